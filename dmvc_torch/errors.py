@@ -1,0 +1,9 @@
+"""What the package raises and warns about."""
+
+
+class DmvcError(ValueError):
+    """Bad input. The message is one line that names the cause."""
+
+
+class DmvcNotice(UserWarning):
+    """The input was usable, but something of it was dropped or converted."""

@@ -1,0 +1,1 @@
+"""Streams and picture files. Nothing here imports torch."""

@@ -1,0 +1,64 @@
+"""Bit strings, most significant bit first."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+_LONGEST_PREFIX = 40  # no number in a stream comes near 2**40
+
+
+class OutOfBitsError(Exception):
+    """A field reaches past the end of the data."""
+
+
+class BitWriter:
+    def __init__(self) -> None:
+        self._parts: list[NDArray[np.uint8]] = []
+
+    def bits(self, bits: NDArray[np.uint8]) -> None:
+        self._parts.append(bits)
+
+    def unsigned(self, value: int, width: int) -> None:
+        if not 0 <= value < 2**width:
+            raise OverflowError(f"{value} does not fit {width} bits")
+        self.bits(np.array([value >> shift & 1 for shift in reversed(range(width))], dtype=np.uint8))
+
+    def golomb(self, value: int, order: int = 0) -> None:
+        """Exponential Golomb code: value + 2**order, after as many zeros as it has bits beyond order + 1."""
+        shifted = value + 2**order
+        self.unsigned(shifted, 2 * shifted.bit_length() - order - 1)
+
+    def signed(self, value: int, order: int = 0) -> None:
+        self.golomb(2 * value if value >= 0 else -2 * value - 1, order)
+
+    def to_bytes(self) -> bytes:
+        """Filled up with zeros to a whole byte."""
+        return np.packbits(np.concatenate(self._parts)).tobytes()
+
+
+class BitReader:
+    def __init__(self, data: bytes) -> None:
+        self._bits = np.unpackbits(np.frombuffer(data, np.uint8))
+        self._position = 0
+
+    @property
+    def remaining(self) -> int:
+        return len(self._bits) - self._position
+
+    def bits(self, count: int) -> NDArray[np.uint8]:
+        if count > self.remaining:
+            raise OutOfBitsError
+        self._position += count
+        return self._bits[self._position - count : self._position]
+
+    def unsigned(self, width: int) -> int:
+        return int.from_bytes(np.packbits(self.bits(width)).tobytes()) >> (-width % 8)
+
+    def golomb(self, order: int = 0) -> int:
+        ones = np.flatnonzero(self._bits[self._position : self._position + _LONGEST_PREFIX])
+        if not len(ones):
+            raise OutOfBitsError
+        return self.unsigned(2 * int(ones[0]) + order + 1) - 2**order
+
+    def signed(self, order: int = 0) -> int:
+        value = self.golomb(order)
+        return value // 2 if value % 2 == 0 else -(value + 1) // 2

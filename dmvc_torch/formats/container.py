@@ -1,0 +1,184 @@
+"""The stream container. docs/format.md is its specification."""
+
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.bits import BitReader, BitWriter, OutOfBitsError
+from dmvc_torch.formats.limits import require_size
+
+MAGIC = b"DMVC"
+VERSION = 1
+# A name's place in these lists is its number in the stream: only ever append.
+CODECS = ("em",)
+MODELS = ("em-1", "em-1-oracle")
+
+FULL_CRC_BITS = 32
+FINGERPRINT_BITS = 16
+MAX_PLANES = 12  # indices of 8-bit pictures stay within +-1024
+_PREAMBLE, _CHECKSUM = len(MAGIC) + 1, 4
+
+
+@dataclass(frozen=True)
+class Header:
+    """What the camera coded."""
+
+    codec: str
+    width: int
+    height: int
+    colour: bool
+    quality: int
+    index_check: int  # CRC-32 over all quantisation indices
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """How a received stream was decoded, and so how it must be decoded again."""
+
+    model: str
+    crc_bits: int
+    fingerprints: tuple[int, ...]  # one per reference
+    settings: tuple[int, ...] = ()  # the model's own
+    prior: int | None = None  # the hash of its prior, if it has one
+
+
+@dataclass(frozen=True)
+class StoredWord:
+    """One word. With no planes, all its indices are 0 and nothing else is stored."""
+
+    planes: int
+    crc: int
+    parity: NDArray[np.uint8]
+    plain: NDArray[np.uint8] | None
+
+
+@dataclass(frozen=True)
+class Stream:
+    header: Header
+    words: tuple[StoredWord, ...]
+    receipt: Receipt | None = None  # None for a buffer
+
+    @property
+    def crc_bits(self) -> int:
+        return FULL_CRC_BITS if self.receipt is None else self.receipt.crc_bits
+
+
+EMPTY_WORD = StoredWord(0, 0, np.zeros(0, np.uint8), None)
+
+
+def pack(stream: Stream) -> bytes:
+    out, header, receipt = BitWriter(), stream.header, stream.receipt
+    out.golomb(CODECS.index(header.codec), 1)
+    out.unsigned(receipt is not None, 1)
+    out.golomb(header.width - 1, 9)
+    out.golomb(header.height - 1, 9)
+    out.unsigned(header.colour, 1)
+    out.unsigned(header.quality, 7)
+    out.unsigned(header.index_check, 32)
+    if receipt is not None:
+        _write_receipt(out, receipt)
+    out.golomb(len(stream.words), 4)
+    for word in stream.words:
+        _write_word(out, word, stream.crc_bits)
+    body = MAGIC + bytes([VERSION]) + out.to_bytes()
+    return body + zlib.crc32(body).to_bytes(_CHECKSUM)
+
+
+def unpack(data: bytes) -> Stream:
+    """Parse and check a stream. No field can make this allocate more than the data holds."""
+    if not data:
+        raise DmvcError("the stream is empty")
+    if not data.startswith(MAGIC[: len(data)]):
+        raise DmvcError("this is not a dmvc stream")
+    if len(data) <= _PREAMBLE + _CHECKSUM:
+        raise DmvcError("the stream is cut short")
+    if (version := data[len(MAGIC)]) > VERSION:
+        raise DmvcError(f"the stream has format version {version}, newer than the {VERSION} of this dmvc-torch")
+    reader = BitReader(data[_PREAMBLE:-_CHECKSUM])
+    if zlib.crc32(data[:-_CHECKSUM]) != int.from_bytes(data[-_CHECKSUM:]):
+        raise DmvcError(f"the stream is {'cut short or ' * _ends_early(reader)}damaged: its checksum does not match")
+    try:
+        stream = _read_stream(reader)
+    except OutOfBitsError:
+        raise damaged("a field reaches past its end") from None
+    if version < 1 or reader.remaining >= 8 or reader.unsigned(reader.remaining):
+        raise damaged("it has no valid version, or data after its last word")
+    return stream
+
+
+def damaged(reason: str) -> DmvcError:
+    return DmvcError(f"the stream is damaged: {reason}")
+
+
+def _ends_early(reader: BitReader) -> bool:
+    try:
+        _read_stream(reader)
+    except (OutOfBitsError, DmvcError) as error:
+        return isinstance(error, OutOfBitsError)
+    return False
+
+
+def _read_stream(reader: BitReader) -> Stream:
+    codec = _named(CODECS, reader.golomb(1), "codec")
+    received = reader.unsigned(1)
+    width, height = reader.golomb(9) + 1, reader.golomb(9) + 1
+    require_size(width, height, "the stream's picture")
+    header = Header(codec, width, height, bool(reader.unsigned(1)), reader.unsigned(7), reader.unsigned(32))
+    if not 1 <= header.quality <= 100:
+        raise damaged(f"its quality is {header.quality}")
+    receipt = _read_receipt(reader) if received else None
+    crc_bits = FULL_CRC_BITS if receipt is None else receipt.crc_bits
+    return Stream(header, tuple(_read_word(reader, crc_bits) for _ in range(reader.golomb(4))), receipt)
+
+
+def _write_receipt(out: BitWriter, receipt: Receipt) -> None:
+    out.golomb(MODELS.index(receipt.model), 2)
+    out.unsigned(receipt.crc_bits - 1, 5)
+    out.golomb(len(receipt.fingerprints), 1)
+    for fingerprint in receipt.fingerprints:
+        out.unsigned(fingerprint, FINGERPRINT_BITS)
+    out.golomb(len(receipt.settings))
+    for setting in receipt.settings:
+        out.signed(setting, 2)
+    out.unsigned(receipt.prior is not None, 1)
+    if receipt.prior is not None:
+        out.unsigned(receipt.prior, 32)
+
+
+def _read_receipt(reader: BitReader) -> Receipt:
+    model = _named(MODELS, reader.golomb(2), "decoder model")
+    crc_bits = reader.unsigned(5) + 1
+    fingerprints = tuple(reader.unsigned(FINGERPRINT_BITS) for _ in range(reader.golomb(1)))
+    settings = tuple(reader.signed(2) for _ in range(reader.golomb()))
+    return Receipt(model, crc_bits, fingerprints, settings, reader.unsigned(32) if reader.unsigned(1) else None)
+
+
+def _write_word(out: BitWriter, word: StoredWord, crc_bits: int) -> None:
+    out.unsigned(word.planes, 4)
+    if word.planes:
+        out.unsigned(word.crc, crc_bits)
+        out.golomb(len(word.parity), 9)
+        out.bits(word.parity)
+        out.unsigned(word.plain is not None, 1)
+        if word.plain is not None:
+            out.golomb(len(word.plain), 9)
+            out.bits(word.plain)
+
+
+def _read_word(reader: BitReader, crc_bits: int) -> StoredWord:
+    planes = reader.unsigned(4)
+    if planes > MAX_PLANES:
+        raise damaged(f"a word has {planes} bit planes")
+    if not planes:
+        return EMPTY_WORD
+    crc, parity = reader.unsigned(crc_bits), reader.bits(reader.golomb(9))
+    return StoredWord(planes, crc, parity, reader.bits(reader.golomb(9)) if reader.unsigned(1) else None)
+
+
+def _named(names: tuple[str, ...], number: int, what: str) -> str:
+    if number >= len(names):
+        raise DmvcError(f"the stream needs {what} number {number}, which only a newer dmvc-torch has")
+    return names[number]

@@ -1,0 +1,189 @@
+"""Rate-adaptive LDPC-accumulate codes (Varodayan, Aaron and Girod 2005)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.ldpc.construction import count_bits_by_degree, place_edges, transmission_order
+from dmvc_torch.ldpc.generator import permutation
+from dmvc_torch.ldpc.graph import Graph
+from dmvc_torch.ldpc.propagation import CheckUpdate, update_bits, update_checks
+
+DEFAULT_DEGREES: Mapping[int, float] = {2: 0.15, 3: 0.67, 12: 0.18}
+
+
+@dataclass(frozen=True)
+class Beliefs:
+    """The state of belief propagation. Pass it as `resume` to go on, with new LLRs or more parity if you like."""
+
+    llr: Tensor  # [..., n], log P(0)/P(1) after decoding
+    satisfied: Tensor  # [...], whether the hard decisions have the syndrome; alone, that does not prove them right
+    messages: Tensor  # [edges, words], from checks to bits
+
+
+class LDPCA(nn.Module):
+    """A code of `length` bits whose parity can be cut anywhere: every prefix is the syndrome of a sparse code.
+
+    degrees: the share of bit nodes per degree, such as {3: 1.0}. The same arguments give the same code on every
+    machine and in every release.
+    """
+
+    bit_order: Tensor  # [n], the position in the word of each bit of the graph
+    full_rate_check: Tensor  # [edges]
+    cuts: Tensor  # [n], see `transmission_order`
+
+    def __init__(self, length: int, degrees: Mapping[int, float] = DEFAULT_DEGREES, seed: int = 0) -> None:
+        super().__init__()
+        if length < 1:
+            raise DmvcError(f"a code needs a length of 1 or more, not {length}")
+        self.length = length
+        self._groups = count_bits_by_degree(length, degrees)
+        tables = {
+            "bit_order": permutation(length, seed).astype(np.int32),
+            "full_rate_check": place_edges(length, self._groups, seed),
+            "cuts": transmission_order(length).astype(np.int32),
+        }
+        for name, table in tables.items():
+            self.register_buffer(name, torch.from_numpy(table), persistent=False)
+
+    def extra_repr(self) -> str:
+        return f"length={self.length}, bits per degree={dict(self._groups)}"
+
+    def encode(self, bits: Tensor) -> Tensor:
+        """The accumulated syndrome of bits [..., n], in transmission order: [..., n], of the same dtype."""
+        self._require_length(bits, "bits")
+        graph = Graph(self._groups, self.full_rate_check.to(bits.device))
+        syndrome = graph.syndrome(self._to_graph(bits.to(torch.uint8)), self.length)
+        sent = syndrome.cumsum(0, dtype=torch.uint8).index_select(0, self.cuts.to(bits.device)) & 1
+        return _batch_first(sent, bits.shape[:-1]).to(bits.dtype)
+
+    def syndrome(self, sent: Tensor) -> Tensor:
+        """Undo the accumulation of a prefix [..., m]. The result, uint8 [..., m], is `parity_check(m) @ bits` mod 2."""
+        self._require_rate(sent.shape[-1])
+        in_place = sent.to(torch.uint8)[..., self.cuts[: sent.shape[-1]].to(sent.device).argsort()]
+        return torch.cat([in_place[..., :1], in_place[..., 1:] ^ in_place[..., :-1]], dim=-1)
+
+    def parity_check(self, m: int) -> Tensor:
+        """The sparse [m, n] matrix of the code that the first m parity bits form."""
+        self._require_rate(m)
+        graph = self._graph(m, self.cuts.device)
+        entries, edges = (graph.check * self.length + graph.to_edges(self.bit_order)).unique(return_counts=True)
+        entries = entries[(edges % 2 == 1) & (m > 0)]
+        indices = torch.stack([entries // self.length, entries % self.length])
+        ones = torch.ones_like(entries, dtype=torch.float32)
+        return torch.sparse_coo_tensor(indices, ones, (m, self.length), is_coalesced=True, check_invariants=False)
+
+    def decode(self, llr: Tensor, sent: Tensor, iterations: int = 50, early_stop: bool = False) -> Tensor:
+        """Beliefs [..., n] from side information llr [..., n] and a prefix sent [..., m]. LLRs are log P(0)/P(1).
+
+        Differentiable in llr. With early_stop, each word leaves the batch once it has the syndrome.
+        """
+        return self.propagate(llr, sent, iterations, early_stop).llr
+
+    def propagate(
+        self,
+        llr: Tensor,
+        sent: Tensor,
+        iterations: int = 50,
+        early_stop: bool = False,
+        *,
+        resume: Beliefs | None = None,
+        check_update: CheckUpdate = update_checks,
+    ) -> Beliefs:
+        """As `decode`, but returns a state that can be resumed, and takes another rule for the check nodes."""
+        self._require_length(llr, "llr")
+        if not llr.is_floating_point():
+            raise DmvcError(f"llr must be a floating-point tensor, not {llr.dtype}")
+        try:
+            batch = torch.Size(np.broadcast_shapes(llr.shape[:-1], sent.shape[:-1]))
+        except ValueError:
+            raise DmvcError(f"llr {list(llr.shape)} and sent {list(sent.shape)} are different batches") from None
+        m = sent.shape[-1]
+        syndrome = _batch_last(self.syndrome(sent.to(llr.device)).expand(*batch, m))
+        prior = self._to_graph(llr.expand(*batch, self.length))
+        graph = self._graph(m, llr.device)
+        shape = (len(graph.check), batch.numel())
+        if resume is not None and resume.messages.shape != shape:
+            raise DmvcError("resume holds the state of another code or batch")
+        to_bits = prior.new_zeros(shape) if resume is None else resume.messages
+        if m == 0 or batch.numel() == 0:
+            return Beliefs(llr.expand(*batch, self.length), llr.new_ones(batch, dtype=torch.bool), to_bits)
+
+        run = _iterate_until_satisfied if early_stop else _iterate
+        if batch.numel() == 1:
+            to_bits = to_bits[:, 0]
+        to_bits = run(graph, prior, syndrome, to_bits, iterations, check_update)
+        belief = prior + graph.sum_by_bit(to_bits)
+        in_word_order = self._from_graph(belief)
+        return Beliefs(
+            _batch_first(in_word_order, batch), _satisfied(graph, belief, syndrome).reshape(batch), to_bits.view(shape)
+        )
+
+    def _graph(self, m: int, device: torch.device) -> Graph:
+        """The full-rate checks, merged between the cuts that the first m parity bits make."""
+        ends = torch.zeros(self.length, dtype=torch.int64, device=device)
+        ends.index_fill_(0, self.cuts[:m].to(device, torch.int64), 1)
+        return Graph(self._groups, (ends.cumsum(0) - ends).index_select(0, self.full_rate_check.to(device)))
+
+    def _to_graph(self, values: Tensor) -> Tensor:
+        """Words [..., n] as values on the graph's bits: [n, words], or [n] for a single word."""
+        return _batch_last(values).index_select(0, self.bit_order.to(values.device))
+
+    def _from_graph(self, values: Tensor) -> Tensor:
+        """Values on the graph's bits, [n, ...], back in the order of the word."""
+        return torch.empty_like(values).index_copy_(0, self.bit_order.to(values.device, torch.int64), values)
+
+    def _require_length(self, values: Tensor, name: str) -> None:
+        if values.shape[-1:] != (self.length,):
+            raise DmvcError(f"{name} must have the shape [..., {self.length}], not {list(values.shape)}")
+
+    def _require_rate(self, m: int) -> None:
+        if not 0 <= m <= self.length:
+            raise DmvcError(f"a code of length {self.length} has 0 to {self.length} parity bits, not {m}")
+
+
+def _iterate(
+    graph: Graph, llr: Tensor, syndrome: Tensor, to_bits: Tensor, iterations: int, check_update: CheckUpdate
+) -> Tensor:
+    parity = 1 - 2 * syndrome.to(llr.dtype)
+    for _ in range(iterations):
+        to_bits = check_update(graph, update_bits(graph, llr + graph.sum_by_bit(to_bits), to_bits), parity)
+    return to_bits
+
+
+def _iterate_until_satisfied(
+    graph: Graph, llr: Tensor, syndrome: Tensor, to_bits: Tensor, iterations: int, check_update: CheckUpdate
+) -> Tensor:
+    shape = to_bits.shape
+    llr, syndrome, to_bits = (values.view(len(values), -1) for values in (llr, syndrome, to_bits))
+    words = torch.arange(llr.shape[1], device=llr.device)
+    finished_words, finished = [], []
+    for _ in range(iterations):
+        done = _satisfied(graph, llr + graph.sum_by_bit(to_bits), syndrome)
+        if done.all():
+            break
+        if done.any():
+            finished_words.append(words[done])
+            finished.append(to_bits[:, done])
+            words, llr, syndrome, to_bits = (values[..., ~done] for values in (words, llr, syndrome, to_bits))
+        to_bits = _iterate(graph, llr, syndrome, to_bits, 1, check_update)
+    return torch.cat([*finished, to_bits], dim=1)[:, torch.cat([*finished_words, words]).argsort()].reshape(shape)
+
+
+def _satisfied(graph: Graph, belief: Tensor, syndrome: Tensor) -> Tensor:
+    ones = graph.to_edges((belief < 0).to(belief.dtype))  # sums of floats have the faster batched kernel
+    return (graph.reduce_by_check(syndrome.to(belief.dtype), ones, "sum") % 2 == 0).all(0)
+
+
+def _batch_last(values: Tensor) -> Tensor:
+    """[..., n] to [n, words]; a single word becomes [n], for which indexing is much faster."""
+    words = values.shape[:-1].numel()
+    return values.reshape(-1) if words == 1 else values.reshape(words, values.shape[-1]).T.contiguous()
+
+
+def _batch_first(values: Tensor, batch: torch.Size) -> Tensor:
+    return values.movedim(0, -1).reshape(*batch, len(values)).contiguous()

@@ -1,0 +1,99 @@
+"""The feedback channel: what a camera holds for a word, and how a decoder asks for it."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from dmvc_torch.ldpc.code import LDPCA
+
+Bits = NDArray[np.uint8]  # one bit per element
+FULL_CRC_BITS = 32
+
+
+@dataclass(frozen=True)
+class Request:
+    """Ask for a word's parity up to a total count, or for its plain bits."""
+
+    word: int
+    parity: int
+    plain: bool = False
+
+
+@dataclass(frozen=True)
+class Reply:
+    """All that has arrived of a word."""
+
+    crc: int
+    parity: Bits
+    plain: Bits | None = None
+
+
+class ParitySource(Protocol):
+    """Where parity comes from: a camera's buffer, a stored received stream, or a link."""
+
+    crc_bits: int  # how many low bits of each CRC arrive
+    live: bool  # False for a recording, which answers every request with all that it holds
+
+    def fetch(self, requests: Sequence[Request]) -> list[Reply]:
+        """One round trip: a reply for each request."""
+
+
+def crc(bits: Bits, length: int = FULL_CRC_BITS) -> int:
+    """The low bits of the CRC-32 of a word, packed most significant bit first."""
+    return zlib.crc32(np.packbits(bits).tobytes()) % 2**length
+
+
+def protect(code: LDPCA, bits: Tensor) -> Reply:
+    """What a camera keeps for one word [n]: the CRC, all parity, and the plain bits as the last resort."""
+    plain = bits.byte().cpu().numpy()
+    return Reply(crc(plain), code.encode(bits).byte().cpu().numpy(), plain)
+
+
+class Camera:
+    """A live source over protected words. It notes what it gave out: that is the rate."""
+
+    live = True
+
+    def __init__(self, words: Sequence[Reply], crc_bits: int = FULL_CRC_BITS) -> None:
+        self.crc_bits = crc_bits
+        self.round_trips = 0
+        self._words = words
+        self._asked: dict[int, Request] = {}
+
+    def fetch(self, requests: Sequence[Request]) -> list[Reply]:
+        self.round_trips += 1
+        for request in requests:
+            before = self._asked.get(request.word, request)
+            self._asked[request.word] = Request(
+                request.word, max(before.parity, request.parity), before.plain or request.plain
+            )
+        return [self.sent(request.word) for request in requests]
+
+    def sent(self, word: int) -> Reply:
+        """All that was asked for of a word."""
+        held, asked = self._words[word], self._asked.get(word, Request(word, 0))
+        return Reply(held.crc % 2**self.crc_bits, held.parity[: asked.parity], held.plain if asked.plain else None)
+
+    @property
+    def bits_sent(self) -> int:
+        """Parity, plain bits and CRCs."""
+        replies = map(self.sent, self._asked)
+        return sum(self.crc_bits + len(r.parity) + (0 if r.plain is None else len(r.plain)) for r in replies)
+
+
+class Recording:
+    """A source that replays what a camera once sent."""
+
+    live = False
+
+    def __init__(self, words: Sequence[Reply], crc_bits: int) -> None:
+        self.crc_bits = crc_bits
+        self._words = words
+
+    def fetch(self, requests: Sequence[Request]) -> list[Reply]:
+        return [self._words[request.word] for request in requests]

@@ -1,0 +1,45 @@
+"""Full-range BT.601 YCbCr with 4:2:0 chroma, as in JPEG."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+_LUMA_WEIGHTS = (19595, 38470, 7471)  # in 1/65536; with these, `to_grey` equals Pillow's convert("L")
+_RED, _GREEN, _BLUE = 0.299, 0.587, 0.114
+_BLUE_RANGE, _RED_RANGE = 2 * (1 - _BLUE), 2 * (1 - _RED)
+MID_GREY = 128
+
+
+def to_grey(picture: Tensor) -> Tensor:
+    """uint8 [..., 1 or 3, H, W] to uint8 [..., 1, H, W], in integers, so that every machine agrees."""
+    if picture.shape[-3] == 1:
+        return picture
+    red, green, blue = (picture[..., c : c + 1, :, :].int() * weight for c, weight in enumerate(_LUMA_WEIGHTS))
+    return ((red + green + blue + 2**15) >> 16).to(torch.uint8)
+
+
+def to_planes(picture: Tensor) -> list[Tensor]:
+    """Float [..., C, H, W] in 0..255 to planes around 0: luma [..., 1, H, W] and, for RGB, chroma at half the size."""
+    if picture.shape[-3] == 1:
+        return [picture - MID_GREY]
+    half = functional.avg_pool2d(picture, 2, ceil_mode=True)
+    luma = _luma(half)
+    chroma = [(half[..., 2:, :, :] - luma) / _BLUE_RANGE, (half[..., :1, :, :] - luma) / _RED_RANGE]
+    return [_luma(picture).sub_(MID_GREY), torch.cat(chroma, dim=-3)]
+
+
+def from_planes(planes: list[Tensor]) -> Tensor:
+    """The inverse of `to_planes`, with chroma interpolated. Returns float [..., C, H, W], not clamped."""
+    luma = planes[0] + MID_GREY
+    if len(planes) == 1:
+        return luma
+    height, width = luma.shape[-2:]
+    chroma = functional.interpolate(planes[1].reshape(-1, *planes[1].shape[-3:]), scale_factor=2, mode="bicubic")
+    chroma = chroma[..., :height, :width].reshape(*luma.shape[:-3], 2, height, width)
+    blue, red = luma + _BLUE_RANGE * chroma[..., :1, :, :], luma + _RED_RANGE * chroma[..., 1:, :, :]
+    return torch.cat([red, (luma - _RED * red - _BLUE * blue) / _GREEN, blue], dim=-3)
+
+
+def _luma(picture: Tensor) -> Tensor:
+    red, green, blue = picture.split(1, dim=-3)
+    return (red * _RED).add_(green, alpha=_GREEN).add_(blue, alpha=_BLUE)
