@@ -16,6 +16,7 @@ VERSION = 1
 CODECS = ("em",)
 MODELS = ("em-1", "em-1-oracle")
 
+DEFAULT_CODEC, DEFAULT_QUALITY = "em", 50
 FULL_CRC_BITS = 32
 FINGERPRINT_BITS = 16
 MAX_PLANES = 12  # indices of 8-bit pictures stay within +-1024

@@ -32,6 +32,11 @@ class Reply:
     parity: Bits
     plain: Bits | None = None
 
+    @property
+    def size(self) -> int:
+        """In bits, without the CRC."""
+        return len(self.parity) + (0 if self.plain is None else len(self.plain))
+
 
 class ParitySource(Protocol):
     """Where parity comes from: a camera's buffer, a stored received stream, or a link."""
@@ -41,6 +46,9 @@ class ParitySource(Protocol):
 
     def fetch(self, requests: Sequence[Request]) -> list[Reply]:
         """One round trip: a reply for each request."""
+
+    def sent(self, word: int) -> Reply:
+        """All that has arrived of a word."""
 
 
 def crc(bits: Bits, length: int = FULL_CRC_BITS) -> int:
@@ -75,15 +83,13 @@ class Camera:
         return [self.sent(request.word) for request in requests]
 
     def sent(self, word: int) -> Reply:
-        """All that was asked for of a word."""
         held, asked = self._words[word], self._asked.get(word, Request(word, 0))
         return Reply(held.crc % 2**self.crc_bits, held.parity[: asked.parity], held.plain if asked.plain else None)
 
     @property
     def bits_sent(self) -> int:
         """Parity, plain bits and CRCs."""
-        replies = map(self.sent, self._asked)
-        return sum(self.crc_bits + len(r.parity) + (0 if r.plain is None else len(r.plain)) for r in replies)
+        return sum(self.crc_bits + self.sent(word).size for word in self._asked)
 
 
 class Recording:
@@ -96,4 +102,7 @@ class Recording:
         self._words = words
 
     def fetch(self, requests: Sequence[Request]) -> list[Reply]:
-        return [self._words[request.word] for request in requests]
+        return [self.sent(request.word) for request in requests]
+
+    def sent(self, word: int) -> Reply:
+        return self._words[word]

@@ -44,6 +44,9 @@ class Graph:
 
     def syndrome(self, bits: Tensor, checks: int) -> Tensor:
         """The parity of each check. bits: uint8 [bits, ...]. Returns uint8 [checks, ...]."""
+        if bits.dim() == 1 and bits.device.type == "cpu":  # few bits of a picture are set, so visit only those
+            checks_of_ones = self.restrict(bits)[0].check
+            return bits.new_zeros(checks).scatter_add_(0, checks_of_ones, bits.new_ones(len(checks_of_ones))) & 1
         return self.reduce_by_check(bits.new_zeros(checks, *bits.shape[1:]), self.to_edges(bits), "sum") & 1
 
     def restrict(self, keep: Tensor) -> tuple["Graph", Tensor, Tensor]:

@@ -1,0 +1,1 @@
+"""The codecs, composed from the packages below."""

@@ -1,0 +1,53 @@
+"""The `em` decoder model, set up for one stream."""
+
+from dataclasses import replace
+from functools import partial
+
+from torch import Tensor
+
+from dmvc_torch.codecs.em.settings import settle
+from dmvc_torch.codecs.em.tile import TileDecoder
+from dmvc_torch.codecs.inputs import Inputs, as_reference
+from dmvc_torch.codecs.wynerziv.decoder import Model
+from dmvc_torch.codecs.wynerziv.layout import LUMA, Layout
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.sideinfo.candidates import Candidates, Window
+from dmvc_torch.sideinfo.posterior import normalise
+from dmvc_torch.sideinfo.search import narrow_window, wide_windows
+from dmvc_torch.transform.colour import to_planes
+from dmvc_torch.transform.dct import dct
+
+MODEL, ORACLE_MODEL = "em-1", "em-1-oracle"
+
+
+def build_model(layout: Layout, inputs: Inputs) -> Model:
+    options, receipt = inputs.options, inputs.stream.receipt
+    name = MODEL if options.oracle is None else ORACLE_MODEL
+    if receipt is not None and receipt.model != name:
+        raise DmvcError(
+            f"the stream was received {'with' if receipt.model == ORACLE_MODEL else 'without'} the disparity oracle, "
+            f"by the decoder model {receipt.model}, and decodes only that way"
+        )
+    settings = settle(options, receipt, len(inputs.references), layout.width)
+    references = [to_planes(reference.float()) for reference in inputs.references]
+    original = None
+    if options.oracle is not None:
+        if not references:
+            raise DmvcError("the disparity oracle needs a reference")
+        picture = as_reference(options.oracle, "the oracle's original", inputs.stream.header, inputs.device)
+        original = to_planes(picture.float())[LUMA]
+        if not settings.search:
+            settings = replace(settings, search=tuple(_oracle_span(layout, original, r[LUMA]) for r in references))
+    return Model(name, partial(TileDecoder, layout, references, settings, original, inputs.device), settings.stored())
+
+
+def _oracle_span(layout: Layout, original: Tensor, reference: Tensor) -> tuple[int, int]:
+    """The horizontal range of the best matches, judged on the lowest bands."""
+    bands = slice(0, 10)
+    window: Window = wide_windows(layout.width, layout.height)[0]
+    mass = original.new_zeros(window.shape[1])
+    for tile in layout.tiles:
+        candidates = Candidates(reference, tile, window, bands.stop).coefficients(bands)
+        error = (candidates - dct(tile.of_pixels(original))[:, bands, None]).abs().sum((0, 1))
+        mass += (normalise(-error) * (error.amin(0) < error.median(0).values / 4)).sum((1, 2))
+    return narrow_window(window, mass + 1e-6).x

@@ -1,0 +1,65 @@
+"""The `em` decoder's settings: from the user's options, or from the received stream that they shaped."""
+
+from dataclasses import dataclass
+
+from dmvc_torch.codecs.options import DecodeOptions
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.container import Receipt, damaged
+from dmvc_torch.sideinfo.reconstruction import RECONSTRUCTIONS
+
+_WIDEST_SEARCH = 1024  # pixels from end to end; memory grows with it
+
+Span = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Settings:
+    search: tuple[Span, ...]  # one per reference; empty if the decoder finds them
+    half_pixel: bool
+    reconstruction: str
+
+    def stored(self) -> tuple[int, ...]:
+        """What a replay must repeat: nothing for the defaults. The reconstruction has no effect on the rate."""
+        if self.half_pixel and not self.search:
+            return ()
+        return (int(self.half_pixel), *(end for span in self.search for end in span))
+
+
+def settle(options: DecodeOptions, receipt: Receipt | None, references: int, width: int) -> Settings:
+    reconstruction = options.reconstruction or "multi"
+    if reconstruction not in RECONSTRUCTIONS:
+        raise DmvcError(f"unknown reconstruction {reconstruction!r}; choose from {', '.join(RECONSTRUCTIONS)}")
+    search = () if options.search is None else _spans(options.search, references, width)
+    if receipt is None:
+        return Settings(search, options.half_pixel is not False, reconstruction)
+    half_pixel, *ends = receipt.settings or (1,)
+    if half_pixel not in (0, 1) or len(ends) not in (0, 2 * references):
+        raise damaged("its decoder settings are not those of em")
+    stored = _spans(list(zip(ends[::2], ends[1::2], strict=True)), references, width) if ends else ()
+    if options.half_pixel not in (None, bool(half_pixel)):
+        raise DmvcError(f"the stream was received with {'half' if half_pixel else 'whole'}-pixel candidates")
+    if search and sorted(search) != sorted(stored) and options.oracle is None:
+        raise DmvcError("the stream was received with another search range; leave the search option out")
+    return Settings(stored, bool(half_pixel), reconstruction)
+
+
+def _spans(given: object, references: int, width: int) -> tuple[Span, ...]:
+    spans = list(given) if isinstance(given, list | tuple) else [given]
+    if len(spans) == 2 and all(isinstance(end, int) for end in spans):
+        spans = [spans]
+    if not references:
+        raise DmvcError("a search range needs a reference")
+    if len(spans) not in (1, references):
+        raise DmvcError(f"{len(spans)} search ranges for {references} reference(s); give one for all, or one for each")
+    checked = []
+    for span in spans:
+        if not isinstance(span, list | tuple) or len(span) != 2 or not all(isinstance(end, int) for end in span):
+            raise DmvcError(f"a search range is two whole numbers (least, most), not {span!r}")
+        least, most = span
+        if not 0 <= most - least <= _WIDEST_SEARCH or least >= width or most <= -width:
+            raise DmvcError(
+                f"the search range {least}:{most} must rise, span at most {_WIDEST_SEARCH} pixels, "
+                f"and reach into a picture {width} wide"
+            )
+        checked.append((least, most))
+    return tuple(checked * (references // len(checked)))

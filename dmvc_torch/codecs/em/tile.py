@@ -1,0 +1,166 @@
+"""The `em` decoder's knowledge of one tile, from stage to stage."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from dmvc_torch.codecs.em.iteration import Hypotheses, WordEstimator
+from dmvc_torch.codecs.em.search import Search
+from dmvc_torch.codecs.em.settings import Settings
+from dmvc_torch.codecs.wynerziv.layout import CHROMA, LUMA, Layout, Stage, region_of
+from dmvc_torch.codecs.wynerziv.words import planes_needed
+from dmvc_torch.sideinfo.candidates import Region, Window
+from dmvc_torch.sideinfo.posterior import Match, Smoothness, neighbour_prior, normalise
+from dmvc_torch.sideinfo.reconstruction import RECONSTRUCTIONS
+from dmvc_torch.sideinfo.search import narrow_window, wide_windows
+from dmvc_torch.transform.dct import BANDS, dct, inverse_dct
+
+_SHIFTS = Smoothness()
+_REFERENCES = Smoothness(vote_reach=1.0, vote_weight=0.15, share_reach=1.0, jump=0.2)
+_WIDE_BANDS = 3  # the range is found once the DC and the first diagonal are decoded
+_KEPT, _KEPT_WHILE_WIDE = 24, 96  # the most probable candidates of each block and search that a word blends
+
+
+class TileDecoder:
+    """Implements `TileModel`. references: for each, its planes by component. original: the oracle's luma, or None."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        references: list[list[Tensor]],
+        settings: Settings,
+        original: Tensor | None,
+        device: torch.device,
+        tile: Region,
+    ) -> None:
+        self._layout, self._references, self._settings, self._tile = layout, references, settings, tile
+        self._device = device
+        self._planes: list[Tensor] = []
+        self._wide = bool(references) and not settings.search
+        self._original = None if original is None else dct(tile.of_pixels(original))
+        if self._wide:
+            wide = wide_windows(layout.width, layout.height)
+            windows = [(number, window) for number in range(len(references)) for window in wide]
+        else:
+            windows = [(number, self._fine(Window(x=span))) for number, span in enumerate(settings.search)]
+        self._begin(LUMA, windows)
+        self._fixed_prior = None if self._original is None else self._oracle_prior(self._original)
+        self._renew_posterior()
+
+    def side_information(self, stage: Stage, levels: int) -> WordEstimator:
+        self._prepare(stage)
+        return self._estimator(stage, levels)
+
+    def update(self, stage: Stage, indices: Tensor) -> None:
+        self._prepare(stage)
+        if indices.numel():
+            step = self._quantiser.step(indices)[stage.bands, 0, 0]
+            scales = self._estimator(stage, max(2, 2 ** planes_needed(indices))).fit_scales(indices.flatten(0, 1))
+            for search, scale in zip(self._searches, scales, strict=True):
+                search.scale[:, stage.bands] = scale.view(len(indices), -1) * step
+        stage.put(self._indices, indices)
+        stage.put(self._known, torch.ones_like(indices))
+        self._observe(stage.bands)
+        if self._wide and stage.bands.stop >= _WIDE_BANDS:
+            self._narrow()
+        if stage.bands.stop == BANDS:
+            self._planes.append(inverse_dct(self._coefficients()))
+
+    def matches(self) -> list[Match]:
+        return self._matches
+
+    def reconstruct(self) -> list[Tensor]:
+        return self._planes
+
+    def _begin(self, component: int, windows: list[tuple[int, Window]]) -> None:
+        region = region_of(self._tile, component)
+        self._component, self._quantiser = component, self._layout.quantisers[component]
+        self._indices = torch.zeros(1 + component, BANDS, region.rows, region.columns, device=self._device)
+        self._known = torch.zeros_like(self._indices)
+        self._searches = [self._search(number, window) for number, window in windows]
+        self._searches.append(Search(None, self._indices.new_zeros(1 + component, 1, 1), region, Window(), BANDS))
+
+    def _search(self, number: int, window: Window) -> Search:
+        planes, region = self._references[number][self._component], region_of(self._tile, self._component)
+        return Search(number, planes, region, window, _WIDE_BANDS if self._wide else BANDS)
+
+    def _fine(self, window: Window) -> Window:
+        return window.refined(2) if self._settings.half_pixel else window
+
+    def _prepare(self, stage: Stage) -> None:
+        if stage.component != self._component:  # chroma takes its shifts from luma
+            luma = normalise(torch.cat(self._log_posterior))
+            prior = functional.avg_pool2d(luma, 2, ceil_mode=True)
+            prior[-1] += 0.02  # a reference may match in luma and not in colour, as a grey one does
+            self._fixed_prior = list(prior.log().split([len(part) for part in self._log_posterior]))
+            self._begin(CHROMA, [(number, s.window.halved()) for number, s in enumerate(self._searches[:-1])])
+            self._renew_posterior()
+        if stage.bands.start:
+            for search, log_posterior in zip(self._searches, self._log_posterior, strict=True):
+                search.guess_scale(stage.bands, log_posterior.max(0, keepdim=True).indices)
+
+    def _estimator(self, stage: Stage, levels: int) -> WordEstimator:
+        step = self._quantiser.step(self._indices)[stage.bands]
+        hypotheses = []
+        for search, log_posterior in zip(self._searches, self._log_posterior, strict=True):
+            count = min(len(log_posterior), _KEPT_WHILE_WIDE if self._wide else _KEPT)
+            log_prior, chosen = log_posterior.topk(count, dim=0)
+            candidates = stage.of_blocks(search.candidates.coefficients(stage.bands, chosen)) / step
+            scale = search.scale[:, stage.bands] / step[:, 0, 0]
+            hypotheses.append(Hypotheses(candidates.flatten(0, 1), stage.of_blocks(log_prior), scale.flatten()))
+        return WordEstimator(hypotheses, levels)
+
+    def _observe(self, bands: slice) -> None:
+        lower, upper = self._quantiser.bin(self._indices)
+        for search in self._searches:
+            search.observe(bands, lower, upper, self._known[0, 0])
+        self._renew_posterior()
+
+    def _renew_posterior(self) -> None:
+        """The joint posterior of reference and shift (eq. 3), with priors from each block's neighbours."""
+        if self._fixed_prior is not None:
+            joint = [s.log_likelihood + prior for s, prior in zip(self._searches, self._fixed_prior, strict=True)]
+        else:
+            joint = [s.log_likelihood + neighbour_prior(s.log_likelihood, s.window, _SHIFTS) for s in self._searches]
+            share = neighbour_prior(torch.stack([part.logsumexp(0) for part in joint]), None, _REFERENCES)
+            joint = [part + log_share for part, log_share in zip(joint, share, strict=True)]
+        total = torch.cat(joint).logsumexp(0)
+        self._log_posterior = [part - total for part in joint]
+        if self._component == LUMA:
+            self._matches = [self._match(number) for number in range(len(self._references))]
+
+    def _match(self, number: int) -> Match:
+        """Of a reference's searches, the one that holds most of the posterior."""
+        pairs = zip(self._searches, self._log_posterior, strict=True)
+        matches = [Match(s.window, part.clamp(min=-80).exp()) for s, part in pairs if s.reference == number]
+        return max(matches, key=lambda match: float(match.posterior.sum())) if self._wide else matches[0]
+
+    def _narrow(self) -> None:
+        self._wide, searches = False, []
+        for number, match in enumerate(self._matches):
+            search = self._search(number, self._fine(narrow_window(match.window, match.posterior.sum((1, 2)))))
+            search.scale = next(s.scale for s in self._searches if (s.reference, s.window) == (number, match.window))
+            searches.append(search)
+        self._searches[-1].ac_log_likelihood.zero_()
+        self._searches = [*searches, self._searches[-1]]
+        self._observe(slice(0, _WIDE_BANDS))
+
+    def _oracle_prior(self, original: Tensor) -> list[Tensor]:
+        """All weight on each block's candidate with the least squared error against the original."""
+        errors = [
+            sum((s.candidates.coefficients(slice(b, b + 1))[0, 0] - original[0, b]) ** 2 for b in range(BANDS))
+            for s in self._searches
+        ]
+        error = torch.cat(errors)
+        prior = torch.full_like(error, -1e4).scatter_(0, error.min(0, keepdim=True).indices, 0)
+        return list(prior.split([len(part) for part in errors]))
+
+    def _coefficients(self) -> Tensor:
+        candidates, weights = [], []
+        for search, log_posterior in zip(self._searches, self._log_posterior, strict=True):
+            log_weight, best = log_posterior.max(0, keepdim=True)
+            candidates.append(search.candidates.coefficients(slice(0, BANDS), best)[:, :, 0])
+            weights.append(log_weight.exp())
+        scales = torch.stack([search.scale for search in self._searches])[..., None, None]
+        reconstruct = RECONSTRUCTIONS[self._settings.reconstruction]
+        return reconstruct(*self._quantiser.bin(self._indices), torch.stack(candidates), scales, torch.stack(weights)[:, None])

@@ -1,0 +1,108 @@
+"""A caller's pictures, streams and devices, checked and brought into one form."""
+
+import os
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from dmvc_torch.codecs.options import DecodeOptions
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.container import FINGERPRINT_BITS, Header, Stream, unpack
+from dmvc_torch.formats.files import read_file
+from dmvc_torch.formats.limits import require_size
+from dmvc_torch.formats.pictures import from_array, from_pillow, read_picture
+from dmvc_torch.transform.colour import to_grey
+
+Picture = str | os.PathLike[str] | Image.Image | np.ndarray | Tensor
+StreamSource = bytes | bytearray | memoryview | str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a decoder model is built from."""
+
+    stream: Stream
+    references: list[Tensor]  # uint8, with the stream's size and channels, in the order of its fingerprints
+    options: DecodeOptions
+    device: torch.device
+
+
+def as_picture(picture: object, name: str) -> Tensor:
+    """uint8 [1 or 3, H, W]. A tensor stays on its device."""
+    if isinstance(picture, Tensor):
+        if picture.dtype == torch.uint8 and picture.dim() == 3 and len(picture) in (1, 3):
+            require_size(picture.shape[2], picture.shape[1], name)
+            return picture
+        array = (picture.float() if picture.dtype == torch.bfloat16 else picture).numpy(force=True)
+        return torch.tensor(from_array(array, name, channels_first=True)).to(picture.device)
+    if isinstance(picture, str | os.PathLike):
+        pixels = read_picture(picture)
+    elif isinstance(picture, Image.Image):
+        pixels = from_pillow(picture, name)
+    elif isinstance(picture, np.ndarray):
+        pixels = from_array(picture, name, channels_first=False)
+    else:
+        raise DmvcError(f"{name} is a {type(picture).__name__}; pass a path, a PIL image, a numpy array or a tensor")
+    return torch.from_numpy(np.array(pixels, order="C"))
+
+
+def as_reference(picture: object, name: str, header: Header, device: torch.device) -> Tensor:
+    """As `as_picture`, with the stream's size and channels."""
+    pixels = as_picture(picture, name).to(device)
+    if pixels.shape[1:] != (header.height, header.width):
+        size = f"{pixels.shape[2]}x{pixels.shape[1]}"
+        raise DmvcError(f"{name} has the size {size}, but the stream's picture has {header.width}x{header.height}")
+    return pixels.expand(3, -1, -1) if header.colour else to_grey(pixels)
+
+
+def as_stream(source: StreamSource) -> Stream:
+    if isinstance(source, bytes | bytearray | memoryview):
+        return unpack(bytes(source))
+    if not isinstance(source, str | os.PathLike):
+        raise DmvcError(f"the stream is a {type(source).__name__}; pass bytes or a path")
+    data = read_file(Path(source))
+    try:
+        return unpack(data)
+    except DmvcError as error:
+        raise DmvcError(f"{source}: {error}") from None
+
+
+def as_device(device: str | torch.device | None, pictures: Sequence[object]) -> torch.device:
+    """The device named, or else that of the first tensor among the pictures, or else the CPU."""
+    if device is None:
+        return next((picture.device for picture in pictures if isinstance(picture, Tensor)), torch.device("cpu"))
+    try:
+        torch.zeros(1, device=device).item()
+    except Exception as error:  # torch raises several kinds, depending on the backend
+        reason = str(error).strip().partition("\n")[0].partition(". ")[0]
+        raise DmvcError(f"the device {device} is not available: {reason}") from None
+    return torch.device(device)
+
+
+def reference_name(picture: object, number: int) -> str:
+    return f"the reference {picture}" if isinstance(picture, str | os.PathLike) else f"reference {number + 1}"
+
+
+def fingerprint(reference: Tensor) -> int:
+    return zlib.crc32(reference.contiguous().cpu().numpy().tobytes()) % 2**FINGERPRINT_BITS
+
+
+def received_order(fingerprints: list[int], expected: Sequence[int], names: list[str]) -> list[int]:
+    """For each reference that a stream was received with, its place among those given now."""
+    if len(fingerprints) != len(expected):
+        raise DmvcError(f"the stream was received with {len(expected)} reference(s), but {len(fingerprints)} given")
+    open_places = dict(enumerate(expected))
+    order = [0] * len(expected)
+    for given, (value, name) in enumerate(zip(fingerprints, names, strict=True)):
+        place = next((place for place, wanted in open_places.items() if wanted == value), None)
+        if place is None:
+            raise DmvcError(f"{name} is not a reference that the stream was received with")
+        order[place] = given
+        del open_places[place]
+    return order

@@ -1,0 +1,1 @@
+"""Side information: candidates, their posterior, blending and reconstruction."""
