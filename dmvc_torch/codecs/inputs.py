@@ -13,8 +13,7 @@ from torch import Tensor
 
 from dmvc_torch.codecs.options import DecodeOptions
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import FINGERPRINT_BITS, Header, Stream, unpack
-from dmvc_torch.formats.files import read_file
+from dmvc_torch.formats.container import FINGERPRINT_BITS, Header, Stream, read_stream, unpack
 from dmvc_torch.formats.limits import require_size
 from dmvc_torch.formats.pictures import from_array, from_pillow, read_picture
 from dmvc_torch.transform.colour import to_grey
@@ -66,11 +65,7 @@ def as_stream(source: StreamSource) -> Stream:
         return unpack(bytes(source))
     if not isinstance(source, str | os.PathLike):
         raise DmvcError(f"the stream is a {type(source).__name__}; pass bytes or a path")
-    data = read_file(Path(source))
-    try:
-        return unpack(data)
-    except DmvcError as error:
-        raise DmvcError(f"{source}: {error}") from None
+    return read_stream(Path(source))[0]
 
 
 def as_device(device: str | torch.device | None, pictures: Sequence[object]) -> torch.device:

@@ -2,12 +2,14 @@
 
 import zlib
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.bits import BitReader, BitWriter, OutOfBitsError
+from dmvc_torch.formats.files import read_file
 from dmvc_torch.formats.limits import require_size
 
 MAGIC = b"DMVC"
@@ -102,12 +104,21 @@ def unpack(data: bytes) -> Stream:
     if zlib.crc32(data[:-_CHECKSUM]) != int.from_bytes(data[-_CHECKSUM:]):
         raise DmvcError(f"the stream is {'cut short or ' * _ends_early(reader)}damaged: its checksum does not match")
     try:
-        stream = _read_stream(reader)
+        stream = _read_body(reader)
     except OutOfBitsError:
         raise damaged("a field reaches past its end") from None
     if version < 1 or reader.remaining >= 8 or reader.unsigned(reader.remaining):
         raise damaged("it has no valid version, or data after its last word")
     return stream
+
+
+def read_stream(path: Path) -> tuple[Stream, int]:
+    """A file's stream, and its size in bytes."""
+    data = read_file(path)
+    try:
+        return unpack(data), len(data)
+    except DmvcError as error:
+        raise DmvcError(f"{path}: {error}") from None
 
 
 def damaged(reason: str) -> DmvcError:
@@ -116,13 +127,13 @@ def damaged(reason: str) -> DmvcError:
 
 def _ends_early(reader: BitReader) -> bool:
     try:
-        _read_stream(reader)
+        _read_body(reader)
     except (OutOfBitsError, DmvcError) as error:
         return isinstance(error, OutOfBitsError)
     return False
 
 
-def _read_stream(reader: BitReader) -> Stream:
+def _read_body(reader: BitReader) -> Stream:
     codec = _named(CODECS, reader.golomb(1), "codec")
     received = reader.unsigned(1)
     width, height = reader.golomb(9) + 1, reader.golomb(9) + 1

@@ -2,13 +2,15 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from dmvc_torch.sideinfo.candidates import Window
 
 _REACH = 0.25  # of the picture's side: disparities up to a fifth, and a margin
 _LEAST_REACH, _MOST_REACH = 48, 512  # pixels
-_LEFT_OUT = 0.006  # the share of the posterior to drop at each end of the range
-_MARGIN = 2  # pixels
+_LEFT_OUT = 0.003  # the share of the posterior to drop at each end of the range
+_MARGIN = 3  # pixels
+_CHANCE = 3  # times the median over the shifts, most of which no block has
 
 
 def wide_windows(width: int, height: int) -> tuple[Window, Window]:
@@ -17,8 +19,16 @@ def wide_windows(width: int, height: int) -> tuple[Window, Window]:
     return Window(x=(-x, x)), Window(y=(-y, y))
 
 
-def narrow_window(window: Window, mass: Tensor) -> Window:
-    """The part of a wide window that holds nearly all of the posterior's mass [candidates]."""
+def narrow_window(window: Window, posterior: Tensor) -> Window:
+    """The part of a wide window that holds the matches in a posterior [candidates, rows, columns].
+
+    A block that the reference does not show has a peak somewhere too, so a shift counts only as far as the
+    neighbouring blocks share it.
+    """
+    near = functional.avg_pool1d(posterior.flatten(1).T[None], 3, 1, 1)[0].T.view_as(posterior)
+    across = near[:, :, 1:] * near[:, :, :-1]
+    square = (across[:, 1:] * across[:, :-1]).pow(0.5).sum((1, 2))
+    mass = (square - _CHANCE * square.median()).clamp(min=0) + 1e-12
     share = mass.cumsum(0) / mass.sum()
     first, last = torch.stack([(share < _LEFT_OUT).sum(), (share < 1 - _LEFT_OUT).sum()]).tolist()
     horizontal = window.shape[0] == 1

@@ -11,13 +11,14 @@ from dmvc_torch.codecs.inputs import Inputs, as_reference
 from dmvc_torch.codecs.wynerziv.decoder import Model
 from dmvc_torch.codecs.wynerziv.layout import LUMA, Layout
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.sideinfo.candidates import Candidates, Window
+from dmvc_torch.sideinfo.candidates import Candidates
 from dmvc_torch.sideinfo.posterior import normalise
 from dmvc_torch.sideinfo.search import narrow_window, wide_windows
 from dmvc_torch.transform.colour import to_planes
 from dmvc_torch.transform.dct import dct
 
 MODEL, ORACLE_MODEL = "em-1", "em-1-oracle"
+_ORACLE_SCALE = 6.0  # a typical Laplacian scale of the lowest bands
 
 
 def build_model(layout: Layout, inputs: Inputs) -> Model:
@@ -44,10 +45,10 @@ def build_model(layout: Layout, inputs: Inputs) -> Model:
 def _oracle_span(layout: Layout, original: Tensor, reference: Tensor) -> tuple[int, int]:
     """The horizontal range of the best matches, judged on the lowest bands."""
     bands = slice(0, 10)
-    window: Window = wide_windows(layout.width, layout.height)[0]
-    mass = original.new_zeros(window.shape[1])
+    window = wide_windows(layout.width, layout.height)[0]
+    posterior = original.new_empty(window.shape[1], layout.whole.rows, layout.whole.columns)
     for tile in layout.tiles:
         candidates = Candidates(reference, tile, window, bands.stop).coefficients(bands)
         error = (candidates - dct(tile.of_pixels(original))[:, bands, None]).abs().sum((0, 1))
-        mass += (normalise(-error) * (error.amin(0) < error.median(0).values / 4)).sum((1, 2))
-    return narrow_window(window, mass + 1e-6).x
+        tile.of_blocks(posterior).copy_(normalise(-error / _ORACLE_SCALE))
+    return narrow_window(window, posterior).x

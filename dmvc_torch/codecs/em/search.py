@@ -9,8 +9,8 @@ from dmvc_torch.transform.dct import BANDS
 
 _FIRST_SCALE = 24.0  # of the DC's noise: 3 grey levels
 _AFTER_DC = 0.6  # the noise of the first AC bands, relative to the DC's
-_ACTIVITY_EXPONENT = 0.6  # from one stage to the next, the noise falls as this power of the reference's coefficients
-_UNMATCHED_DC_SCALE, _UNMATCHED_AC_SCALE = 300.0, 40.0
+_ACTIVITY_EXPONENT = 0.4  # from one stage to the next, the noise falls as this power of the reference's coefficients
+_UNMATCHED_DC_SCALE, _UNMATCHED_AC_SCALE = 300.0, 60.0
 _UNMATCHED_FALL = 0.7  # per stage
 
 

@@ -15,8 +15,8 @@ from dmvc_torch.sideinfo.reconstruction import RECONSTRUCTIONS
 from dmvc_torch.sideinfo.search import narrow_window, wide_windows
 from dmvc_torch.transform.dct import BANDS, dct, inverse_dct
 
-_SHIFTS = Smoothness()
-_REFERENCES = Smoothness(vote_reach=1.0, vote_weight=0.15, share_reach=1.0, jump=0.2)
+_SHIFTS = Smoothness(vote_reach=3.5, vote_weight=0.3, share_reach=0.6, jump=0.015)
+_REFERENCES = Smoothness(vote_reach=1.0, vote_weight=0.4, share_reach=1.0, jump=0.05)
 _WIDE_BANDS = 3  # the range is found once the DC and the first diagonal are decoded
 _KEPT, _KEPT_WHILE_WIDE = 24, 96  # the most probable candidates of each block and search that a word blends
 
@@ -138,7 +138,7 @@ class TileDecoder:
     def _narrow(self) -> None:
         self._wide, searches = False, []
         for number, match in enumerate(self._matches):
-            search = self._search(number, self._fine(narrow_window(match.window, match.posterior.sum((1, 2)))))
+            search = self._search(number, self._fine(narrow_window(match.window, match.posterior)))
             search.scale = next(s.scale for s in self._searches if (s.reference, s.window) == (number, match.window))
             searches.append(search)
         self._searches[-1].ac_log_likelihood.zero_()

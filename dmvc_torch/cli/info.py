@@ -1,0 +1,41 @@
+"""dmvc info"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from dmvc_torch.cli.terminal import JsonFlag, report
+from dmvc_torch.formats.container import VERSION, read_stream
+
+
+def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream.")], as_json: JsonFlag = False) -> None:
+    """Check a stream's checksum, and say what it holds.
+
+    Example: dmvc info received.dmvc
+    """
+    parsed, size = read_stream(stream)
+    header, receipt = parsed.header, parsed.receipt
+    figures: dict[str, object] = {
+        "version": VERSION,
+        "codec": header.codec,
+        "form": "buffer" if receipt is None else "received",
+        "width": header.width,
+        "height": header.height,
+        "channels": 3 if header.colour else 1,
+        "quality": header.quality,
+        "words": len(parsed.words),
+        "bytes": size,
+    }
+    if receipt is not None:
+        figures |= {
+            "bits_per_pixel": round(8 * size / (header.width * header.height), 4),
+            "references": len(receipt.fingerprints),
+            "model": receipt.model,
+        }
+        if receipt.prior is not None:
+            figures["prior"] = f"{receipt.prior:08x}"
+    lines = [f"{name.replace('_', ' ')}: {value}" for name, value in figures.items()]
+    if receipt is None:
+        lines[-1] += " (all that the camera holds, not the compressed size)"
+    report(figures, "\n".join(lines), as_json)

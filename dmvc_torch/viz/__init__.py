@@ -1,0 +1,5 @@
+"""Pictures and plots, for the command and for notebooks."""
+
+from dmvc_torch.viz.disparity import disparity_picture, plot_posteriors
+
+__all__ = ["disparity_picture", "plot_posteriors"]

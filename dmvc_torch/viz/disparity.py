@@ -1,0 +1,53 @@
+"""What the decoder learned about the scene."""
+
+from collections.abc import Sequence
+
+import torch
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from dmvc_torch.codecs.results import DecodeResult, Step
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.transform.dct import BLOCK
+
+_UNMATCHED_BELOW = 0.1  # the share of a block that the references must hold together for it to get a colour
+
+
+def disparity_picture(result: DecodeResult) -> Tensor:
+    """uint8 [3, H, references * W], on the CPU: for each reference, the size of each block's shift.
+
+    Blue is the smallest and red the largest. Blocks that match no reference are black.
+    """
+    if not len(result.disparity):
+        raise DmvcError("a picture decoded without references has no disparities")
+    _, height, width = result.image.shape
+    matched = result.share.sum(0).cpu() >= _UNMATCHED_BELOW
+    panels = []
+    for size in result.disparity.cpu().norm(dim=1):
+        low, high = (size[matched] if matched.any() else size).quantile(torch.tensor([0.01, 0.99]))
+        colours = torch.tensor(colormaps["turbo"](((size - low) / (high - low + 1e-6)).numpy(), bytes=True))
+        blocks = colours[..., :3].permute(2, 0, 1) * matched
+        panels.append(blocks.repeat_interleave(BLOCK, 1).repeat_interleave(BLOCK, 2)[:, :height, :width])
+    return torch.cat(panels, dim=2)
+
+
+def plot_posteriors(steps: Sequence[Step], row: int, reference: int = 0) -> Figure:
+    """One column per step: the most probable shifts above, and the whole posterior along one row of blocks below."""
+    figure = Figure(figsize=(2.9 * len(steps), 4.4), layout="constrained")
+    last = steps[-1].matches[reference]
+    axis = 0 if last.window.shape[0] == 1 else 1
+    low, high = last.window.shifts(last.posterior)[[0, -1], axis].tolist()
+    axes = figure.subplots(2, len(steps), squeeze=False)
+    for step, above, below in zip(steps, *axes, strict=True):
+        match = step.matches[reference]
+        above.imshow(match.most_probable()[axis].cpu(), cmap="turbo", vmin=low, vmax=high)
+        above.axhline(row, color="white", linewidth=1)
+        above.set(title=step.stage, xticks=[], yticks=[])
+        first, final = match.window.shifts(match.posterior)[[0, -1], axis].tolist()
+        extent = (-0.5, match.posterior.shape[2] - 0.5, first, final)
+        density = match.posterior[:, row].cpu() * match.window.fineness
+        below.imshow(density.sqrt(), cmap="magma", origin="lower", extent=extent, aspect="auto", vmin=0, vmax=1)
+        below.set(ylim=(low, high), xlabel="block")
+    axes[1, 0].set_ylabel("shift in pixels")
+    return figure
