@@ -9,16 +9,51 @@ if TYPE_CHECKING:
     from dmvc_torch import ldpc, viz
     from dmvc_torch.codecs.api import decode, encode
     from dmvc_torch.codecs.options import DecodeOptions
+    from dmvc_torch.codecs.progressive.estimate import estimate_bits
+    from dmvc_torch.codecs.progressive.priors import load_prior, save_prior
     from dmvc_torch.codecs.results import DecodeResult
+    from dmvc_torch.evaluation.picture import evaluate
+    from dmvc_torch.learning.fit import train_prior
+    from dmvc_torch.learning.settings import Training
+    from dmvc_torch.sideinfo.context import Context
+    from dmvc_torch.sideinfo.network import LearnedPrior
+    from dmvc_torch.sideinfo.priors import LaplacianPrior
 
-__all__ = ["DecodeOptions", "DecodeResult", "DmvcError", "DmvcNotice", "decode", "encode", "ldpc", "viz"]
+__all__ = [
+    "Context",
+    "DecodeOptions",
+    "DecodeResult",
+    "DmvcError",
+    "DmvcNotice",
+    "LaplacianPrior",
+    "LearnedPrior",
+    "Training",
+    "decode",
+    "encode",
+    "estimate_bits",
+    "evaluate",
+    "ldpc",
+    "load_prior",
+    "save_prior",
+    "train_prior",
+    "viz",
+]
 
 _PACKAGES = ("ldpc", "viz")
 _HOMES = {
+    "Context": "sideinfo.context",
     "DecodeOptions": "codecs.options",
     "DecodeResult": "codecs.results",
+    "LaplacianPrior": "sideinfo.priors",
+    "LearnedPrior": "sideinfo.network",
+    "Training": "learning.settings",
     "decode": "codecs.api",
     "encode": "codecs.api",
+    "estimate_bits": "codecs.progressive.estimate",
+    "evaluate": "evaluation.picture",
+    "load_prior": "codecs.progressive.priors",
+    "save_prior": "codecs.progressive.priors",
+    "train_prior": "learning.fit",
 }
 
 

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 
 import typer
 
+from dmvc_torch.cli import train
 from dmvc_torch.cli.decode import decode
 from dmvc_torch.cli.encode import encode
+from dmvc_torch.cli.evaluate import evaluate
 from dmvc_torch.cli.info import info
 from dmvc_torch.errors import DmvcError, DmvcNotice
 
@@ -19,8 +21,9 @@ _app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (encode, decode, info):
+for _command in (encode, decode, info, evaluate):
     _app.command()(_command)
+_app.add_typer(train.app, name="train")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

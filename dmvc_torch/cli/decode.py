@@ -6,18 +6,21 @@ from typing import Annotated
 from typer import Argument, Option
 
 import dmvc_torch
-from dmvc_torch.cli.terminal import JsonFlag, progress_bar, report
+from dmvc_torch.cli.arguments import DeviceOption, JsonFlag, PriorOption, References, files_of
+from dmvc_torch.cli.terminal import progress_bar, report
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.files import require_writable, write_files
+from dmvc_torch.formats.pictures import output_format, picture_bytes
 
 
 def decode(
     stream: Annotated[Path, Argument(help="A buffer, or a received stream.")],
     output: Annotated[Path, Option("--output", "-o", help="The picture to write.")],
-    ref: Annotated[list[str] | None, Option(metavar="FILE", help="Another view. Repeat it for several.")] = None,
+    ref: References = None,
     save_received: Annotated[Path | None, Option(help="Write what was asked for. Its size is the rate.")] = None,
     save_disparity: Annotated[Path | None, Option(help="Write a picture of the learned disparities.")] = None,
-    device: Annotated[str, Option(help="A torch device, such as cuda:0.")] = "cpu",
+    device: DeviceOption = "cpu",
+    prior: PriorOption = None,
     search: Annotated[
         list[str] | None,
         Option(metavar="LEAST:MOST", help="em: fix the horizontal range in pixels, for all references or for each."),
@@ -35,11 +38,9 @@ def decode(
 
     Example: dmvc decode right.dmvc --ref left.png -o decoded.png --save-received received.dmvc
     """
-    from dmvc_torch.formats.pictures import output_format, picture_bytes, split_side
-
     references = ref or []
     pictures = [path for path in (output, save_disparity) if path]
-    inputs = [stream, *(split_side(name)[0] for name in [*references, oracle] if name)]
+    inputs = files_of(stream, *references, oracle, prior)
     require_writable([path for path in (*pictures, save_received) if path], inputs)
     for path in pictures:
         output_format(path)
@@ -52,7 +53,12 @@ def decode(
     )
     with progress_bar("decoding") as show:
         result = dmvc_torch.decode(
-            stream, references, options=options, device=device, on_step=lambda s: show(s.done, s.total, s.stage)
+            stream,
+            references,
+            prior=prior,
+            options=options,
+            device=device,
+            on_step=lambda s: show(s.done, s.total, s.stage),
         )
 
     files = {output: picture_bytes(result.image.cpu().numpy(), output)}

@@ -5,7 +5,8 @@ from typing import Annotated
 
 from typer import Argument
 
-from dmvc_torch.cli.terminal import JsonFlag, report
+from dmvc_torch.cli.arguments import JsonFlag
+from dmvc_torch.cli.terminal import report
 from dmvc_torch.formats.container import VERSION, read_stream
 
 
@@ -22,7 +23,7 @@ def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream."
         "form": "buffer" if receipt is None else "received",
         "width": header.width,
         "height": header.height,
-        "channels": 3 if header.colour else 1,
+        "channels": header.shape[0],
         "quality": header.quality,
         "words": len(parsed.words),
         "bytes": size,

@@ -4,11 +4,6 @@ import json
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Annotated
-
-import typer
-
-JsonFlag = Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")]
 
 
 def report(figures: Mapping[str, object], line: str, as_json: bool) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
 
 import torch
 
@@ -13,7 +12,9 @@ from dmvc_torch.codecs.inputs import (
     Picture,
     StreamSource,
     as_device,
+    as_list,
     as_picture,
+    as_quality,
     as_reference,
     as_stream,
     fingerprint,
@@ -21,6 +22,9 @@ from dmvc_torch.codecs.inputs import (
     reference_name,
 )
 from dmvc_torch.codecs.options import DecodeOptions
+from dmvc_torch.codecs.progressive import model as progressive_model
+from dmvc_torch.codecs.progressive import scheme as progressive_scheme
+from dmvc_torch.codecs.progressive.priors import Prior
 from dmvc_torch.codecs.results import DecodeResult, Step
 from dmvc_torch.codecs.wynerziv.decoder import Job, Model, decode_picture
 from dmvc_torch.codecs.wynerziv.encoder import encode_picture
@@ -36,7 +40,10 @@ class Codec:
     build_model: Callable[[Layout, Inputs], Model]
 
 
-CODECS = {"em": Codec(em_scheme.SCHEME, em_model.build_model)}
+CODECS = {
+    "em": Codec(em_scheme.SCHEME, em_model.build_model),
+    "progressive": Codec(progressive_scheme.SCHEME, progressive_model.build_model),
+}
 
 
 def encode(image: Picture, codec: str = DEFAULT_CODEC, quality: int = DEFAULT_QUALITY, *, gray: bool = False) -> bytes:
@@ -47,29 +54,29 @@ def encode(image: Picture, codec: str = DEFAULT_CODEC, quality: int = DEFAULT_QU
     """
     if codec not in CODECS:
         raise DmvcError(f"unknown codec {codec!r}; choose from {', '.join(CODECS)}")
-    if not isinstance(quality, Integral) or not 1 <= quality <= 100:
-        raise DmvcError(f"the quality must be a whole number from 1 to 100, not {quality!r}")
     picture = as_picture(image, "the image")
-    return pack(encode_picture(to_grey(picture) if gray else picture, CODECS[codec].scheme, int(quality)))
+    return pack(encode_picture(to_grey(picture) if gray else picture, CODECS[codec].scheme, as_quality(quality)))
 
 
 def decode(
     stream: StreamSource,
     references: Sequence[Picture] | Picture = (),
     *,
+    prior: Prior | None = None,
     options: DecodeOptions | None = None,
     device: str | torch.device | None = None,
     on_step: Callable[[Step], None] | None = None,
 ) -> DecodeResult:
     """Decode a buffer, asking it for as little parity as the references allow, or a received stream again.
 
-    references: other views of the same size. on_step is called after each word.
+    references: other views of the same size. prior: for `progressive`, in place of the shipped one.
+    on_step is called after each word.
     """
     parsed = as_stream(stream)
-    given = list(references) if isinstance(references, list | tuple) or _is_batch(references) else [references]  # type: ignore[arg-type]
+    given = as_list(references)
     device = as_device(device, given)
     names = [reference_name(picture, number) for number, picture in enumerate(given)]
-    pictures = [as_reference(each, name, parsed.header, device) for each, name in zip(given, names, strict=True)]
+    pictures = [as_reference(each, name, parsed.header.shape, device) for each, name in zip(given, names, strict=True)]
     fingerprints = [fingerprint(picture) for picture in pictures]
     order = list(range(len(given)))
     if parsed.receipt is not None:
@@ -77,7 +84,9 @@ def decode(
 
     codec = CODECS[parsed.header.codec]
     layout = Layout.of(codec.scheme, parsed.header)
-    model = codec.build_model(layout, Inputs(parsed, [pictures[i] for i in order], options or DecodeOptions(), device))
+    model = codec.build_model(
+        layout, Inputs(parsed, [pictures[i] for i in order], options or DecodeOptions(), device, prior)
+    )
     as_given = sorted(range(len(order)), key=order.__getitem__)
 
     def report(step: Step) -> None:
@@ -86,7 +95,3 @@ def decode(
 
     result = decode_picture(Job(parsed, layout, model, tuple(fingerprints[i] for i in order), device, report))
     return replace(result, disparity=result.disparity[as_given], share=result.share[as_given])
-
-
-def _is_batch(references: object) -> bool:
-    return getattr(references, "ndim", 0) == 4

@@ -4,7 +4,9 @@ import os
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +15,7 @@ from torch import Tensor
 
 from dmvc_torch.codecs.options import DecodeOptions
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import FINGERPRINT_BITS, Header, Stream, read_stream, unpack
+from dmvc_torch.formats.container import FINGERPRINT_BITS, Stream, read_stream, unpack
 from dmvc_torch.formats.limits import require_size
 from dmvc_torch.formats.pictures import from_array, from_pillow, read_picture
 from dmvc_torch.transform.colour import to_grey
@@ -30,6 +32,7 @@ class Inputs:
     references: list[Tensor]  # uint8, with the stream's size and channels, in the order of its fingerprints
     options: DecodeOptions
     device: torch.device
+    prior: object = None
 
 
 def as_picture(picture: object, name: str) -> Tensor:
@@ -51,13 +54,25 @@ def as_picture(picture: object, name: str) -> Tensor:
     return torch.from_numpy(np.array(pixels, order="C"))
 
 
-def as_reference(picture: object, name: str, header: Header, device: torch.device) -> Tensor:
-    """As `as_picture`, with the stream's size and channels."""
-    pixels = as_picture(picture, name).to(device)
-    if pixels.shape[1:] != (header.height, header.width):
-        size = f"{pixels.shape[2]}x{pixels.shape[1]}"
-        raise DmvcError(f"{name} has the size {size}, but the stream's picture has {header.width}x{header.height}")
-    return pixels.expand(3, -1, -1) if header.colour else to_grey(pixels)
+def as_reference(picture: object, name: str, shape: Sequence[int], device: torch.device) -> Tensor:
+    """As `as_picture`, for a target of the shape [channels, H, W]."""
+    pixels, (channels, height, width) = as_picture(picture, name).to(device), shape
+    if pixels.shape[1:] != (height, width):
+        raise DmvcError(f"{name} has the size {pixels.shape[2]}x{pixels.shape[1]}, not the coded {width}x{height}")
+    return pixels.expand(3, -1, -1) if channels == 3 else to_grey(pixels)
+
+
+def as_list(pictures: Any) -> list[object]:
+    """Several pictures, a batch of them, a single one, or None."""
+    if pictures is None:
+        return []
+    return list(pictures) if isinstance(pictures, list | tuple) or getattr(pictures, "ndim", 0) == 4 else [pictures]
+
+
+def as_quality(quality: object) -> int:
+    if not isinstance(quality, Integral) or not 1 <= int(quality) <= 100:
+        raise DmvcError(f"the quality must be a whole number from 1 to 100, not {quality!r}")
+    return int(quality)
 
 
 def as_stream(source: StreamSource) -> Stream:

@@ -1,1 +1,1 @@
-"""Streams and picture files. Nothing here imports torch."""
+"""Streams, pictures and checkpoints as files. Only checkpoints need torch."""

@@ -15,10 +15,10 @@ from dmvc_torch.formats.limits import require_size
 MAGIC = b"DMVC"
 VERSION = 1
 # A name's place in these lists is its number in the stream: only ever append.
-CODECS = ("em",)
-MODELS = ("em-1", "em-1-oracle")
+CODECS = ("em", "progressive")
+MODELS = ("em-1", "em-1-oracle", "progressive-1")
 
-DEFAULT_CODEC, DEFAULT_QUALITY = "em", 50
+DEFAULT_CODEC, DEFAULT_QUALITY = "progressive", 50
 FULL_CRC_BITS = 32
 FINGERPRINT_BITS = 16
 MAX_PLANES = 12  # indices of 8-bit pictures stay within +-1024
@@ -35,6 +35,10 @@ class Header:
     colour: bool
     quality: int
     index_check: int  # CRC-32 over all quantisation indices
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return 3 if self.colour else 1, self.height, self.width
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class StoredWord:
     planes: int
     crc: int
     parity: NDArray[np.uint8]
-    plain: NDArray[np.uint8] | None
+    plain: NDArray[np.uint8]  # the first bits of the word itself
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,7 @@ class Stream:
         return FULL_CRC_BITS if self.receipt is None else self.receipt.crc_bits
 
 
-EMPTY_WORD = StoredWord(0, 0, np.zeros(0, np.uint8), None)
+EMPTY_WORD = StoredWord(0, 0, np.zeros(0, np.uint8), np.zeros(0, np.uint8))
 
 
 def pack(stream: Stream) -> bytes:
@@ -174,10 +178,8 @@ def _write_word(out: BitWriter, word: StoredWord, crc_bits: int) -> None:
         out.unsigned(word.crc, crc_bits)
         out.golomb(len(word.parity), 9)
         out.bits(word.parity)
-        out.unsigned(word.plain is not None, 1)
-        if word.plain is not None:
-            out.golomb(len(word.plain), 9)
-            out.bits(word.plain)
+        out.golomb(len(word.plain))
+        out.bits(word.plain)
 
 
 def _read_word(reader: BitReader, crc_bits: int) -> StoredWord:
@@ -187,7 +189,7 @@ def _read_word(reader: BitReader, crc_bits: int) -> StoredWord:
     if not planes:
         return EMPTY_WORD
     crc, parity = reader.unsigned(crc_bits), reader.bits(reader.golomb(9))
-    return StoredWord(planes, crc, parity, reader.bits(reader.golomb(9)) if reader.unsigned(1) else None)
+    return StoredWord(planes, crc, parity, reader.bits(reader.golomb()))
 
 
 def _named(names: tuple[str, ...], number: int, what: str) -> str:

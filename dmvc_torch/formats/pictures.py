@@ -2,7 +2,10 @@
 
 import io
 import os
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +30,7 @@ _WRITE_OPTIONS: dict[str, dict[str, object]] = {
     "AVIF": {"quality": 95},
     "GIF": {},
 }
+_SIXTEEN_BITS = re.compile(r"(?<!BGR);16|'RGB', (1023|4095|65535)")  # in a raw mode, or as the maximum of a PPM
 _LOSSY = ("JPEG", "AVIF", "GIF")
 
 
@@ -45,13 +49,25 @@ def split_side(name: str | os.PathLike[str]) -> tuple[Path, str | None]:
 def read_picture(name: str | os.PathLike[str]) -> Pixels:
     """Read a file by its content, whatever its extension, and turn it upright."""
     path, side = split_side(name)
+    with _opened(path) as picture:
+        return _read_view(picture, path, side, side_by_side=path.suffix.lower() in (".jps", ".pns") or _is_jps(picture))
+
+
+def picture_size(path: Path) -> tuple[int, int]:
+    """Width and height as stored, without decoding the pixels."""
+    with _opened(path) as picture:
+        return picture.size
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Image.Image]:
     data = read_file(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # our own limit is lower
             picture = Image.open(io.BytesIO(data), formats=_READ)
         require_size(*picture.size, str(path))
-        return _read_view(picture, path, side, side_by_side=path.suffix.lower() in (".jps", ".pns") or _is_jps(picture))
+        yield picture
     except DmvcError:
         raise
     except Image.DecompressionBombError:
@@ -96,7 +112,7 @@ def from_pillow(picture: Image.Image, name: str) -> Pixels:
     require_size(*picture.size, name)
     # Pillow opens 16-bit colour as 8-bit, and 16-bit grey with alpha as colour; only the file's raw mode tells.
     stored = "".join(str(tile.args) for tile in getattr(picture, "tile", ()))
-    deep = ";16" in stored or "65535" in stored
+    deep = bool(_SIXTEEN_BITS.search(stored)) or (picture.format == "PPM" and picture.mode == "I")
     picture = ImageOps.exif_transpose(picture)
     if picture.has_transparency_data:
         notice(f"{name}: dropped the alpha channel")
@@ -104,7 +120,7 @@ def from_pillow(picture: Image.Image, name: str) -> Pixels:
         return from_array(np.asarray(picture), name, channels_first=False)
     if picture.mode.startswith("I"):
         return from_array(np.asarray(picture).astype(np.uint16), name, channels_first=False)
-    if deep and not stored.startswith("('BGR;16"):  # that one is a BMP with 16 bits per pixel
+    if deep:
         notice(f"{name}: reduced 16-bit depth to 8 bits")
     picture.info.pop("transparency", None)
     if picture.mode in ("1", "L", "LA", "La") or "LA;16" in stored:

@@ -28,30 +28,31 @@ class Beliefs:
 class LDPCA(nn.Module):
     """A code of `length` bits whose parity can be cut anywhere: every prefix is the syndrome of a sparse code.
 
-    degrees: the share of bit nodes per degree, such as {3: 1.0}. The same arguments give the same code on every
-    machine and in every release.
+    degrees: the share of bit nodes per degree, such as {3: 1.0}. guard: the share of the parity, about 0.01, that
+    gives each bit of degree 2 a third edge, which allows more such bits. The same arguments give the same code on
+    every machine and in every release.
     """
 
     bit_order: Tensor  # [n], the position in the word of each bit of the graph
     full_rate_check: Tensor  # [edges]
     cuts: Tensor  # [n], see `transmission_order`
 
-    def __init__(self, length: int, degrees: Mapping[int, float] = DEFAULT_DEGREES, seed: int = 0) -> None:
+    def __init__(self, length: int, degrees: Mapping[int, float] = DEFAULT_DEGREES, *, guard: float = 0.0, seed: int = 0) -> None:
         super().__init__()
         if length < 1:
             raise DmvcError(f"a code needs a length of 1 or more, not {length}")
         self.length = length
-        self._groups = count_bits_by_degree(length, degrees)
+        self._groups, checks = place_edges(length, count_bits_by_degree(length, degrees), guard, seed)
         tables = {
             "bit_order": permutation(length, seed).astype(np.int32),
-            "full_rate_check": place_edges(length, self._groups, seed),
+            "full_rate_check": checks,
             "cuts": transmission_order(length).astype(np.int32),
         }
         for name, table in tables.items():
             self.register_buffer(name, torch.from_numpy(table), persistent=False)
 
     def extra_repr(self) -> str:
-        return f"length={self.length}, bits per degree={dict(self._groups)}"
+        return f"length={self.length}, (degree, bits)={self._groups}"
 
     def encode(self, bits: Tensor) -> Tensor:
         """The accumulated syndrome of bits [..., n], in transmission order: [..., n], of the same dtype."""

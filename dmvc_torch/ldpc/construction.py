@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.ldpc.generator import permutation, spread_order
+from dmvc_torch.ldpc.generator import permutation, reversed_order
 from dmvc_torch.ldpc.graph import Groups
 
 _SHARE_RESOLUTION = 2**20  # shares become integers first, so that no graph depends on floating-point sums
@@ -25,26 +25,33 @@ def count_bits_by_degree(length: int, degrees: Mapping[int, float]) -> Groups:
     return tuple((degree, int(count)) for degree, count in zip(ordered, counts, strict=True) if count)
 
 
-def place_edges(length: int, groups: Groups, seed: int) -> NDArray[np.int64]:
-    """The full-rate check of every edge, in the edge order of a `Graph`.
+def place_edges(length: int, groups: Groups, guard: float, seed: int) -> tuple[Groups, NDArray[np.int64]]:
+    """The groups of a `Graph`, and the full-rate check of each of its edges.
 
     Lower rates merge neighbouring checks. A bit of degree d has one edge in each d-th of the checks, so merging
-    almost never joins two edges of one bit. Two bits of degree 2 with the same two checks would be a codeword of
-    weight 2, so their second edges are spread evenly rather than drawn at random.
+    almost never joins two edges of one bit.
+
+    Bits of degree 2 bring a code close to the limit, but their short cycles are codewords of low weight, and at low
+    rates no placement avoids them. So the last `guard` of the checks are set aside, and take a third edge of each
+    such bit. They are too crowded to matter until nearly all is decoded, and then tell those codewords apart.
     """
-    rows = []
+    if not 0 <= guard < 1:
+        raise DmvcError(f"the guard is a share of the checks, from 0 to below 1, not {guard}")
+    guarding = round(guard * _SHARE_RESOLUTION) * length // _SHARE_RESOLUTION if 2 in dict(groups) else 0
+    ordinary = length - guarding
+    placed, rows = [], []
     for degree, count in groups:
         for edge in range(degree):
-            if edge == 0:
-                slots = np.arange(count)
-            elif degree == 2:
-                slots = spread_order(count, seed)
-            else:
-                slots = permutation(count, seed, degree, edge)
-            rows.append((2 * (edge * count + slots) + 1) * length // (2 * degree * count))
-    return np.concatenate(rows)
+            slots = permutation(count, seed, degree, edge) if edge else np.arange(count)
+            rows.append((2 * (edge * count + slots) + 1) * ordinary // (2 * degree * count))
+        guarded = degree == 2 and guarding > 0
+        if guarded:
+            # Neighbours share their first check, so their guards must be far apart.
+            rows.append(ordinary + reversed_order(count) * guarding // count)
+        placed.append((degree + guarded, count))
+    return tuple(placed), np.concatenate(rows)
 
 
 def transmission_order(length: int) -> NDArray[np.int64]:
     """For each parity bit, the last full-rate check that it accumulates. Each one halves a longest merged check."""
-    return (spread_order(length) - 1) % length
+    return (reversed_order(length) - 1) % length

@@ -17,11 +17,11 @@ FULL_CRC_BITS = 32
 
 @dataclass(frozen=True)
 class Request:
-    """Ask for a word's parity up to a total count, or for its plain bits."""
+    """Ask for a word's parity and its plain bits, each up to a total count."""
 
     word: int
     parity: int
-    plain: bool = False
+    plain: int = 0
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,12 @@ class Reply:
 
     crc: int
     parity: Bits
-    plain: Bits | None = None
+    plain: Bits  # the first bits of the word
 
     @property
     def size(self) -> int:
         """In bits, without the CRC."""
-        return len(self.parity) + (0 if self.plain is None else len(self.plain))
+        return len(self.parity) + len(self.plain)
 
 
 class ParitySource(Protocol):
@@ -57,7 +57,7 @@ def crc(bits: Bits, length: int = FULL_CRC_BITS) -> int:
 
 
 def protect(code: LDPCA, bits: Tensor) -> Reply:
-    """What a camera keeps for one word [n]: the CRC, all parity, and the plain bits as the last resort."""
+    """What a camera keeps for one word [n]: the CRC, all parity, and the plain bits."""
     plain = bits.byte().cpu().numpy()
     return Reply(crc(plain), code.encode(bits).byte().cpu().numpy(), plain)
 
@@ -78,13 +78,13 @@ class Camera:
         for request in requests:
             before = self._asked.get(request.word, request)
             self._asked[request.word] = Request(
-                request.word, max(before.parity, request.parity), before.plain or request.plain
+                request.word, max(before.parity, request.parity), max(before.plain, request.plain)
             )
         return [self.sent(request.word) for request in requests]
 
     def sent(self, word: int) -> Reply:
         held, asked = self._words[word], self._asked.get(word, Request(word, 0))
-        return Reply(held.crc % 2**self.crc_bits, held.parity[: asked.parity], held.plain if asked.plain else None)
+        return Reply(held.crc % 2**self.crc_bits, held.parity[: asked.parity], held.plain[: asked.plain])
 
     @property
     def bits_sent(self) -> int:

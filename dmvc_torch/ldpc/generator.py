@@ -28,14 +28,9 @@ def permutation(count: int, *keys: int) -> NDArray[np.int64]:
     return argsort(mix(np.arange(count), *keys) >> _INDEX_BITS)
 
 
-def spread_order(count: int, *keys: int) -> NDArray[np.int64]:
-    """0..count-1 sorted by their reversed bits, so that every run of the result is spread evenly over the range.
-
-    With keys, each bit is flipped by a hash of the bits below it (Owen scrambling). That keeps the even spread,
-    and removes the regular pattern.
-    """
+def reversed_order(count: int) -> NDArray[np.int64]:
+    """0..count-1 sorted by their reversed bits, so that every prefix is spread evenly over the range."""
     order = np.zeros(1, dtype=np.int64)
     for level in range((count - 1).bit_length()):
-        first = (mix(order, *keys, level) & np.uint64(1)).astype(np.int64) if keys else 0
-        order = np.stack([order + (first << level), order + ((1 - first) << level)], axis=1).ravel()
+        order = np.stack([order, order + (1 << level)], axis=1).ravel()
     return order[order < count]

@@ -29,15 +29,16 @@ class Word:
 class Pace:
     """How the requests of a word grow. Finer steps save parity, and cost time and round trips."""
 
-    start: float = 0.85  # of the estimated entropy
-    far: float = 0.05  # the step, as a share of the parity so far, while that parity has hardly lowered the doubt
-    near: float = 0.012  # the step once it has
+    start: float = 0.9  # of the estimated entropy
+    # Parity hardly lowers the doubt until it is nearly enough. Rows: doubt left, step as a share of the parity.
+    steps: tuple[tuple[float, float], ...] = ((0.96, 0.07), (0.9, 0.03), (0.55, 0.014), (0.0, 0.022))
     effort: Effort = Effort()
 
 
-_PLAIN_ABOVE = 0.88  # entropy per bit from which parity would cost more than the bits themselves
+_PARITY_PER_BIT = 1.25  # of entropy, for nearly uniform bits: so from 0.8 bit up, the plain bit is cheaper
 _SMALLEST_STEP = 3
-_NEAR_DOUBT = 0.72
+_HOPELESS_FROM, _HOPELESS_STEP = 2.0, 0.08  # far beyond the estimate, the side information is wrong: hurry
+_LOST_BELOW = 0.55  # an attempt that fails with so little doubt left has settled on wrong bits, and would stay there
 _THOROUGH = Effort(gain=0.005, patience=6)
 _RESCUES = (
     Effort(iterations=20, sure=12, gain=0.001, patience=15),
@@ -75,26 +76,29 @@ def recover(
 
 
 def _ask(number: int, word: Word, crc_bits: int, pace: Pace) -> _Dialogue:
-    attempt = _begin(word, crc_bits)
-    m = 0
-    if attempt.entropy < _PLAIN_ABOVE * word.code.length:
-        for m in _rates(attempt, word.code.length, pace):
-            bits = attempt.run((yield Request(number, m)), m, pace.effort)
-            if bits is not None:
+    attempt, length, m = _begin(word, crc_bits), word.code.length, 0
+    saving = torch.nn.functional.pad(_PARITY_PER_BIT * attempt.bit_entropy() - 1, (1, 0)).cumsum(0)
+    if (plain := int(saving.argmax())) < length:
+        if plain:
+            attempt.learn((yield Request(number, 0, plain)).plain)
+        for m in _rates(attempt, length - plain, pace):
+            if (bits := attempt.run((yield Request(number, m, plain)), m, pace.effort)) is not None:
                 return bits
-    return _plain(number, word, (yield Request(number, m, plain=True)), crc_bits).to(attempt.device)
+    return _whole(number, (yield Request(number, m, length)), crc_bits).to(attempt.device)
 
 
 def _replay(number: int, word: Word, crc_bits: int, pace: Pace, retrace: bool) -> _Dialogue:
     """The recording ends where one machine's arithmetic just succeeded, so another's may need much more effort."""
-    reply = yield Request(number, word.code.length)
+    reply = yield Request(number, word.code.length, word.code.length)
     attempt, held = _begin(word, crc_bits), len(reply.parity)
-    if reply.plain is not None:
-        return _plain(number, word, reply, crc_bits).to(attempt.device)
+    if len(reply.plain) == word.code.length:
+        return _whole(number, reply, crc_bits).to(attempt.device)
+    attempt.learn(reply.plain)
     if not retrace:
         if (bits := attempt.run(reply, held, _THOROUGH)) is not None:
             return bits
         attempt = _begin(word, crc_bits)
+        attempt.learn(reply.plain)
     for m in _rates(attempt, held, pace):
         if (bits := attempt.run(reply, m, pace.effort)) is not None:
             return bits
@@ -102,19 +106,21 @@ def _replay(number: int, word: Word, crc_bits: int, pace: Pace, retrace: bool) -
     for effort in _RESCUES:
         if (bits := attempt.run(reply, held, effort)) is not None:
             return bits
-        attempt = _begin(word, crc_bits)
-        attempt.shake(generator)
+        attempt.restart(generator)
     raise UndecodableError(f"word {number} does not decode from its {held} parity bits")
 
 
 def _rates(attempt: Attempt, limit: int, pace: Pace) -> Iterator[int]:
     """Parity counts up to the limit. The first lies on a coarse grid, so that other arithmetic finds the same one."""
-    first = pace.start * attempt.entropy - 2 * math.sqrt(attempt.entropy)
+    entropy = float(attempt.bit_entropy().sum())
+    first = pace.start * entropy - 2 * math.sqrt(entropy)
     m = int(2 ** (round(32 * math.log2(first)) / 32)) if first >= 1 else 0
     while m < limit:
         yield m
-        share = pace.near if attempt.doubt_left < _NEAR_DOUBT else pace.far
-        m += max(_SMALLEST_STEP, int(share * m))
+        share = next(step for doubt, step in pace.steps if attempt.doubt_left >= doubt)
+        m += max(_SMALLEST_STEP, int(share * m), int(_HOPELESS_STEP * (m - _HOPELESS_FROM * entropy)))
+        if attempt.doubt_left < _LOST_BELOW:
+            attempt.restart()
     yield limit
 
 
@@ -123,7 +129,7 @@ def _begin(word: Word, crc_bits: int) -> Attempt:
     return Attempt(word.code, (lambda _: given) if isinstance(given, Tensor) else given, crc_bits)
 
 
-def _plain(number: int, word: Word, reply: Reply, crc_bits: int) -> Tensor:
-    if reply.plain is None or len(reply.plain) != word.code.length or crc(reply.plain, crc_bits) != reply.crc:
+def _whole(number: int, reply: Reply, crc_bits: int) -> Tensor:
+    if crc(reply.plain, crc_bits) != reply.crc:
         raise UndecodableError(f"the plain bits of word {number} do not have its CRC")
     return torch.tensor(reply.plain)

@@ -34,7 +34,7 @@ def bits_to_symbol(llr: Tensor) -> Tensor:
     """
     llr = llr.clamp(-_STRONGEST_LLR, _STRONGEST_LLR)
     bits = _bit_table(llr.shape[-1], llr)
-    lower = llr.clamp(max=0).detach()  # a common factor: it keeps the exponent at or below 0
+    lower = llr.clamp(max=0)  # a common factor: it keeps the exponent at or below 0
     exponents = torch.cat([lower, lower - llr], dim=-1) / math.log(2)
     return (exponents @ torch.cat([1 - bits, bits], dim=-1).T).exp2_()
 

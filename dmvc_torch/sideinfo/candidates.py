@@ -95,7 +95,10 @@ def _blocks_along(
     starts = np.arange(shifts[0], shifts[1] + 1)[:, None] + np.arange(first, first + count) * BLOCK * fineness
     places, place = np.unique(starts, return_inverse=True)
     origin, end = int(places[0]) // fineness, int(places[-1]) // fineness + BLOCK
-    phases = [_interpolate(values, origin, end, phase / fineness) for phase in range(fineness if (places % fineness).any() else 1)]
+    phases = [
+        _interpolate(values, origin, end, phase / fineness)
+        for phase in range(fineness if (places % fineness).any() else 1)
+    ]
     whole, phase = np.divmod(places[:, None] - origin * fineness, fineness)
     index = torch.tensor(phase * (end - origin) + whole + np.arange(BLOCK)).to(values.device)
     samples = torch.cat(phases, dim=-1)

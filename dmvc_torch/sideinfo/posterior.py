@@ -9,7 +9,7 @@ from torch import Tensor
 from dmvc_torch.sideinfo.candidates import Window
 
 # A neighbour's shift differs by about these many pixels with these probabilities, to either side and independently.
-_SLANT = ((0.5, 0.2), (1.0, 0.12), (2.0, 0.04))
+_SLANT = ((0.5, 0.15), (1.0, 0.07))
 _OUTLIERS = 0.15  # the share of blocks whose own evidence says nothing about their neighbours
 
 

@@ -49,10 +49,15 @@ def pad_to_blocks(planes: Tensor) -> Tensor:
 def dct(planes: Tensor) -> Tensor:
     """[..., H, W] of any size to coefficients [..., bands, rows, columns]."""
     blocks = functional.pixel_unshuffle(pad_to_blocks(planes).unsqueeze(-3), BLOCK)
-    return (basis(planes) @ blocks.flatten(-2)).view(blocks.shape)
+    return _transform(basis(planes), blocks)
 
 
 def inverse_dct(coefficients: Tensor) -> Tensor:
     """[..., bands, rows, columns] to [..., 8 rows, 8 columns]."""
-    blocks = (basis(coefficients).T @ coefficients.flatten(-2)).view(coefficients.shape)
-    return functional.pixel_shuffle(blocks, BLOCK).squeeze(-3)
+    return functional.pixel_shuffle(_transform(basis(coefficients).T, coefficients), BLOCK).squeeze(-3)
+
+
+def _transform(matrix: Tensor, blocks: Tensor) -> Tensor:
+    with torch.autocast(blocks.device.type, enabled=False):  # half precision is coarser than a quantiser's step
+        stack = blocks.reshape(-1, BANDS, blocks.shape[-2] * blocks.shape[-1])
+        return torch.bmm(matrix.expand(len(stack), -1, -1), stack).view(blocks.shape)

@@ -1,5 +1,6 @@
 """Pictures and plots, for the command and for notebooks."""
 
+from dmvc_torch.viz.curves import plot_curves
 from dmvc_torch.viz.disparity import disparity_picture, plot_posteriors
 
-__all__ = ["disparity_picture", "plot_posteriors"]
+__all__ = ["disparity_picture", "plot_curves", "plot_posteriors"]

@@ -23,6 +23,8 @@ _ORACLE_SCALE = 6.0  # a typical Laplacian scale of the lowest bands
 
 def build_model(layout: Layout, inputs: Inputs) -> Model:
     options, receipt = inputs.options, inputs.stream.receipt
+    if inputs.prior is not None:
+        raise DmvcError("the option prior does not apply to the em codec")
     name = MODEL if options.oracle is None else ORACLE_MODEL
     if receipt is not None and receipt.model != name:
         raise DmvcError(
@@ -35,7 +37,7 @@ def build_model(layout: Layout, inputs: Inputs) -> Model:
     if options.oracle is not None:
         if not references:
             raise DmvcError("the disparity oracle needs a reference")
-        picture = as_reference(options.oracle, "the oracle's original", inputs.stream.header, inputs.device)
+        picture = as_reference(options.oracle, "the oracle's original", inputs.stream.header.shape, inputs.device)
         original = to_planes(picture.float())[LUMA]
         if not settings.search:
             settings = replace(settings, search=tuple(_oracle_span(layout, original, r[LUMA]) for r in references))

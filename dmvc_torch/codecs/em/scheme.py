@@ -3,4 +3,4 @@
 from dmvc_torch.codecs.wynerziv.layout import Scheme
 from dmvc_torch.transform.quantiser import jpeg_quantiser
 
-SCHEME = Scheme("em", jpeg_quantiser, tile_side=64, degrees={2: 0.15, 3: 0.67, 12: 0.18})
+SCHEME = Scheme("em", jpeg_quantiser, tile_side=64)

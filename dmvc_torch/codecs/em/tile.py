@@ -147,10 +147,10 @@ class TileDecoder:
 
     def _oracle_prior(self, original: Tensor) -> list[Tensor]:
         """All weight on each block's candidate with the least squared error against the original."""
-        errors = [
-            sum((s.candidates.coefficients(slice(b, b + 1))[0, 0] - original[0, b]) ** 2 for b in range(BANDS))
-            for s in self._searches
-        ]
+        errors = [torch.zeros_like(search.log_likelihood) for search in self._searches]
+        for search, total in zip(self._searches, errors, strict=True):
+            for band in range(BANDS):
+                total += (search.candidates.coefficients(slice(band, band + 1))[0, 0] - original[0, band]) ** 2
         error = torch.cat(errors)
         prior = torch.full_like(error, -1e4).scatter_(0, error.min(0, keepdim=True).indices, 0)
         return list(prior.split([len(part) for part in errors]))
@@ -163,4 +163,6 @@ class TileDecoder:
             weights.append(log_weight.exp())
         scales = torch.stack([search.scale for search in self._searches])[..., None, None]
         reconstruct = RECONSTRUCTIONS[self._settings.reconstruction]
-        return reconstruct(*self._quantiser.bin(self._indices), torch.stack(candidates), scales, torch.stack(weights)[:, None])
+        return reconstruct(
+            *self._quantiser.bin(self._indices), torch.stack(candidates), scales, torch.stack(weights)[:, None]
+        )

@@ -122,7 +122,7 @@ def _decode_word(
     if not planes:
         return torch.zeros(shape, device=job.device), 0.0
     nodes = SymbolNodes(model.side_information(stage, 2**planes), planes)
-    word = Word(code_for(job.layout.scheme, math.prod(shape) * planes), nodes)
+    word = Word(code_for(math.prod(shape) * planes), nodes)
     indices = to_indices(recover({number: word}, source, retrace=careful)[number], planes)
     return indices.view(shape).float(), nodes.ideal_bits(indices)
 
@@ -133,10 +133,9 @@ def _require_layout(stream: Stream, layout: Layout) -> None:
     shapes = (shape_of(tile, stage) for tile in layout.tiles for stage in layout.stages)
     for number, (word, shape) in enumerate(zip(stream.words, shapes, strict=True)):
         length = math.prod(shape) * word.planes
-        plain = None if word.plain is None else len(word.plain)
-        complete = len(word.parity) == plain == length
-        partial = stream.receipt is not None and len(word.parity) <= length and plain in (None, length)
-        if word.planes and not (length and (complete or partial)):
+        sizes = len(word.parity), len(word.plain)
+        fits = sizes == (length, length) if stream.receipt is None else max(sizes) <= length
+        if word.planes and not (length and fits):
             raise damaged(f"word {number} does not have the length of its indices")
 
 

@@ -26,12 +26,12 @@ def encode_picture(picture: Tensor, scheme: Scheme, quality: int) -> Stream:
         for stage in layout.stages:
             part = stage.take(indices[stage.component])
             index_check = check_indices(part, index_check)
-            words.append(_encode_word(part, scheme))
+            words.append(_encode_word(part))
     return Stream(Header(scheme.name, width, height, channels == 3, quality, index_check), tuple(words))
 
 
-def _encode_word(indices: Tensor, scheme: Scheme) -> StoredWord:
+def _encode_word(indices: Tensor) -> StoredWord:
     if not (planes := planes_needed(indices)):
         return EMPTY_WORD
-    held = protect(code_for(scheme, indices.numel() * planes), to_bits(indices, planes))
+    held = protect(code_for(indices.numel() * planes), to_bits(indices, planes))
     return StoredWord(planes, held.crc, held.parity, held.plain)

@@ -1,7 +1,7 @@
 """Which indices form which word. Stored streams depend on all of this."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,7 +81,6 @@ class Scheme:
     name: str
     quantiser: Callable[[int, bool], Quantiser]  # from the quality, and whether it is for chroma
     tile_side: int  # the most blocks along a side of a tile; tiles bound the decoder's memory
-    degrees: Mapping[int, float]
 
 
 class Layout:

@@ -1,7 +1,8 @@
 """Quantisation indices as the bits of a word.
 
 With p planes, an index lies in -2**(p-1) .. 2**(p-1) - 1. Its bits are the Gray code of the index modulo 2**p,
-so an index of 0 has no bit set.
+so an index of 0 has no bit set. The word holds them plane by plane, the least significant first: those are the
+bits that a decoder may prefer to get plain.
 """
 
 import zlib
@@ -11,23 +12,21 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.wynerziv.layout import Scheme
 from dmvc_torch.ldpc import LDPCA, bits_to_symbol, gray_bits, gray_levels, symbol_to_bits
 
 # Side information for indices, in rising order: [symbols, levels], not necessarily normalised. A function renews
 # it from what the parity says of each index, or starts afresh from None.
 Probabilities = Tensor | Callable[[Tensor | None], Tensor]
 
+# The best of a search by simulation on words of the training scenes, whose few uncertain bits are much like erasures.
+_DEGREES, _GUARD = {2: 0.31, 3: 0.38, 6: 0.17, 10: 0.07, 24: 0.07}, 0.008
+_IN_DOUBT = 5.0  # an LLR
 _FLOOR = 1e-7  # of a symbol's probability is spread over all levels, so that no index is ever ruled out
 
 
-def code_for(scheme: Scheme, length: int) -> LDPCA:
-    return _cached_code(length, tuple(scheme.degrees.items()))
-
-
 @lru_cache(maxsize=32)
-def _cached_code(length: int, degrees: tuple[tuple[int, float], ...]) -> LDPCA:
-    return LDPCA(length, dict(degrees))
+def code_for(length: int) -> LDPCA:
+    return LDPCA(length, _DEGREES, guard=_GUARD)
 
 
 def planes_needed(indices: Tensor) -> int:
@@ -36,12 +35,14 @@ def planes_needed(indices: Tensor) -> int:
 
 
 def to_bits(indices: Tensor, planes: int) -> Tensor:
-    return gray_bits(indices.flatten().int() & (2**planes - 1), planes).flatten()
+    level = indices.flatten().short() & (2**planes - 1)
+    shifts = torch.arange(planes, dtype=level.dtype, device=level.device)[:, None]
+    return ((level ^ level >> 1) >> shifts).byte().bitwise_and_(1).flatten()
 
 
 def to_indices(bits: Tensor, planes: int) -> Tensor:
     half = 2 ** (planes - 1)
-    return (gray_levels(bits.view(-1, planes)) ^ half) - half
+    return (gray_levels(bits.view(planes, -1).flip(0).T) ^ half) - half
 
 
 def check_indices(indices: Tensor, so_far: int) -> int:
@@ -57,21 +58,34 @@ class SymbolNodes:
         self._planes = planes
         self._first = _floored(probabilities if isinstance(probabilities, Tensor) else probabilities(None))
         zero = torch.full((), 2 ** (planes - 1), device=self._first.device)
-        self._sign = 1 - 2 * gray_bits(zero, planes).to(self._first.dtype)  # from rising order to modulo order
-        self._fresh = True
+        self._sign = 1 - 2 * gray_bits(zero, planes).flip(0)[:, None].to(self._first)  # rising order to modulo order
+        self._first_llr = self._to_bits(self._first, None)
+        # With one bit in doubt, a symbol's other bits tell it nothing new. Most symbols are such.
+        self._coupled = ((self._first_llr.abs() < _IN_DOUBT).sum(0) > 1).nonzero()[:, 0]
+        self._coupled_probabilities = self._first[self._coupled]
 
     def __call__(self, from_checks: Tensor | None) -> Tensor:
-        llr = None if from_checks is None else from_checks.view(-1, self._planes) * self._sign
-        probabilities = self._first
-        if self._renew is not None and not (self._fresh and llr is None):
-            probabilities = _floored(self._renew(None if llr is None else bits_to_symbol(llr)))
-        self._fresh = llr is None
-        return (symbol_to_bits(probabilities, llr) * self._sign).flatten()
+        if from_checks is None:
+            if self._renew is not None:
+                self._renew(None)
+            return self._first_llr.flatten()
+        llr = from_checks.view(self._planes, -1)
+        if self._renew is not None:
+            return self._to_bits(_floored(self._renew(bits_to_symbol(self._by_symbol(llr)))), llr).flatten()
+        renewed = self._to_bits(self._coupled_probabilities, llr[:, self._coupled])
+        return self._first_llr.index_copy(1, self._coupled, renewed).flatten()
 
     def ideal_bits(self, indices: Tensor) -> float:
         """An estimate, not a rate: what a perfect code would need with the side information before any parity."""
         level = indices.view(-1, 1).long() + 2 ** (self._planes - 1)
         return float(-self._first.gather(1, level).log2().sum())
+
+    def _to_bits(self, probabilities: Tensor, llr: Tensor | None) -> Tensor:
+        """[planes, symbols], as the word has them."""
+        return symbol_to_bits(probabilities, None if llr is None else self._by_symbol(llr)).T.flip(0).contiguous() * self._sign
+
+    def _by_symbol(self, llr: Tensor) -> Tensor:
+        return (llr * self._sign).flip(0).T
 
 
 def _floored(probabilities: Tensor) -> Tensor:

@@ -1,0 +1,25 @@
+"""Where the benchmarks find their pictures. docs/results.md says where those are published."""
+
+import argparse
+from pathlib import Path
+
+from PIL import Image
+
+# Target first, then its references, below the data folder.
+SCENES = {
+    "Teddy": ("test/stereo/teddy/im6.png", "test/stereo/teddy/im2.png"),
+    "Motorcycle": ("test/stereo/motorcycle/im1.png", "test/stereo/motorcycle/im0.png"),
+    "Cones": tuple(f"test/multiview/cones/im{view}.png" for view in (4, 2, 6)),
+    "Barn1": tuple(f"test/multiview/barn1/im{view}.ppm" for view in (4, 2, 6)),
+    "hall": ("test/omni/hall/down.png", "test/omni/hall/up.png"),
+}
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    made = argparse.ArgumentParser(description=description)
+    made.add_argument("data", type=Path, help="the data folder")
+    return made
+
+
+def load(data: Path, scene: str, mode: str = "L") -> list[Image.Image]:
+    return [Image.open(data / name).convert(mode) for name in SCENES[scene]]

@@ -1,0 +1,1 @@
+"""The `progressive` codec: each decoded stage sharpens the match, and a prior turns that into probabilities."""

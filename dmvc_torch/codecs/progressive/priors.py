@@ -1,0 +1,65 @@
+"""Loading, saving and naming priors."""
+
+import os
+import zlib
+from functools import cache
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.checkpoints import checkpoint_bytes, read_checkpoint, shipped
+from dmvc_torch.formats.files import write_files
+from dmvc_torch.sideinfo.network import LearnedPrior
+from dmvc_torch.sideinfo.priors import LaplacianPrior
+
+Prior = nn.Module | str | os.PathLike[str]
+
+SHIPPED, LAPLACIAN = "stereo-1", "laplacian"
+_KIND = "prior unet-1"
+
+
+def load_prior(source: str | os.PathLike[str] = SHIPPED) -> nn.Module:
+    """A new module, from a checkpoint file or by name: "stereo-1", the default, or "laplacian"."""
+    if source == LAPLACIAN:
+        return LaplacianPrior()
+    path = shipped(f"{source}.pt") if source == SHIPPED else Path(source)
+    weights = read_checkpoint(path, _KIND)
+    with torch.random.fork_rng(devices=[]):  # the initial weights must not use up the caller's random numbers
+        prior = LearnedPrior()
+    try:
+        prior.load_state_dict(weights)
+    except RuntimeError:
+        raise DmvcError(f"the weights in {path} do not fit the learned prior") from None
+    return prior.eval()
+
+
+def save_prior(prior: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write a `LearnedPrior` as a checkpoint for `load_prior` and `--prior`."""
+    if type(prior) is not LearnedPrior:
+        raise DmvcError(f"a checkpoint holds no code, so it cannot hold a {type(prior).__name__}; save its state_dict")
+    write_files({Path(path): checkpoint_bytes(_KIND, prior.state_dict())})
+
+
+@cache
+def shipped_prior(device: torch.device) -> LearnedPrior:
+    """Shared between decodes, and never handed out."""
+    with torch.inference_mode(False):
+        prior = load_prior().to(device).requires_grad_(False)
+    assert isinstance(prior, LearnedPrior)
+    return prior
+
+
+def prior_hash(prior: nn.Module) -> int:
+    """Of the class's name, its own plain settings, and its weights. It tells priors apart, and is no signature."""
+    settings = {
+        name: value
+        for name, value in sorted(vars(prior).items())
+        if isinstance(value, int | float | str) and name != "training" and not name.startswith("_")
+    }
+    value = zlib.crc32(f"{type(prior).__name__} {settings}".encode())
+    for name, weights in sorted(prior.state_dict().items()):
+        if isinstance(weights, Tensor):
+            value = zlib.crc32(name.encode() + weights.float().cpu().numpy().astype("<f4").tobytes(), value)
+    return value

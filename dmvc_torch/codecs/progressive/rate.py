@@ -1,0 +1,102 @@
+"""From a prior to probabilities: for the decoder, and as a differentiable estimate of the rate."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from dmvc_torch.codecs.progressive.contexts import ContextBuilder
+from dmvc_torch.codecs.wynerziv.layout import Layout, region_of
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.sideinfo.candidates import Region
+from dmvc_torch.sideinfo.context import Context
+from dmvc_torch.transform.dct import BANDS, dct
+from dmvc_torch.transform.quantiser import lower_edge
+
+_LEAST_MASS = 1e-9  # about the floor that the decoder puts under each index
+_VALUES_AT_ONCE = 2**19  # keeps the tables of a distribution in the cache
+
+
+@dataclass(frozen=True)
+class Example:
+    """A context with its answer. One with nothing wanted is for restoration."""
+
+    context: Context
+    coefficients: Tensor  # of the original, in steps, [batch, 64, rows, columns]
+
+
+def examples(layout: Layout, target: list[Tensor], references: list[list[Tensor]], tile: Region) -> Iterator[Example]:
+    """The contexts that the decoder would have in a tile. It only ever has verified indices, so no parity is needed."""
+    with torch.no_grad():
+        builder = ContextBuilder(references, tile, layout.quantisers[0], target[0].device)
+    for stage in layout.stages:
+        with torch.no_grad():
+            quantiser = layout.quantisers[stage.component]
+            coefficients = dct(region_of(tile, stage.component).of_pixels(target[stage.component]))
+            in_steps = coefficients / quantiser.step(coefficients)
+            found = [Example(builder.context(stage), in_steps)]
+            builder.update(stage, stage.take(quantiser.quantise(coefficients)))
+            if stage.bands.stop == BANDS:
+                found.append(Example(builder.context(None), in_steps))
+        yield from found
+
+
+def information(prior: nn.Module, example: Example) -> Tensor:
+    """-log2 of each wanted index's probability, [wanted]. An estimate: a real code needs about a tenth more."""
+    context = example.context
+    value, rounding = context.select(example.coefficients), context.select(context.rounding)
+    index = (value + rounding.copysign(value)).trunc()
+    edges = torch.stack([lower_edge(index, rounding), lower_edge(index + 1, rounding)])
+    lower, upper = _cdf(_distribution(prior, context), edges)
+    return -((upper - lower).clamp(min=0) + _LEAST_MASS).log2()
+
+
+def probabilities(prior: nn.Module, context: Context, levels: int) -> Tensor:
+    """[wanted, levels], for the indices from -levels / 2 up. All bands of a stage have the same rounding."""
+    distribution, rounding = _distribution(prior, context), context.select(context.rounding)
+    index = torch.arange(-levels // 2, levels // 2 + 1, dtype=rounding.dtype, device=rounding.device)
+    chunks = lower_edge(index, rounding[0]).split(max(1, _VALUES_AT_ONCE // len(rounding)))
+    cumulative = torch.cat([_cdf(distribution, chunk[:, None].expand(-1, len(rounding))) for chunk in chunks])
+    return cumulative.diff(dim=0).clamp_(min=0).T
+
+
+def restored(prior: nn.Module, context: Context) -> Tensor:
+    """The coefficients in grey levels. Whatever a prior's `restore` returns, they stay in their verified bins."""
+    guess = prior.restore(context)  # type: ignore[operator]
+    if not isinstance(guess, Tensor) or guess.shape != context.mean.shape:
+        raise DmvcError(f"the prior's restore must return a tensor of the shape {list(context.mean.shape)}")
+    if guess.isnan().any():
+        raise DmvcError("the prior's restore returned NaN")
+    return guess.clamp(*context.bins()) * context.step.view(-1, 1, 1, 1)
+
+
+def _distribution(prior: nn.Module, context: Context) -> torch.distributions.Distribution:
+    try:
+        distribution = prior(context)
+    except (ValueError, RuntimeError, TypeError, IndexError) as error:
+        if isinstance(error, torch.OutOfMemoryError):
+            raise
+        # torch's distributions refuse NaN themselves, in a message of several lines.
+        cause = (
+            "it returned NaN" if "nan" in str(error).partition("invalid values")[2] else str(error).partition("\n")[0]
+        )
+        raise DmvcError(f"the prior {type(prior).__name__} failed: {cause}") from error
+    if not isinstance(distribution, torch.distributions.Distribution):
+        raise DmvcError(f"a prior must return a torch Distribution, not a {type(distribution).__name__}")
+    shape, wanted = [*distribution.batch_shape, *distribution.event_shape], int(context.wanted.sum())
+    if shape != [wanted]:
+        raise DmvcError(f"the prior's distribution has the shape {shape}, not [{wanted}]; use context.select")
+    return distribution
+
+
+def _cdf(distribution: torch.distributions.Distribution, edges: Tensor) -> Tensor:
+    try:
+        cumulative = distribution.cdf(edges)
+    except (NotImplementedError, ValueError):
+        raise DmvcError(f"the prior's {type(distribution).__name__} has no cdf over all real numbers") from None
+    if cumulative.shape != edges.shape:
+        raise DmvcError(f"the prior's cdf has the shape {list(cumulative.shape)}, not {list(edges.shape)}")
+    if not cumulative.sum().isfinite():
+        raise DmvcError("the prior returned NaN or an infinite probability")
+    return cumulative.to(edges.dtype)

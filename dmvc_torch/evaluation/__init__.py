@@ -1,0 +1,1 @@
+"""Rate and distortion of our codecs beside standard ones."""

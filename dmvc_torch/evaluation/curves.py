@@ -1,0 +1,53 @@
+"""Rate-distortion curves, and how two of them compare."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmvc_torch.formats.pictures import Pixels
+
+_LEAST_OVERLAP = 0.5  # dB
+_LEAST_ERROR = 1e-4  # so that an exact picture has a finite PSNR
+
+
+@dataclass(frozen=True)
+class Point:
+    setting: int  # the codec's quality, or its quantisation parameter
+    bytes: int
+    bits_per_pixel: float
+    psnr: float
+
+
+Curve = list[Point]
+
+
+def psnr(original: Pixels, decoded: Pixels) -> float:
+    return float(10 * np.log10(255**2 / max(np.mean((original.astype(float) - decoded) ** 2), _LEAST_ERROR)))
+
+
+def measure(setting: int, size: int, original: Pixels, decoded: Pixels) -> Point:
+    return Point(setting, size, 8 * size / original[0].size, psnr(original, decoded))
+
+
+def bd_rate(anchor: Curve, test: Curve) -> float | None:
+    """The mean difference in bytes at equal PSNR, in percent; None if the curves share too little PSNR.
+
+    This is Bjontegaard's measure with the log rate interpolated linearly.
+    """
+    first, second = (np.array(sorted((point.psnr, np.log(point.bytes)) for point in curve)).T for curve in (anchor, test))
+    difference = _mean_difference(first, second, _LEAST_OVERLAP)
+    return None if difference is None else float(100 * np.expm1(difference))
+
+
+def bd_psnr(anchor: Curve, test: Curve) -> float | None:
+    """The mean gain in dB at equal bytes; None if the curves share no rate."""
+    first, second = (np.array(sorted((np.log(point.bytes), point.psnr) for point in curve)).T for curve in (anchor, test))
+    return _mean_difference(first, second, 0)
+
+
+def _mean_difference(anchor: np.ndarray, test: np.ndarray, least_overlap: float) -> float | None:
+    low, high = max(anchor[0, 0], test[0, 0]), min(anchor[0, -1], test[0, -1])
+    if high - low <= least_overlap:
+        return None
+    grid = np.linspace(low, high, 200)
+    return float(np.mean(np.interp(grid, test[0], test[1]) - np.interp(grid, anchor[0], anchor[1])))

@@ -1,0 +1,84 @@
+"""The Lightning module that trains a prior."""
+
+import lightning
+import torch
+from torch import Tensor, nn
+
+from dmvc_torch.codecs.progressive.rate import Example, information
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.learning.dataset import Batch
+
+_WARM_UP, _COOL_DOWN = 0.01, 0.6  # shares of the steps
+_STAGES = 9  # an example holds one stage, and its weight is for all
+_DISTORTION_WEIGHT = 0.7  # at equal rate, 1% less squared error is worth about 0.7% of the bytes
+_LEAST_MUON_SIDE = 32
+_WEIGHT_DECAY = 0.05
+
+
+class PriorTraining(lightning.LightningModule):
+    """Lowers the estimated rate and, if the prior can `restore`, the squared error.
+
+    Both are relative to a baseline for the same picture, so that low and high rates count alike, as in a BD-rate.
+    """
+
+    def __init__(self, prior: nn.Module, steps: int, learning_rate: float) -> None:
+        super().__init__()
+        self.prior, self.steps, self.learning_rate = prior, steps, learning_rate
+        self.automatic_optimization = False
+
+    def losses(self, batch: Batch) -> dict[str, Tensor]:
+        context = batch.rate.context
+        weight = context.select(batch.rate_weight.view(-1, 1, 1, 1))
+        losses = {"rate": _STAGES * (information(self.prior, batch.rate) * weight).sum() / context.wanted[:, 0].numel()}
+        if callable(restore := getattr(self.prior, "restore", None)):
+            error = (restore(batch.restore.context) - batch.restore.coefficients).square().mean((1, 2, 3))
+            losses["distortion"] = (error * batch.restore_weight).mean()
+        return losses
+
+    def training_step(self, batch: Batch) -> None:
+        losses = self.losses(batch)
+        self.log_dict(losses, prog_bar=True)
+        self.zero_grad()
+        self.manual_backward(losses["rate"] + _DISTORTION_WEIGHT * losses.get("distortion", 0))
+        if not nn.utils.clip_grad_norm_(self.parameters(), 1.0).isfinite():
+            raise DmvcError(f"the prior's gradient is not finite at step {self.steps_done + 1}")
+        done = self.steps_done / self.steps
+        factor = min((done + 1 / self.steps) / _WARM_UP, 1, (1 - done) / _COOL_DOWN)
+        optimisers = self.optimizers()
+        for optimiser in optimisers if isinstance(optimisers, list) else [optimisers]:
+            for group in optimiser.param_groups:
+                group["lr"] = self.learning_rate * factor
+            optimiser.step()
+
+    def validation_step(self, batch: Batch) -> None:
+        losses = {f"validation_{name}": value for name, value in self.losses(batch).items()}
+        self.log_dict(losses, prog_bar=True, batch_size=1, sync_dist=True)
+
+    @property
+    def steps_done(self) -> int:
+        """Lightning counts each optimiser's step."""
+        return self.global_step // len(self.parameter_groups())
+
+    def parameter_groups(self) -> dict[str, list[nn.Parameter]]:
+        groups: dict[str, list[nn.Parameter]] = {}
+        for parameter in self.parameters():
+            if parameter.requires_grad:
+                is_matrix = parameter.dim() == 2 and min(parameter.shape) >= _LEAST_MUON_SIDE
+                groups.setdefault("muon" if is_matrix else "adam", []).append(parameter)
+        return groups
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        """Muon for the large matrices: it needs far fewer steps than Adam, which matters on a CPU."""
+        return [
+            torch.optim.Muon(parameters, weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw")
+            if name == "muon"
+            else torch.optim.AdamW(parameters, betas=(0.9, 0.99), weight_decay=0, foreach=True)
+            for name, parameters in self.parameter_groups().items()
+        ]
+
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
+        rate, restore = (
+            Example(each.context.apply(lambda values: values.to(device)), each.coefficients.to(device))
+            for each in (batch.rate, batch.restore)
+        )
+        return Batch(rate, batch.rate_weight.to(device), restore, batch.restore_weight.to(device))

@@ -1,0 +1,50 @@
+"""Rendered scenes: textured, slanted cut-outs in front of each other, seen from several places on a line."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from dmvc_torch.learning.chance import Chance
+
+_EDGE_SOFTNESS = (0.8, 2.0)  # pixels
+
+
+def render_views(texture: Callable[[], Tensor], size: tuple[int, int], places: list[float], chance: Chance) -> Tensor:
+    """[views, 3, H, W] in 0..255. texture() gives a float picture [3, h, w]. A camera at place 1 has a full baseline."""
+    height, width = size
+    y, x = torch.arange(height).float()[:, None], torch.arange(width).float()
+    place = torch.tensor(places).view(-1, 1, 1)
+    nearest = chance.log_uniform(4, 56)
+    depths = sorted(nearest * chance.uniform(0.25, 1) for _ in range(chance.randint(3, 7)))
+    views = torch.zeros(len(places), 3, height, width)
+    for layer, disparity in enumerate(depths):
+        slant_x, slant_y = (chance.gauss(0, spread) * nearest / width for spread in (0.15, 0.3))
+        seen_x = x + place * (disparity + slant_x * (x - width / 2) + slant_y * (y - height / 2))
+        seen_y = y.expand_as(seen_x)
+        colours = _look_up(texture(), seen_x, seen_y, chance)
+        views = colours if layer == 0 else views.lerp(colours, _cut_out(seen_x / width, seen_y / width, width, chance))
+    return views
+
+
+def _look_up(texture: Tensor, x: Tensor, y: Tensor, chance: Chance) -> Tensor:
+    height, width = texture.shape[1:]
+    zoom, left, top = chance.uniform(0.75, 1.1), chance.uniform(-1, 0), chance.uniform(-1, 0)
+    grid = torch.stack([left + 2 * zoom * x / width, top + 2 * zoom * y / height], dim=-1)
+    return functional.grid_sample(texture.expand(len(x), -1, -1, -1), grid, "bicubic", "reflection", False)
+
+
+def _cut_out(x: Tensor, y: Tensor, width: int, chance: Chance) -> Tensor:
+    """The opacity of a random shape: where a smooth random field, or a few half planes, are positive."""
+    if chance.happens(0.5):
+        cells = chance.randint(3, 9)
+        field = chance.noise(1, 1, cells, cells) - chance.uniform(0.3, 1)
+        grid = torch.stack([x, y], dim=-1).flatten(0, 1)[None] * 1.4 - 0.8
+        inside = functional.grid_sample(field, grid, "bicubic", "reflection", False).view_as(x) * width / cells
+    else:
+        x, y = x - chance.random(), y - chance.random() * float(y.max())
+        turn = chance.uniform(0, 6.3) + torch.arange(4) * 1.57 + 0.3 * chance.noise(4)
+        reach = torch.tensor([chance.log_uniform(0.01, 0.5) for _ in turn]).view(-1, 1, 1, 1)
+        inside = (reach - turn.cos().view(-1, 1, 1, 1) * x - turn.sin().view(-1, 1, 1, 1) * y).amin(0) * width
+    return (inside / chance.uniform(*_EDGE_SOFTNESS) + 0.5).clamp(0, 1)[:, None]

@@ -1,0 +1,82 @@
+"""Finding the scenes in a training folder."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.pictures import picture_size
+
+_SUFFIXES = {".png", ".jpg", ".jpeg", ".ppm", ".pgm", ".webp", ".bmp", ".tif", ".tiff", ".avif"}
+_STEREO_PHOTOS = {".mpo", ".jps"}
+_NOT_A_VIEW = re.compile(r"(^|[^a-z])(disp|depth|mask|occ|flow)", re.IGNORECASE)  # ground truth beside the views
+_PAIR_FOLDERS = (("left", "right"), ("up", "down"), ("image_2", "image_3"), ("image_0", "image_1"))
+_MOST_VIEWS = 64  # a folder with more is a collection, not one scene
+
+Scene = tuple[str, ...]  # its views, as names for `read_picture`, in their order along the baseline
+
+
+def find_scenes(*folders: Path) -> list[Scene]:
+    """At any depth: folders with the views of one scene, left and right folders with equal names, and stereo photos."""
+    for folder in folders:
+        if not folder.is_dir():
+            raise DmvcError(f"{folder} is not a folder")
+    if tuple(sorted(folder.name.lower() for folder in folders)) in map(tuple, map(sorted, _PAIR_FOLDERS)):
+        groups = [(folders[0], list(_pairs(*folders)))]
+    else:
+        groups = [(folder, list(_scenes_in(folder))) for folder in folders]
+    for folder, scenes in groups:
+        if not scenes:
+            found = "unpaired pictures only" if find_pictures(folder) else "no pictures"
+            raise DmvcError(
+                f"{folder} holds {found}; expected a folder per scene, or left/ and right/ with equal names"
+            )
+    return [scene for _, scenes in groups for scene in scenes]
+
+
+def find_pictures(folder: Path) -> list[Path]:
+    return [path for path in sorted(folder.rglob("*")) if _is_view(path, folder)]
+
+
+def _scenes_in(folder: Path) -> Iterator[Scene]:
+    entries = sorted((path for path in folder.iterdir() if not path.name.startswith((".", "__MACOSX"))), key=_natural)
+    folders = {path.name.lower(): path for path in entries if path.is_dir()}
+    for first, second in _PAIR_FOLDERS:
+        if first in folders and second in folders:
+            yield from _pairs(folders.pop(first), folders.pop(second))
+        elif first == "left" and (lone := folders.get(first) or folders.get(second)):
+            raise DmvcError(f"{lone} is unpaired: it has no {second if first in folders else first} folder beside it")
+    for path in entries:
+        if path.suffix.lower() in _STEREO_PHOTOS:
+            yield ((f"{path}:left", f"{path}:right"))
+    views = [str(path) for path in entries if _is_view(path, folder)]
+    if 2 <= len(views) <= _MOST_VIEWS and _one_size(views):
+        yield tuple(views)
+    for path in folders.values():
+        yield from _scenes_in(path)
+
+
+def _pairs(first: Path, second: Path) -> Iterator[Scene]:
+    views = [{path.relative_to(side).with_suffix(""): path for path in find_pictures(side)} for side in (first, second)]
+    for name in sorted(views[0].keys() ^ views[1].keys()):
+        path, other = (views[0][name], second) if name in views[0] else (views[1][name], first)
+        raise DmvcError(f"{path} is unpaired: {other} has no picture of that name")
+    for name, path in views[0].items():
+        if not _one_size([str(path), str(views[1][name])]):
+            raise DmvcError(f"{path} and {views[1][name]} differ in size")
+        yield ((str(path), str(views[1][name])))
+
+
+def _one_size(views: list[str]) -> bool:
+    """Views of one scene have one size. A folder of unrelated pictures, as a rule, has not."""
+    return len({picture_size(Path(view)) for view in views}) == 1
+
+
+def _is_view(path: Path, below: Path) -> bool:
+    hidden = any(part.startswith((".", "__MACOSX")) for part in path.relative_to(below).parts)
+    return path.suffix.lower() in _SUFFIXES and not hidden and not _NOT_A_VIEW.search(path.stem) and path.is_file()
+
+
+def _natural(path: Path) -> list[str]:
+    """im2 before im10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)]

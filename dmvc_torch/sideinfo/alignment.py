@@ -1,0 +1,110 @@
+"""How a real camera differs from an ideal one: its tone curve, its shading, and its offset across the baseline."""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from dmvc_torch.sideinfo.decoded import Decoded
+from dmvc_torch.transform.colour import MID_GREY
+from dmvc_torch.transform.dct import BLOCK, dct
+
+_FIELD_TERMS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))  # powers of x and y, each -1..1 over the tile
+_TONE_TERMS = 4  # powers 0..3 of the brightness, which is -1..1
+_PARTS = (_TONE_TERMS, len(_FIELD_TERMS) - 1, len(_FIELD_TERMS))
+# Prior standard deviations of the parameters: tone and shading in grey levels, then the offset in pixels.
+_PRIOR = (30.0, 30.0, 10.0, 5.0, *[2.5] * _PARTS[1], 3.0, 0.6, 0.6, 0.25, 0.25, 0.25)
+_FIT_BANDS = 10
+_NOISE_FLOOR, _NOISE_PER_STEP = 3.0, 0.3
+_REDUNDANCY = 6.0  # neighbouring residuals are far from independent: this many count as one
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Corrections to one reference's luma over one tile. All zeros leave it as it is."""
+
+    parameters: Tensor = field(default_factory=lambda: torch.zeros(sum(_PARTS)))
+
+    def offset(self, x: Tensor, y: Tensor) -> Tensor:
+        """The shift across the baseline in pixels, [len(y), len(x)], at places that run from -1 to 1 over the tile."""
+        return _field(self.parameters.split(_PARTS)[2], x, y)
+
+    def correct(self, luma: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        """Luma [..., len(y), len(x)] as the target's camera would have seen it."""
+        tone, shading, _ = self.parameters.split(_PARTS)
+        level = luma / MID_GREY
+        gain = _field(functional.pad(shading, (1, 0)), x, y)
+        return luma + tone[0] + gain + level * (tone[1] + gain + level * (tone[2] + level * tone[3]))
+
+    def moved(self, pixels: float) -> "Alignment":
+        """With a larger offset everywhere."""
+        parameters = self.parameters.clone()
+        parameters[-_PARTS[2]] += pixels
+        return Alignment(parameters)
+
+    def toward(self, other: "Alignment", share: float) -> "Alignment":
+        """This share of the way to another; above 1, beyond it."""
+        return Alignment(self.parameters.lerp(other.parameters, share))
+
+    def with_tone_of(self, target: Tensor, reference: Tensor) -> "Alignment":
+        """With the tone curve that gives a reference's block means the histogram of the target's."""
+        target, reference = target.sort().values, reference.sort().values
+        powers = torch.stack([(reference / MID_GREY) ** n for n in range(_TONE_TERMS)])
+        prior = torch.tensor(_PRIOR[:_TONE_TERMS]).to(target)
+        tone = ridge(powers, target - reference, torch.full_like(target, 1 / len(target)), prior)
+        return replace(self, parameters=torch.cat([tone, self.parameters[_TONE_TERMS:]]))
+
+    def refined(self, sampled: Tensor, across: int, trust: Tensor, decoded: Decoded) -> tuple["Alignment", Tensor]:
+        """One robust Gauss-Newton step, and the root mean square of what it changes, in units of the noise.
+
+        sampled: the reference at the best shifts, with the offset but not corrected, [H, W]. across: the dimension
+        of the offset. trust: in each block's shift, [rows, columns].
+        """
+        height, width = sampled.shape
+        corrected = self.correct(sampled, span(width, sampled), span(height, sampled))
+        level = sampled / MID_GREY
+        pictures = [corrected, torch.gradient(corrected, dim=across)[0], torch.ones_like(level), level]
+        bands = min(decoded.bands, _FIT_BANDS)
+        coefficients = dct(torch.stack([*pictures, level * level, level * level * level]))[:, :bands]
+        prediction, slope, powers = coefficients[0], coefficients[1], coefficients[2:]
+        x, y = span(width // BLOCK, sampled), span(height // BLOCK, sampled)[:, None]
+        terms = torch.stack([x**i * y**j for i, j in _FIELD_TERMS])[:, None]
+        features = torch.cat([powers, terms[1:] * (powers[0] + powers[1]), terms * slope]).flatten(1)
+
+        residual = decoded.centre(slice(0, bands))[0] - prediction
+        noise = _NOISE_FLOOR + _NOISE_PER_STEP * decoded.step
+        weight = (trust * decoded.informative(prediction)[0] / (noise**2 + residual**2 / 2)).flatten()
+        prior = torch.tensor(_PRIOR).to(sampled)
+        parameters = ridge(features, residual.flatten() + self.parameters @ features, weight / _REDUNDANCY, prior)
+        change = ((parameters - self.parameters) @ features).square() @ weight / (weight.sum() + 1e-12)
+        return Alignment(parameters), change.sqrt() / noise
+
+
+def ridge(features: Tensor, target: Tensor, weight: Tensor, prior: Tensor) -> Tensor:
+    """Weighted least squares for features [terms, n], with a zero-mean Gaussian prior of deviations [terms]."""
+    scaled = features * prior[:, None]
+    normal = (scaled * weight) @ scaled.T + torch.eye(len(prior), dtype=prior.dtype, device=prior.device)
+    return torch.linalg.solve_ex(normal, scaled @ (weight * target)).result * prior
+
+
+def span(count: int, like: Tensor) -> Tensor:
+    """The centres of `count` cells between -1 and 1."""
+    return (2 * torch.arange(count, dtype=like.dtype, device=like.device) + 1) / count - 1
+
+
+def sample(planes: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """Planes [channels, H, W] at pixel positions x and y, [k, h, w], bicubic. Returns [channels, k, h, w]."""
+    height, width = planes.shape[-2:]
+    x, y = torch.broadcast_tensors((2 * x + 1) / width - 1, (2 * y + 1) / height - 1)
+    # Bands of rows as the batch, because a CPU samples each batch entry on one thread.
+    grid = torch.stack([x, y], dim=-1).view(2, -1, x.shape[-1], 2)
+    parts = functional.grid_sample(planes.expand(2, -1, -1, -1), grid, "bicubic", "border", align_corners=False)
+    return parts.transpose(0, 1).reshape(len(planes), *x.shape)
+
+
+def _field(coefficients: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    x, y = x.clamp(-1.2, 1.2), y.clamp(-1.2, 1.2)  # a polynomial says little far from where it was fitted
+    across = torch.stack([x**i for i, _ in _FIELD_TERMS])
+    down = torch.stack([y**j for _, j in _FIELD_TERMS], dim=1)
+    return (down * coefficients) @ across

@@ -1,0 +1,84 @@
+"""A small U-Net that works at 1/2, 1/4 and 1/8 of the picture's size; the last is the grid of blocks."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+
+class Convolution(nn.Module):
+    """A convolution whose weight is a matrix, as Muon needs it, laid out channels last, as a CPU runs it fastest.
+
+    With a stride of 2 it halves the size; otherwise it keeps it.
+    """
+
+    def __init__(self, inputs: int, outputs: int, size: int, stride: int = 1, dilation: int = 1) -> None:
+        super().__init__()
+        self.size, self.stride, self.dilation = size, stride, dilation
+        self.taps = nn.Linear(size * size * inputs, outputs)
+
+    def forward(self, features: Tensor) -> Tensor:
+        weight = self.taps.weight.unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
+        padding = self.dilation * (self.size - self.stride) // 2
+        return functional.conv2d(features, weight, self.taps.bias, self.stride, padding, self.dilation)
+
+
+class Enlargement(nn.Module):
+    """Doubles the size: each place gives four."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.places = nn.Linear(inputs, 4 * outputs)
+
+    def forward(self, features: Tensor) -> Tensor:
+        batch, _, height, width = features.shape
+        places = self.places(features.permute(0, 2, 3, 1)).view(batch, height, width, 2, -1).transpose(2, 3)
+        return places.reshape(batch, 2 * height, 2 * width, -1).permute(0, 3, 1, 2)
+
+
+class Residual(nn.Module):
+    def __init__(self, width: int, dilation: int = 1) -> None:
+        super().__init__()
+        self.first = Convolution(width, width, 3, dilation=dilation)
+        self.second = Convolution(width, width, 3)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features + self.second(self.first(features).relu_())
+
+
+class UNet(nn.Module):
+    """(pictures [B, C, H, W], block features [B, C, H/8, W/8], conditions [B, C]) to (per pixel, per block)."""
+
+    def __init__(self, pictures: int, blocks: int, conditions: int, outputs: int, widths: tuple[int, int, int]) -> None:
+        super().__init__()
+        self.widths = fine, middle, coarse = widths
+        self.condition = nn.Sequential(nn.Linear(conditions, 64), nn.SiLU(), nn.Linear(64, sum(widths)))
+        self.place_in_block = nn.Parameter(torch.zeros(fine, 4, 4))
+        self.enter = Convolution(pictures, fine, 4, stride=2)
+        self.enter_blocks = Convolution(blocks, coarse, 1)
+        self.fine_in = Convolution(fine, fine, 3)
+        self.down_to_middle = Convolution(fine, middle, 2, stride=2)
+        self.middle_in = Residual(middle)
+        self.down_to_coarse = Convolution(middle, coarse, 2, stride=2)
+        self.coarse = nn.Sequential(Residual(coarse), Residual(coarse, dilation=2))
+        self.up_to_middle = Enlargement(coarse, middle)
+        self.middle_out = Residual(middle)
+        self.up_to_fine = Enlargement(middle, fine)
+        self.fine_out = Convolution(fine, fine, 3)
+        self.leave = Convolution(fine, 4 * outputs, 3)
+        self.summarise = Convolution(middle, coarse, 2, stride=2)
+        with torch.no_grad():
+            self.leave.taps.weight.mul_(0.1)
+
+    def forward(self, pictures: Tensor, blocks: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
+        pictures, blocks = (each.contiguous(memory_format=torch.channels_last) for each in (pictures, blocks))
+        fine_bias, middle_bias, coarse_bias = self.condition(conditions)[..., None, None].split(self.widths, dim=1)
+        fine = self.enter(pictures) + fine_bias
+        place = self.place_in_block.to(fine.dtype).permute(1, 2, 0).repeat(*blocks.shape[-2:], 1).permute(2, 0, 1)
+        fine = fine + self.fine_in((fine + place).relu_()).relu_()
+        middle = self.middle_in(self.down_to_middle(fine) + middle_bias)
+        coarse = self.coarse(self.down_to_coarse(middle.relu()) + self.enter_blocks(blocks) + coarse_bias)
+        middle = self.middle_out(middle + self.up_to_middle(coarse))
+        fine = fine + self.up_to_fine(middle)
+        fine = fine + self.fine_out(fine.relu()).relu_()
+        per_pixel = functional.pixel_shuffle(self.leave(fine).contiguous(), 2)
+        return per_pixel, (coarse + self.summarise(middle)).relu_()

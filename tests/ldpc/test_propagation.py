@@ -1,0 +1,37 @@
+import itertools
+
+import pytest
+import torch
+from scenery import seeded
+
+from dmvc_torch.ldpc.graph import Graph
+from dmvc_torch.ldpc.propagation import iterate_on_doubt, update_bits, update_checks
+
+# Bits 0-4 have one check and bits 5-7 two; the checks form a chain, and the last has degree 1.
+TREE = Graph(((1, 5), (2, 3)), torch.tensor([0, 0, 1, 2, 2, 0, 1, 2, 1, 2, 3]))
+MEMBERS = ([0, 1, 5], [2, 5, 6], [3, 4, 6, 7], [7])
+SYNDROME = torch.tensor([1, 0, 1, 1])
+LLR = 2 * torch.randn(8, generator=seeded(), dtype=torch.float64)
+
+
+def enumerated_marginals():
+    words = torch.tensor(list(itertools.product((0, 1), repeat=8)))
+    valid = torch.stack([words[:, bits].sum(1) % 2 for bits in MEMBERS], dim=1).eq(SYNDROME).all(1)
+    weight = (-words.double() @ LLR).exp() * valid
+    return weight @ words.double() / weight.sum()
+
+
+def test_beliefs_on_a_tree_equal_the_enumerated_marginals():
+    to_bits = torch.zeros(11, dtype=torch.float64)
+    for _ in range(5):
+        to_checks = update_bits(TREE, LLR + TREE.sum_by_bit(to_bits), to_bits)
+        to_bits = update_checks(TREE, to_checks, 1 - 2 * SYNDROME.double())
+    torch.testing.assert_close((-LLR - TREE.sum_by_bit(to_bits)).sigmoid(), enumerated_marginals(), atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("sure", [0.0, 1.5, 1000.0])
+def test_holding_sure_bits_changes_the_schedule_and_not_the_marginals(sure):
+    to_bits = torch.zeros(11, dtype=torch.float64)
+    for _ in range(8):
+        to_bits = iterate_on_doubt(TREE, LLR, 1 - 2 * SYNDROME.double(), to_bits, 3, sure)
+    torch.testing.assert_close((-LLR - TREE.sum_by_bit(to_bits)).sigmoid(), enumerated_marginals(), atol=1e-8, rtol=0)

@@ -1,0 +1,38 @@
+"""Pictures for the tests, made from a seed."""
+
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from torch.nn import functional
+
+DATA = Path(os.environ.get("DMVC_DATA", Path(__file__).parents[2] / "shared" / "data"))
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the data folder is absent; see DMVC_DATA")
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def texture(height, width, channels=1, seed=0):
+    """uint8 [channels, H, W], with detail at every scale."""
+    generator = seeded(seed)
+    picture = torch.zeros(1, channels, height, width)
+    for cell, strength in ((24, 30), (8, 20), (3, 10)):
+        shape = (height // cell + 2, width // cell + 2)
+        noise = torch.randn(1, 1, *shape, generator=generator)
+        noise = noise + torch.randn(1, channels, *shape, generator=generator) * cell / 40
+        picture += strength * functional.interpolate(noise, scale_factor=cell, mode="bicubic")[..., :height, :width]
+    return (picture[0] + 128).round().clamp(0, 255).to(torch.uint8)
+
+
+def views(height, width, *shifts, channels=1, seed=0):
+    """A target, then a reference for each shift (x, y): the target's pixel p is the reference's p + shift."""
+    margin = 64
+    scene = texture(height + 2 * margin, width + 2 * margin, channels, seed)
+    return [scene[:, margin - y :, margin - x :][:, :height, :width].clone() for x, y in ((0, 0), *shifts)]
+
+
+def psnr(original, decoded):
+    return float(10 * (255**2 / (original.float() - decoded.float()).square().mean().clamp(min=1e-6)).log10())
