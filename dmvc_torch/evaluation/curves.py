@@ -34,14 +34,18 @@ def bd_rate(anchor: Curve, test: Curve) -> float | None:
 
     This is Bjontegaard's measure with the log rate interpolated linearly.
     """
-    first, second = (np.array(sorted((point.psnr, np.log(point.bytes)) for point in curve)).T for curve in (anchor, test))
+    first, second = (
+        np.array(sorted((point.psnr, np.log(point.bytes)) for point in curve)).T for curve in (anchor, test)
+    )
     difference = _mean_difference(first, second, _LEAST_OVERLAP)
     return None if difference is None else float(100 * np.expm1(difference))
 
 
 def bd_psnr(anchor: Curve, test: Curve) -> float | None:
     """The mean gain in dB at equal bytes; None if the curves share no rate."""
-    first, second = (np.array(sorted((np.log(point.bytes), point.psnr) for point in curve)).T for curve in (anchor, test))
+    first, second = (
+        np.array(sorted((np.log(point.bytes), point.psnr) for point in curve)).T for curve in (anchor, test)
+    )
     return _mean_difference(first, second, 0)
 
 

@@ -84,7 +84,7 @@ class Attempt:
             word = self._with_crc(belief, reply.crc)
             if word is not None and torch.equal(graph.syndrome(self._code._to_graph(word), m), syndrome):
                 return word
-            if _NO_DOUBT < lowest and self._doubt < lowest * (1 - effort.gain):
+            if lowest > _NO_DOUBT and self._doubt < lowest * (1 - effort.gain):
                 lowest, idle = self._doubt, 0
             else:
                 idle += 1

@@ -37,7 +37,9 @@ class LDPCA(nn.Module):
     full_rate_check: Tensor  # [edges]
     cuts: Tensor  # [n], see `transmission_order`
 
-    def __init__(self, length: int, degrees: Mapping[int, float] = DEFAULT_DEGREES, *, guard: float = 0.0, seed: int = 0) -> None:
+    def __init__(
+        self, length: int, degrees: Mapping[int, float] = DEFAULT_DEGREES, *, guard: float = 0.0, seed: int = 0
+    ) -> None:
         super().__init__()
         if length < 1:
             raise DmvcError(f"a code needs a length of 1 or more, not {length}")

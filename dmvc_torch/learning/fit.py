@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import lightning
+import torch
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -52,6 +53,8 @@ def train_prior(
     if not module.parameter_groups():
         raise DmvcError(f"the prior {type(prior).__name__} has no parameters to train")
     device = as_device(training.device, [])
+    if training.bfloat16 and device.type == "cpu" and not torch.ops.mkldnn._is_mkldnn_bf16_supported():
+        raise DmvcError("this processor has no bfloat16, and would train many times slower with it; leave it out")
     done = _steps_done(training, module) if training.resume else 0
 
     shuffled = Chance(training.seed).sample(list(views), len(views))

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from dmvc_torch.codecs.progressive.rate import Example, information
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.learning.dataset import Batch
+from dmvc_torch.learning.muon import Muon
 
 _WARM_UP, _COOL_DOWN = 0.01, 0.6  # shares of the steps
 _STAGES = 9  # an example holds one stage, and its weight is for all
@@ -70,7 +71,7 @@ class PriorTraining(lightning.LightningModule):
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Muon for the large matrices: it needs far fewer steps than Adam, which matters on a CPU."""
         return [
-            torch.optim.Muon(parameters, weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw")
+            Muon(parameters, _WEIGHT_DECAY)
             if name == "muon"
             else torch.optim.AdamW(parameters, betas=(0.9, 0.99), weight_decay=0, foreach=True)
             for name, parameters in self.parameter_groups().items()

@@ -12,7 +12,7 @@ _EDGE_SOFTNESS = (0.8, 2.0)  # pixels
 
 
 def render_views(texture: Callable[[], Tensor], size: tuple[int, int], places: list[float], chance: Chance) -> Tensor:
-    """[views, 3, H, W] in 0..255. texture() gives a float picture [3, h, w]. A camera at place 1 has a full baseline."""
+    """[views, 3, H, W] in 0..255. texture() gives a float picture [3, h, w]. Place 1 is one baseline away."""
     height, width = size
     y, x = torch.arange(height).float()[:, None], torch.arange(width).float()
     place = torch.tensor(places).view(-1, 1, 1)

@@ -14,7 +14,7 @@ class Training:
     learning_rate: float = 2e-3
     seed: int = 0
     device: str = "cpu"
-    bfloat16: bool = False  # twice as fast where the processor has it, and very slow where not
+    bfloat16: bool = False  # twice as fast where the processor has it
     validate_every: int = 500  # steps
     textures: Sequence[object] = ()  # further pictures for the rendered scenes, which need no second view
     state: Path | None = None  # written at each validation

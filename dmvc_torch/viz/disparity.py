@@ -41,13 +41,13 @@ def plot_posteriors(steps: Sequence[Step], row: int, reference: int = 0) -> Figu
     axes = figure.subplots(2, len(steps), squeeze=False)
     for step, above, below in zip(steps, *axes, strict=True):
         match = step.matches[reference]
-        above.imshow(match.most_probable()[axis].cpu(), cmap="turbo", vmin=low, vmax=high)
+        above.imshow(match.most_probable()[axis].numpy(force=True), cmap="turbo", vmin=low, vmax=high)
         above.axhline(row, color="white", linewidth=1)
         above.set(title=step.stage, xticks=[], yticks=[])
         first, final = match.window.shifts(match.posterior)[[0, -1], axis].tolist()
         extent = (-0.5, match.posterior.shape[2] - 0.5, first, final)
         density = match.posterior[:, row].cpu() * match.window.fineness
-        below.imshow(density.sqrt(), cmap="magma", origin="lower", extent=extent, aspect="auto", vmin=0, vmax=1)
+        below.imshow(density.sqrt().numpy(), cmap="magma", origin="lower", extent=extent, aspect="auto", vmin=0, vmax=1)
         below.set(ylim=(low, high), xlabel="block")
     axes[1, 0].set_ylabel("shift in pixels")
     return figure

@@ -147,8 +147,16 @@ def test_bad_arguments_are_named(call, cause):
 
 @each_codec
 def test_a_wrong_word_that_passes_its_short_crc_is_caught_and_decoded_again(codec, monkeypatch):
-    monkeypatch.setattr(decoder, "_CRC_MARGIN", -3)  # one bit
     buffer, result = coded(codec)
+    recover = decoder.recover
+
+    def fooled(words, source, **options):
+        found = recover(words, source, **options)
+        if 4 in found and source.crc_bits < 32:
+            found[4][0] ^= 1
+        return found
+
+    monkeypatch.setattr(decoder, "recover", fooled)
     again = decode(buffer, [LEFT, RIGHT])
     assert unpack(again.received).crc_bits == 32
     assert torch.equal(again.image, result.image)

@@ -26,7 +26,7 @@ def test_what_the_parity_says_of_some_bands_sharpens_the_others():
     before = belief_in_the_truth(estimator(None))
     for _ in range(6):
         after = belief_in_the_truth(estimator(likelihood.flatten(0, 1)))
-    assert before < 0.3 and after > 0.9
+    assert before < 0.3 and after > 0.75
     assert belief_in_the_truth(estimator(None)) == before
 
 

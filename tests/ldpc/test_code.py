@@ -33,16 +33,20 @@ def test_the_regular_code_at_half_rate_has_degrees_three_and_six():
     assert matrix.sum(1).unique().tolist() == [6]
 
 
-def test_merging_checks_keeps_the_degrees_and_makes_no_two_bits_alike():
+def test_merging_checks_keeps_the_degrees():
     matrix = LDPCA(4000, {2: 0.25, 3: 0.5, 8: 0.25}).parity_check(500).to_dense()
     assert matrix.sum(0).long().bincount()[[2, 3, 8]].tolist() == [1000, 2000, 1000]
-    assert len(matrix.T.unique(dim=0)) >= 3999
+
+
+def test_the_guard_tells_apart_bits_of_degree_2_that_share_both_checks():
+    plain, guarded = (LDPCA(4000, {2: 0.3, 3: 0.7}, guard=guard).parity_check(400).to_dense() for guard in (0, 0.01))
+    assert len(plain.T.unique(dim=0)) < len(guarded.T.unique(dim=0)) >= 3999
 
 
 def test_graphs_never_change():
     code = LDPCA(1000, {2: 0.2, 3: 0.6, 7: 0.2}, seed=5)
     sent = code.encode(torch.eye(1000, dtype=torch.uint8))
-    assert hashlib.sha256(sent.numpy().tobytes()).hexdigest()[:16] == "GRAPH_HASH"
+    assert hashlib.sha256(sent.numpy().tobytes()).hexdigest()[:16] == "890a3c769653ec2e"
 
 
 @pytest.mark.parametrize("early_stop", [False, True])

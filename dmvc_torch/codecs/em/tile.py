@@ -37,14 +37,13 @@ class TileDecoder:
         self._device = device
         self._planes: list[Tensor] = []
         self._wide = bool(references) and not settings.search
-        self._original = None if original is None else dct(tile.of_pixels(original))
         if self._wide:
             wide = wide_windows(layout.width, layout.height)
             windows = [(number, window) for number in range(len(references)) for window in wide]
         else:
             windows = [(number, self._fine(Window(x=span))) for number, span in enumerate(settings.search)]
         self._begin(LUMA, windows)
-        self._fixed_prior = None if self._original is None else self._oracle_prior(self._original)
+        self._from_oracle = None if original is None else self._oracle_prior(dct(tile.of_pixels(original)))
         self._renew_posterior()
 
     def side_information(self, stage: Stage, levels: int) -> WordEstimator:
@@ -92,7 +91,7 @@ class TileDecoder:
             luma = normalise(torch.cat(self._log_posterior))
             prior = functional.avg_pool2d(luma, 2, ceil_mode=True)
             prior[-1] += 0.02  # a reference may match in luma and not in colour, as a grey one does
-            self._fixed_prior = list(prior.log().split([len(part) for part in self._log_posterior]))
+            self._from_luma = list(prior.log().split([len(part) for part in self._log_posterior]))
             self._begin(CHROMA, [(number, s.window.halved()) for number, s in enumerate(self._searches[:-1])])
             self._renew_posterior()
         if stage.bands.start:
@@ -118,10 +117,11 @@ class TileDecoder:
 
     def _renew_posterior(self) -> None:
         """The joint posterior of reference and shift (eq. 3), with priors from each block's neighbours."""
-        if self._fixed_prior is not None:
-            joint = [s.log_likelihood + prior for s, prior in zip(self._searches, self._fixed_prior, strict=True)]
+        if self._component == CHROMA:
+            joint = [s.log_likelihood + prior for s, prior in zip(self._searches, self._from_luma, strict=True)]
         else:
-            joint = [s.log_likelihood + neighbour_prior(s.log_likelihood, s.window, _SHIFTS) for s in self._searches]
+            priors = self._from_oracle or [neighbour_prior(s.log_likelihood, s.window, _SHIFTS) for s in self._searches]
+            joint = [s.log_likelihood + prior for s, prior in zip(self._searches, priors, strict=True)]
             share = neighbour_prior(torch.stack([part.logsumexp(0) for part in joint]), None, _REFERENCES)
             joint = [part + log_share for part, log_share in zip(joint, share, strict=True)]
         total = torch.cat(joint).logsumexp(0)
@@ -146,14 +146,18 @@ class TileDecoder:
         self._observe(slice(0, _WIDE_BANDS))
 
     def _oracle_prior(self, original: Tensor) -> list[Tensor]:
-        """All weight on each block's candidate with the least squared error against the original."""
-        errors = [torch.zeros_like(search.log_likelihood) for search in self._searches]
-        for search, total in zip(self._searches, errors, strict=True):
+        """All weight on each block's candidate with the least squared error against the original.
+
+        The decoder still judges whether a block has no match at all: a few such would widen every Laplacian.
+        """
+        *searches, unmatched = self._searches
+        errors = [torch.zeros_like(search.log_likelihood) for search in searches]
+        for search, total in zip(searches, errors, strict=True):
             for band in range(BANDS):
                 total += (search.candidates.coefficients(slice(band, band + 1))[0, 0] - original[0, band]) ** 2
         error = torch.cat(errors)
         prior = torch.full_like(error, -1e4).scatter_(0, error.min(0, keepdim=True).indices, 0)
-        return list(prior.split([len(part) for part in errors]))
+        return [*prior.split([len(part) for part in errors]), torch.zeros_like(unmatched.log_likelihood)]
 
     def _coefficients(self) -> Tensor:
         candidates, weights = [], []

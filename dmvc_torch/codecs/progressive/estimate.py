@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from dmvc_torch.codecs.inputs import Picture, as_device, as_list, as_picture, as_quality, as_reference, reference_name
-from dmvc_torch.codecs.progressive.priors import shipped_prior
-from dmvc_torch.codecs.progressive.rate import examples, information
+from dmvc_torch.codecs.progressive.priors import Prior, as_prior
+from dmvc_torch.codecs.progressive.rate import examples, word_information
 from dmvc_torch.codecs.progressive.scheme import SCHEME
 from dmvc_torch.codecs.wynerziv.layout import Layout
 from dmvc_torch.formats.container import DEFAULT_QUALITY
@@ -17,7 +17,7 @@ from dmvc_torch.transform.colour import to_planes
 def estimate_bits(
     image: Picture,
     references: Sequence[Picture] | Picture = (),
-    prior: nn.Module | None = None,
+    prior: Prior | None = None,
     quality: int = DEFAULT_QUALITY,
 ) -> Tensor:
     """What a perfect code would need for the image in the `progressive` codec; differentiable in the prior.
@@ -26,12 +26,12 @@ def estimate_bits(
     It runs on the device of the prior's parameters, or else of the pictures.
     """
     given = as_list(references)
-    device = as_device(None, [*([] if prior is None else prior.parameters()), image, *given])
+    device = as_device(None, [*(prior.parameters() if isinstance(prior, nn.Module) else []), image, *given])
     picture = as_picture(image, "the image").to(device)
     channels, height, width = picture.shape
     layout = Layout(SCHEME, width, height, channels == 3, as_quality(quality))
     others = [as_reference(each, reference_name(each, n), picture.shape, device) for n, each in enumerate(given)]
     target, *planes = (to_planes(each.float()) for each in (picture, *others))
-    prior = shipped_prior(device) if prior is None else prior
+    module = prior if isinstance(prior, nn.Module) else as_prior(prior, device)  # a copy would not get the gradient
     found = (example for tile in layout.tiles for example in examples(layout, target, planes, tile))
-    return torch.stack([information(prior, each).sum() for each in found if each.context.wanted.any()]).sum()
+    return torch.stack([word_information(module, each) for each in found if each.context.wanted.any()]).sum()

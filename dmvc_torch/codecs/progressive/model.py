@@ -1,6 +1,5 @@
 """The `progressive` decoder model, set up for one stream."""
 
-import copy
 import os
 from functools import partial
 
@@ -9,7 +8,7 @@ from torch import Tensor, nn
 
 from dmvc_torch.codecs.inputs import Inputs
 from dmvc_torch.codecs.progressive.contexts import ContextBuilder
-from dmvc_torch.codecs.progressive.priors import LAPLACIAN, SHIPPED, load_prior, prior_hash, shipped_prior
+from dmvc_torch.codecs.progressive.priors import LAPLACIAN, SHIPPED, as_prior, prior_hash, shipped_prior
 from dmvc_torch.codecs.progressive.rate import probabilities, restored
 from dmvc_torch.codecs.wynerziv.decoder import Model
 from dmvc_torch.codecs.wynerziv.layout import Layout, Stage
@@ -40,20 +39,6 @@ def build_model(layout: Layout, inputs: Inputs) -> Model:
     restorer = prior if hasattr(prior, "restore") else shipped_prior(inputs.device)
     references = [to_planes(reference.float()) for reference in inputs.references]
     return Model(MODEL, partial(TileDecoder, layout, references, prior, restorer, inputs.device), prior=value)
-
-
-def as_prior(prior: object, device: torch.device) -> nn.Module:
-    """On the device and in evaluation mode. A caller's module is left as it is."""
-    if prior is None:
-        return shipped_prior(device)
-    if isinstance(prior, str | os.PathLike):
-        return load_prior(prior).to(device)
-    if not isinstance(prior, nn.Module):
-        raise DmvcError(f"a prior is a torch.nn.Module, a checkpoint file or a name, not a {type(prior).__name__}")
-    ready = all(not part.training for part in prior.modules()) and all(
-        values.device == torch.empty(0, device=device).device for values in (*prior.parameters(), *prior.buffers())
-    )
-    return prior if ready else copy.deepcopy(prior).to(device).eval()
 
 
 def _describe(value: int, device: torch.device) -> str:

@@ -1,5 +1,6 @@
 """Loading, saving and naming priors."""
 
+import copy
 import os
 import zlib
 from functools import cache
@@ -49,6 +50,20 @@ def shipped_prior(device: torch.device) -> LearnedPrior:
         prior = load_prior().to(device).requires_grad_(False)
     assert isinstance(prior, LearnedPrior)
     return prior
+
+
+def as_prior(prior: object, device: torch.device) -> nn.Module:
+    """On the device and in evaluation mode. A caller's module is left as it is."""
+    if prior is None:
+        return shipped_prior(device)
+    if isinstance(prior, str | os.PathLike):
+        return load_prior(prior).to(device)
+    if not isinstance(prior, nn.Module):
+        raise DmvcError(f"a prior is a torch.nn.Module, a checkpoint file or a name, not a {type(prior).__name__}")
+    ready = all(not part.training for part in prior.modules()) and all(
+        values.device == torch.empty(0, device=device).device for values in (*prior.parameters(), *prior.buffers())
+    )
+    return prior if ready else copy.deepcopy(prior).to(device).eval()
 
 
 def prior_hash(prior: nn.Module) -> int:

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from dmvc_torch.codecs.progressive.contexts import ContextBuilder
 from dmvc_torch.codecs.wynerziv.layout import Layout, region_of
+from dmvc_torch.codecs.wynerziv.words import FLOOR, planes_needed
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.context import Context
@@ -44,12 +46,19 @@ def examples(layout: Layout, target: list[Tensor], references: list[list[Tensor]
 
 def information(prior: nn.Module, example: Example) -> Tensor:
     """-log2 of each wanted index's probability, [wanted]. An estimate: a real code needs about a tenth more."""
-    context = example.context
-    value, rounding = context.select(example.coefficients), context.select(context.rounding)
-    index = (value + rounding.copysign(value)).trunc()
-    edges = torch.stack([lower_edge(index, rounding), lower_edge(index + 1, rounding)])
-    lower, upper = _cdf(_distribution(prior, context), edges)
-    return -((upper - lower).clamp(min=0) + _LEAST_MASS).log2()
+    index, rounding = _indices(example)
+    (mass,) = _masses(_distribution(prior, example.context), [(index, index + 1)], rounding)
+    return -(mass + _LEAST_MASS).log2()
+
+
+def word_information(prior: nn.Module, example: Example) -> Tensor:
+    """The sum of `information` for a whole word, of which the decoder also knows the number of bit planes."""
+    index, rounding = _indices(example)
+    if not (planes := planes_needed(index)):
+        return index.new_zeros(())
+    half = torch.full_like(index, 2 ** (planes - 1))
+    mass, total = _masses(_distribution(prior, example.context), [(index, index + 1), (-half, half)], rounding)
+    return -(mass / (total + _LEAST_MASS) + FLOOR / 2**planes).log2().sum()
 
 
 def probabilities(prior: nn.Module, context: Context, levels: int) -> Tensor:
@@ -71,7 +80,20 @@ def restored(prior: nn.Module, context: Context) -> Tensor:
     return guess.clamp(*context.bins()) * context.step.view(-1, 1, 1, 1)
 
 
-def _distribution(prior: nn.Module, context: Context) -> torch.distributions.Distribution:
+def _indices(example: Example) -> tuple[Tensor, Tensor]:
+    """The wanted indices and their rounding offsets."""
+    value, rounding = example.context.select(example.coefficients), example.context.select(example.context.rounding)
+    return (value + rounding.copysign(value)).trunc(), rounding
+
+
+def _masses(distribution: Distribution, ranges: list[tuple[Tensor, Tensor]], rounding: Tensor) -> Tensor:
+    """For each (first, end), the probability of the indices first..end - 1: [ranges, wanted]."""
+    edges = lower_edge(torch.stack([index for ends in ranges for index in ends]), rounding)
+    cumulative = _cdf(distribution, edges)
+    return (cumulative[1::2] - cumulative[::2]).clamp(min=0)
+
+
+def _distribution(prior: nn.Module, context: Context) -> Distribution:
     try:
         distribution = prior(context)
     except (ValueError, RuntimeError, TypeError, IndexError) as error:
@@ -82,7 +104,7 @@ def _distribution(prior: nn.Module, context: Context) -> torch.distributions.Dis
             "it returned NaN" if "nan" in str(error).partition("invalid values")[2] else str(error).partition("\n")[0]
         )
         raise DmvcError(f"the prior {type(prior).__name__} failed: {cause}") from error
-    if not isinstance(distribution, torch.distributions.Distribution):
+    if not isinstance(distribution, Distribution):
         raise DmvcError(f"a prior must return a torch Distribution, not a {type(distribution).__name__}")
     shape, wanted = [*distribution.batch_shape, *distribution.event_shape], int(context.wanted.sum())
     if shape != [wanted]:
@@ -90,7 +112,7 @@ def _distribution(prior: nn.Module, context: Context) -> torch.distributions.Dis
     return distribution
 
 
-def _cdf(distribution: torch.distributions.Distribution, edges: Tensor) -> Tensor:
+def _cdf(distribution: Distribution, edges: Tensor) -> Tensor:
     try:
         cumulative = distribution.cdf(edges)
     except (NotImplementedError, ValueError):

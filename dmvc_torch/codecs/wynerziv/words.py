@@ -21,7 +21,7 @@ Probabilities = Tensor | Callable[[Tensor | None], Tensor]
 # The best of a search by simulation on words of the training scenes, whose few uncertain bits are much like erasures.
 _DEGREES, _GUARD = {2: 0.31, 3: 0.38, 6: 0.17, 10: 0.07, 24: 0.07}, 0.008
 _IN_DOUBT = 5.0  # an LLR
-_FLOOR = 1e-7  # of a symbol's probability is spread over all levels, so that no index is ever ruled out
+FLOOR = 1e-7  # of a symbol's probability is spread over all levels, so that no index is ever ruled out
 
 
 @lru_cache(maxsize=32)
@@ -82,7 +82,10 @@ class SymbolNodes:
 
     def _to_bits(self, probabilities: Tensor, llr: Tensor | None) -> Tensor:
         """[planes, symbols], as the word has them."""
-        return symbol_to_bits(probabilities, None if llr is None else self._by_symbol(llr)).T.flip(0).contiguous() * self._sign
+        return (
+            symbol_to_bits(probabilities, None if llr is None else self._by_symbol(llr)).T.flip(0).contiguous()
+            * self._sign
+        )
 
     def _by_symbol(self, llr: Tensor) -> Tensor:
         return (llr * self._sign).flip(0).T
@@ -90,4 +93,4 @@ class SymbolNodes:
 
 def _floored(probabilities: Tensor) -> Tensor:
     total = probabilities.sum(-1, keepdim=True).clamp_(min=1e-30)
-    return (probabilities / total).add_(_FLOOR / probabilities.shape[-1])
+    return (probabilities / total).add_(FLOOR / probabilities.shape[-1])
