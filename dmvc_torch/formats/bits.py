@@ -20,7 +20,7 @@ class BitWriter:
     def unsigned(self, value: int, width: int) -> None:
         if not 0 <= value < 2**width:
             raise OverflowError(f"{value} does not fit {width} bits")
-        self.bits(np.array([value >> shift & 1 for shift in reversed(range(width))], dtype=np.uint8))
+        self.bits(np.unpackbits(np.frombuffer(value.to_bytes(width // 8 + 1), np.uint8))[8 - width % 8 :])
 
     def golomb(self, value: int, order: int = 0) -> None:
         """Exponential Golomb code: value + 2**order, after as many zeros as it has bits beyond order + 1."""
@@ -32,7 +32,7 @@ class BitWriter:
 
     def to_bytes(self) -> bytes:
         """Filled up with zeros to a whole byte."""
-        return np.packbits(np.concatenate(self._parts)).tobytes()
+        return np.packbits(np.concatenate(self._parts).view(bool)).tobytes()
 
 
 class BitReader:

@@ -60,6 +60,7 @@ class StoredWord:
     crc: int
     parity: NDArray[np.uint8]
     plain: NDArray[np.uint8]  # the first bits of the word itself
+    family: int = 0  # of its code
 
 
 @dataclass(frozen=True)
@@ -175,6 +176,7 @@ def _read_receipt(reader: BitReader) -> Receipt:
 def _write_word(out: BitWriter, word: StoredWord, crc_bits: int) -> None:
     out.unsigned(word.planes, 4)
     if word.planes:
+        out.golomb(word.family, 1)
         out.unsigned(word.crc, crc_bits)
         out.golomb(len(word.parity), 9)
         out.bits(word.parity)
@@ -188,8 +190,8 @@ def _read_word(reader: BitReader, crc_bits: int) -> StoredWord:
         raise damaged(f"a word has {planes} bit planes")
     if not planes:
         return EMPTY_WORD
-    crc, parity = reader.unsigned(crc_bits), reader.bits(reader.golomb(9))
-    return StoredWord(planes, crc, parity, reader.bits(reader.golomb()))
+    family, crc, parity = reader.golomb(1), reader.unsigned(crc_bits), reader.bits(reader.golomb(9))
+    return StoredWord(planes, crc, parity, reader.bits(reader.golomb()), family)
 
 
 def _named(names: tuple[str, ...], number: int, what: str) -> str:

@@ -1,5 +1,6 @@
 """One run of belief propagation on one word, whose parity and side information may grow while it runs."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from dmvc_torch.ldpc.code import LDPCA
 from dmvc_torch.ldpc.feedback import Bits, Reply, crc
-from dmvc_torch.ldpc.propagation import iterate_on_doubt
+from dmvc_torch.ldpc.focus import Focus
 
 # Takes what the checks say of the word's bits, as LLRs [n], or None to start afresh; returns LLRs [n] for the bits.
 SideInformation = Callable[[Tensor | None], Tensor]
@@ -16,7 +17,12 @@ SideInformation = Callable[[Tensor | None], Tensor]
 _STRONGEST_LLR = 20.0  # two checks can still overturn a bit that the side information has wrong
 _KNOWN_LLR = 60.0
 _FAR_ABOVE = 0.9  # with so much doubt left, the messages settle in few iterations
+_QUIET_ABOVE = 0.7  # with so much left in the core, they have no news for the sure bits or the side information
 _NO_DOUBT = 1e-3
+# A bit that is surely wrong costs far more parity than its information, so LLRs beyond a knee count less: a little
+# at first, and more once the parity far exceeds the entropy that they claim.
+_KNEE, _FIRST_SLOPE, _SLOPE_FACTOR, _LEAST_SLOPE = 4.0, 0.92, 0.87, 0.4
+_TOO_SURE_FROM = 1.4
 
 
 @dataclass(frozen=True)
@@ -36,14 +42,9 @@ class Attempt:
     def __init__(self, code: LDPCA, side_information: SideInformation, crc_bits: int) -> None:
         self._code, self._side_information, self._crc_bits = code, side_information, crc_bits
         self._plain = torch.zeros(0)
-        self._first_llr = self._prior(None)
+        self._slope = _FIRST_SLOPE
+        self._renew_first()
         self.device = self._first_llr.device
-        self._start()
-
-    def bit_entropy(self) -> Tensor:
-        """Of each bit before any parity, [n]."""
-        error = (-self._first_llr.abs()).sigmoid()
-        return -(error * error.log2() + (1 - error) * (1 - error).log2())
 
     @property
     def doubt_left(self) -> float:
@@ -54,45 +55,67 @@ class Attempt:
         """Take the first bits of the word as known."""
         if len(plain):
             self._plain = (1 - 2 * torch.tensor(plain).to(self._first_llr)) * _KNOWN_LLR
-            self._first_llr = self._prior(torch.zeros_like(self._first_llr))
-            self._start()
+            self._renew_first()
 
     def restart(self, generator: torch.Generator | None = None) -> None:
         """Forget all messages. With a generator, start from random ones, to take another path."""
         self._side_information(None)
         self._start()
-        if generator is not None:
-            self._to_bits = torch.randn(len(self._to_bits), generator=generator).to(self._llr) / 4
+        self._generator = generator
+
+    def temper(self, m: int) -> None:
+        """Trust the side information no more than is plausible for a word that needs m parity bits."""
+        while m > _TOO_SURE_FROM * self.entropy + 3 * math.sqrt(self.entropy) and self._slope > _LEAST_SLOPE:
+            self._slope *= _SLOPE_FACTOR
+            self._renew_first()
 
     def run(self, reply: Reply, m: int, effort: Effort) -> Tensor | None:
         """Go on with the first m parity bits. Returns the word, uint8 [n], if it has the syndrome and the CRC."""
+        code = self._code
         if m == 0:
             return self._with_crc(self._first_llr, reply.crc)
-        graph = self._code._graph(m, self.device)
-        syndrome = self._code.syndrome(torch.tensor(reply.parity[:m], device=self.device))
-        parity = 1 - 2 * syndrome.to(self._llr.dtype)
+        if self._focus is None:
+            self._focus = Focus(code._graph(code.length, self.device), code._to_graph(self._first_llr), effort.sure)
+            if self._generator is not None:
+                self._focus.shake(self._generator)
+            self._first_core_doubt = _doubt(self._focus.llr)
+            self._held_doubt = self._doubt - self._first_core_doubt
+        merged = code._merged(m, self.device)
+        sent = torch.tensor(reply.parity[:m], device=self.device)
+        parity = 1 - 2 * code.syndrome(sent).to(self._first_llr.dtype)
         lowest, idle = self._doubt, 0
         while idle < effort.patience:
             iterations = effort.iterations // 2 if self.doubt_left > _FAR_ABOVE else effort.iterations
-            self._to_bits = iterate_on_doubt(
-                graph, self._llr, parity, self._to_bits, iterations, effort.sure, effort.damping
-            )
-            from_checks = self._code._from_graph(graph.sum_by_bit(self._to_bits))
-            llr = self._prior(from_checks)
-            self._llr, belief = self._code._to_graph(llr), llr + from_checks
-            self._doubt = _doubt(belief)
-            word = self._with_crc(belief, reply.crc)
-            if word is not None and torch.equal(graph.syndrome(self._code._to_graph(word), m), syndrome):
-                return word
+            core_doubt = _doubt(self._focus.iterate(merged, parity, iterations, effort.damping))
+            self._doubt = core_doubt + self._held_doubt
+            if not _QUIET_ABOVE * self._first_core_doubt < core_doubt < self._first_core_doubt:
+                from_checks = code._from_graph(self._focus.from_checks())
+                llr = self._prior(from_checks)
+                belief = llr + from_checks
+                word = self._with_crc(belief, reply.crc)
+                if word is not None and torch.equal(code.encode(word[None])[0, :m], sent):
+                    return word
+                self._focus.renew(code._to_graph(llr), code._to_graph(belief))
+                self._doubt = _doubt(belief)
+                self._held_doubt = self._doubt - core_doubt
             if lowest > _NO_DOUBT and self._doubt < lowest * (1 - effort.gain):
                 lowest, idle = self._doubt, 0
             else:
                 idle += 1
         return None
 
+    def _renew_first(self) -> None:
+        self._first_llr = self._prior(None)
+        if len(self._plain):
+            self._first_llr = self._prior(torch.zeros_like(self._first_llr))
+        error = self._first_llr.abs().neg_().sigmoid_()
+        self.bit_entropy = -(error * error.log2() + (1 - error) * (1 - error).log2())  # before any parity, [n]
+        self.entropy = float(self.bit_entropy.sum())
+        self._start()
+
     def _start(self) -> None:
-        self._llr = self._code._to_graph(self._first_llr)
-        self._to_bits = self._llr.new_zeros(len(self._code.full_rate_check))
+        self._focus: Focus | None = None
+        self._generator: torch.Generator | None = None
         self._first_doubt = self._doubt = _doubt(self._first_llr) + 1e-30
 
     def _prior(self, from_checks: Tensor | None) -> Tensor:
@@ -101,6 +124,7 @@ class Attempt:
         if known and from_checks is not None:
             from_checks = torch.cat([self._plain, from_checks[known:]])
         llr = self._side_information(from_checks).nan_to_num(0).clamp_(-_STRONGEST_LLR, _STRONGEST_LLR)
+        llr = llr.clamp(-_KNEE, _KNEE).lerp_(llr, self._slope)
         return torch.cat([self._plain, llr[known:]]) if known else llr
 
     def _with_crc(self, belief: Tensor, expected: int) -> Tensor | None:

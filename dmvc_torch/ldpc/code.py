@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from dmvc_torch.ldpc.construction import count_bits_by_degree, place_edges, tran
 from dmvc_torch.ldpc.generator import permutation
 from dmvc_torch.ldpc.graph import Graph
 from dmvc_torch.ldpc.propagation import CheckUpdate, update_bits, update_checks
+from dmvc_torch.ldpc.sparse import SparseEncoder
 
 DEFAULT_DEGREES: Mapping[int, float] = {2: 0.15, 3: 0.67, 12: 0.18}
 
@@ -34,6 +36,7 @@ class LDPCA(nn.Module):
     """
 
     bit_order: Tensor  # [n], the position in the word of each bit of the graph
+    word_order: Tensor  # its inverse
     full_rate_check: Tensor  # [edges]
     cuts: Tensor  # [n], see `transmission_order`
 
@@ -45,8 +48,11 @@ class LDPCA(nn.Module):
             raise DmvcError(f"a code needs a length of 1 or more, not {length}")
         self.length = length
         self._groups, checks = place_edges(length, count_bits_by_degree(length, degrees), guard, seed)
+        bit_order, word_order = permutation(length, seed).astype(np.int32), np.empty(length, np.int32)
+        word_order[bit_order] = np.arange(length, dtype=np.int32)
         tables = {
-            "bit_order": permutation(length, seed).astype(np.int32),
+            "bit_order": bit_order,
+            "word_order": word_order,
             "full_rate_check": checks,
             "cuts": transmission_order(length).astype(np.int32),
         }
@@ -59,7 +65,9 @@ class LDPCA(nn.Module):
     def encode(self, bits: Tensor) -> Tensor:
         """The accumulated syndrome of bits [..., n], in transmission order: [..., n], of the same dtype."""
         self._require_length(bits, "bits")
-        graph = Graph(self._groups, self.full_rate_check.to(bits.device))
+        if bits.dim() == 1 and bits.device.type == "cpu":
+            return torch.from_numpy(self._sparse.encode(bits.numpy(force=True) != 0)).to(bits.dtype)
+        graph = self._graph(self.length, bits.device)
         syndrome = graph.syndrome(self._to_graph(bits.to(torch.uint8)), self.length)
         sent = syndrome.cumsum(0, dtype=torch.uint8).index_select(0, self.cuts.to(bits.device)) & 1
         return _batch_first(sent, bits.shape[:-1]).to(bits.dtype)
@@ -126,11 +134,19 @@ class LDPCA(nn.Module):
             _batch_first(in_word_order, batch), _satisfied(graph, belief, syndrome).reshape(batch), to_bits.view(shape)
         )
 
+    @cached_property
+    def _sparse(self) -> SparseEncoder:
+        word_order, checks, cuts = (each.cpu().numpy() for each in (self.word_order, self.full_rate_check, self.cuts))
+        return SparseEncoder(word_order, self._groups, checks, cuts)
+
+    def _merged(self, m: int, device: torch.device) -> Tensor:
+        """For each full-rate check, the check that it is part of between the cuts of the first m parity bits."""
+        starts = torch.zeros(self.length + 1, dtype=torch.int64, device=device)
+        return starts.index_fill_(0, self.cuts[:m].to(device, torch.int64) + 1, 1)[:-1].cumsum(0)
+
     def _graph(self, m: int, device: torch.device) -> Graph:
-        """The full-rate checks, merged between the cuts that the first m parity bits make."""
-        ends = torch.zeros(self.length, dtype=torch.int64, device=device)
-        ends.index_fill_(0, self.cuts[:m].to(device, torch.int64), 1)
-        return Graph(self._groups, (ends.cumsum(0) - ends).index_select(0, self.full_rate_check.to(device)))
+        checks = self.full_rate_check.to(device)
+        return Graph(self._groups, checks if m == self.length else self._merged(m, device).index_select(0, checks))
 
     def _to_graph(self, values: Tensor) -> Tensor:
         """Words [..., n] as values on the graph's bits: [n, words], or [n] for a single word."""
@@ -138,7 +154,7 @@ class LDPCA(nn.Module):
 
     def _from_graph(self, values: Tensor) -> Tensor:
         """Values on the graph's bits, [n, ...], back in the order of the word."""
-        return torch.empty_like(values).index_copy_(0, self.bit_order.to(values.device, torch.int64), values)
+        return values.index_select(0, self.word_order.to(values.device))
 
     def _require_length(self, values: Tensor, name: str) -> None:
         if values.shape[-1:] != (self.length,):

@@ -44,9 +44,6 @@ class Graph:
 
     def syndrome(self, bits: Tensor, checks: int) -> Tensor:
         """The parity of each check. bits: uint8 [bits, ...]. Returns uint8 [checks, ...]."""
-        if bits.dim() == 1 and bits.device.type == "cpu":  # few bits of a picture are set, so visit only those
-            checks_of_ones = self.restrict(bits)[0].check
-            return bits.new_zeros(checks).scatter_add_(0, checks_of_ones, bits.new_ones(len(checks_of_ones))) & 1
         return self.reduce_by_check(bits.new_zeros(checks, *bits.shape[1:]), self.to_edges(bits), "sum") & 1
 
     def restrict(self, keep: Tensor) -> tuple["Graph", Tensor, Tensor]:
@@ -54,7 +51,7 @@ class Graph:
         groups, bits, edges = [], [], []
         first_bit = first_edge = 0
         for (degree, count), part in zip(self.groups, self.split_bits(keep), strict=True):
-            chosen = part.nonzero()[:, 0]
+            chosen = _places(part)
             rows = torch.arange(first_edge, first_edge + degree * count, count, device=keep.device)
             groups.append((degree, len(chosen)))
             bits.append(chosen + first_bit)
@@ -62,6 +59,11 @@ class Graph:
             first_bit, first_edge = first_bit + count, first_edge + degree * count
         kept_edges = _join(edges)
         return Graph(tuple(groups), self.check.index_select(0, kept_edges)), _join(bits), kept_edges
+
+
+def _places(mask: Tensor) -> Tensor:
+    """Where a mask [n] is true. On a CPU numpy finds that several times faster."""
+    return torch.from_numpy(mask.bool().numpy().nonzero()[0]) if mask.device.type == "cpu" else mask.nonzero()[:, 0]
 
 
 def _join(parts: list[Tensor]) -> Tensor:

@@ -13,7 +13,7 @@ from dmvc_torch.ldpc.graph import Graph
 
 CheckUpdate = Callable[[Graph, Tensor, Tensor], Tensor]
 
-# Keeps the division in `_leave_one_out` defined at an LLR of 0. No value of 2 sigmoid(x) - 1 cancels it.
+# Keeps the division in `leave_one_out` defined at an LLR of 0. No value of 2 sigmoid(x) - 1 cancels it.
 _NEVER_ZERO = 1e-11
 
 
@@ -30,43 +30,20 @@ def update_checks(graph: Graph, to_checks: Tensor, parity: Tensor) -> Tensor:
     dtype = to_checks.dtype
     if to_checks.requires_grad:  # the gradient of the division cancels badly in single precision near an LLR of 0
         to_checks, parity = to_checks.double(), parity.double()
-    soft_bits = _soft_bits(to_checks)
-    return _leave_one_out(graph, graph.reduce_by_check(parity, soft_bits, "prod"), soft_bits).to(dtype)
+    soft = soft_bits(to_checks)
+    return leave_one_out(graph, graph.reduce_by_check(parity, soft, "prod"), soft).to(dtype)
 
 
-def iterate_on_doubt(
-    graph: Graph, llr: Tensor, parity: Tensor, to_bits: Tensor, iterations: int, sure: float, damping: float = 0.0
-) -> Tensor:
-    """Iterate on the bits whose belief is weaker than `sure`, then update the others once. One word, no batch.
-
-    Most bits of a picture are all but known. They hold their messages, which weaken their checks' parity,
-    so this is plain belief propagation on a schedule that is several times cheaper.
-    """
-    belief = llr + graph.sum_by_bit(to_bits)
-    in_doubt = belief.abs() < sure
-    held = _soft_bits(update_bits(graph, belief.masked_fill(in_doubt, torch.inf), to_bits))
-    parity = graph.reduce_by_check(parity, held, "prod")
-
-    core, bits, edges = graph.restrict(in_doubt)
-    core_llr, core_to_bits = llr.index_select(0, bits), to_bits.index_select(0, edges)
-    for _ in range(iterations):
-        soft_bits = _soft_bits(update_bits(core, core_llr + core.sum_by_bit(core_to_bits), core_to_bits))
-        product = core.reduce_by_check(parity, soft_bits, "prod")
-        update = _leave_one_out(core, product, soft_bits)
-        core_to_bits = update.lerp_(core_to_bits, damping) if damping else update
-    return _leave_one_out(graph, product, held).index_copy_(0, edges, core_to_bits)
-
-
-def _soft_bits(llr: Tensor) -> Tensor:
+def soft_bits(llr: Tensor) -> Tensor:
     """tanh(llr / 2), by the sigmoid, which is several times faster on a CPU. Overwrites its argument."""
     probability = llr.sigmoid_()
     return torch.add(llr.new_full((), -1), probability, alpha=2, out=_reusable(probability)).add_(_NEVER_ZERO)
 
 
-def _leave_one_out(graph: Graph, product: Tensor, soft_bits: Tensor) -> Tensor:
+def leave_one_out(graph: Graph, product: Tensor, soft: Tensor) -> Tensor:
     """2 atanh(product / soft bit), finite even at a check of degree 1."""
     on_edges = (product / 2).index_select(0, graph.check)
-    probability = torch.addcdiv(product.new_full((), 0.5), on_edges, soft_bits, out=_reusable(on_edges))
+    probability = torch.addcdiv(product.new_full((), 0.5), on_edges, soft, out=_reusable(on_edges))
     return torch.logit(probability, torch.finfo(product.dtype).eps, out=_reusable(probability))
 
 

@@ -29,16 +29,16 @@ class Word:
 class Pace:
     """How the requests of a word grow. Finer steps save parity, and cost time and round trips."""
 
-    start: float = 0.9  # of the estimated entropy
+    start: float = 0.95  # of the estimated entropy
     # Parity hardly lowers the doubt until it is nearly enough. Rows: doubt left, step as a share of the parity.
-    steps: tuple[tuple[float, float], ...] = ((0.96, 0.07), (0.9, 0.03), (0.55, 0.014), (0.0, 0.022))
+    steps: tuple[tuple[float, float], ...] = ((0.95, 0.06), (0.86, 0.03), (0.55, 0.016), (0.0, 0.025))
     effort: Effort = Effort()
 
 
 _PARITY_PER_BIT = 1.25  # of entropy, for nearly uniform bits: so from 0.8 bit up, the plain bit is cheaper
 _SMALLEST_STEP = 3
 _HOPELESS_FROM, _HOPELESS_STEP = 2.0, 0.08  # far beyond the estimate, the side information is wrong: hurry
-_LOST_BELOW = 0.55  # an attempt that fails with so little doubt left has settled on wrong bits, and would stay there
+_LOST_BELOW = 0.35  # an attempt that fails with so little doubt left has settled on wrong bits, and would stay there
 _THOROUGH = Effort(gain=0.005, patience=6)
 _RESCUES = (
     Effort(iterations=20, sure=12, gain=0.001, patience=15),
@@ -77,7 +77,7 @@ def recover(
 
 def _ask(number: int, word: Word, crc_bits: int, pace: Pace) -> _Dialogue:
     attempt, length, m = _begin(word, crc_bits), word.code.length, 0
-    saving = torch.nn.functional.pad(_PARITY_PER_BIT * attempt.bit_entropy() - 1, (1, 0)).cumsum(0)
+    saving = torch.nn.functional.pad(_PARITY_PER_BIT * attempt.bit_entropy - 1, (1, 0)).cumsum(0)
     if (plain := int(saving.argmax())) < length:
         if plain:
             attempt.learn((yield Request(number, 0, plain)).plain)
@@ -95,6 +95,7 @@ def _replay(number: int, word: Word, crc_bits: int, pace: Pace, retrace: bool) -
         return _whole(number, reply, crc_bits).to(attempt.device)
     attempt.learn(reply.plain)
     if not retrace:
+        attempt.temper(held)
         if (bits := attempt.run(reply, held, _THOROUGH)) is not None:
             return bits
         attempt = _begin(word, crc_bits)
@@ -112,7 +113,7 @@ def _replay(number: int, word: Word, crc_bits: int, pace: Pace, retrace: bool) -
 
 def _rates(attempt: Attempt, limit: int, pace: Pace) -> Iterator[int]:
     """Parity counts up to the limit. The first lies on a coarse grid, so that other arithmetic finds the same one."""
-    entropy = float(attempt.bit_entropy().sum())
+    entropy = attempt.entropy
     first = pace.start * entropy - 2 * math.sqrt(entropy)
     m = int(2 ** (round(32 * math.log2(first)) / 32)) if first >= 1 else 0
     while m < limit:
@@ -121,6 +122,7 @@ def _rates(attempt: Attempt, limit: int, pace: Pace) -> Iterator[int]:
         m += max(_SMALLEST_STEP, int(share * m), int(_HOPELESS_STEP * (m - _HOPELESS_FROM * entropy)))
         if attempt.doubt_left < _LOST_BELOW:
             attempt.restart()
+        attempt.temper(min(m, limit))
     yield limit
 
 

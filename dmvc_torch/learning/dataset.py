@@ -90,7 +90,7 @@ class ContextBatches(IterableDataset[Batch]):
         if chance.happens(_COMPRESSED):
             references = [augment.compress(each, quality, chance) for each in references]
         layout = Layout(SCHEME, target.shape[2], target.shape[1], chance.happens(_COLOUR), quality)
-        planes = [to_planes(each.float()) for each in (target, *references)]
+        planes = [to_planes(each.float())[: len(layout.quantisers)] for each in (target, *references)]
         found = list(examples(layout, planes[0], planes[1:], tile))
         stages = [each for each in found if each.context.wanted.any()]
         restorations = [each for each in found if not each.context.wanted.any()]

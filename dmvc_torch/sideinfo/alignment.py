@@ -1,4 +1,4 @@
-"""How a real camera differs from an ideal one: its tone curve, its shading, and its offset across the baseline."""
+"""How a real camera differs from an ideal one: tone curve, white balance, shading, and offset across the baseline."""
 
 from dataclasses import dataclass, field, replace
 
@@ -12,9 +12,9 @@ from dmvc_torch.transform.dct import BLOCK, dct
 
 _FIELD_TERMS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))  # powers of x and y, each -1..1 over the tile
 _TONE_TERMS = 4  # powers 0..3 of the brightness, which is -1..1
-_PARTS = (_TONE_TERMS, len(_FIELD_TERMS) - 1, len(_FIELD_TERMS))
-# Prior standard deviations of the parameters: tone and shading in grey levels, then the offset in pixels.
-_PRIOR = (30.0, 30.0, 10.0, 5.0, *[2.5] * _PARTS[1], 3.0, 0.6, 0.6, 0.25, 0.25, 0.25)
+_PARTS = (_TONE_TERMS, 2, len(_FIELD_TERMS) - 1, len(_FIELD_TERMS))
+# Prior standard deviations: tone in grey levels, tint per level of chroma, shading in grey levels, offset in pixels.
+_PRIOR = (30.0, 30.0, 10.0, 5.0, 0.08, 0.08, *[2.5] * _PARTS[2], 3.0, 0.6, 0.6, 0.25, 0.25, 0.25)
 _FIT_BANDS = 10
 _NOISE_FLOOR, _NOISE_PER_STEP = 3.0, 0.3
 _REDUNDANCY = 6.0  # neighbouring residuals are far from independent: this many count as one
@@ -28,11 +28,15 @@ class Alignment:
 
     def offset(self, x: Tensor, y: Tensor) -> Tensor:
         """The shift across the baseline in pixels, [len(y), len(x)], at places that run from -1 to 1 over the tile."""
-        return _field(self.parameters.split(_PARTS)[2], x, y)
+        return _field(self.parameters.split(_PARTS)[-1], x, y)
+
+    def tint(self, chroma: Tensor) -> Tensor:
+        """What another white balance moves from chroma [2, ...] into luma, [1, ...]. Add it before `correct`."""
+        return torch.tensordot(self.parameters.split(_PARTS)[1][None], chroma, dims=1)
 
     def correct(self, luma: Tensor, x: Tensor, y: Tensor) -> Tensor:
         """Luma [..., len(y), len(x)] as the target's camera would have seen it."""
-        tone, shading, _ = self.parameters.split(_PARTS)
+        tone, _, shading, _ = self.parameters.split(_PARTS)
         level = luma / MID_GREY
         gain = _field(functional.pad(shading, (1, 0)), x, y)
         return luma + tone[0] + gain + level * (tone[1] + gain + level * (tone[2] + level * tone[3]))
@@ -40,7 +44,7 @@ class Alignment:
     def moved(self, pixels: float) -> "Alignment":
         """With a larger offset everywhere."""
         parameters = self.parameters.clone()
-        parameters[-_PARTS[2]] += pixels
+        parameters[-_PARTS[-1]] += pixels
         return Alignment(parameters)
 
     def toward(self, other: "Alignment", share: float) -> "Alignment":
@@ -55,18 +59,20 @@ class Alignment:
         tone = ridge(powers, target - reference, torch.full_like(target, 1 / len(target)), prior)
         return replace(self, parameters=torch.cat([tone, self.parameters[_TONE_TERMS:]]))
 
-    def refined(self, sampled: Tensor, across: int, trust: Tensor, decoded: Decoded) -> tuple["Alignment", Tensor]:
+    def refined(self, planes: Tensor, across: int, trust: Tensor, decoded: Decoded) -> tuple["Alignment", Tensor]:
         """One robust Gauss-Newton step, and the root mean square of what it changes, in units of the noise.
 
-        sampled: the reference at the best shifts, with the offset but not corrected, [H, W]. across: the dimension
-        of the offset. trust: in each block's shift, [rows, columns].
+        planes: the reference's luma, and its chroma if any, at the best shifts with the offset, [1 or 3, H, W].
+        across: the dimension of the offset. trust: in each block's shift, [rows, columns].
         """
+        chroma = planes[1:] if len(planes) > 1 else planes.new_zeros(2, *planes.shape[1:])
+        sampled = planes[0] + self.tint(chroma)[0]
         height, width = sampled.shape
         corrected = self.correct(sampled, span(width, sampled), span(height, sampled))
         level = sampled / MID_GREY
         pictures = [corrected, torch.gradient(corrected, dim=across)[0], torch.ones_like(level), level]
         bands = min(decoded.bands, _FIT_BANDS)
-        coefficients = dct(torch.stack([*pictures, level * level, level * level * level]))[:, :bands]
+        coefficients = dct(torch.stack([*pictures, level * level, level * level * level, *chroma]))[:, :bands]
         prediction, slope, powers = coefficients[0], coefficients[1], coefficients[2:]
         x, y = span(width // BLOCK, sampled), span(height // BLOCK, sampled)[:, None]
         terms = torch.stack([x**i * y**j for i, j in _FIELD_TERMS])[:, None]
@@ -93,13 +99,13 @@ def span(count: int, like: Tensor) -> Tensor:
     return (2 * torch.arange(count, dtype=like.dtype, device=like.device) + 1) / count - 1
 
 
-def sample(planes: Tensor, x: Tensor, y: Tensor) -> Tensor:
-    """Planes [channels, H, W] at pixel positions x and y, [k, h, w], bicubic. Returns [channels, k, h, w]."""
+def sample(planes: Tensor, x: Tensor, y: Tensor, mode: str = "bicubic") -> Tensor:
+    """Planes [channels, H, W] at pixel positions x and y, [k, h, w]. Returns [channels, k, h, w]."""
     height, width = planes.shape[-2:]
     x, y = torch.broadcast_tensors((2 * x + 1) / width - 1, (2 * y + 1) / height - 1)
     # Bands of rows as the batch, because a CPU samples each batch entry on one thread.
     grid = torch.stack([x, y], dim=-1).view(2, -1, x.shape[-1], 2)
-    parts = functional.grid_sample(planes.expand(2, -1, -1, -1), grid, "bicubic", "border", align_corners=False)
+    parts = functional.grid_sample(planes.expand(2, -1, -1, -1), grid, mode, "border", align_corners=False)
     return parts.transpose(0, 1).reshape(len(planes), *x.shape)
 
 

@@ -63,7 +63,7 @@ class Blender:
         """P(index | candidate at a point), [bands, points, levels]."""
         # The floor keeps the products out of the denormal range, where some processors are very slow.
         by_distance = _log_mass_by_distance(self._points, self._fineness, scale).clamp(min=-40).exp()
-        return by_distance[:, self._distance]
+        return by_distance.index_select(1, self._distance.flatten()).unflatten(1, self._distance.shape)
 
 
 def fit_scale(counts: Tensor, fineness: int, guess: Tensor, doubt: float) -> Tensor:

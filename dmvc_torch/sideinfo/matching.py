@@ -46,9 +46,10 @@ class _Scan:
 
 
 class Matcher:
-    """Finds the baseline's axis, the range, the alignment and each block's shifts. luma: the reference, [1, H, W]."""
+    """Finds the baseline's axis, the range, the alignment and each block's shifts. planes: the reference's."""
 
-    def __init__(self, luma: Tensor, tile: Region, nothing: Decoded) -> None:
+    def __init__(self, planes: list[Tensor], tile: Region, nothing: Decoded) -> None:
+        luma, *self._chroma = planes
         self._luma, self._tile = luma, tile
         self._windows = list(wide_windows(luma.shape[2], luma.shape[1]))
         self._wide, self._bands, self._stages = True, 0, 0
@@ -87,7 +88,7 @@ class Matcher:
 
     def predict(self, flow: Tensor) -> Tensor:
         """The corrected reference along flows [modes, 2, H, W]: [modes, H, W]."""
-        luma = warp(self._luma, flow, self._tile)[0]
+        luma = self._tinted(self._alignment, *_places(flow, self._tile))[0]
         return self._alignment.correct(luma, span(luma.shape[2], luma), span(luma.shape[1], luma))
 
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -174,7 +175,8 @@ class Matcher:
 
     def _refined(self, decoded: Decoded) -> tuple[Alignment, float]:
         modes, _ = self.modes(1)
-        sampled = warp(self._luma, modes.flow, self._tile)[0, 0]
+        x, y = _places(modes.flow, self._tile)
+        sampled = torch.cat([sample(self._luma, x, y), *(_sample_half(each, x, y) for each in self._chroma)])[:, 0]
         alignment, change = self._alignment.refined(sampled, self._across, modes.mass[0], decoded)
         return alignment, float(change)
 
@@ -200,17 +202,28 @@ class Matcher:
             margins.append(before)
         offset = alignment.offset(places[1], places[0])
         y, x = pixels[0][:, None] + offset * (across == 0), pixels[1] + offset * (across == 1)
-        luma = alignment.correct(sample(self._luma, x, y), places[1], places[0])
+        luma = alignment.correct(self._tinted(alignment, x, y), places[1], places[0])
         return luma, Region(margins[0], margins[1], tile.rows, tile.columns)
+
+    def _tinted(self, alignment: Alignment, x: Tensor, y: Tensor) -> Tensor:
+        return sum((_sample_half(alignment.tint(each), x, y) for each in self._chroma), sample(self._luma, x, y))
 
 
 def warp(planes: Tensor, flow: Tensor, region: Region) -> Tensor:
     """Planes [channels, H, W] along a region's flows [modes, 2, h, w]: [channels, modes, h, w]."""
+    return sample(planes, *_places(flow, region))
+
+
+def _places(flow: Tensor, region: Region) -> tuple[Tensor, Tensor]:
     y, x = (
         torch.arange(first * BLOCK, first * BLOCK + size, dtype=flow.dtype, device=flow.device)
         for first, size in zip((region.top, region.left), flow.shape[-2:], strict=True)
     )
-    return sample(planes, flow[:, 0] + x, flow[:, 1] + y[:, None])
+    return flow[:, 0] + x, flow[:, 1] + y[:, None]
+
+
+def _sample_half(chroma: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    return sample(chroma, x / 2 - 0.25, y / 2 - 0.25, "bilinear")
 
 
 def _across(window: Window) -> int:

@@ -15,6 +15,7 @@ BANDS = BLOCK * BLOCK
 BAND_ORDER = tuple(sorted(range(BANDS), key=lambda place: (place // BLOCK + place % BLOCK, place)))
 
 
+@cache
 def bands_of_diagonals(first: int, last: int) -> slice:
     """The bands whose two frequencies sum to first..last."""
     sums = [place // BLOCK + place % BLOCK for place in BAND_ORDER]
@@ -48,16 +49,20 @@ def pad_to_blocks(planes: Tensor) -> Tensor:
 
 def dct(planes: Tensor) -> Tensor:
     """[..., H, W] of any size to coefficients [..., bands, rows, columns]."""
-    blocks = functional.pixel_unshuffle(pad_to_blocks(planes).unsqueeze(-3), BLOCK)
-    return _transform(basis(planes), blocks)
+    blocks = pad_to_blocks(planes).unflatten(-1, (-1, BLOCK)).unflatten(-3, (-1, BLOCK)).transpose(-3, -2)
+    *batch, rows, columns, _, _ = blocks.shape
+    stack = blocks.reshape(-1, rows * columns, BANDS).mT
+    return _product(basis(planes).expand(len(stack), -1, -1), stack).view(*batch, BANDS, rows, columns)
 
 
 def inverse_dct(coefficients: Tensor) -> Tensor:
     """[..., bands, rows, columns] to [..., 8 rows, 8 columns]."""
-    return functional.pixel_shuffle(_transform(basis(coefficients).T, coefficients), BLOCK).squeeze(-3)
+    *batch, _, rows, columns = coefficients.shape
+    stack = coefficients.reshape(-1, BANDS, rows * columns).mT
+    blocks = _product(stack, basis(coefficients).expand(len(stack), -1, -1))
+    return blocks.view(-1, columns, BLOCK, BLOCK).transpose(1, 2).reshape(*batch, rows * BLOCK, columns * BLOCK)
 
 
-def _transform(matrix: Tensor, blocks: Tensor) -> Tensor:
-    with torch.autocast(blocks.device.type, enabled=False):  # half precision is coarser than a quantiser's step
-        stack = blocks.reshape(-1, BANDS, blocks.shape[-2] * blocks.shape[-1])
-        return torch.bmm(matrix.expand(len(stack), -1, -1), stack).view(blocks.shape)
+def _product(first: Tensor, second: Tensor) -> Tensor:
+    with torch.autocast(first.device.type, enabled=False):  # half precision is coarser than a quantiser's step
+        return torch.bmm(first, second)

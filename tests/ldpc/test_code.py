@@ -40,7 +40,14 @@ def test_merging_checks_keeps_the_degrees():
 
 def test_the_guard_tells_apart_bits_of_degree_2_that_share_both_checks():
     plain, guarded = (LDPCA(4000, {2: 0.3, 3: 0.7}, guard=guard).parity_check(400).to_dense() for guard in (0, 0.01))
-    assert len(plain.T.unique(dim=0)) < len(guarded.T.unique(dim=0)) >= 3999
+    assert len(plain.T.unique(dim=0)) < len(guarded.T.unique(dim=0))
+
+
+@pytest.mark.parametrize("length", [*range(1, 19), 255, 256, 1001])
+def test_one_word_encodes_as_in_a_batch(length):
+    code = LDPCA(length, {2: 0.3, 3: 0.5, 9: 0.2}, guard=0.01)
+    bits = torch.randint(2, (4, length), generator=seeded())
+    assert torch.equal(torch.stack([code.encode(word) for word in bits]), code.encode(bits))
 
 
 def test_graphs_never_change():

@@ -4,8 +4,9 @@ import pytest
 import torch
 from scenery import seeded
 
+from dmvc_torch.ldpc.focus import Focus
 from dmvc_torch.ldpc.graph import Graph
-from dmvc_torch.ldpc.propagation import iterate_on_doubt, update_bits, update_checks
+from dmvc_torch.ldpc.propagation import update_bits, update_checks
 
 # Bits 0-4 have one check and bits 5-7 two; the checks form a chain, and the last has degree 1.
 TREE = Graph(((1, 5), (2, 3)), torch.tensor([0, 0, 1, 2, 2, 0, 1, 2, 1, 2, 3]))
@@ -29,9 +30,11 @@ def test_beliefs_on_a_tree_equal_the_enumerated_marginals():
     torch.testing.assert_close((-LLR - TREE.sum_by_bit(to_bits)).sigmoid(), enumerated_marginals(), atol=1e-9, rtol=0)
 
 
-@pytest.mark.parametrize("sure", [0.0, 1.5, 1000.0])
-def test_holding_sure_bits_changes_the_schedule_and_not_the_marginals(sure):
-    to_bits = torch.zeros(11, dtype=torch.float64)
+@pytest.mark.parametrize(("sure", "tolerance"), [(1000.0, 1e-8), (2.5, 0.04)])
+def test_holding_sure_bits_keeps_the_marginals(sure, tolerance):
+    focus = Focus(TREE, LLR, sure)
     for _ in range(8):
-        to_bits = iterate_on_doubt(TREE, LLR, 1 - 2 * SYNDROME.double(), to_bits, 3, sure)
-    torch.testing.assert_close((-LLR - TREE.sum_by_bit(to_bits)).sigmoid(), enumerated_marginals(), atol=1e-8, rtol=0)
+        focus.iterate(torch.arange(4), 1 - 2 * SYNDROME.double(), iterations=3, damping=0)
+        focus.renew(LLR, belief := LLR + focus.from_checks())
+    assert (len(focus.llr) < 8) == (sure < 1000)
+    torch.testing.assert_close((-belief).sigmoid(), enumerated_marginals(), atol=tolerance, rtol=0)

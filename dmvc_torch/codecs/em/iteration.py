@@ -9,6 +9,7 @@ from dmvc_torch.sideinfo.blending import Blender, fit_scale
 from dmvc_torch.sideinfo.posterior import normalise
 
 _ROUNDS_PER_STEP = 2  # a step costs several rounds of LDPC decoding, and changes little after a single one
+_MANY_LEVELS = 128  # beyond this, steps are rarer: their cost grows with the square of the levels
 _SCALE_DOUBT = 1.0  # of log(scale), around the guess from the stage before
 _FIT_STEPS = 5
 _TINY = 1e-20
@@ -32,16 +33,18 @@ class WordEstimator:
         self._log_prior = torch.cat([each.log_prior for each in references])
         self._counts = [len(each.log_prior) for each in references]
         self._guesses = [each.scale for each in references]
+        self._dearness = max(1, levels // _MANY_LEVELS)
+        weights = normalise(self._log_prior).expand(len(self._guesses[0]), -1, -1).split(self._counts, dim=1)
+        self._first = self._blend(weights, self._guesses)
         self._restart()
 
     def __call__(self, likelihood: Tensor | None) -> Tensor:
         """likelihood: [bands * blocks, levels], or None to forget all parity."""
         if likelihood is None:
-            if self._rounds:
-                self._restart()
+            self._restart()
         else:
             self._rounds += 1
-            if self._rounds % _ROUNDS_PER_STEP == 0:
+            if self._rounds % (_ROUNDS_PER_STEP * self._dearness**2) == 0:
                 self._step(likelihood.view_as(self._side_information))
         return self._side_information.flatten(0, 1)
 
@@ -50,13 +53,12 @@ class WordEstimator:
         self(None)
         levels = self._side_information.shape[-1]
         likelihood = torch.zeros_like(self._side_information).scatter_(2, indices.long()[..., None] + levels // 2, 1)
-        for _ in range(_FIT_STEPS):
+        for _ in range(max(2, _FIT_STEPS // self._dearness)):
             self._step(likelihood)
         return self._scales
 
     def _restart(self) -> None:
-        self._rounds, self._scales = 0, self._guesses
-        self._blend(normalise(self._log_prior).expand(len(self._scales[0]), -1, -1).split(self._counts, dim=1))
+        self._rounds, self._scales, self._side_information = 0, self._guesses, self._first
 
     def _step(self, likelihood: Tensor) -> None:
         parts = [blender.evidence(likelihood, s) for blender, s in zip(self._blenders, self._scales, strict=True)]
@@ -71,8 +73,8 @@ class WordEstimator:
             fit_scale(blender.count_distances(part, likelihood, scale), self._fineness, guess, _SCALE_DOUBT)
             for blender, part, scale, guess in zip(self._blenders, weights, self._scales, self._guesses, strict=True)
         ]
-        self._blend(weights)
+        self._side_information = self._blend(weights, self._scales)
 
-    def _blend(self, weights: tuple[Tensor, ...]) -> None:
-        first, *others = (b.blend(w, s) for b, w, s in zip(self._blenders, weights, self._scales, strict=True))
-        self._side_information = sum(others, first)  # eq. 2 and 4
+    def _blend(self, weights: tuple[Tensor, ...], scales: list[Tensor]) -> Tensor:
+        first, *others = (b.blend(w, s) for b, w, s in zip(self._blenders, weights, scales, strict=True))
+        return sum(others, first)  # eq. 2 and 4

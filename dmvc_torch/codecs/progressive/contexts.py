@@ -45,7 +45,7 @@ class ContextBuilder:
     ) -> None:
         self._references, self._tile, self._quantiser, self._device = references, tile, quantiser, device
         self._begin(LUMA)
-        self._matchers = [Matcher(planes[LUMA], tile, self._decoded()) for planes in references]
+        self._matchers = [Matcher(planes, tile, self._decoded()) for planes in references]
         self._prediction: _Prediction | None = None
 
     def context(self, stage: Stage | None) -> Context:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dmvc_torch.codecs.results import DecodeResult, Step
 from dmvc_torch.codecs.wynerziv.layout import Layout, Stage, region_of, shape_of
-from dmvc_torch.codecs.wynerziv.words import Probabilities, SymbolNodes, check_indices, code_for, to_indices
+from dmvc_torch.codecs.wynerziv.words import FAMILIES, Probabilities, SymbolNodes, check_indices, code_for, to_indices
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.container import EMPTY_WORD, Receipt, StoredWord, Stream, damaged, pack
 from dmvc_torch.ldpc import Camera, Word, recover
@@ -102,7 +102,7 @@ def _decode_tiles(job: Job, source: ParitySource, careful: bool) -> tuple[list[T
         model = job.model.for_tile(tile)
         for number, stage in enumerate(layout.stages, start=tile_number * len(layout.stages)):
             indices, ideal_bits = _decode_word(job, source, careful, number, model, tile, stage)
-            index_check = check_indices(indices, index_check)
+            index_check = check_indices(indices.short().cpu().numpy(), index_check)
             model.update(stage, indices)
             if job.on_step is not None:
                 bits = source.sent(number).size + source.crc_bits if job.stream.words[number].planes else 0
@@ -122,7 +122,7 @@ def _decode_word(
     if not planes:
         return torch.zeros(shape, device=job.device), 0.0
     nodes = SymbolNodes(model.side_information(stage, 2**planes), planes)
-    word = Word(code_for(math.prod(shape) * planes), nodes)
+    word = Word(code_for(math.prod(shape) * planes, job.stream.words[number].family), nodes)
     indices = to_indices(recover({number: word}, source, retrace=careful)[number], planes)
     return indices.view(shape).float(), nodes.ideal_bits(indices)
 
@@ -137,7 +137,9 @@ def _require_layout(stream: Stream, layout: Layout) -> None:
         fits = sizes == (length, length) if stream.receipt is None else max(sizes) <= length
         if word.planes and not (length and fits):
             raise damaged(f"word {number} does not have the length of its indices")
+        if word.family >= len(FAMILIES):
+            raise DmvcError(f"the stream needs code family number {word.family}, which only a newer dmvc-torch has")
 
 
 def _as_sent(word: StoredWord, sent: Reply) -> StoredWord:
-    return StoredWord(word.planes, sent.crc, sent.parity, sent.plain) if word.planes else EMPTY_WORD
+    return replace(word, crc=sent.crc, parity=sent.parity, plain=sent.plain) if word.planes else EMPTY_WORD

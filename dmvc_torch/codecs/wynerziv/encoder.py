@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme, region_of
-from dmvc_torch.codecs.wynerziv.words import check_indices, code_for, planes_needed, to_bits
+from dmvc_torch.codecs.wynerziv.words import Indices, check_indices, code_for, family_for, planes_needed, to_bits
 from dmvc_torch.formats.container import EMPTY_WORD, Header, StoredWord, Stream
 from dmvc_torch.ldpc import protect
 from dmvc_torch.transform.colour import to_planes
@@ -20,18 +20,19 @@ def encode_picture(picture: Tensor, scheme: Scheme, quality: int) -> Stream:
     words, index_check = [], 0
     for tile in layout.tiles:
         indices = [
-            quantiser.quantise(dct(region_of(tile, component).of_pixels(planes[component]))).short()
+            quantiser.quantise(dct(region_of(tile, component).of_pixels(planes[component]))).short().cpu()
             for component, quantiser in enumerate(layout.quantisers)
         ]
         for stage in layout.stages:
-            part = stage.take(indices[stage.component])
+            part = stage.take(indices[stage.component]).numpy()
             index_check = check_indices(part, index_check)
             words.append(_encode_word(part))
     return Stream(Header(scheme.name, width, height, channels == 3, quality, index_check), tuple(words))
 
 
-def _encode_word(indices: Tensor) -> StoredWord:
+def _encode_word(indices: Indices) -> StoredWord:
     if not (planes := planes_needed(indices)):
         return EMPTY_WORD
-    held = protect(code_for(indices.numel() * planes), to_bits(indices, planes))
-    return StoredWord(planes, held.crc, held.parity, held.plain)
+    family = family_for(indices)
+    held = protect(code_for(indices.size * planes, family), torch.from_numpy(to_bits(indices, planes)))
+    return StoredWord(planes, held.crc, held.parity, held.plain, family)

@@ -9,35 +9,50 @@ import zlib
 from collections.abc import Callable
 from functools import lru_cache
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from dmvc_torch.ldpc import LDPCA, bits_to_symbol, gray_bits, gray_levels, symbol_to_bits
+
+Indices = NDArray[np.int16]  # on their way into bits, which is work for a CPU and faster without torch's threads
 
 # Side information for indices, in rising order: [symbols, levels], not necessarily normalised. A function renews
 # it from what the parity says of each index, or starts afresh from None.
 Probabilities = Tensor | Callable[[Tensor | None], Tensor]
 
-# The best of a search by simulation on words of the training scenes, whose few uncertain bits are much like erasures.
-_DEGREES, _GUARD = {2: 0.31, 3: 0.38, 6: 0.17, 10: 0.07, 24: 0.07}, 0.008
+# Degrees and guard for each family of codes, from searches by simulation on words of the training scenes. A dense
+# word's uncertain bits are much like erasures. A sparse word's are many and slight, and bear fewer bits of degree 2.
+FAMILIES = (
+    ({2: 0.31, 3: 0.38, 6: 0.17, 10: 0.07, 24: 0.07}, 0.008),
+    ({2: 0.2, 3: 0.5, 6: 0.15, 10: 0.08, 24: 0.07}, 0.004),
+)
+_SPARSE_BELOW = 0.07  # the share of indices that are not 0
 _IN_DOUBT = 5.0  # an LLR
 FLOOR = 1e-7  # of a symbol's probability is spread over all levels, so that no index is ever ruled out
 
 
 @lru_cache(maxsize=32)
-def code_for(length: int) -> LDPCA:
-    return LDPCA(length, _DEGREES, guard=_GUARD)
+def code_for(length: int, family: int) -> LDPCA:
+    degrees, guard = FAMILIES[family]
+    return LDPCA(length, degrees, guard=guard)
 
 
-def planes_needed(indices: Tensor) -> int:
-    low, high = (int(end) for end in indices.aminmax()) if indices.numel() else (0, 0)
+def family_for(indices: Indices) -> int:
+    return int(np.count_nonzero(indices) < _SPARSE_BELOW * indices.size)
+
+
+def planes_needed(indices: Tensor | Indices) -> int:
+    low, high = (int(indices.min()), int(indices.max())) if all(indices.shape) else (0, 0)
     return 0 if low == high == 0 else max(high, -low - 1).bit_length() + 1
 
 
-def to_bits(indices: Tensor, planes: int) -> Tensor:
-    level = indices.flatten().short() & (2**planes - 1)
-    shifts = torch.arange(planes, dtype=level.dtype, device=level.device)[:, None]
-    return ((level ^ level >> 1) >> shifts).byte().bitwise_and_(1).flatten()
+def to_bits(indices: Indices, planes: int) -> NDArray[np.uint8]:
+    level = indices.ravel().astype(np.uint8 if planes <= 8 else np.uint16)
+    level &= 2**planes - 1
+    gray = level ^ level >> 1
+    return np.concatenate([gray & 1 << plane != 0 for plane in range(planes)]).view(np.uint8)
 
 
 def to_indices(bits: Tensor, planes: int) -> Tensor:
@@ -45,9 +60,9 @@ def to_indices(bits: Tensor, planes: int) -> Tensor:
     return (gray_levels(bits.view(planes, -1).flip(0).T) ^ half) - half
 
 
-def check_indices(indices: Tensor, so_far: int) -> int:
+def check_indices(indices: Indices, so_far: int) -> int:
     """Extend the CRC-32 over all indices by one word's, as little-endian 16-bit integers."""
-    return zlib.crc32(indices.short().cpu().numpy().astype("<i2", copy=False).tobytes(), so_far)
+    return zlib.crc32(indices.astype("<i2", copy=False).tobytes(), so_far)
 
 
 class SymbolNodes:
