@@ -31,8 +31,8 @@ _RIGS: tuple[list[float], ...] = ([0, 1], [0, -1, 1], [0, -1, 1], [0, -0.5, 1], 
 _QUALITIES = (8, 96)
 _POOL, _REUSE = 64, 3.0  # tiles to draw from, and how often each of their blocks is drawn on average
 _RENDERED, _NO_REFERENCE, _USELESS, _COMPRESSED, _COLOUR = 0.2, 0.07, 0.02, 0.2, 0.3  # shares of the tiles
-# How often each stage is drawn, about as its bits: luma's nine and chroma's four.
-_STAGE_ODDS = (0.25, 0.5, 1.1, 1.5, 1.3, 1.1, 1.0, 1.0, 0.7, 0.2, 0.4, 0.5, 0.3)
+# How often each stage is drawn, about as its bits: luma's nine and chroma's five.
+_STAGE_ODDS = (0.25, 0.5, 1.1, 1.5, 1.3, 1.1, 1.0, 1.0, 0.7, 0.15, 0.2, 0.4, 0.5, 0.3)
 _RESTORE_ODDS = (1.0, 0.4)
 
 

@@ -30,6 +30,11 @@ class Alignment:
         """The shift across the baseline in pixels, [len(y), len(x)], at places that run from -1 to 1 over the tile."""
         return _field(self.parameters.split(_PARTS)[-1], x, y)
 
+    @property
+    def contrast(self) -> Tensor:
+        """The slope of the tone curve at mid grey, which scales chroma too."""
+        return 1 + self.parameters[1] / MID_GREY
+
     def tint(self, chroma: Tensor) -> Tensor:
         """What another white balance moves from chroma [2, ...] into luma, [1, ...]. Add it before `correct`."""
         return torch.tensordot(self.parameters.split(_PARTS)[1][None], chroma, dims=1)

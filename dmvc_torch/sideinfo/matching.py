@@ -67,6 +67,10 @@ class Matcher:
         """[rows, columns]: how well the reference explains each block."""
         return self._scan.log_evidence
 
+    @property
+    def contrast(self) -> Tensor:
+        return self._alignment.contrast
+
     def observe(self, decoded: Decoded) -> None:
         self._stages += 1
         if self._wide:

@@ -77,7 +77,7 @@ def test_any_size_in_grey_and_colour(codec, shape):
 def test_a_picture_of_several_tiles(codec):
     target, reference = views(12, 790, (-9, 0), channels=3)
     result = decode(encode(target, codec, 60), [reference])
-    assert len(unpack(result.received).words) == 26
+    assert len(unpack(result.received).words) == 28
     assert psnr(target, result.image) > 35
 
 

@@ -94,9 +94,9 @@ class ContextBuilder:
         self._begin(CHROMA)
         self._guide, self._prediction = dct(functional.avg_pool2d(inverse_dct(luma), 2)), None
         warped = []
-        for planes, flow in zip(self._references, self._flows, strict=True):
+        for planes, flow, matcher in zip(self._references, self._flows, self._matchers, strict=True):
             chroma = warp(planes[CHROMA], pad_to_blocks(functional.avg_pool2d(flow, 2)) / 2, self._tile.halved())
-            warped.append(chroma)
+            warped.append(chroma * matcher.contrast)
         self._warped_chroma = warped
 
     def matches(self) -> list[Match]:

@@ -67,7 +67,8 @@ LUMA_STAGES = (
     *(Stage(LUMA, diagonals) for diagonals in ((1, 1), (2, 2), (3, 3), (4, 4), (5, 6), (7, 14))),
 )
 CHROMA_STAGES = (
-    Stage(CHROMA, (0, 0), stride=2),
+    Stage(CHROMA, (0, 0), stride=4),  # few, since they go before the white balance is known
+    Stage(CHROMA, (0, 0), stride=2, after=4),
     Stage(CHROMA, (0, 0), after=2),
     Stage(CHROMA, (1, 2)),
     Stage(CHROMA, (3, 14)),
