@@ -15,7 +15,7 @@ from dmvc_torch.ldpc.graph import Graph
 from dmvc_torch.ldpc.propagation import CheckUpdate, update_bits, update_checks
 from dmvc_torch.ldpc.sparse import SparseEncoder
 
-DEFAULT_DEGREES: Mapping[int, float] = {2: 0.15, 3: 0.67, 12: 0.18}
+DEFAULT_DEGREES: Mapping[int, float] = {2: 0.17, 3: 0.69, 8: 0.06, 18: 0.08}  # good at all rates
 
 
 @dataclass(frozen=True)

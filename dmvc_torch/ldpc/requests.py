@@ -119,6 +119,7 @@ def _rates(attempt: Attempt, limit: int, pace: Pace) -> Iterator[int]:
     while m < limit:
         yield m
         share = next(step for doubt, step in pace.steps if attempt.doubt_left >= doubt)
+        share *= 1 - m / len(attempt.bit_entropy)  # near the full rate, words differ less in what they need
         m += max(_SMALLEST_STEP, int(share * m), int(_HOPELESS_STEP * (m - _HOPELESS_FROM * entropy)))
         if attempt.doubt_left < _LOST_BELOW:
             attempt.restart()

@@ -1,0 +1,102 @@
+"""Without a GPU, fake CUDA tensors catch a tensor that is made or left on the CPU.
+
+They hold no values, so code that branches on one, such as the request loop, is beyond these tests.
+"""
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.fx.experimental.symbolic_shapes import ShapeEnv
+
+from dmvc_torch import LaplacianPrior, LearnedPrior, ldpc
+from dmvc_torch.codecs.em.iteration import Hypotheses, WordEstimator
+from dmvc_torch.codecs.em.search import Search
+from dmvc_torch.codecs.progressive.contexts import ContextBuilder
+from dmvc_torch.codecs.wynerziv.layout import CHROMA_STAGES, LUMA_STAGES
+from dmvc_torch.codecs.wynerziv.words import to_indices
+from dmvc_torch.learning.muon import orthogonalise
+from dmvc_torch.sideinfo import alignment, laplacian, matching, modes, posterior, priors
+from dmvc_torch.sideinfo.candidates import Candidates, Region, Window
+from dmvc_torch.sideinfo.decoded import Decoded
+from dmvc_torch.sideinfo.reconstruction import RECONSTRUCTIONS
+from dmvc_torch.transform import colour, dct
+from dmvc_torch.transform.quantiser import jpeg_quantiser
+
+CUDA = torch.device("cuda:0")
+TILE, WINDOW, QUANTISER = Region(0, 0, 2, 4), Window(x=(-3, 3), fineness=2), jpeg_quantiser(50)
+
+
+def ones(*shape, dtype=torch.float32):
+    return torch.ones(shape, dtype=dtype, device=CUDA)
+
+
+def code():
+    return ldpc.LDPCA(40)  # its tables stay on the CPU
+
+
+def decoded():
+    return Decoded(ones(1, 64, 2, 4), ones(1, 64, 2, 4), ones(2, 4), 3, 8.0)
+
+
+def context(stage):
+    builder = ContextBuilder([[ones(1, 16, 32), ones(2, 8, 16)]] * 2, TILE, QUANTISER, CUDA)
+    return builder.context(stage)
+
+
+def em_step():
+    estimator = WordEstimator([Hypotheses(ones(2, 5, 8), ones(5, 8), ones(2))], levels=8)
+    return [estimator(ones(16, 8)), estimator(ones(16, 8)), *estimator.fit_scales(ones(2, 8))]
+
+
+def em_search():
+    search = Search(0, ones(1, 16, 32), TILE, WINDOW, 64)
+    search.guess_scale(slice(3, 6), ones(1, 2, 4, dtype=torch.int64))
+    search.observe(slice(0, 3), ones(1, 64, 2, 4), ones(1, 64, 2, 4), ones(2, 4))
+    return [search.scale, search.log_likelihood]
+
+
+def learned():
+    with CUDA:
+        return LearnedPrior().requires_grad_(False)
+
+
+def aligned():
+    return alignment.Alignment(ones(len(alignment.Alignment().parameters)))
+
+
+CASES = {
+    "colour": lambda: [colour.from_planes(colour.to_planes(ones(2, 3, 9, 11)))],
+    "grey": lambda: [colour.to_grey(ones(3, 9, 11, dtype=torch.uint8))],
+    "dct": lambda: [dct.inverse_dct(dct.dct(ones(2, 9, 11)))],
+    "quantiser": lambda: QUANTISER.bin(QUANTISER.quantise(ones(64, 2, 3))),
+    "stages": lambda: [stage.take(ones(1, 64, 5, 5)) for stage in LUMA_STAGES],
+    "encode": lambda: [code().encode(ones(40)), code().encode(ones(2, 40)), code().syndrome(ones(2, 20))],
+    "propagate": lambda: vars(code().propagate(ones(2, 40), ones(2, 20), iterations=2)).values(),
+    "propagate one word": lambda: [code().decode(ones(40), ones(20), iterations=2)],
+    "gray": lambda: [ldpc.gray_levels(ldpc.gray_bits(ones(5, dtype=torch.int64), 3)), to_indices(ones(6), 3)],
+    "symbols": lambda: [ldpc.symbol_to_bits(ones(5, 8), ones(5, 3)), ldpc.bits_to_symbol(ones(5, 3))],
+    "candidates": lambda: [Candidates(ones(1, 16, 32), TILE, WINDOW).coefficients(slice(0, 3))],
+    "laplacian": lambda: [f(*ones(4, 3)) for f in (laplacian.log_mass, laplacian.mean_in_bin)],
+    "reconstruction": lambda: [f(*ones(2, 3), *ones(3, 2, 3)) for f in RECONSTRUCTIONS.values()],
+    "neighbours": lambda: [posterior.neighbour_prior(ones(7, 2, 4), WINDOW, posterior.Smoothness())],
+    "match": lambda: [posterior.Match(WINDOW, ones(7, 2, 4)).most_probable()],
+    "modes": lambda: vars(modes.find_modes(posterior.Match(WINDOW, ones(7, 2, 4)), 3)).values(),
+    "warp": lambda: [matching.warp(ones(2, 16, 32), ones(3, 2, 16, 32), TILE)],
+    "alignment": lambda: [aligned().refined(ones(3, 16, 32), 0, ones(2, 4), decoded())[0].parameters],
+    "tone": lambda: [aligned().with_tone_of(ones(9), ones(9)).moved(1).parameters],
+    "em step": em_step,
+    "em search": em_search,
+    "luma context": lambda: vars(context(LUMA_STAGES[0])).values(),
+    "chroma context": lambda: vars(context(CHROMA_STAGES[0])).values(),
+    "mixture": lambda: [priors.LogisticMixture(*ones(3, 5, 3)).cdf(ones(4, 5))],
+    "laplacian prior": lambda: [LaplacianPrior()(context(LUMA_STAGES[0])).scale],
+    "learned prior": lambda: [learned().restore(context(None))],
+    "muon": lambda: [orthogonalise(ones(5, 3))],
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_results_are_on_the_device_of_the_inputs(name, monkeypatch):
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
+    with FakeTensorMode(allow_non_fake_inputs=True, shape_env=ShapeEnv()):
+        assert {result.device for result in CASES[name]()} == {CUDA}
