@@ -17,6 +17,9 @@ from dmvc_torch.transform.dct import BANDS, dct, inverse_dct
 
 _SHIFTS = Smoothness(vote_reach=3.5, vote_weight=0.3, share_reach=0.6, jump=0.015)
 _REFERENCES = Smoothness(vote_reach=1.0, vote_weight=0.4, share_reach=1.0, jump=0.05)
+# The bands' noises go together, so their product overstates the odds between two references that both match.
+# Those odds count to these powers, found on the training scenes: in a word's prior, and in the reconstruction.
+_ODDS_IN_WORD, _ODDS_IN_PICTURE = 0.15, 0.03
 _WIDE_BANDS = 3  # the range is found once the DC and the first diagonal are decoded
 _KEPT, _KEPT_WHILE_WIDE = 24, 96  # the most probable candidates of each block and search that a word blends
 
@@ -101,7 +104,7 @@ class TileDecoder:
     def _estimator(self, stage: Stage, levels: int) -> WordEstimator:
         step = self._quantiser.step(self._indices)[stage.bands]
         hypotheses = []
-        for search, log_posterior in zip(self._searches, self._log_posterior, strict=True):
+        for search, log_posterior in zip(self._searches, self._tempered(_ODDS_IN_WORD), strict=True):
             count = min(len(log_posterior), _KEPT_WHILE_WIDE if self._wide else _KEPT)
             log_prior, chosen = log_posterior.topk(count, dim=0)
             candidates = stage.of_blocks(search.candidates.coefficients(stage.bands, chosen)) / step
@@ -128,6 +131,15 @@ class TileDecoder:
         self._log_posterior = [part - total for part in joint]
         if self._component == LUMA:
             self._matches = [self._match(number) for number in range(len(self._references))]
+
+    def _tempered(self, power: float) -> list[Tensor]:
+        """The log posterior with more even odds between the references, whose total stays."""
+        *matched, unmatched = self._log_posterior
+        if self._wide or len(matched) < 2:
+            return self._log_posterior
+        shares = torch.stack([part.logsumexp(0) for part in matched])
+        changes = (power * shares).log_softmax(0) + shares.logsumexp(0) - shares
+        return [*(part + change for part, change in zip(matched, changes, strict=True)), unmatched]
 
     def _match(self, number: int) -> Match:
         """Of a reference's searches, the one that holds most of the posterior."""
@@ -161,7 +173,7 @@ class TileDecoder:
 
     def _coefficients(self) -> Tensor:
         candidates, weights = [], []
-        for search, log_posterior in zip(self._searches, self._log_posterior, strict=True):
+        for search, log_posterior in zip(self._searches, self._tempered(_ODDS_IN_PICTURE), strict=True):
             log_weight, best = log_posterior.max(0, keepdim=True)
             candidates.append(search.candidates.coefficients(slice(0, BANDS), best)[:, :, 0])
             weights.append(log_weight.exp())
