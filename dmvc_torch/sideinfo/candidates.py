@@ -67,14 +67,19 @@ class Candidates:
     """The overcomplete DCT of a reference [channels, H, W], at every place where a window moves a region's blocks.
 
     Neighbouring blocks share most places, so the table is far smaller than blocks times candidates.
-    Outside the reference, its border repeats. Differentiable in the reference.
+    Outside the reference, its border repeats. Differentiable in the reference. With a stride, only
+    every stride-th block takes part, down and across.
     """
 
-    def __init__(self, reference: Tensor, region: Region, window: Window, bands: int = BANDS) -> None:
+    def __init__(self, reference: Tensor, region: Region, window: Window, bands: int = BANDS, stride: int = 1) -> None:
         self.window = window
-        lines, down = _blocks_along(reference.mT, region.top, region.rows, window.y, window.fineness)
+        lines, down = _blocks_along(
+            reference.mT, range(region.top, region.top + region.rows, stride), window.y, window.fineness
+        )
         lines = lines.permute(0, 2, 3, 1)  # [channels, places down, 8, W]
-        patches, across = _blocks_along(lines, region.left, region.columns, window.x, window.fineness)
+        patches, across = _blocks_along(
+            lines, range(region.left, region.left + region.columns, stride), window.x, window.fineness
+        )
         pixels = patches.permute(0, 2, 4, 1, 3)  # [channels, 8, 8, places down, places across]
         self._table = basis(reference)[:bands] @ pixels.reshape(len(reference), BANDS, -1)
         place = down[:, None, :, None] * patches.shape[-2] + across[None, :, None, :]
@@ -84,15 +89,13 @@ class Candidates:
         """[channels, bands, candidates, rows, columns], of all candidates or those in chosen [k, rows, columns]."""
         place = self._place if chosen is None else self._place.gather(0, chosen)
         table = self._table[:, bands]
-        rows = table.flatten(0, 1)
-        return rows.gather(1, place.view(1, -1).expand(len(rows), -1)).view(*table.shape[:2], *place.shape)
+        rows = [row.index_select(0, place.flatten()) for row in table.flatten(0, 1)]  # faster than one gather
+        return torch.stack(rows).view(*table.shape[:2], *place.shape)
 
 
-def _blocks_along(
-    values: Tensor, first: int, count: int, shifts: tuple[int, int], fineness: int
-) -> tuple[Tensor, Tensor]:
+def _blocks_along(values: Tensor, blocks: range, shifts: tuple[int, int], fineness: int) -> tuple[Tensor, Tensor]:
     """Runs of 8 samples along the last dimension, [..., places, 8], and the place of each [shift, block]."""
-    starts = np.arange(shifts[0], shifts[1] + 1)[:, None] + np.arange(first, first + count) * BLOCK * fineness
+    starts = np.arange(shifts[0], shifts[1] + 1)[:, None] + np.array(blocks) * BLOCK * fineness
     places, place = np.unique(starts, return_inverse=True)
     origin, end = int(places[0]) // fineness, int(places[-1]) // fineness + BLOCK
     phases = [
@@ -103,7 +106,7 @@ def _blocks_along(
     index = torch.tensor(phase * (end - origin) + whole + np.arange(BLOCK)).to(values.device)
     samples = torch.cat(phases, dim=-1)
     runs = samples.gather(-1, index.flatten().expand(*samples.shape[:-1], -1)).unflatten(-1, index.shape)
-    return runs, torch.tensor(place.reshape(starts.shape)).to(values.device)
+    return runs, torch.tensor(place.reshape(starts.shape), dtype=torch.int32).to(values.device)
 
 
 def _interpolate(values: Tensor, first: int, end: int, fraction: float) -> Tensor:

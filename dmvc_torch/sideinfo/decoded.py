@@ -18,6 +18,11 @@ class Decoded:
     bands: int
     step: float
 
+    def every(self, stride: int) -> "Decoded":
+        """Of every stride-th block, down and across."""
+        lower, upper, dc_known = (each[..., ::stride, ::stride] for each in (self.lower, self.upper, self.dc_known))
+        return Decoded(lower, upper, dc_known, self.bands, self.step)
+
     def centre(self, bands: slice) -> Tensor:
         return (self.lower[:, bands] + self.upper[:, bands]) / 2
 

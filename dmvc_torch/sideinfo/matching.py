@@ -1,6 +1,7 @@
 """Matching one reference against a tile whose coefficients become known stage by stage."""
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -20,6 +21,9 @@ _FREEDOM = 6.0  # of the Student distribution of a block's miss
 _BAND_EXPONENT = 0.6  # n bands count as n to this power, since their misses go together
 
 _WIDE_BANDS = 3  # the range is found once the DC and the first diagonal are decoded
+# A window of more candidates is first surveyed on a lattice of blocks, so that time grows with the pixels alone.
+_SURVEY_FROM, _SURVEY_MARGIN = 300, 24
+_COST_PER_PIXEL = 1e-3  # in log likelihood: of two copies of a repeated pattern, a survey takes the nearer
 _ALIGN_BANDS = 10  # the alignment is settled with the third
 _ALIGN_STEPS, _CLIMB_STEPS = 3, 4
 _ALIGNED = 0.15  # a fit that changes predictions by less than this, in units of the noise, needs no new search
@@ -116,11 +120,19 @@ class Matcher:
 
     def _search_widely(self, decoded: Decoded) -> None:
         alignments = [self._alignment, *self._other_tone(decoded)]
-        scans = [self._search(window, alignment, decoded) for window in self._windows for alignment in alignments]
-        self._scan = max(scans, key=lambda scan: scan.score)
-        self._alignment = self._scan.alignment
-        close = {scan.match.window for scan in scans if self._stages == 1 and self._gain(scan) > -_OTHER_AXIS}
+        large = max(max(window.shape) for window in self._windows) > _SURVEY_FROM
+        stride = (4 if self._stages == 1 else 2) if large else 1
+        scores: dict[Window, float] = {}
+        for window, alignment in itertools.product(self._windows, alignments):
+            scan = self._search(window, alignment, decoded, stride)
+            if not scores or scan.score > self._scan.score:
+                self._scan, self._alignment = scan, alignment
+            scores[window] = max(scan.score, scores.get(window, scan.score))
+        close = {window for window, score in scores.items() if self._stages == 1 and self._gain(score) > -_OTHER_AXIS}
         self._windows = [window for window in self._windows if window in close or window == self.match.window]
+        if large:
+            window = narrow_window(self.match.window, self.match.posterior, _SURVEY_MARGIN)
+            self._scan = self._search(window, self._alignment, decoded)
         if self._stages > 1:  # one block in 16 is too few to judge an alignment by
             self._try_offsets(decoded)
             self._follow_fits(decoded)
@@ -154,16 +166,16 @@ class Matcher:
         gains = []
         for _ in range(_CLIMB_STEPS):
             scan = self._search(self.match.window, goal, decoded)
-            gains.append(self._gain(scan))
+            gains.append(self._gain(scan.score))
             if gains[-1] > 0:
                 self._scan, self._alignment, goal = scan, goal, self._alignment.toward(goal, 1 + growth)
             if gains[-1] < _WORTH_ANOTHER:
                 break
         return gains[0]
 
-    def _gain(self, scan: _Scan) -> float:
+    def _gain(self, score: float) -> float:
         """In log evidence over the current scan, as a share of that."""
-        return (scan.score - self._scan.score) / (abs(self._scan.score) + 1)
+        return (score - self._scan.score) / (abs(self._scan.score) + 1)
 
     def _other_tone(self, decoded: Decoded) -> list[Alignment]:
         """Another exposure is too far off for small steps to find, so try the curve that equates the histograms."""
@@ -184,10 +196,12 @@ class Matcher:
         alignment, change = self._alignment.refined(sampled, self._across, modes.mass[0], decoded)
         return alignment, float(change)
 
-    def _search(self, window: Window, alignment: Alignment, decoded: Decoded) -> _Scan:
+    def _search(self, window: Window, alignment: Alignment, decoded: Decoded, stride: int = 1) -> _Scan:
         luma, region = self._aligned(window, alignment)
-        candidates = Candidates(luma, region, window, _WIDE_BANDS if self._wide else BANDS)
-        return _weigh(alignment, candidates, _miss(candidates, slice(0, max(1, decoded.bands)), decoded), decoded)
+        candidates = Candidates(luma, region, window, _WIDE_BANDS if self._wide else BANDS, stride)
+        decoded = decoded.every(stride)
+        miss = _miss(candidates, slice(0, max(1, decoded.bands)), decoded)
+        return _weigh(alignment, candidates, miss, decoded, stride)
 
     def _aligned(self, window: Window, alignment: Alignment) -> tuple[Tensor, Region]:
         """The corrected reference as far as the window reaches, and where the tile lies in that."""
@@ -240,11 +254,15 @@ def _miss(candidates: Candidates, bands: slice, decoded: Decoded) -> Tensor:
     return sum(others, first)
 
 
-def _weigh(alignment: Alignment, candidates: Candidates, miss: Tensor, decoded: Decoded) -> _Scan:
+def _weigh(alignment: Alignment, candidates: Candidates, miss: Tensor, decoded: Decoded, stride: int = 1) -> _Scan:
     """A Student likelihood: a block's noise level is unknown, so only the ratio of two misses counts."""
     variance = _NOISE_FLOOR**2 + (_NOISE_PER_STEP * decoded.step) ** 2
     log_likelihood = (miss / (_FREEDOM * variance)).add_(1).log_().mul_(-(_FREEDOM + decoded.bands**_BAND_EXPONENT) / 2)
-    joint = neighbour_prior(log_likelihood, candidates.window, _SMOOTHNESS).add_(log_likelihood)
+    smoothness = _SMOOTHNESS
+    if stride > 1:
+        smoothness = replace(smoothness, vote_reach=smoothness.vote_reach / stride)
+        log_likelihood -= candidates.window.shifts(miss).abs().sum(1).view(-1, 1, 1) * _COST_PER_PIXEL
+    joint = neighbour_prior(log_likelihood, candidates.window, smoothness).add_(log_likelihood)
     posterior = normalise(joint)
     log_evidence = joint.amax(0) - posterior.amax(0).log()
     return _Scan(alignment, candidates, miss, Match(candidates.window, posterior), log_evidence)

@@ -42,17 +42,18 @@ def neighbour_prior(log_likelihood: Tensor, window: Window | None, smoothness: S
     neighbours' posteriors, which stays soft at a depth edge. Without a window, candidates are unordered labels.
     """
     count = len(log_likelihood)
-    vote = (_blur(normalise(log_likelihood), window) * (count * (1 - _OUTLIERS)) + _OUTLIERS).log()
-    pooled = _sum_of_neighbours(vote, smoothness.vote_reach)
-    posterior = _blur(normalise(torch.add(log_likelihood, pooled, alpha=smoothness.vote_weight)), window)
+    vote = (_blur(normalise(log_likelihood), window) * (count * (1 - _OUTLIERS))).add_(_OUTLIERS).log_()
+    vote = _sum_of_neighbours(vote, smoothness.vote_reach).mul_(smoothness.vote_weight).add_(log_likelihood)
+    posterior = _blur(normalise(vote), window)
+    del vote
     anywhere = 0.9 * posterior.mean((1, 2), keepdim=True) + 0.1 / count
-    nearby = _sum_of_neighbours(posterior, smoothness.share_reach).clamp(min=0) + 1e-3 * anywhere
-    return (nearby * ((1 - smoothness.jump) / nearby.sum(0)) + smoothness.jump * anywhere).log()
+    nearby = _sum_of_neighbours(posterior, smoothness.share_reach).clamp_(min=0).add_(1e-3 * anywhere)
+    return (nearby * ((1 - smoothness.jump) / nearby.sum(0))).add_(smoothness.jump * anywhere).log_()
 
 
 def normalise(log_weight: Tensor) -> Tensor:
     """Softmax over dimension 0, floored so that no product of a few results is denormal."""
-    weight = (log_weight - log_weight.detach().amax(0)).clamp(min=-30).mul_(1 / math.log(2)).exp2_()
+    weight = (log_weight - log_weight.detach().amax(0)).clamp_(min=-30).mul_(1 / math.log(2)).exp2_()
     return weight / weight.sum(0)
 
 

@@ -46,6 +46,13 @@ def test_a_disparity_of_a_fifth_of_the_width_is_found(sign):
     assert decode(encode(target), [reference]).disparity[0, 0].median() == sign * 60
 
 
+def test_in_a_wide_picture_the_search_keeps_to_the_nearest_copy_of_a_repeated_pattern():
+    target, reference = (view[..., :120].repeat(1, 1, 6) for view in views(48, 120, (7, 0)))
+    steps = []
+    assert decode(encode(target, quality=30), [reference], on_step=steps.append).disparity[0, 0].median() == 7
+    assert steps[-1].matches[0].window.shape[1] < 200
+
+
 @pytest.mark.parametrize(
     "camera",
     [

@@ -33,7 +33,7 @@ _IN_DOUBT = 5.0  # an LLR
 FLOOR = 1e-7  # of a symbol's probability is spread over all levels, so that no index is ever ruled out
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=20)  # the words of a tile, and a few more
 def code_for(length: int, family: int) -> LDPCA:
     degrees, guard = FAMILIES[family]
     return LDPCA(length, degrees, guard=guard)
