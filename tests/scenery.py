@@ -29,7 +29,7 @@ def texture(height, width, channels=1, seed=0):
 
 def views(height, width, *shifts, channels=1, seed=0):
     """A target, then a reference for each shift (x, y): the target's pixel p is the reference's p + shift."""
-    margin = 64
+    margin = max([64, *(abs(step) for shift in shifts for step in shift)])
     scene = texture(height + 2 * margin, width + 2 * margin, channels, seed)
     return [scene[:, margin - y :, margin - x :][:, :height, :width].clone() for x, y in ((0, 0), *shifts)]
 

@@ -39,6 +39,10 @@ class Effort:
 class Attempt:
     """The state of the decoder of one word."""
 
+    _focus: Focus | None  # made by the first run after a start
+    _generator: torch.Generator | None
+    _doubt: float  # the expected number of wrong bits
+
     def __init__(self, code: LDPCA, side_information: SideInformation, crc_bits: int) -> None:
         self._code, self._side_information, self._crc_bits = code, side_information, crc_bits
         self._plain = torch.zeros(0)
@@ -74,35 +78,37 @@ class Attempt:
         code = self._code
         if m == 0:
             return self._with_crc(self._first_llr, reply.crc)
-        if self._focus is None:
-            self._focus = Focus(code._graph(code.length, self.device), code._to_graph(self._first_llr), effort.sure)
-            if self._generator is not None:
-                self._focus.shake(self._generator)
-            self._first_core_doubt = _doubt(self._focus.llr)
-            self._held_doubt = self._doubt - self._first_core_doubt
-        merged = code._merged(m, self.device)
-        sent = torch.tensor(reply.parity[:m], device=self.device)
+        focus = self._focus or self._make_focus(effort.sure)
+        merged, sent = code._merged(m, self.device), torch.tensor(reply.parity[:m], device=self.device)
         parity = 1 - 2 * code.syndrome(sent).to(self._first_llr.dtype)
         lowest, idle = self._doubt, 0
         while idle < effort.patience:
             iterations = effort.iterations // 2 if self.doubt_left > _FAR_ABOVE else effort.iterations
-            core_doubt = _doubt(self._focus.iterate(merged, parity, iterations, effort.damping))
-            self._doubt = core_doubt + self._held_doubt
+            core_doubt = _doubt(focus.iterate(merged, parity, iterations, effort.damping))
             if not _QUIET_ABOVE * self._first_core_doubt < core_doubt < self._first_core_doubt:
-                from_checks = code._from_graph(self._focus.from_checks())
+                from_checks = code._from_graph(focus.from_checks())
                 llr = self._prior(from_checks)
                 belief = llr + from_checks
                 word = self._with_crc(belief, reply.crc)
                 if word is not None and torch.equal(code.encode(word[None])[0, :m], sent):
                     return word
-                self._focus.renew(code._to_graph(llr), code._to_graph(belief))
-                self._doubt = _doubt(belief)
-                self._held_doubt = self._doubt - core_doubt
+                focus.renew(code._to_graph(llr), code._to_graph(belief))
+                self._held_doubt = _doubt(belief) - core_doubt
+            self._doubt = core_doubt + self._held_doubt
             if lowest > _NO_DOUBT and self._doubt < lowest * (1 - effort.gain):
                 lowest, idle = self._doubt, 0
             else:
                 idle += 1
         return None
+
+    def _make_focus(self, sure: float) -> Focus:
+        code = self._code
+        self._focus = Focus(code._graph(code.length, self.device), code._to_graph(self._first_llr), sure)
+        if self._generator is not None:
+            self._focus.shake(self._generator)
+        self._first_core_doubt = _doubt(self._focus.llr)
+        self._held_doubt = self._doubt - self._first_core_doubt
+        return self._focus
 
     def _renew_first(self) -> None:
         self._first_llr = self._prior(None)
@@ -114,8 +120,7 @@ class Attempt:
         self._start()
 
     def _start(self) -> None:
-        self._focus: Focus | None = None
-        self._generator: torch.Generator | None = None
+        self._focus = self._generator = None
         self._first_doubt = self._doubt = _doubt(self._first_llr) + 1e-30
 
     def _prior(self, from_checks: Tensor | None) -> Tensor:

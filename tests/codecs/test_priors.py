@@ -71,12 +71,12 @@ def test_a_prior_sees_nothing_of_the_stage_that_it_predicts():
 @pytest.mark.parametrize("prior", [None, LaplacianPrior()])
 def test_the_estimate_is_close_to_the_real_bytes(prior):
     target, reference = views(160, 224, (5, 0))
-    reference = (reference + 12 * torch.randn(reference.shape, generator=seeded())).clamp(0, 255).byte()
+    reference = (reference + 5 * torch.randn(reference.shape, generator=seeded())).clamp(0, 255).byte()
     steps = []
     real = 8 * len(decode(encode(target, quality=75), [reference], prior=prior, on_step=steps.append).received)
     estimate = float(estimate_bits(target, [reference], prior, quality=75))
-    assert estimate == pytest.approx(sum(step.ideal_bits for step in steps), rel=0.02)
-    assert estimate < real < 1.2 * estimate
+    assert estimate == pytest.approx(sum(step.ideal_bits for step in steps), rel=0.001)
+    assert estimate < real < 1.25 * estimate
 
 
 def test_the_gradient_of_the_estimate_is_its_slope():

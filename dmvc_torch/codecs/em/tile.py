@@ -27,6 +27,8 @@ _KEPT, _KEPT_WHILE_WIDE = 24, 96  # the most probable candidates of each block a
 class TileDecoder:
     """Implements `TileModel`. references: for each, its planes by component. original: the oracle's luma, or None."""
 
+    _log_posterior: list[Tensor]  # for each search, [candidates, rows, columns]
+
     def __init__(
         self,
         layout: Layout,

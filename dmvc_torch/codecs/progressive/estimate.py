@@ -11,7 +11,7 @@ from dmvc_torch.codecs.progressive.rate import examples, word_information
 from dmvc_torch.codecs.progressive.scheme import SCHEME
 from dmvc_torch.codecs.wynerziv.layout import Layout
 from dmvc_torch.formats.container import DEFAULT_QUALITY
-from dmvc_torch.transform.colour import to_planes
+from dmvc_torch.transform.colour import to_grey, to_planes
 
 
 def estimate_bits(
@@ -19,6 +19,8 @@ def estimate_bits(
     references: Sequence[Picture] | Picture = (),
     prior: Prior | None = None,
     quality: int = DEFAULT_QUALITY,
+    *,
+    gray: bool = False,
 ) -> Tensor:
     """What a perfect code would need for the image in the `progressive` codec; differentiable in the prior.
 
@@ -28,6 +30,7 @@ def estimate_bits(
     given = as_list(references)
     device = as_device(None, [*(prior.parameters() if isinstance(prior, nn.Module) else []), image, *given])
     picture = as_picture(image, "the image").to(device)
+    picture = to_grey(picture) if gray else picture
     channels, height, width = picture.shape
     layout = Layout(SCHEME, width, height, channels == 3, as_quality(quality))
     others = [as_reference(each, reference_name(each, n), picture.shape, device) for n, each in enumerate(given)]

@@ -49,7 +49,7 @@ def planes_needed(indices: Tensor | Indices) -> int:
 
 
 def to_bits(indices: Indices, planes: int) -> NDArray[np.uint8]:
-    level = indices.ravel().astype(np.uint8 if planes <= 8 else np.uint16)
+    level: NDArray[np.unsignedinteger] = indices.ravel().astype(np.uint8 if planes <= 8 else np.uint16)
     level &= 2**planes - 1
     gray = level ^ level >> 1
     return np.concatenate([gray & 1 << plane != 0 for plane in range(planes)]).view(np.uint8)
