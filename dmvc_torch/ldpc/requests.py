@@ -45,6 +45,9 @@ _RESCUES = (
     Effort(iterations=20, sure=12, gain=0.001, patience=15, damping=0.3),
     *[Effort(iterations=n, sure=9, gain=0.002, patience=8, damping=d) for n in (5, 15) for d in (0, 0.15, 0.5)],
 )
+_NUDGES = tuple(
+    1 + sign * size for size in (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.08) for sign in (1, -1)
+)  # of the LLRs
 
 _Dialogue = Generator[Request, Reply, Tensor]
 
@@ -90,25 +93,36 @@ def _ask(number: int, word: Word, crc_bits: int, pace: Pace) -> _Dialogue:
 def _replay(number: int, word: Word, crc_bits: int, pace: Pace, retrace: bool) -> _Dialogue:
     """The recording ends where one machine's arithmetic just succeeded, so another's may need much more effort."""
     reply = yield Request(number, word.code.length, word.code.length)
-    attempt, held = _begin(word, crc_bits), len(reply.parity)
     if len(reply.plain) == word.code.length:
-        return _whole(number, reply, crc_bits).to(attempt.device)
-    attempt.learn(reply.plain)
-    if not retrace:
-        attempt.temper(held)
-        if (bits := attempt.run(reply, held, _THOROUGH)) is not None:
+        return _whole(number, reply, crc_bits).to(_begin(word, crc_bits).device)
+    for bits in _tries(word, reply, crc_bits, pace, retrace):
+        if bits is not None:
             return bits
-        attempt = _begin(word, crc_bits)
+    raise UndecodableError(f"word {number} does not decode from its {len(reply.parity)} parity bits")
+
+
+def _tries(word: Word, reply: Reply, crc_bits: int, pace: Pace, retrace: bool) -> Iterator[Tensor | None]:
+    """At the full count; along the live decoder's path; with other efforts; along that path with other rounding."""
+    held, generator = len(reply.parity), torch.Generator().manual_seed(0)
+
+    def begin(gain: float = 1.0) -> Attempt:
+        attempt = _begin(word, crc_bits, gain)
         attempt.learn(reply.plain)
-    for m in _rates(attempt, held, pace):
-        if (bits := attempt.run(reply, m, pace.effort)) is not None:
-            return bits
-    generator = torch.Generator().manual_seed(0)
+        return attempt
+
+    def follow(attempt: Attempt) -> Iterator[Tensor | None]:
+        return (attempt.run(reply, m, pace.effort) for m in _rates(attempt, held, pace))
+
+    if not retrace:
+        (attempt := begin()).temper(held)
+        yield attempt.run(reply, held, _THOROUGH)
+    yield from follow(attempt := begin())
     for effort in _RESCUES:
-        if (bits := attempt.run(reply, held, effort)) is not None:
-            return bits
+        yield attempt.run(reply, held, effort)
         attempt.restart(generator)
-    raise UndecodableError(f"word {number} does not decode from its {held} parity bits")
+    for gain in _NUDGES:
+        yield from follow(attempt := begin(gain))
+        yield attempt.run(reply, held, _THOROUGH)
 
 
 def _rates(attempt: Attempt, limit: int, pace: Pace) -> Iterator[int]:
@@ -127,9 +141,9 @@ def _rates(attempt: Attempt, limit: int, pace: Pace) -> Iterator[int]:
     yield limit
 
 
-def _begin(word: Word, crc_bits: int) -> Attempt:
+def _begin(word: Word, crc_bits: int, gain: float = 1.0) -> Attempt:
     given = word.side_information
-    return Attempt(word.code, (lambda _: given) if isinstance(given, Tensor) else given, crc_bits)
+    return Attempt(word.code, lambda said: gain * (given if isinstance(given, Tensor) else given(said)), crc_bits)
 
 
 def _whole(number: int, reply: Reply, crc_bits: int) -> Tensor:
