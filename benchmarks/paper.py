@@ -33,7 +33,6 @@ def compare(scene: str, target: Image.Image, left: Image.Image, right: Image.Ima
     curves = {name: curve_of(target, each) for name, each in results.items()}
     both, ours = results["two references"], curves["two references"]
     draw_curves(axes[0], curves, scene)
-    axes[0].set_ylim(min(curve[0].psnr for curve in curves.values()) - 0.5, None)
     for name in list(curves)[1:]:
         print(f"{scene}: two references over {name}, at equal rate: {bd_psnr(curves[name], ours):+.2f} dB")
 
@@ -45,9 +44,13 @@ def compare(scene: str, target: Image.Image, left: Image.Image, right: Image.Ima
         print(f"{scene}: share of blocks from {name}: {share.min():.2f} to {share.max():.2f}")
     axes[1].set(title="Blocks by reference", xlabel="bits per pixel", ylabel="share of the blocks", ylim=(0, 1))
 
-    for name, label in {"nearest": "nearest neighbour", "one": "one disparity"}.items():
-        simpler = [decode(each.received, [left, right], options=DecodeOptions(reconstruction=name)) for each in both]
-        loss = [best.psnr - point.psnr for best, point in zip(ours, curve_of(target, simpler), strict=True)]
+    def replayed(name: str) -> Curve:
+        options = DecodeOptions(reconstruction=name)
+        return curve_of(target, [decode(each.received, [left, right], options=options) for each in both])
+
+    multi = replayed("multi")
+    for label, simpler in {"nearest neighbour": replayed("nearest"), "one disparity": ours}.items():
+        loss = [eq_6.psnr - point.psnr for eq_6, point in zip(multi, simpler, strict=True)]
         axes[2].plot(rates, loss, marker="o", label=label)
         print(f"{scene}: loss of {label}: {min(loss):.2f} to {max(loss):.2f} dB", flush=True)
     axes[2].set(title="Loss against eq. 6", xlabel="bits per pixel", ylabel="dB")

@@ -28,7 +28,7 @@ def decode(
     half_pixel: Annotated[
         bool | None, Option("--half-pixel/--whole-pixel", help="em: where candidates lie. Default: half.")
     ] = None,
-    reconstruction: Annotated[str | None, Option(help="em: nearest, one or multi. Default: multi.")] = None,
+    reconstruction: Annotated[str | None, Option(help="em: nearest, one or multi. Default: one.")] = None,
     oracle: Annotated[
         str | None, Option(metavar="ORIGINAL", help="em, for comparisons only: take the disparities from the original.")
     ] = None,

@@ -10,11 +10,9 @@ from dmvc_torch.errors import DmvcError
 class DecodeOptions:
     """Options of the `em` decoder. None leaves the choice to the decoder, or to the received stream."""
 
-    search: Sequence[tuple[int, int]] | None = (
-        None  # horizontal (least, most) in pixels: one for all references, or each
-    )
+    search: Sequence[tuple[int, int]] | None = None  # horizontal (least, most) in pixels, for all references or each
     half_pixel: bool | None = None  # whether candidates lie between pixels too; they do by default
-    reconstruction: str | None = None  # "nearest", "one" or, by default, "multi"
+    reconstruction: str | None = None  # "nearest", "one" (the default) or "multi"
     oracle: object = None  # the original picture, from which the disparities are taken: for comparisons only
 
     def given(self) -> list[str]:

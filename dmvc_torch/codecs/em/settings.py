@@ -26,7 +26,7 @@ class Settings:
 
 
 def settle(options: DecodeOptions, receipt: Receipt | None, references: int, width: int) -> Settings:
-    reconstruction = options.reconstruction or "multi"
+    reconstruction = options.reconstruction or "one"
     if reconstruction not in RECONSTRUCTIONS:
         raise DmvcError(f"unknown reconstruction {reconstruction!r}; choose from {', '.join(RECONSTRUCTIONS)}")
     search = () if options.search is None else _spans(options.search, references, width)

@@ -160,18 +160,18 @@ class TileDecoder:
         self._observe(slice(0, _WIDE_BANDS))
 
     def _oracle_prior(self, original: Tensor) -> list[Tensor]:
-        """All weight on each block's candidate with the least squared error against the original.
+        """For each reference and block, all weight on the candidate with the least squared error against the original.
 
-        The decoder still judges whether a block has no match at all: a few such would widen every Laplacian.
+        The decoder still weighs the references, and judges whether a block has a match at all.
         """
-        *searches, unmatched = self._searches
-        errors = [torch.zeros_like(search.log_likelihood) for search in searches]
-        for search, total in zip(searches, errors, strict=True):
-            for band in range(BANDS):
-                total += (search.candidates.coefficients(slice(band, band + 1))[0, 0] - original[0, band]) ** 2
-        error = torch.cat(errors)
-        prior = torch.full_like(error, -1e4).scatter_(0, error.min(0, keepdim=True).indices, 0)
-        return [*prior.split([len(part) for part in errors]), torch.zeros_like(unmatched.log_likelihood)]
+        priors = []
+        for search in self._searches:
+            bands = (search.candidates.coefficients(slice(band, band + 1))[0, 0] for band in range(BANDS))
+            error = torch.zeros_like(search.log_likelihood)
+            for candidates, wanted in zip(bands, original[0], strict=True):
+                error += (candidates - wanted) ** 2
+            priors.append(torch.full_like(error, -1e4).scatter_(0, error.argmin(0, keepdim=True), 0))
+        return priors
 
     def _coefficients(self) -> Tensor:
         candidates, weights = [], []
