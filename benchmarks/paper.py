@@ -33,6 +33,7 @@ def compare(scene: str, target: Image.Image, left: Image.Image, right: Image.Ima
     curves = {name: curve_of(target, each) for name, each in results.items()}
     both, ours = results["two references"], curves["two references"]
     draw_curves(axes[0], curves, scene)
+    axes[0].autoscale(axis="y")
     for name in list(curves)[1:]:
         print(f"{scene}: two references over {name}, at equal rate: {bd_psnr(curves[name], ours):+.2f} dB")
 
