@@ -15,7 +15,7 @@ _UNMATCHED_BELOW = 0.1  # the share of a block that the references must hold tog
 
 
 def disparity_picture(result: DecodeResult) -> Tensor:
-    """uint8 [3, H, references * W], on the CPU: for each reference, the size of each block's shift.
+    """uint8 [3, H, references * W], on the CPU: for each reference, each block's shift along the baseline.
 
     Blue is the smallest and red the largest. Blocks that match no reference are black.
     """
@@ -24,7 +24,9 @@ def disparity_picture(result: DecodeResult) -> Tensor:
     _, height, width = result.image.shape
     matched = result.share.sum(0).cpu() >= _UNMATCHED_BELOW
     panels = []
-    for size in result.disparity.cpu().norm(dim=1):
+    for shifts in result.disparity.cpu():
+        along = shifts[shifts.abs().sum((1, 2)).argmax()]
+        size = along if along.sum() >= 0 else -along  # not abs: converging cameras have shifts of both signs
         low, high = (size[matched] if matched.any() else size).quantile(torch.tensor([0.01, 0.99]))
         colours = torch.tensor(colormaps["turbo"](((size - low) / (high - low + 1e-6)).numpy(), bytes=True))
         blocks = colours[..., :3].permute(2, 0, 1) * matched

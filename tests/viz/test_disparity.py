@@ -5,8 +5,8 @@ from scenery import views
 from dmvc_torch import DecodeResult, DmvcError, decode, encode, viz
 
 
-def test_near_is_red_far_is_blue_and_unmatched_is_black():
-    disparity = torch.tensor([[[[2.0, -9, 5, 4]], [[0, 0, 0, 0]]]])
+def test_the_largest_shift_is_red_the_opposite_one_is_blue_and_unmatched_is_black():
+    disparity = torch.tensor([[[[3.0, -9, -5, -1]], [[0, 0, 0, 0]]]])
     result = DecodeResult(torch.zeros(1, 7, 30), b"", 0, disparity, torch.tensor([[[1, 1, 0, 1.0]]]))
     picture = viz.disparity_picture(result)
     assert picture.shape == (3, 7, 30)

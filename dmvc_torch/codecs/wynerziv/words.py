@@ -25,8 +25,8 @@ Probabilities = Tensor | Callable[[Tensor | None], Tensor]
 # Degrees and guard for each family of codes, from searches by simulation on words of the training scenes. A dense
 # word's uncertain bits are much like erasures. A sparse word's are many and slight, and bear fewer bits of degree 2.
 FAMILIES = (
-    ({2: 0.31, 3: 0.38, 6: 0.17, 10: 0.07, 24: 0.07}, 0.008),
-    ({2: 0.2, 3: 0.5, 6: 0.15, 10: 0.08, 24: 0.07}, 0.004),
+    ({2: 0.36, 3: 0.4, 6: 0.11, 10: 0.07, 32: 0.06}, 0.012),
+    ({2: 0.25, 3: 0.47, 6: 0.13, 10: 0.08, 32: 0.07}, 0.012),
 )
 _SPARSE_BELOW = 0.07  # the share of indices that are not 0
 _IN_DOUBT = 5.0  # an LLR
