@@ -43,7 +43,7 @@ def main() -> None:
     quality = psnr(right, decoded)
     sizes = {"JPEG": jpeg_bytes_at(right, quality), f"dmvc {arguments.codec}": len(received)}
 
-    figure = Figure(figsize=(9, 7.6), layout="constrained")
+    figure = Figure(figsize=(9, 7.7), layout="constrained")
     axes = figure.subplot_mosaic(
         [["source", "reference"], ["decoded", "disparity"], ["bytes"] * 2], height_ratios=[4, 4, 1]
     )
@@ -58,8 +58,8 @@ def main() -> None:
         axes[name].set_title(title, fontsize=11)
         axes[name].set_axis_off()
     bars = axes["bytes"].barh(list(sizes), list(sizes.values()), color=["0.6", "tab:blue"])
-    axes["bytes"].bar_label(bars, [f"{size:,.0f} bytes" for size in sizes.values()], padding=4)
-    axes["bytes"].set(xticks=[], xmargin=0.15, frame_on=False)
+    axes["bytes"].bar_label(bars, [f"{name}: {size:,.0f} bytes" for name, size in sizes.items()], padding=4)
+    axes["bytes"].set(xticks=[], yticks=[], xmargin=0.25, frame_on=False)
     axes["bytes"].set_title("Bytes at equal PSNR (RGB)", fontsize=11)
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.output, dpi=100)
