@@ -24,6 +24,8 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--only", choices=["time", "memory"])
     chosen = arguments.parse_args()
+    if chosen.only != "time":  # first, because a child inherits its parent's peak
+        print(f"1920x1080 in colour: {peak_bytes(load(chosen.data, 'Teddy', 'RGB')) / 1e9:.2f} GB at the peak")
     if chosen.only != "memory":
         small = [np.array(view) for view in load(chosen.data, "Teddy")]
         large = [np.tile(view, REPEATS) for view in small]
@@ -32,8 +34,6 @@ def main() -> None:
             for target, reference in (small, large)
         )
         print(f"{one:.1f} s; ten times the pixels: {ten:.1f} s, {ten / one:.1f} times the time", flush=True)
-    if chosen.only != "time":
-        print(f"1920x1080 in colour: {peak_bytes(load(chosen.data, 'Teddy', 'RGB')) / 1e9:.2f} GB at the peak")
 
 
 def peak_bytes(pair: list[Image.Image]) -> int:
