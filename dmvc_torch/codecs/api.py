@@ -15,7 +15,7 @@ from dmvc_torch.codecs.inputs import (
     as_list,
     as_picture,
     as_quality,
-    as_reference,
+    as_references,
     as_stream,
     fingerprint,
     received_order,
@@ -75,11 +75,11 @@ def decode(
     parsed = as_stream(stream)
     given = as_list(references)
     device = as_device(device, given)
-    names = [reference_name(picture, number) for number, picture in enumerate(given)]
-    pictures = [as_reference(each, name, parsed.header.shape, device) for each, name in zip(given, names, strict=True)]
+    pictures = as_references(given, parsed.header.shape, device)
     fingerprints = [fingerprint(picture) for picture in pictures]
     order = list(range(len(given)))
     if parsed.receipt is not None:
+        names = [reference_name(picture, number) for number, picture in enumerate(given)]
         order = received_order(fingerprints, parsed.receipt.fingerprints, names)
 
     codec = CODECS[parsed.header.codec]

@@ -62,6 +62,10 @@ def as_reference(picture: object, name: str, shape: Sequence[int], device: torch
     return pixels.expand(3, -1, -1) if channels == 3 else to_grey(pixels)
 
 
+def as_references(pictures: Sequence[object], shape: Sequence[int], device: torch.device) -> list[Tensor]:
+    return [as_reference(each, reference_name(each, number), shape, device) for number, each in enumerate(pictures)]
+
+
 def as_list(pictures: Any) -> list[object]:
     """Several pictures, a batch of them, a single one, or None."""
     if pictures is None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from dmvc_torch.codecs.api import decode, encode
-from dmvc_torch.codecs.inputs import Picture, as_list, as_picture, as_quality, as_reference, reference_name
+from dmvc_torch.codecs.inputs import Picture, as_list, as_picture, as_quality, as_references
 from dmvc_torch.codecs.progressive.priors import Prior
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.evaluation.anchors import ANCHORS
@@ -36,10 +36,7 @@ def evaluate(
     """
     picture = as_picture(image, "the image").cpu()
     picture = to_grey(picture) if gray else picture
-    given = as_list(references)
-    others = [
-        as_reference(each, reference_name(each, n), picture.shape, picture.device) for n, each in enumerate(given)
-    ]
+    others = as_references(as_list(references), picture.shape, picture.device)
     levels = sorted({as_quality(quality) for quality in qualities})
     if not levels:
         raise DmvcError("there are no qualities to evaluate")

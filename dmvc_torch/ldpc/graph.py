@@ -63,7 +63,7 @@ class Graph:
 
 def _places(mask: Tensor) -> Tensor:
     """Where a mask [n] is true. On a CPU numpy finds that several times faster."""
-    return torch.from_numpy(mask.bool().numpy().nonzero()[0]) if mask.device.type == "cpu" else mask.nonzero()[:, 0]
+    return torch.from_numpy(mask.numpy().nonzero()[0]) if mask.device.type == "cpu" else mask.nonzero()[:, 0]
 
 
 def _join(parts: list[Tensor]) -> Tensor:

@@ -12,7 +12,7 @@ from torch.utils.data import IterableDataset
 from dmvc_torch.codecs.inputs import as_picture
 from dmvc_torch.codecs.progressive.rate import Example, examples, information
 from dmvc_torch.codecs.progressive.scheme import SCHEME
-from dmvc_torch.codecs.wynerziv.layout import Layout
+from dmvc_torch.codecs.wynerziv.layout import LUMA_STAGES, Layout
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.learning import augment
 from dmvc_torch.learning.chance import Chance
@@ -67,7 +67,7 @@ class ContextBatches(IterableDataset[Batch]):
     def __iter__(self) -> Iterator[Batch]:
         chance = Chance(f"{self._seed} {torch.distributed.get_rank() if torch.distributed.is_initialized() else 0}")
         restorations = max(1, self._batch_size // 4)
-        blocks_per_tile = math.prod(_TILE) * (sum(_STAGE_ODDS[:9]) + 1)
+        blocks_per_tile = math.prod(_TILE) * (sum(_STAGE_ODDS[: len(LUMA_STAGES)]) + 1)
         pool, due = [self._tile(chance) for _ in range(3)], 0.0
         while True:
             due += self._batch_size * _CROP**2 / (blocks_per_tile * self._reuse) * (1 + (len(pool) < _POOL // 2))

@@ -5,12 +5,13 @@ import torch
 from torch import Tensor, nn
 
 from dmvc_torch.codecs.progressive.rate import Example, information
+from dmvc_torch.codecs.wynerziv.layout import LUMA_STAGES
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.learning.dataset import Batch
 from dmvc_torch.learning.muon import Muon
 
 _WARM_UP, _COOL_DOWN = 0.01, 0.6  # shares of the steps
-_STAGES = 9  # an example holds one stage, and its weight is for all
+_STAGES = len(LUMA_STAGES)  # an example holds one stage, and its weight is for all
 _DISTORTION_WEIGHT = 0.7  # at equal rate, 1% less squared error is worth about 0.7% of the bytes
 _LEAST_MUON_SIDE = 32
 _WEIGHT_DECAY = 0.05

@@ -43,13 +43,17 @@ class Quantiser:
 
     def quantise(self, coefficients: Tensor) -> Tensor:
         """Returns whole numbers in the coefficients' dtype."""
-        scaled = coefficients / self.step(coefficients)
-        return _per_band(self.rounding, scaled).copysign(scaled).add_(scaled).trunc_()
+        return index_of(coefficients / self.step(coefficients), _per_band(self.rounding, coefficients))
 
     def bin(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         """The lower and upper end of the coefficients that give these indices."""
         rounding, step = _per_band(self.rounding, indices), self.step(indices)
         return lower_edge(indices, rounding) * step, lower_edge(indices + 1, rounding) * step
+
+
+def index_of(in_steps: Tensor, rounding: Tensor) -> Tensor:
+    """The index of the bin that holds a value."""
+    return rounding.copysign(in_steps).add_(in_steps).trunc_()
 
 
 def lower_edge(index: Tensor, rounding: Tensor | float) -> Tensor:

@@ -47,17 +47,15 @@ class ContextBuilder:
         self._begin(LUMA)
         self._matchers = [Matcher(planes, tile, self._decoded()) for planes in references]
         self._prediction: _Prediction | None = None
+        self._flows: list[Tensor] = []
 
     def context(self, stage: Stage | None) -> Context:
         """For the next stage or, with None, for restoring a component after its last."""
         self._enter(stage)
-        if self._prediction is None:
-            predict = self._predict_chroma if self._component == CHROMA else self._predict_luma
-            self._prediction = predict() if self._matchers else self._predict_nothing()
         wanted, known = torch.zeros_like(self._known), self._known.clone()
         if stage is not None:
             stage.put(wanted, torch.ones_like(stage.take(wanted)))
-        step, channels, found = self._quantiser.steps[0], len(known), self._prediction
+        step, channels, found = self._quantiser.steps[0], len(known), self._predicted()
         return Context(
             wanted,
             known,
@@ -85,11 +83,17 @@ class ContextBuilder:
             for matcher in self._matchers:
                 matcher.observe(decoded)
 
+    def _predicted(self) -> _Prediction:
+        if self._prediction is None:
+            predict = self._predict_chroma if self._component == CHROMA else self._predict_luma
+            self._prediction = predict() if self._matchers else self._predict_nothing()
+        return self._prediction
+
     def _enter(self, stage: Stage | None) -> None:
         """Turn to chroma at its first stage. Its guide is the quantised luma, which does not depend on the prior."""
         if stage is None or stage.component == self._component:
             return
-        self.context(None)
+        self._predicted()  # chroma follows luma's last flows
         luma = self._decoded().centre(slice(0, BANDS))
         self._begin(CHROMA)
         self._guide, self._prediction = dct(functional.avg_pool2d(inverse_dct(luma), 2)), None
@@ -111,8 +115,6 @@ class ContextBuilder:
         self._indices = torch.zeros(1 + component, BANDS, region.rows, region.columns, device=self._device)
         self._known = torch.zeros_like(self._indices, dtype=torch.bool)
         self._guide = torch.zeros_like(self._indices[:1])
-        if component == LUMA:
-            self._flows: list[Tensor] = []
 
     def _decoded(self) -> Decoded:
         lower, upper = self._quantiser.bin(self._indices)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from dmvc_torch.codecs.inputs import Picture, as_device, as_list, as_picture, as_quality, as_reference, reference_name
+from dmvc_torch.codecs.inputs import Picture, as_device, as_list, as_picture, as_quality, as_references
 from dmvc_torch.codecs.progressive.priors import Prior, as_prior
 from dmvc_torch.codecs.progressive.rate import examples, word_information
 from dmvc_torch.codecs.progressive.scheme import SCHEME
@@ -33,7 +33,7 @@ def estimate_bits(
     picture = to_grey(picture) if gray else picture
     channels, height, width = picture.shape
     layout = Layout(SCHEME, width, height, channels == 3, as_quality(quality))
-    others = [as_reference(each, reference_name(each, n), picture.shape, device) for n, each in enumerate(given)]
+    others = as_references(given, picture.shape, device)
     target, *planes = (to_planes(each.float()) for each in (picture, *others))
     module = prior if isinstance(prior, nn.Module) else as_prior(prior, device)  # a copy would not get the gradient
     found = (example for tile in layout.tiles for example in examples(layout, target, planes, tile))

@@ -14,7 +14,7 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.context import Context
 from dmvc_torch.transform.dct import BANDS, dct
-from dmvc_torch.transform.quantiser import lower_edge
+from dmvc_torch.transform.quantiser import index_of, lower_edge
 
 _LEAST_MASS = 1e-9  # about the floor that the decoder puts under each index
 _VALUES_AT_ONCE = 2**19  # keeps the tables of a distribution in the cache
@@ -32,13 +32,15 @@ def examples(layout: Layout, target: list[Tensor], references: list[list[Tensor]
     """The contexts that the decoder would have in a tile. It only ever has verified indices, so no parity is needed."""
     with torch.no_grad():
         builder = ContextBuilder(references, tile, layout.quantisers[0], target[0].device)
+        components = []
+        for component, quantiser in enumerate(layout.quantisers):
+            coefficients = dct(region_of(tile, component).of_pixels(target[component]))
+            components.append((coefficients / quantiser.step(coefficients), quantiser.quantise(coefficients)))
     for stage in layout.stages:
+        in_steps, indices = components[stage.component]
         with torch.no_grad():
-            quantiser = layout.quantisers[stage.component]
-            coefficients = dct(region_of(tile, stage.component).of_pixels(target[stage.component]))
-            in_steps = coefficients / quantiser.step(coefficients)
             found = [Example(builder.context(stage), in_steps)]
-            builder.update(stage, stage.take(quantiser.quantise(coefficients)))
+            builder.update(stage, stage.take(indices))
             if stage.bands.stop == BANDS:
                 found.append(Example(builder.context(None), in_steps))
         yield from found
@@ -83,7 +85,7 @@ def restored(prior: nn.Module, context: Context) -> Tensor:
 def _indices(example: Example) -> tuple[Tensor, Tensor]:
     """The wanted indices and their rounding offsets."""
     value, rounding = example.context.select(example.coefficients), example.context.select(example.context.rounding)
-    return (value + rounding.copysign(value)).trunc(), rounding
+    return index_of(value, rounding), rounding
 
 
 def _masses(distribution: Distribution, ranges: list[tuple[Tensor, Tensor]], rounding: Tensor) -> Tensor:
