@@ -1,0 +1,111 @@
+"""The energy of two views and their paired atoms (Tošić and Frossard, eq. 13)."""
+
+import math
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.sphere.atoms import Atoms
+from dmvc_torch.sphere.epipolar import Pose, epipolar_distance, jacobian
+from dmvc_torch.sphere.footprints import Footprints
+from dmvc_torch.sphere.grid import integrate, rows_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weights:
+    """The energy's constants, for pictures with a standard deviation of 1. The paper gives none of them."""
+
+    rho: float = 1.0  # on the epipolar and the coefficient term
+    picture_noise: float = 0.3  # sigma_I: about what some hundred atoms leave of a pixel
+    epipolar_noise: float = 0.5  # sigma_D, in pixels: the rounding of a position to every second column
+    coefficient_noise: float = 1.0  # sigma_b, in the unit of one pixel's value
+    atom_cost: float = 7.0  # 1 / (2 lambda): the 20 bits that name one pair of atoms, in nats per atom
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if not 0 <= value < math.inf or (value == 0 and field.name.endswith("noise")):
+                raise DmvcError(f"{field.name.replace('_', ' ')} cannot be {value}")
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Atoms of two views, paired by their place in the last dimension. A pair with two zeros is not there."""
+
+    first: Atoms  # [..., pairs]
+    second: Atoms
+    first_coefficients: Tensor  # [..., pairs]
+    second_coefficients: Tensor
+
+
+@dataclass(frozen=True)
+class Energy:
+    """The four terms, weighted, [...] each."""
+
+    approximation: Tensor
+    epipolar: Tensor
+    coefficient: Tensor
+    sparsity: Tensor
+
+    @property
+    def total(self) -> Tensor:
+        return self.approximation + self.epipolar + self.coefficient + self.sparsity
+
+
+def stereo_energy(
+    pictures: Tensor, pairs: Pairs, pose: Pose, weights: Weights = Weights(), mask: Tensor | None = None
+) -> Energy:
+    """Eq. 13 for grey pictures [..., 2, rows, 2 * rows], with the pose [...] of the second camera.
+
+    Its double sums run over the pairs. Differentiable in the atoms, the coefficients, the pictures and the pose.
+    """
+    rows = rows_of(pictures)
+    coefficients = torch.stack([pairs.first_coefficients, pairs.second_coefficients], dim=-2)
+    views = (
+        _synthesise(pairs.first, pairs.first_coefficients, rows),
+        _synthesise(pairs.second, coefficients[..., 1, :], rows),
+    )
+    error = (pictures - torch.stack(views, dim=-3)).square()
+    active = coefficients != 0
+    epipolar, coefficient = pair_costs(pairs, pose.widen(1), weights, rows)
+    return Energy(
+        integrate(error if mask is None else error * mask.to(error)).sum(-1) * approximation_weight(weights, rows),
+        (epipolar * active.all(-2)).sum(-1),
+        coefficient.sum(-1),
+        weights.atom_cost * active.sum((-2, -1)).to(pictures),
+    )
+
+
+def pair_costs(pairs: Pairs, pose: Pose, weights: Weights, rows: int) -> tuple[Tensor, Tensor]:
+    """The epipolar and the coefficient term of each pair."""
+    expected = pairs.first_coefficients * jacobian(pairs.first, pairs.second).rsqrt()
+    return (
+        epipolar_distance(pairs.first, pairs.second, pose) * epipolar_weight(weights, rows),
+        (pairs.second_coefficients - expected).square() * (weights.rho * _precision(weights.coefficient_noise, rows)),
+    )
+
+
+def approximation_weight(weights: Weights, rows: int) -> float:
+    return _precision(weights.picture_noise, rows)
+
+
+def epipolar_weight(weights: Weights, rows: int) -> float:
+    return weights.rho * _precision(weights.epipolar_noise, rows)
+
+
+def _precision(noise: float, rows: int) -> float:
+    """1 / (2 sigma^2), for a sigma that is given per pixel and applied to radians."""
+    return 0.5 * (rows / math.pi / noise) ** 2
+
+
+def _synthesise(atoms: Atoms, coefficients: Tensor, rows: int) -> Tensor:
+    batch, count = coefficients.shape[:-1], coefficients.shape[-1]
+    flat = Footprints(atoms.apply(lambda values: values.expand_as(coefficients).flatten()), rows)
+    pixels = 2 * rows * rows
+    place = flat.atom // max(count, 1) * pixels + flat.pixel
+    sums = coefficients.new_zeros(batch.numel() * pixels).index_add(
+        0, place, flat.values * coefficients.flatten()[flat.atom]
+    )
+    return sums.view(*batch, rows, 2 * rows)

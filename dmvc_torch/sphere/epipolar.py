@@ -1,0 +1,132 @@
+"""Two cameras: their pose, and which atoms can show the same feature."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.sphere.atoms import Atoms
+
+# The mean over an atom's envelope of any cubic in (u, v) is its mean over these points.
+_ENVELOPE_POINTS = ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))
+_AT_EPIPOLE = 1e-8
+
+
+@dataclass(frozen=True)
+class Pose:
+    """A second camera in the frame of a first: its point p is the first's point rotation @ p + translation.
+
+    rotation: [..., 3, 3]. translation: [..., 3]. The leading dimensions broadcast with those of the atoms.
+    """
+
+    rotation: Tensor
+    translation: Tensor
+
+    @staticmethod
+    def of(x: float, y: float, z: float, yaw: float = 0.0, pitch: float = 0.0, roll: float = 0.0) -> "Pose":
+        """From metres and degrees, in float64. Yaw turns left about z, then pitch looks up, then roll leans right."""
+        if not all(map(math.isfinite, (x, y, z, yaw, pitch, roll))):
+            raise DmvcError("a pose holds NaN or infinity")
+        angles = torch.tensor([pitch, roll, yaw], dtype=torch.float64).deg2rad()
+        about_x, about_y, about_z = turn(angles.diag())
+        return Pose(about_z @ about_x @ about_y, angles.new_tensor([x, y, z]))
+
+    def apply(self, change: Callable[[Tensor], Tensor]) -> "Pose":
+        return Pose(change(self.rotation), change(self.translation))
+
+    def to(self, like: Tensor) -> "Pose":
+        return self.apply(lambda values: values.to(like))
+
+    def widen(self, dimensions: int) -> "Pose":
+        """With further leading dimensions of size 1, after its own."""
+        shape = (*self.translation.shape[:-1], *[1] * dimensions)
+        return Pose(self.rotation.reshape(*shape, 3, 3), self.translation.reshape(*shape, 3))
+
+    def inverse(self) -> "Pose":
+        return Pose(self.rotation.mT, -rotate(self.rotation.mT, self.translation))
+
+    def seen_from(self, other: "Pose") -> "Pose":
+        """Of two cameras in one frame, this one in the frame of the other."""
+        back = other.rotation.mT
+        return Pose(back @ self.rotation, rotate(back, self.translation - other.translation))
+
+    def angles(self) -> Tensor:
+        """Yaw, pitch and roll in degrees, [..., 3], as `of` takes them."""
+        yaw = torch.atan2(-self.rotation[..., 0, 1], self.rotation[..., 1, 1])
+        rest = turn(torch.nn.functional.pad(-yaw[..., None], (2, 0))) @ self.rotation
+        pitch, roll = torch.atan2(rest[..., 2, 1], rest[..., 1, 1]), torch.atan2(rest[..., 0, 2], rest[..., 0, 0])
+        return torch.stack([yaw, pitch, roll], dim=-1).rad2deg()
+
+    @property
+    def epipole(self) -> Tensor:
+        """Where the first camera sees the second, [..., 3]."""
+        scaled = self.translation / self.translation.abs().amax(-1, keepdim=True)  # no square over- or underflows
+        return scaled / scaled.norm(dim=-1, keepdim=True)
+
+
+def turn(vector: Tensor) -> Tensor:
+    """The rotations [..., 3, 3] about vectors [..., 3] by their length in radians."""
+    x, y, z = vector.unbind(-1)
+    zero = torch.zeros_like(x)
+    return torch.linalg.matrix_exp(torch.stack([zero, -z, y, z, zero, -x, -y, x, zero], -1).unflatten(-1, (3, 3)))
+
+
+def rotate(rotation: Tensor, vector: Tensor) -> Tensor:
+    return torch.einsum("...ij,...j->...i", rotation, vector)
+
+
+def point_distance(first: Tensor, second: Tensor, pose: Pose) -> Tensor:
+    """The squared sine of the angle from each of two directions [..., 3] to the other's epipolar plane; their mean."""
+    second, epipole = rotate(pose.rotation, second), pose.epipole
+    normal = torch.linalg.cross(*torch.broadcast_tensors(epipole, first))
+    lengths = ((1 - _dot(epipole, each).square()).clamp(min=_AT_EPIPOLE) for each in (first, second))
+    return _dot(normal, second).square() * sum(0.5 / length for length in lengths)
+
+
+def disparity(first: Tensor, second: Tensor, pose: Pose) -> Tensor:
+    """The angle between two directions along their epipolar circle: 0 at infinity, and negative for no real point."""
+    cosines = (_dot(pose.epipole, each).clamp(-1, 1) for each in (first, rotate(pose.rotation, second)))
+    return -torch.sub(*(cosine.acos() for cosine in cosines))
+
+
+def epipolar_distance(first: Atoms, second: Atoms, pose: Pose) -> Tensor:
+    """The paper's D_E between atoms of two cameras, [...], in squared radians.
+
+    It is the mean of `point_distance` over the envelope, for the points that the atoms' transform pairs. A Gaussian has
+    no orientation by which to pair points, so only its centre counts.
+    """
+    own = first.polar.new_tensor(_ENVELOPE_POINTS)
+    pose = pose.to(own)
+    here, there, wide = first.points(own), second.points(own), pose.widen(1)
+    upright, turned = (point_distance(here, each, wide).mean(-1) for each in (there, there.roll(2, -2)))
+    centres = point_distance(first.centre(), second.centre(), pose)
+    return torch.where(first.gaussian | second.gaussian, centres, torch.minimum(upright, turned))
+
+
+def jacobian(first: Atoms, second: Atoms) -> Tensor:
+    """J of eq. 6: the first atom's area over the second's. A feature's coefficients differ by 1 / sqrt(J)."""
+    return second.across * second.along / (first.across * first.along)
+
+
+def shape_coherence(first: Atoms, second: Atoms) -> Tensor:
+    """The paper's mu, from 0 to 1: the inner product of two atoms at one place, in closed form on the tangent plane."""
+    return _overlap(first, second).abs() * (_overlap(first, first) * _overlap(second, second)).rsqrt()
+
+
+def _overlap(first: Atoms, second: Atoms) -> Tensor:
+    """Up to a constant. The envelopes multiply to a Gaussian, under which the two u are jointly normal."""
+    angle = second.orientation - first.orientation
+    cos, sin = angle.cos(), angle.sin()
+    a, b, c, d = first.across.square(), first.along.square(), second.across.square(), second.along.square()
+    determinant = a * b + c * d + cos.square() * (a * d + b * c) + sin.square() * (a * c + b * d)
+    own = a * (b + c * sin.square() + d * cos.square()) / determinant * ~first.gaussian  # twice the variance of u
+    other = c * (d + a * sin.square() + b * cos.square()) / determinant * ~second.gaussian
+    shared = a * c * ((b + d) * cos / determinant).square() * ~(first.gaussian | second.gaussian)
+    return ((1 - own) * (1 - other) + 2 * shared) * determinant.rsqrt()
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return torch.einsum("...i,...i->...", first, second)

@@ -1,0 +1,122 @@
+"""Pictures on the sphere, as equirectangular tensors [..., rows, 2 * rows].
+
+Pixel (row v, column u) has the polar angle (v + 1/2) pi / rows and the azimuth (u + 1/2) pi / rows - pi. The axes are
+x to the right, y forward (the middle column) and z up.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from dmvc_torch.errors import DmvcError
+
+_CUBIC_REACH = 2  # pixels
+
+
+def rows_of(picture: Tensor) -> int:
+    if picture.dim() < 2 or picture.shape[-1] != 2 * picture.shape[-2] or not picture.is_floating_point():
+        raise DmvcError(
+            f"a picture on the sphere is float [..., rows, 2 * rows], not {picture.dtype} {[*picture.shape]}"
+        )
+    return picture.shape[-2]
+
+
+def to_direction(polar: Tensor, azimuth: Tensor) -> Tensor:
+    """Unit vectors [..., 3] from angles in radians."""
+    parts = polar.sin() * azimuth.sin(), polar.sin() * azimuth.cos(), polar.cos()
+    return torch.stack(torch.broadcast_tensors(*parts), dim=-1)
+
+
+def to_angles(direction: Tensor) -> tuple[Tensor, Tensor]:
+    """The polar angle and the azimuth of vectors [..., 3] of any length."""
+    x, y, z = direction.unbind(-1)
+    y = torch.where((x == 0) & (y == 0), 1e-12, y)  # a pole has no azimuth, and would have no gradient
+    return torch.atan2(torch.hypot(x, y), z), torch.atan2(x, y)
+
+
+def pixel_angles(row: Tensor, column: Tensor, rows: int) -> tuple[Tensor, Tensor]:
+    return (row + 0.5) * (math.pi / rows), (column + 0.5) * (math.pi / rows) - math.pi
+
+
+def directions(rows: int, like: Tensor | None = None) -> Tensor:
+    """The unit vector of each pixel, [rows, 2 * rows, 3], with the dtype and device of `like`."""
+    return to_direction(*pixel_angles(_count(rows, like)[:, None], _count(2 * rows, like), rows))
+
+
+def area_weights(rows: int, like: Tensor | None = None) -> Tensor:
+    """The solid angle of a pixel in each row, [rows, 1]. All pixels sum to 4 pi."""
+    side = math.pi / rows
+    return ((_count(rows, like)[:, None] + 0.5) * side).sin() * (2 * math.sin(side / 2) * side)
+
+
+def integrate(picture: Tensor) -> Tensor:
+    """The integral over the sphere, [...]."""
+    return (picture * area_weights(rows_of(picture), picture)).sum((-2, -1))
+
+
+def pad(picture: Tensor, margin: int) -> Tensor:
+    """Continue a picture [..., H, W] across the seam, and across each pole down the opposite meridian."""
+    half_turn = picture.shape[-1] // 2
+    north, south = (cap.flip(-2).roll(half_turn, -1) for cap in (picture[..., :margin, :], picture[..., -margin:, :]))
+    tall = torch.cat([north, picture, south], dim=-2)
+    return torch.cat([tall[..., -margin:], tall, tall[..., :margin]], dim=-1)
+
+
+def sample(picture: Tensor, direction: Tensor, mode: str = "bicubic") -> Tensor:
+    """A picture [channels, H, W] in the directions [..., 3]. Returns [channels, ...], differentiable in both."""
+    height, width = picture.shape[-2:]
+    polar, azimuth = to_angles(direction)
+    x = azimuth * (width / (width + 2 * _CUBIC_REACH) / math.pi)
+    y = (polar - math.pi / 2) * (2 * height / (height + 2 * _CUBIC_REACH) / math.pi)
+    places = torch.stack([x, y], dim=-1).view(1, 1, -1, 2)
+    values = functional.grid_sample(pad(picture, _CUBIC_REACH)[None], places, mode, "border", align_corners=False)
+    return values.view(len(picture), *direction.shape[:-1])
+
+
+def resize(picture: Tensor, height: int, width: int) -> Tensor:
+    """A panorama [..., H, W] at another size, with no seam: bicubic, and filtered where it shrinks."""
+    if picture.shape[-2:] == (height, width):
+        return picture
+    margin = min(_CUBIC_REACH * -(-picture.shape[-2] // height) + 1, picture.shape[-2])
+    down, across = (
+        _cubic_weights(before, after, margin, picture)
+        for before, after in zip(picture.shape[-2:], (height, width), strict=True)
+    )
+    return down @ pad(picture, margin) @ across.T
+
+
+def blur(picture: Tensor, sigma: float) -> Tensor:
+    """Nearly a Gaussian of sigma radians around each pixel: along its meridian, then along its parallel."""
+    rows = rows_of(picture)
+    frequency = _count(rows + 1, picture)
+    meridians = torch.cat([picture[..., :rows], picture[..., rows:].flip(-2)], dim=-2)  # whole great circles
+    meridians = _filter(meridians.mT, _gaussian_response(frequency, picture.new_full((1,), sigma), rows)).mT
+    picture = torch.cat([meridians[..., :rows, :], meridians[..., rows:, :].flip(-2)], dim=-1)
+    radius = pixel_angles(_count(rows, picture)[:, None], frequency, rows)[0].sin()
+    return _filter(picture, _gaussian_response(frequency, (sigma / radius).clamp(max=math.pi), rows))
+
+
+def _gaussian_response(frequency: Tensor, sigma: Tensor, rows: int) -> Tensor:
+    """Of the discrete Gaussian, whose taps are positive however narrow it is."""
+    side = math.pi / rows
+    return ((sigma / side) ** 2 * ((frequency * side).cos() - 1)).exp()
+
+
+def _filter(circles: Tensor, response: Tensor) -> Tensor:
+    return torch.fft.irfft(torch.fft.rfft(circles) * response)
+
+
+def _cubic_weights(before: int, after: int, margin: int, like: Tensor) -> Tensor:
+    """[after, before + 2 * margin]: Keys' kernel."""
+    centres = (_count(after, like)[:, None] + 0.5) * (before / after) - 0.5 + margin
+    x = ((_count(before + 2 * margin, like) - centres).abs() / max(before / after, 1)).clamp(max=2)
+    weights = torch.where(x < 1, (1.5 * x - 2.5) * x * x + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2)
+    return weights / weights.sum(1, keepdim=True)
+
+
+def _count(count: int, like: Tensor | None) -> Tensor:
+    if like is None:
+        return torch.arange(count, dtype=torch.get_default_dtype())
+    return torch.arange(count, dtype=like.dtype, device=like.device)

@@ -1,0 +1,106 @@
+"""Stereo matching pursuit: the E-step, which takes the pair of atoms that lowers the energy most."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.sphere.correlation import Correlator
+from dmvc_torch.sphere.dictionary import Dictionary
+from dmvc_torch.sphere.energy import Pairs, Weights, approximation_weight, epipolar_weight, pair_costs
+from dmvc_torch.sphere.epipolar import Pose, disparity, point_distance
+from dmvc_torch.sphere.grid import rows_of
+from dmvc_torch.sphere.pursuit import HASTE, Pursuit, require_pursuit, strongest
+
+_SEEDS = 32  # the strongest atoms of each view, for which a partner is sought
+_PLACES = 6  # the likeliest positions of a partner, at which every form is tried
+_DISPARITIES = (-0.05, 0.5)  # radians; beyond them, a partner is some other feature on the same circle
+
+
+@torch.no_grad()
+def stereo_pursuit(
+    pictures: Tensor,
+    dictionaries: tuple[Dictionary, Dictionary],
+    pose: Pose,
+    count: int,
+    *,
+    weights: Weights = Weights(),
+    haste: float = HASTE,
+    mask: Tensor | None = None,
+) -> Pairs:
+    """Up to `count` pairs of atoms for grey pictures [..., 2, rows, 2 * rows], while a pair lowers `stereo_energy`.
+
+    pose: [...], of the second camera. haste: as for `matching_pursuit`. mask: true where a view sees, in a shape that
+    broadcasts. The result's atoms are differentiable in the scales, and its coefficients are constants.
+    """
+    require_pursuit(pictures, count, haste)
+    if pictures.shape[-3] != 2:
+        raise DmvcError(f"a stereo pursuit takes pictures [..., 2, rows, 2 * rows], not {[*pictures.shape]}")
+    if not pose.epipole.isfinite().all():
+        raise DmvcError("the pose has no translation, so there is no epipolar geometry")
+    rows, batch = rows_of(pictures), pictures.shape[:-3]
+    pose = Pose(
+        pose.rotation.expand(*batch, 3, 3).reshape(-1, 3, 3), pose.translation.expand(*batch, 3).reshape(-1, 3)
+    ).to(pictures)
+    masks = (None, None) if mask is None else mask.expand_as(pictures).split(1, dim=-3)
+    views = [
+        Pursuit(picture, dictionary, Correlator(dictionary.to(pictures), rows), count, seen)
+        for picture, dictionary, seen in zip(pictures.split(1, dim=-3), dictionaries, masks, strict=True)
+    ]
+    while views[0].is_open():
+        gain, numbers = _best_pairs(views, pose, weights)
+        wanted = (gain >= (1 - haste) * gain[:, :1]) & (gain > 2 * weights.atom_cost)
+        width = max(1, int(wanted.sum(1).max())) if haste else 1
+        offers = [view.offer(number[:, :width]) for view, number in zip(views, numbers, strict=True)]
+        wanted = wanted[:, :width] & offers[0].undisturbed() & offers[1].undisturbed()
+        taken = [view.take(offer, wanted) for view, offer in zip(views, offers, strict=True)]
+        if not taken[0]:
+            break
+    first, second = (view.expansion() for view in views)
+    with torch.enable_grad():
+        atoms = [d.to(pictures).atoms(e.number, rows) for d, e in zip(dictionaries, (first, second), strict=True)]
+    return Pairs(atoms[0], atoms[1], first.coefficients[..., 0, :], second.coefficients[..., 0, :])
+
+
+def _best_pairs(views: list[Pursuit], pose: Pose, weights: Weights) -> tuple[Tensor, list[Tensor]]:
+    """By how much some pairs lower the energy, the best first, and their numbers in each view: [batch, pairs]."""
+    products = [view.sweep()[:, 0] for view in views]
+    gains = [each.square().mul_(approximation_weight(weights, views[0].rows)) for each in products]
+    seeds = [strongest(gain, _SEEDS) for gain in gains]
+    if not weights.rho:  # nothing ties the views together
+        return seeds[0][0] + seeds[1][0], [seeds[0][1], seeds[1][1]]
+    found = []
+    for side, (_, seed) in enumerate(seeds):
+        partners = _partners(
+            views[side], views[1 - side], seed, gains[1 - side], pose if side == 0 else pose.inverse(), weights
+        )
+        numbers = [seed[..., None], partners][:: 1 - 2 * side]
+        atoms = [view.dictionary.atoms(number, view.rows) for view, number in zip(views, numbers, strict=True)]
+        pairs = Pairs(atoms[0], atoms[1], *map(_look_up, products, numbers))
+        gain = sum(map(_look_up, gains, numbers)) - sum(pair_costs(pairs, pose.widen(2), weights, views[0].rows))
+        assert isinstance(gain, Tensor)
+        gain, best = gain.masked_fill(atoms[0].gaussian != atoms[1].gaussian, -torch.inf).max(-1, keepdim=True)
+        found.append([gain, *(number.expand_as(partners).gather(-1, best) for number in numbers)])
+    gain, first, second = (torch.cat(parts, dim=1)[..., 0] for parts in zip(*found, strict=True))
+    gain, order = gain.sort(descending=True)
+    return gain, [first.gather(1, order), second.gather(1, order)]
+
+
+def _partners(view: Pursuit, other: Pursuit, seed: Tensor, gain: Tensor, pose: Pose, weights: Weights) -> Tensor:
+    """For the seeds [batch, seeds] of a view, atoms of the other that may pair with them: [batch, seeds, atoms]."""
+    rows, positions = view.rows, view.rows**2
+    here = view.dictionary.atoms(seed, rows).centre()[:, :, None]
+    there = other.dictionary.atoms(torch.arange(positions, device=seed.device), rows).centre()
+    pose = pose.widen(2)
+    score = gain.amax(1).view(-1, 1, positions) - point_distance(here, there, pose) * epipolar_weight(weights, rows)
+    apart = disparity(here, there, pose)
+    # The opposite half of an epipolar circle has no distance either.
+    near = here[:, :, 0] @ pose.rotation[:, 0, 0] @ there.T
+    possible = (apart > _DISPARITIES[0]) & (near > math.cos(_DISPARITIES[1]))
+    places = score.masked_fill_(~possible, -torch.inf).topk(_PLACES).indices
+    return (places[..., None] + positions * torch.arange(other.dictionary.forms, device=seed.device)).flatten(2)
+
+
+def _look_up(values: Tensor, number: Tensor) -> Tensor:
+    return values.flatten(1).gather(1, number.flatten(1)).view_as(number)
