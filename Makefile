@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/python examples/demo.py -o out/demo.png
 
 test: .venv/installed
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -16,7 +16,7 @@ lint: .venv/installed
 	$(BIN)/lint-imports
 
 notebooks: .venv/installed
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest -q --nbmake notebooks
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest -q -n 2 --nbmake notebooks
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -6,15 +6,18 @@ from typing import TYPE_CHECKING, Any
 from dmvc_torch.errors import DmvcError, DmvcNotice
 
 if TYPE_CHECKING:
-    from dmvc_torch import ldpc, viz
+    from dmvc_torch import ldpc, sphere, viz
     from dmvc_torch.codecs.api import decode, encode
+    from dmvc_torch.codecs.geometric.dictionaries import load_dictionary, save_dictionary
     from dmvc_torch.codecs.options import DecodeOptions
     from dmvc_torch.codecs.progressive.estimate import estimate_bits
     from dmvc_torch.codecs.progressive.priors import load_prior, save_prior
     from dmvc_torch.codecs.results import DecodeResult
     from dmvc_torch.evaluation.picture import evaluate
     from dmvc_torch.learning.fit import train_prior
-    from dmvc_torch.learning.settings import Training
+    from dmvc_torch.learning.fit_dictionary import train_dictionary
+    from dmvc_torch.learning.panoramas import render_pair
+    from dmvc_torch.learning.settings import DictionaryTraining, Training
     from dmvc_torch.sideinfo.context import Context
     from dmvc_torch.sideinfo.network import LearnedPrior
     from dmvc_torch.sideinfo.priors import LaplacianPrior
@@ -23,6 +26,7 @@ __all__ = [
     "Context",
     "DecodeOptions",
     "DecodeResult",
+    "DictionaryTraining",
     "DmvcError",
     "DmvcNotice",
     "LaplacianPrior",
@@ -33,17 +37,23 @@ __all__ = [
     "estimate_bits",
     "evaluate",
     "ldpc",
+    "load_dictionary",
     "load_prior",
+    "render_pair",
+    "save_dictionary",
     "save_prior",
+    "sphere",
+    "train_dictionary",
     "train_prior",
     "viz",
 ]
 
-_PACKAGES = ("ldpc", "viz")
+_PACKAGES = ("ldpc", "sphere", "viz")
 _HOMES = {
     "Context": "sideinfo.context",
     "DecodeOptions": "codecs.options",
     "DecodeResult": "codecs.results",
+    "DictionaryTraining": "learning.settings",
     "LaplacianPrior": "sideinfo.priors",
     "LearnedPrior": "sideinfo.network",
     "Training": "learning.settings",
@@ -51,8 +61,12 @@ _HOMES = {
     "encode": "codecs.api",
     "estimate_bits": "codecs.progressive.estimate",
     "evaluate": "evaluation.picture",
+    "load_dictionary": "codecs.geometric.dictionaries",
     "load_prior": "codecs.progressive.priors",
+    "render_pair": "learning.panoramas",
+    "save_dictionary": "codecs.geometric.dictionaries",
     "save_prior": "codecs.progressive.priors",
+    "train_dictionary": "learning.fit_dictionary",
     "train_prior": "learning.fit",
 }
 

@@ -1,11 +1,14 @@
 """Pictures for the tests, made from a seed."""
 
 import os
+from functools import cache
 from pathlib import Path
 
 import pytest
 import torch
 from torch.nn import functional
+
+from dmvc_torch import render_pair
 
 DATA = Path(os.environ.get("DMVC_DATA", Path(__file__).parents[2] / "shared" / "data"))
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the data folder is absent; see DMVC_DATA")
@@ -32,6 +35,12 @@ def views(height, width, *shifts, channels=1, seed=0):
     margin = max([64, *(abs(step) for shift in shifts for step in shift)])
     scene = texture(height + 2 * margin, width + 2 * margin, channels, seed)
     return [scene[:, margin - y :, margin - x :][:, :height, :width].clone() for x, y in ((0, 0), *shifts)]
+
+
+@cache
+def panorama_pair(rows=32, seed=1):
+    """A reference and a target of one rendered room, uint8 [3, rows, 2 * rows], and the target's pose."""
+    return render_pair([texture(2 * rows, 4 * rows, 3, seed + number) for number in range(3)], rows, seed)
 
 
 def psnr(original, decoded):

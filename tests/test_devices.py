@@ -5,15 +5,20 @@ They hold no values, so code that branches on one, such as the request loop, is 
 
 import pytest
 import torch
+from scenery import panorama_pair
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
-from dmvc_torch import LaplacianPrior, LearnedPrior, ldpc
+from dmvc_torch import LaplacianPrior, LearnedPrior, encode, ldpc, load_dictionary, sphere
 from dmvc_torch.codecs.em.iteration import Hypotheses, WordEstimator
 from dmvc_torch.codecs.em.search import Search
+from dmvc_torch.codecs.geometric.model import Model
+from dmvc_torch.codecs.geometric.outline import read_outline, stage_cosets
+from dmvc_torch.codecs.geometric.output import draw
 from dmvc_torch.codecs.progressive.contexts import ContextBuilder
 from dmvc_torch.codecs.wynerziv.layout import CHROMA_STAGES, LUMA_STAGES
 from dmvc_torch.codecs.wynerziv.words import to_indices
+from dmvc_torch.formats.container import unpack
 from dmvc_torch.learning.muon import orthogonalise
 from dmvc_torch.sideinfo import alignment, laplacian, matching, modes, posterior, priors
 from dmvc_torch.sideinfo.candidates import Candidates, Region, Window
@@ -100,3 +105,17 @@ def test_results_are_on_the_device_of_the_inputs(name, monkeypatch):
     monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
     with FakeTensorMode(allow_non_fake_inputs=True, shape_env=ShapeEnv()):
         assert {result.device for result in CASES[name]()} == {CUDA}
+
+
+def test_the_sphere_and_the_geometric_model_make_no_tensor_on_the_default_device():
+    """These branch on values. So their inputs are real, and a tensor made without a device has no values."""
+    reference, target, pose = panorama_pair(16)
+    section, dictionary = unpack(encode(target, "geometric", 70)).atoms, load_dictionary()
+    outline, views = read_outline(section, dictionary, 3), torch.stack([reference[0], target[0]]) / 50.0
+    with torch.device("meta"):
+        energy = sphere.stereo_energy(views, sphere.stereo_pursuit(views, (dictionary,) * 2, pose, 3), pose)
+        model = Model(outline, dictionary, 16, [(reference, pose.apply(torch.Tensor.double))], target.device)
+        for stage, cosets in stage_cosets(section, dictionary):
+            model.update(stage, cosets, model.side_information(stage, cosets).argmax(1))
+        picture = draw(model, outline, [reference], 32, 64)
+    assert energy.total > 0 and picture.float().std() > 0

@@ -6,7 +6,15 @@ from typing import Annotated
 from typer import Argument, Option
 
 import dmvc_torch
-from dmvc_torch.cli.arguments import DeviceOption, JsonFlag, PriorOption, References, files_of
+from dmvc_torch.cli.arguments import (
+    DeviceOption,
+    DictionaryOption,
+    JsonFlag,
+    PoseOption,
+    PriorOption,
+    References,
+    files_of,
+)
 from dmvc_torch.cli.terminal import progress_bar, report
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.files import require_writable, write_files
@@ -21,6 +29,8 @@ def decode(
     save_disparity: Annotated[Path | None, Option(help="Write a picture of the learned disparities.")] = None,
     device: DeviceOption = "cpu",
     prior: PriorOption = None,
+    pose: PoseOption = None,
+    dictionary: DictionaryOption = None,
     search: Annotated[
         list[str] | None,
         Option(metavar="LEAST:MOST", help="em: fix the horizontal range in pixels, for all references or for each."),
@@ -40,7 +50,7 @@ def decode(
     """
     references = ref or []
     pictures = [path for path in (output, save_disparity) if path]
-    inputs = files_of(stream, *references, oracle, prior)
+    inputs = files_of(stream, *references, oracle, prior, dictionary)
     require_writable([path for path in (*pictures, save_received) if path], inputs)
     for path in pictures:
         output_format(path)
@@ -56,6 +66,8 @@ def decode(
             stream,
             references,
             prior=prior,
+            pose=pose,
+            dictionary=dictionary,
             options=options,
             device=device,
             on_step=lambda s: show(s.done, s.total, s.stage),

@@ -9,7 +9,17 @@ from typing import Annotated
 from typer import Argument, Option
 
 import dmvc_torch
-from dmvc_torch.cli.arguments import CodecOption, DeviceOption, GrayFlag, JsonFlag, PriorOption, References, files_of
+from dmvc_torch.cli.arguments import (
+    CodecOption,
+    DeviceOption,
+    DictionaryOption,
+    GrayFlag,
+    JsonFlag,
+    PoseOption,
+    PriorOption,
+    References,
+    files_of,
+)
 from dmvc_torch.cli.terminal import progress_bar, report
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.container import DEFAULT_CODEC
@@ -25,11 +35,13 @@ def evaluate(
     qualities: Annotated[str, Option(help="Separated by commas.")] = "20,40,60,80",
     gray: GrayFlag = False,
     prior: PriorOption = None,
+    pose: PoseOption = None,
+    dictionary: DictionaryOption = None,
     device: DeviceOption = "cpu",
     plot: Annotated[Path | None, Option(help="Draw the curves: .png, .svg or .pdf.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Measure real bytes against PSNR, beside JPEG, AVIF and HEVC intra.
+    """Measure real bytes against PSNR, beside JPEG, AVIF and HEVC intra. For geometric, PSNR is weighted by area.
 
     Example: dmvc evaluate right.png --ref left.png --plot curves.png
     """
@@ -38,12 +50,21 @@ def evaluate(
     except ValueError:
         raise DmvcError(f"--qualities takes whole numbers such as 20,40,60, not {qualities!r}") from None
     if plot:
-        require_writable([plot], files_of(target, *(ref or []), prior))
+        require_writable([plot], files_of(target, *(ref or []), prior, dictionary))
         if plot.suffix.lower() not in _PLOT_FORMATS:
             raise DmvcError(f"cannot write {plot}: use {', '.join(_PLOT_FORMATS)}")
     with progress_bar("evaluating") as show:
         found = dmvc_torch.evaluate(
-            target, ref or [], codec=codec, qualities=levels, gray=gray, prior=prior, device=device, on_step=show
+            target,
+            ref or [],
+            codec=codec,
+            qualities=levels,
+            gray=gray,
+            prior=prior,
+            pose=pose,
+            dictionary=dictionary,
+            device=device,
+            on_step=show,
         )
     if plot:
         file = io.BytesIO()

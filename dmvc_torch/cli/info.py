@@ -20,7 +20,7 @@ def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream."
     figures: dict[str, object] = {
         "version": VERSION,
         "codec": header.codec,
-        "form": "buffer" if receipt is None else "received",
+        "form": parsed.form,
         "width": header.width,
         "height": header.height,
         "channels": header.shape[0],
@@ -28,15 +28,14 @@ def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream."
         "words": len(parsed.words),
         "bytes": size,
     }
+    if parsed.form != "buffer":
+        figures["bits_per_pixel"] = round(8 * size / (header.width * header.height), 4)
+    if (atoms := parsed.atoms) is not None:
+        figures |= {"resolution": atoms.rows, "atoms": atoms.count, "dictionary": f"{atoms.dictionary:06x}"}
     if receipt is not None:
-        figures |= {
-            "bits_per_pixel": round(8 * size / (header.width * header.height), 4),
-            "references": len(receipt.fingerprints),
-            "model": receipt.model,
-        }
+        figures |= {"references": len(receipt.fingerprints), "model": receipt.model}
         if receipt.prior is not None:
             figures["prior"] = f"{receipt.prior:08x}"
-    lines = [f"{name.replace('_', ' ')}: {value}" for name, value in figures.items()]
-    if receipt is None:
-        lines[-1] += " (all that the camera holds, not the compressed size)"
+    notes = {"bytes": " (all that the camera holds, not the compressed size)"} if parsed.form == "buffer" else {}
+    lines = [f"{name.replace('_', ' ')}: {value}{notes.get(name, '')}" for name, value in figures.items()]
     report(figures, "\n".join(lines), as_json)

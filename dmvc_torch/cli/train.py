@@ -1,6 +1,8 @@
 """dmvc train"""
 
+import io
 import sys
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -8,20 +10,25 @@ import typer
 from typer import Argument, Option
 
 import dmvc_torch
-from dmvc_torch.cli.arguments import DeviceOption, JsonFlag
+from dmvc_torch.cli.arguments import DeviceOption, JsonFlag, MaskOption, files_of
 from dmvc_torch.cli.terminal import progress_bar, report
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.files import require_writable
+from dmvc_torch.formats.files import require_writable, write_files
+from dmvc_torch.formats.poses import parse_pose
 from dmvc_torch.learning.scenes import find_pictures, find_scenes
-from dmvc_torch.learning.settings import Training
+from dmvc_torch.learning.settings import DictionaryTraining, Training
 
 app = typer.Typer(help="Train a model on your own pictures.", rich_markup_mode=None)
+
+
+_Output = Annotated[Path, Option("--output", "-o", help="The checkpoint to write.")]
+_ResumeFlag = Annotated[bool, Option("--resume", help="Go on from OUTPUT.state.")]
 
 
 @app.command()
 def prior(
     data: Annotated[list[Path], Argument(help="A folder of scenes, or one that holds left/ and right/.")],
-    output: Annotated[Path, Option("--output", "-o", help="The checkpoint to write.")],
+    output: _Output,
     steps: Annotated[int, Option(min=1)] = Training.steps,
     batch_size: Annotated[int, Option(min=1, help="Crops of 96x96 pixels.")] = Training.batch_size,
     learning_rate: float = Training.learning_rate,
@@ -31,7 +38,7 @@ def prior(
     ] = None,
     textures: Annotated[Path | None, Option(help="A folder of single pictures, for the rendered scenes.")] = None,
     validate_every: Annotated[int, Option(min=1, help="Steps; the state is saved as often.")] = Training.validate_every,
-    resume: Annotated[bool, Option("--resume", help="Go on from OUTPUT.state.")] = False,
+    resume: _ResumeFlag = False,
     device: DeviceOption = Training.device,
     bfloat16: Annotated[bool, Option("--bfloat16", help="Mixed precision, for processors that have it.")] = False,
     as_json: JsonFlag = False,
@@ -85,3 +92,97 @@ def prior(
     }
     losses = f"validation losses: rate {last.rate:.4f}, distortion {last.distortion:.4f}"
     report(figures, f"{output}: {steps} steps on {len(scenes)} scene(s); {losses}", as_json)
+
+
+@app.command()
+def dictionary(
+    data: Annotated[Path, Argument(help="A folder of panoramas: with a pose table, in pairs, or single.")],
+    output: _Output,
+    steps: Annotated[int, Option(min=1)] = DictionaryTraining.steps,
+    rho: Annotated[float, Option(help="The weight of the two stereo terms.")] = DictionaryTraining.rho,
+    anchor: Annotated[
+        float, Option(help="The weight of a prior that keeps the scales spread out. The paper has none.")
+    ] = DictionaryTraining.anchor,
+    pose: Annotated[
+        str | None, Option(metavar="X,Y,Z[,YAW,PITCH,ROLL]", help="For pairs: the second camera, seen from the first.")
+    ] = None,
+    poses: Annotated[Path | None, Option(help="A pose table. Default: the CSV or JSON file in DATA.")] = None,
+    mask: MaskOption = None,
+    scales: Annotated[int | None, Option(min=1, help="Scale pairs in each dictionary. Default: 5.")] = None,
+    start: Annotated[
+        str | None, Option(metavar="DICTIONARY", help="A checkpoint, sphere-1 or uniform. Default: random scales.")
+    ] = None,
+    gaussians: Annotated[bool, Option(help="Keep fixed Gaussians beside the edges.")] = DictionaryTraining.gaussians,
+    resolution: Annotated[int, Option(metavar="ROWS", help="Of the training's grid.")] = DictionaryTraining.resolution,
+    atoms: Annotated[int | None, Option(min=1, help="Pairs of atoms per picture. Default: ROWS^2 / 64.")] = None,
+    batch_size: Annotated[int, Option(min=1, help="Pairs of pictures per device.")] = DictionaryTraining.batch_size,
+    learning_rate: float = DictionaryTraining.learning_rate,
+    seed: int = DictionaryTraining.seed,
+    validate_every: Annotated[int, Option(min=1, help="Steps.")] = DictionaryTraining.validate_every,
+    resume: _ResumeFlag = False,
+    device: DeviceOption = DictionaryTraining.device,
+    devices: Annotated[int, Option(min=1, help="Processes, or GPUs, joined by DDP.")] = DictionaryTraining.devices,
+    as_json: JsonFlag = False,
+) -> None:
+    """Learn the dictionaries of the geometric codec. OUTPUT.png shows their atoms, and OUTPUT.csv the energy.
+
+    Example: dmvc train dictionary panoramas/ -o mine.pt --steps 100
+    """
+    require_writable([output], files_of(poses, mask))
+    state, picture, log = (output.with_name(output.name + suffix) for suffix in (".state", ".png", ".csv"))
+    require_writable([state, picture, log], files_of(poses, mask))
+    numbers = None if pose is None else parse_pose(pose)
+    training = DictionaryTraining(
+        steps=steps,
+        rho=rho,
+        anchor=anchor,
+        scales=scales,
+        start=start,
+        gaussians=gaussians,
+        resolution=resolution,
+        atoms=atoms,
+        batch_size=batch_size,
+        learning_rate=learning_rate,
+        seed=seed,
+        device=device,
+        devices=devices,
+        validate_every=validate_every,
+        state=state,
+        resume=resume,
+    )
+
+    from dmvc_torch.codecs.geometric.dictionaries import dictionary_bytes
+    from dmvc_torch.learning.dictionary import Record
+    from dmvc_torch.learning.trainer import process_rank
+
+    with progress_bar("training") as show:
+
+        def on_step(record: Record) -> None:
+            show(record.step, steps, f"step {record.step}, energy {record.energy:.4f}")
+            if record.validation:
+                print(f"step {record.step}: validation {record}", file=sys.stderr)
+
+        trained = dmvc_torch.train_dictionary(data, training, pose=numbers, poses=poses, mask=mask, on_step=on_step)
+    if process_rank():  # under torchrun, the first process writes
+        return
+    stages = {"before": trained.before, "after": trained.after}
+    rows = {f"view {view + 1}, {stage}": pair[view] for view in (0, 1) for stage, pair in stages.items()}
+    dmvc_torch.viz.plot_atoms(rows).savefig(drawing := io.BytesIO(), format="png", dpi=110)
+    table = [asdict(trained.history[0]), *(asdict(record).values() for record in trained.history)]
+    lines = "".join(",".join(map(str, row)) + "\n" for row in table)
+    write_files({output: dictionary_bytes(trained.after), picture: drawing.getvalue(), log: lines.encode()})
+    first, *_, last = (record for record in trained.history if record.validation)
+    figures = {
+        "output": str(output),
+        "picture": str(picture),
+        "log": str(log),
+        "pictures": trained.pictures,
+        "pairs": trained.pairs,
+        "steps": steps,
+        "energy_before": first.energy,
+        "energy": last.energy,
+        "scales": [each.scales.tolist() for each in trained.after],
+    }
+    source = f"{trained.pairs} pair(s) of" if trained.pairs else "pairs rendered from"
+    line = f"{steps} steps on {source} {trained.pictures} panorama(s)"
+    report(figures, f"{output}: {line}; validation energy {first.energy:.4f} to {last.energy:.4f}", as_json)

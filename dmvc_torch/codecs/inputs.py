@@ -99,6 +99,10 @@ def as_device(device: str | torch.device | None, pictures: Sequence[object]) -> 
     return torch.device(device)
 
 
+def picture_name(picture: object, otherwise: str) -> str:
+    return str(picture) if isinstance(picture, str | os.PathLike) else otherwise
+
+
 def reference_name(picture: object, number: int) -> str:
     return f"the reference {picture}" if isinstance(picture, str | os.PathLike) else f"reference {number + 1}"
 

@@ -19,5 +19,11 @@ class DecodeOptions:
         return [field.name for field in fields(self) if getattr(self, field.name) is not None]
 
     def require_none(self, codec: str) -> None:
-        if given := self.given():
-            raise DmvcError(f"the option {given[0].replace('_', '-')} does not apply to the {codec} codec")
+        refuse(codec, **{name: getattr(self, name) for name in self.given()})
+
+
+def refuse(codec: str, **options: object) -> None:
+    """Name the first of another codec's options that is not None."""
+    for name, value in options.items():
+        if value is not None:
+            raise DmvcError(f"the option {name.replace('_', '-')} does not apply to the {codec} codec")

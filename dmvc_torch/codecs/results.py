@@ -31,4 +31,4 @@ class Step:
     stage: str
     bits: int  # parity, plain bits and CRC
     ideal_bits: float  # an estimate: what a perfect code would need with the side information before any parity
-    matches: list[Match] = field(repr=False)  # for the current tile, one per reference
+    matches: list[Match] = field(repr=False)  # for the current tile, one per reference; `geometric` has none

@@ -21,7 +21,7 @@ _HEVC_LEAST_SIDE = 64
 _HEVC_FIRST_NON_PICTURE = 32  # NAL unit types from here on are parameter sets and notes
 
 
-def pillow_curve(pixels: Pixels, name: str, **options: object) -> Curve:
+def pillow_curve(pixels: Pixels, spherical: bool = False, *, name: str, **options: object) -> Curve:
     curve = []
     for quality in _PILLOW_QUALITIES:
         file = io.BytesIO()
@@ -30,12 +30,12 @@ def pillow_curve(pixels: Pixels, name: str, **options: object) -> Curve:
         except (OSError, ValueError, RuntimeError) as error:
             raise DmvcError(f"{name} cannot code this picture: {error}") from None
         decoded = Image.open(file).convert("L" if len(pixels) == 1 else "RGB")
-        curve.append(measure(quality, len(file.getvalue()), pixels, from_pillow(decoded, name)))
+        curve.append(measure(quality, len(file.getvalue()), pixels, from_pillow(decoded, name), spherical))
     return curve
 
 
-def hevc_curve(pixels: Pixels) -> Curve:
-    return [measure(qp, *_hevc_intra(pixels, qp)) for qp in _QPS]
+def hevc_curve(pixels: Pixels, spherical: bool = False) -> Curve:
+    return [measure(qp, *_hevc_intra(pixels, qp), spherical) for qp in _QPS]
 
 
 def _hevc_intra(pixels: Pixels, qp: int) -> tuple[int, Pixels, Pixels]:
@@ -71,7 +71,7 @@ def _picture_bytes(packets: Sequence[av.Packet]) -> int:
     return sum(len(unit) for unit in units if unit[0] >> 1 < _HEVC_FIRST_NON_PICTURE)
 
 
-ANCHORS: dict[str, Callable[[Pixels], Curve]] = {
+ANCHORS: dict[str, Callable[[Pixels, bool], Curve]] = {
     "JPEG": partial(pillow_curve, name="JPEG", optimize=True),
     "AVIF": partial(pillow_curve, name="AVIF", speed=6),
     "HEVC intra": hevc_curve,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmvc_torch.formats.pictures import Pixels
+from dmvc_torch.sphere.grid import area_weights
 
 _LEAST_OVERLAP = 0.5  # dB
 _LEAST_ERROR = 1e-4  # so that an exact picture has a finite PSNR
@@ -21,12 +22,15 @@ class Point:
 Curve = list[Point]
 
 
-def psnr(original: Pixels, decoded: Pixels) -> float:
-    return float(10 * np.log10(255**2 / max(np.mean((original.astype(float) - decoded) ** 2), _LEAST_ERROR)))
+def psnr(original: Pixels, decoded: Pixels, spherical: bool = False) -> float:
+    """spherical: the pictures are panoramas, whose rows count as their area."""
+    by_row = ((original.astype(float) - decoded) ** 2).mean(-1).reshape(-1, original.shape[-2]).mean(0)
+    error = np.average(by_row, weights=area_weights(len(by_row))[:, 0].numpy() if spherical else None)
+    return float(10 * np.log10(255**2 / max(error, _LEAST_ERROR)))
 
 
-def measure(setting: int, size: int, original: Pixels, decoded: Pixels) -> Point:
-    return Point(setting, size, 8 * size / original[0].size, psnr(original, decoded))
+def measure(setting: int, size: int, original: Pixels, decoded: Pixels, spherical: bool = False) -> Point:
+    return Point(setting, size, 8 * size / original[0].size, psnr(original, decoded, spherical))
 
 
 def bd_rate(anchor: Curve, test: Curve) -> float | None:

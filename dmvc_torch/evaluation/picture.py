@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from dmvc_torch.codecs.api import decode, encode
+from dmvc_torch.codecs.geometric.dictionaries import DictionarySource
+from dmvc_torch.codecs.geometric.panoramas import PoseSource
 from dmvc_torch.codecs.inputs import Picture, as_list, as_picture, as_quality, as_references
 from dmvc_torch.codecs.progressive.priors import Prior
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.evaluation.anchors import ANCHORS
 from dmvc_torch.evaluation.curves import Curve, bd_rate, measure
-from dmvc_torch.formats.container import DEFAULT_CODEC
+from dmvc_torch.formats.container import DEFAULT_CODEC, GEOMETRIC
 from dmvc_torch.transform.colour import to_grey
 
 
@@ -27,10 +30,13 @@ def evaluate(
     qualities: Sequence[int] = (20, 40, 60, 80),
     gray: bool = False,
     prior: Prior | None = None,
+    pose: PoseSource | Sequence[PoseSource] | None = None,
+    dictionary: DictionarySource | None = None,
     device: str | None = None,
     on_step: Callable[[int, int, str], None] | None = None,
 ) -> Evaluation:
     """Bytes against PSNR, beside JPEG, AVIF and HEVC intra. PSNR is over RGB, or over luma for a grey picture.
+    For `geometric`, it is weighted by area on the sphere.
 
     Our bytes are the received stream's, and our picture is decoded from those. on_step gets (done, total, name).
     """
@@ -40,7 +46,8 @@ def evaluate(
     levels = sorted({as_quality(quality) for quality in qualities})
     if not levels:
         raise DmvcError("there are no qualities to evaluate")
-    pixels = picture.numpy()
+    pixels, spherical = picture.numpy(), codec == GEOMETRIC
+    receive = partial(decode, references=others, prior=prior, pose=pose, dictionary=dictionary, device=device)
     ours: Curve = []
     anchors: dict[str, Curve] = {}
 
@@ -50,12 +57,11 @@ def evaluate(
 
     for quality in levels:
         report(f"quality {quality}")
-        received = decode(encode(picture, codec, quality), others, prior=prior, device=device).received
-        decoded = decode(received, others, prior=prior, device=device).image
-        ours.append(measure(quality, len(received), pixels, decoded.cpu().numpy()))
+        received = receive(encode(picture, codec, quality, dictionary=dictionary)).received
+        ours.append(measure(quality, len(received), pixels, receive(received).image.cpu().numpy(), spherical))
     for name, anchor in ANCHORS.items():
         report(name)
-        anchors[name] = anchor(pixels)
+        anchors[name] = anchor(pixels, spherical)
     return Evaluation(
         {f"dmvc {codec}": ours, **anchors}, {name: bd_rate(curve, ours) for name, curve in anchors.items()}
     )

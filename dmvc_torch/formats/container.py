@@ -10,17 +10,18 @@ from numpy.typing import NDArray
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.bits import BitReader, BitWriter, OutOfBitsError
 from dmvc_torch.formats.files import read_file
-from dmvc_torch.formats.limits import require_size
+from dmvc_torch.formats.limits import MOST_ATOMS, RESOLUTIONS, require_size
 
 MAGIC = b"DMVC"
 VERSION = 1
 # A name's place in these lists is its number in the stream: only ever append.
-CODECS = ("em", "progressive")
-MODELS = ("em-1", "em-1-oracle", "progressive-1")
+CODECS = ("em", "progressive", "geometric")
+MODELS = ("em-1", "em-1-oracle", "progressive-1", "geometric-1")
 
 DEFAULT_CODEC, DEFAULT_QUALITY = "progressive", 50
+GEOMETRIC, DEFAULT_RESOLUTION = "geometric", 128
 FULL_CRC_BITS = 32
-FINGERPRINT_BITS = 16
+FINGERPRINT_BITS, DICTIONARY_BITS = 16, 24
 MAX_PLANES = 12  # indices of 8-bit pictures stay within +-1024
 _PREAMBLE, _CHECKSUM = len(MAGIC) + 1, 4
 
@@ -64,10 +65,28 @@ class StoredWord:
 
 
 @dataclass(frozen=True)
+class AtomSection:
+    """What the geometric codec sends unasked."""
+
+    rows: int
+    count: int  # of the atoms
+    independent: bool  # then this is all, and the stream has one form
+    dictionary: int  # its hash
+    coded: bytes
+
+
+@dataclass(frozen=True)
 class Stream:
     header: Header
     words: tuple[StoredWord, ...]
     receipt: Receipt | None = None  # None for a buffer
+    atoms: AtomSection | None = None
+
+    @property
+    def form(self) -> str:
+        if self.atoms is not None and self.atoms.independent:
+            return "complete"
+        return "buffer" if self.receipt is None else "received"
 
     @property
     def crc_bits(self) -> int:
@@ -88,6 +107,8 @@ def pack(stream: Stream) -> bytes:
     out.unsigned(header.index_check, 32)
     if receipt is not None:
         _write_receipt(out, receipt)
+    if stream.atoms is not None:
+        _write_atoms(out, stream.atoms)
     out.golomb(len(stream.words), 4)
     for word in stream.words:
         _write_word(out, word, stream.crc_bits)
@@ -148,7 +169,25 @@ def _read_body(reader: BitReader) -> Stream:
         raise damaged(f"its quality is {header.quality}")
     receipt = _read_receipt(reader) if received else None
     crc_bits = FULL_CRC_BITS if receipt is None else receipt.crc_bits
-    return Stream(header, tuple(_read_word(reader, crc_bits) for _ in range(reader.golomb(4))), receipt)
+    atoms = _read_atoms(reader) if codec == GEOMETRIC else None
+    return Stream(header, tuple(_read_word(reader, crc_bits) for _ in range(reader.golomb(4))), receipt, atoms)
+
+
+def _write_atoms(out: BitWriter, atoms: AtomSection) -> None:
+    out.unsigned(atoms.rows - 1, 8)
+    out.golomb(atoms.count, 8)
+    out.unsigned(atoms.independent, 1)
+    out.unsigned(atoms.dictionary, DICTIONARY_BITS)
+    out.golomb(len(atoms.coded), 8)
+    out.bits(np.unpackbits(np.frombuffer(atoms.coded, np.uint8)))
+
+
+def _read_atoms(reader: BitReader) -> AtomSection:
+    rows, count = reader.unsigned(8) + 1, reader.golomb(8)
+    if not RESOLUTIONS[0] <= rows <= RESOLUTIONS[1] or count > MOST_ATOMS:
+        raise damaged(f"it has {count} atoms on {rows} rows")
+    independent, dictionary = bool(reader.unsigned(1)), reader.unsigned(DICTIONARY_BITS)
+    return AtomSection(rows, count, independent, dictionary, np.packbits(reader.bits(8 * reader.golomb(8))).tobytes())
 
 
 def _write_receipt(out: BitWriter, receipt: Receipt) -> None:

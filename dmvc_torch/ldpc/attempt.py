@@ -17,7 +17,6 @@ SideInformation = Callable[[Tensor | None], Tensor]
 _STRONGEST_LLR = 20.0  # two checks can still overturn a bit that the side information has wrong
 _KNOWN_LLR = 60.0
 _FAR_ABOVE = 0.9  # with so much doubt left, the messages settle in few iterations
-_QUIET_ABOVE = 0.7  # with so much left in the core, they have no news for the sure bits or the side information
 _NO_DOUBT = 1e-3
 # A bit that is surely wrong costs far more parity than its information, so LLRs beyond a knee count less: a little
 # at first, and more once the parity far exceeds the entropy that they claim.
@@ -34,6 +33,7 @@ class Effort:
     gain: float = 0.06  # a round makes progress if it lowers the expected number of wrong bits by this share
     patience: int = 1  # rounds without progress before giving up
     damping: float = 0.15  # calms the short cycles of a short word
+    quiet: float = 0.7  # with so much of its doubt left, the core has no news for the sure bits or the side information
 
 
 class Attempt:
@@ -85,7 +85,7 @@ class Attempt:
         while idle < effort.patience:
             iterations = effort.iterations // 2 if self.doubt_left > _FAR_ABOVE else effort.iterations
             core_doubt = _doubt(focus.iterate(merged, parity, iterations, effort.damping))
-            if not _QUIET_ABOVE * self._first_core_doubt < core_doubt < self._first_core_doubt:
+            if not effort.quiet * self._first_core_doubt < core_doubt < self._first_core_doubt:
                 from_checks = code._from_graph(focus.from_checks())
                 llr = self._prior(from_checks)
                 belief = llr + from_checks

@@ -23,6 +23,7 @@ class Word:
 
     code: LDPCA
     side_information: Tensor | SideInformation
+    entropy: float | None = None  # in bits, if the bits hang together so that their own entropies overstate it
 
 
 @dataclass(frozen=True)
@@ -80,14 +81,20 @@ def recover(
 
 def _ask(number: int, word: Word, crc_bits: int, pace: Pace) -> _Dialogue:
     attempt, length, m = _begin(word, crc_bits), word.code.length, 0
-    saving = torch.nn.functional.pad(_PARITY_PER_BIT * attempt.bit_entropy - 1, (1, 0)).cumsum(0)
-    if (plain := int(saving.argmax())) < length:
+    if (plain := _plain_bits(word, attempt)) < length:
         if plain:
             attempt.learn((yield Request(number, 0, plain)).plain)
-        for m in _rates(attempt, length - plain, pace):
+        for m in _rates(word, attempt, length - plain, pace):
             if (bits := attempt.run((yield Request(number, m, plain)), m, pace.effort)) is not None:
                 return bits
     return _whole(number, (yield Request(number, m, length)), crc_bits).to(attempt.device)
+
+
+def _plain_bits(word: Word, attempt: Attempt) -> int:
+    """How many of the first bits cost less as they are than as parity."""
+    if word.entropy is not None:
+        return word.code.length if _PARITY_PER_BIT * word.entropy >= word.code.length else 0
+    return int(torch.nn.functional.pad(_PARITY_PER_BIT * attempt.bit_entropy - 1, (1, 0)).cumsum(0).argmax())
 
 
 def _replay(number: int, word: Word, crc_bits: int, pace: Pace, retrace: bool) -> _Dialogue:
@@ -111,7 +118,7 @@ def _tries(word: Word, reply: Reply, crc_bits: int, pace: Pace, retrace: bool) -
         return attempt
 
     def follow(attempt: Attempt) -> Iterator[Tensor | None]:
-        return (attempt.run(reply, m, pace.effort) for m in _rates(attempt, held, pace))
+        return (attempt.run(reply, m, pace.effort) for m in _rates(word, attempt, held, pace))
 
     if not retrace:
         (attempt := begin()).temper(held)
@@ -125,9 +132,9 @@ def _tries(word: Word, reply: Reply, crc_bits: int, pace: Pace, retrace: bool) -
         yield attempt.run(reply, held, _THOROUGH)
 
 
-def _rates(attempt: Attempt, limit: int, pace: Pace) -> Iterator[int]:
+def _rates(word: Word, attempt: Attempt, limit: int, pace: Pace) -> Iterator[int]:
     """Parity counts up to the limit. The first lies on a coarse grid, so that other arithmetic finds the same one."""
-    entropy = attempt.entropy
+    entropy = attempt.entropy if word.entropy is None else word.entropy
     first = pace.start * entropy - 2 * math.sqrt(entropy)
     m = int(2 ** (round(32 * math.log2(first)) / 32)) if first >= 1 else 0
     while m < limit:

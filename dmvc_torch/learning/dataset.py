@@ -17,6 +17,7 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.learning import augment
 from dmvc_torch.learning.chance import Chance
 from dmvc_torch.learning.render import render_views
+from dmvc_torch.learning.trainer import process_rank
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.context import concatenate
 from dmvc_torch.sideinfo.priors import LaplacianPrior
@@ -65,7 +66,7 @@ class ContextBatches(IterableDataset[Batch]):
         self._read_name = lru_cache(maxsize=128)(self._read_now)
 
     def __iter__(self) -> Iterator[Batch]:
-        chance = Chance(f"{self._seed} {torch.distributed.get_rank() if torch.distributed.is_initialized() else 0}")
+        chance = Chance(f"{self._seed} {process_rank()}")
         restorations = max(1, self._batch_size // 4)
         blocks_per_tile = math.prod(_TILE) * (sum(_STAGE_ODDS[: len(LUMA_STAGES)]) + 1)
         pool, due = [self._tile(chance) for _ in range(3)], 0.0

@@ -1,11 +1,8 @@
-"""Running a training: the split, validation, progress, and the state to resume from."""
+"""Running the training of a prior: the split, validation, progress, and the state to resume from."""
 
 import itertools
-import logging
 import os
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,12 +13,12 @@ from torch.utils.data import DataLoader
 
 from dmvc_torch.codecs.inputs import as_device
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.checkpoints import read_tensors
 from dmvc_torch.learning.chance import Chance
 from dmvc_torch.learning.dataset import ContextBatches, Views, require_views
 from dmvc_torch.learning.prior import PriorTraining
 from dmvc_torch.learning.scenes import find_scenes
 from dmvc_torch.learning.settings import Training
+from dmvc_torch.learning.trainer import build_trainer, quiet, read_state, require_not_beyond
 
 _HELD_OUT = 10  # one scene in this many
 _VALIDATION_BATCHES, _STEPS_PER_VALIDATION_BATCH = 32, 50
@@ -67,20 +64,14 @@ def train_prior(
     )
 
     watcher = _Watcher(training, on_step)
-    with _quiet():
-        trainer = lightning.Trainer(
-            accelerator=device.type,
-            devices=[device.index or 0] if device.type == "cuda" else 1,
+    with quiet():
+        trainer = build_trainer(
+            device,
             precision="bf16-mixed" if training.bfloat16 else "32-true",
             max_steps=training.steps * len(module.parameter_groups()),
             val_check_interval=min(training.validate_every, training.steps),
-            check_val_every_n_epoch=None,
             num_sanity_val_steps=0,
             callbacks=[watcher],
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
         )
         module.train()
         validation_loader = DataLoader(validation, batch_size=None)  # type: ignore[arg-type, var-annotated]
@@ -119,29 +110,6 @@ class _Watcher(lightning.Callback):
 
 
 def _steps_done(training: Training, module: PriorTraining) -> int:
-    if training.state is None:
-        raise DmvcError("resuming needs the file of a training state")
-    state = read_tensors(training.state)
-    shapes = {name: value.shape for name, value in module.state_dict().items()}
-    if "optimizer_states" not in state or {n: v.shape for n, v in state.get("state_dict", {}).items()} != shapes:
-        raise DmvcError(f"{training.state} is not a training state of this prior")
-    done = int(state["global_step"]) // len(module.parameter_groups())
-    if done > training.steps:
-        raise DmvcError(f"{training.state} is already at step {done}, beyond the {training.steps} asked for")
+    done = int(read_state(training.state, module, "this prior")["global_step"]) // len(module.parameter_groups())
+    require_not_beyond(training.state, done, training.steps)
     return done
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Without Lightning's advice and adverts."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)

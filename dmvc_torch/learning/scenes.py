@@ -39,7 +39,7 @@ def find_pictures(folder: Path) -> list[Path]:
 
 
 def _scenes_in(folder: Path) -> Iterator[Scene]:
-    entries = sorted((path for path in folder.iterdir() if not path.name.startswith((".", "__MACOSX"))), key=_natural)
+    entries = sorted((path for path in folder.iterdir() if not path.name.startswith((".", "__MACOSX"))), key=natural)
     folders = {path.name.lower(): path for path in entries if path.is_dir()}
     for first, second in _PAIR_FOLDERS:
         if first in folders and second in folders:
@@ -73,10 +73,14 @@ def _one_size(views: list[str]) -> bool:
 
 
 def _is_view(path: Path, below: Path) -> bool:
-    hidden = any(part.startswith((".", "__MACOSX")) for part in path.relative_to(below).parts)
-    return path.suffix.lower() in _SUFFIXES and not hidden and not _NOT_A_VIEW.search(path.stem) and path.is_file()
+    is_picture = path.suffix.lower() in _SUFFIXES and path.is_file()
+    return is_picture and not is_hidden(path, below) and not _NOT_A_VIEW.search(path.stem)
 
 
-def _natural(path: Path) -> list[str]:
+def is_hidden(path: Path, below: Path) -> bool:
+    return any(part.startswith((".", "__MACOSX")) for part in path.relative_to(below).parts)
+
+
+def natural(path: Path) -> list[str]:
     """im2 before im10."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)]

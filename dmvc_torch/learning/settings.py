@@ -1,5 +1,6 @@
-"""The settings of a training. The command reads its defaults here, so this imports no torch."""
+"""The settings of the trainings. The command reads its defaults here, so this imports no torch."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,36 @@ class Training:
     resume: bool = False  # from that state
 
     def __post_init__(self) -> None:
-        for name in ("steps", "batch_size", "learning_rate", "validate_every"):
-            if not getattr(self, name) > 0:
-                raise DmvcError(f"{name.replace('_', ' ')} must be above 0, not {getattr(self, name)}")
+        _require_positive(self, "steps", "batch_size", "learning_rate", "validate_every")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DictionaryTraining:
+    steps: int = 120
+    rho: float = 1.0  # the weight of the epipolar and the coefficient term; with 0, each view learns alone
+    anchor: float = 1.0  # the weight of a prior that keeps the scales spread out; with 0, the method is the paper's
+    scales: int | None = None  # pairs in each dictionary: 5, or as many as `start` has
+    start: object = None  # a dictionary, its file or its name; by default random scales
+    gaussians: bool = True  # whether fixed Gaussians stand beside the edges; the paper's dictionary has none
+    resolution: int = 64  # rows; the result serves any resolution
+    atoms: int | None = None  # pairs of atoms for each pair of pictures; by default one for 128 pixels
+    batch_size: int = 2  # pairs of pictures, for each device
+    learning_rate: float = 0.05  # on the scales' logarithms
+    seed: int = 0
+    device: str = "cpu"
+    devices: int = 1  # processes, joined by DDP; on cuda, one for each GPU
+    validate_every: int = 40  # steps
+    state: Path | None = None  # written at each step
+    resume: bool = False  # from that state
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "steps", "scales", "atoms", "batch_size", "learning_rate", "devices", "validate_every")
+        for name in ("rho", "anchor"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise DmvcError(f"{name} must be a number from 0 up, not {getattr(self, name)}")
+
+
+def _require_positive(settings: object, *names: str) -> None:
+    for name in names:
+        if (value := getattr(settings, name)) is not None and not 0 < value < math.inf:
+            raise DmvcError(f"{name.replace('_', ' ')} must be above 0, not {value}")

@@ -23,9 +23,7 @@ def to_planes(picture: Tensor) -> list[Tensor]:
     if picture.shape[-3] == 1:
         return [picture - MID_GREY]
     half = functional.avg_pool2d(picture, 2, ceil_mode=True)
-    luma = _luma(half)
-    chroma = [(half[..., 2:, :, :] - luma) / _BLUE_RANGE, (half[..., :1, :, :] - luma) / _RED_RANGE]
-    return [_luma(picture).sub_(MID_GREY), torch.cat(chroma, dim=-3)]
+    return [_luma(picture).sub_(MID_GREY), _chroma(half, _luma(half))]
 
 
 def from_planes(planes: list[Tensor]) -> Tensor:
@@ -36,6 +34,27 @@ def from_planes(planes: list[Tensor]) -> Tensor:
     height, width = luma.shape[-2:]
     chroma = functional.interpolate(planes[1].reshape(-1, *planes[1].shape[-3:]), scale_factor=2, mode="bicubic")
     chroma = chroma[..., :height, :width].reshape(*luma.shape[:-3], 2, height, width)
+    return _rgb(luma, chroma)
+
+
+def to_ycbcr(picture: Tensor) -> Tensor:
+    """As `to_planes`, with chroma at the full size: [..., C, H, W]."""
+    if picture.shape[-3] == 1:
+        return picture - MID_GREY
+    luma = _luma(picture)
+    return torch.cat([luma - MID_GREY, _chroma(picture, luma)], dim=-3)
+
+
+def from_ycbcr(planes: Tensor) -> Tensor:
+    luma = planes[..., :1, :, :] + MID_GREY
+    return luma if planes.shape[-3] == 1 else _rgb(luma, planes[..., 1:, :, :])
+
+
+def _chroma(picture: Tensor, luma: Tensor) -> Tensor:
+    return torch.cat([(picture[..., 2:, :, :] - luma) / _BLUE_RANGE, (picture[..., :1, :, :] - luma) / _RED_RANGE], -3)
+
+
+def _rgb(luma: Tensor, chroma: Tensor) -> Tensor:
     blue, red = luma + _BLUE_RANGE * chroma[..., :1, :, :], luma + _RED_RANGE * chroma[..., 1:, :, :]
     return torch.cat([red, (luma - _RED * red - _BLUE * blue) / _GREEN, blue], dim=-3)
 

@@ -11,7 +11,7 @@ from scenery import psnr, texture, views
 
 import dmvc_torch
 from dmvc_torch.cli import main
-from dmvc_torch.formats.container import CODECS
+from dmvc_torch.codecs.api import BLOCK_CODECS
 from dmvc_torch.formats.pictures import read_picture, to_pillow
 
 DMVC = Path(sys.executable).with_name("dmvc")
@@ -36,7 +36,7 @@ def picture(name):
     return torch.tensor(read_picture(name))
 
 
-@pytest.mark.parametrize("codec", CODECS)
+@pytest.mark.parametrize("codec", BLOCK_CODECS)
 def test_encode_decode_and_info(run, codec):
     status, out, _ = run(f"encode right.png -o ü.dmvc --codec {codec} --quality 70")
     assert status == 0 and "not the compressed size" in out
@@ -115,7 +115,7 @@ def test_help_and_info_do_not_import_torch(run):
     subprocess.run([sys.executable, "-c", f"{script}; assert 'torch' not in sys.modules"], check=True)
 
 
-@pytest.mark.parametrize("codec", CODECS)
+@pytest.mark.parametrize("codec", BLOCK_CODECS)
 def test_a_received_stream_replays_in_a_new_process_with_other_arithmetic(run, codec):
     target, left = views(96, 128, (6, 0), channels=3)
     to_pillow((left * 0.9 + texture(96, 128, 3, 7) * 0.1).byte().numpy()).save("left.png")

@@ -16,10 +16,11 @@ from scenery import psnr, seeded, texture, views
 
 import dmvc_torch
 from dmvc_torch import DmvcError, DmvcNotice, decode, encode
+from dmvc_torch.codecs.api import BLOCK_CODECS
 from dmvc_torch.codecs.wynerziv import decoder
-from dmvc_torch.formats.container import CODECS, pack, unpack
+from dmvc_torch.formats.container import pack, unpack
 
-each_codec = pytest.mark.parametrize("codec", CODECS)
+each_codec = pytest.mark.parametrize("codec", BLOCK_CODECS)
 TARGET, LEFT, RIGHT = views(64, 96, (7, 0), (-5, 0))
 
 

@@ -2,28 +2,24 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from dmvc_torch.codecs.results import DecodeResult, Step
+from dmvc_torch.codecs.wynerziv.exchange import bits_sent, exchange, require_words
 from dmvc_torch.codecs.wynerziv.layout import Layout, Stage, region_of, shape_of
-from dmvc_torch.codecs.wynerziv.words import FAMILIES, Probabilities, SymbolNodes, check_indices, code_for, to_indices
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import EMPTY_WORD, Receipt, StoredWord, Stream, damaged, pack
-from dmvc_torch.ldpc import Camera, Word, recover
-from dmvc_torch.ldpc.feedback import ParitySource, Recording, Reply
-from dmvc_torch.ldpc.requests import UndecodableError
+from dmvc_torch.codecs.wynerziv.words import Probabilities, SymbolNodes, check_indices, code_for, to_indices
+from dmvc_torch.formats.container import Receipt, Stream
+from dmvc_torch.ldpc import Word, recover
+from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.posterior import Match
 from dmvc_torch.transform.colour import from_planes
 from dmvc_torch.transform.dct import BLOCK
-
-# A wrong word has the syndrome in about one trial per picture. With these many CRC bits beyond log2(words),
-# it then also has the CRC in about one picture of 1000; the check over all indices sees that, and we start again.
-_CRC_MARGIN = 8
 
 
 class TileModel(Protocol):
@@ -66,28 +62,18 @@ class Job:
 
 @torch.no_grad()
 def decode_picture(job: Job) -> DecodeResult:
-    stream = job.stream
-    _require_layout(stream, job.layout)
-    held = [Reply(word.crc, word.parity, word.plain) for word in stream.words]
-    short_crc_bits = _CRC_MARGIN + (len(held) - 1).bit_length()
-    source = Camera(held, short_crc_bits) if stream.receipt is None else Recording(held, stream.crc_bits)
-    try:
-        if (decoded := _decode_tiles(job, source, careful=False)) is None:
-            source.crc_bits = stream.crc_bits
-            decoded = _decode_tiles(job, source, careful=True)
-    except UndecodableError as error:
-        raise DmvcError(f"the stream is damaged, or was received with other references: {error}") from None
-    if decoded is None:
-        raise damaged("its indices do not have their checksum")
-    if isinstance(source, Camera):
-        receipt = Receipt(job.model.name, source.crc_bits, job.fingerprints, job.model.settings, job.model.prior)
-        words = (_as_sent(word, source.sent(number)) for number, word in enumerate(stream.words))
-        stream = Stream(stream.header, tuple(words), receipt)
-    planes, disparity, share = decoded
+    layout, model = job.layout, job.model
+    require_words(job.stream, [math.prod(shape_of(tile, stage)) for tile in layout.tiles for stage in layout.stages])
+    done = exchange(
+        job.stream,
+        lambda crc_bits: Receipt(model.name, crc_bits, job.fingerprints, model.settings, model.prior),
+        partial(_decode_tiles, job),
+    )
+    planes, disparity, share = done.decoded
     height, width = job.layout.height, job.layout.width
     cropped = [plane[:, : -(-height // 2**c), : -(-width // 2**c)] for c, plane in enumerate(planes)]
     image = from_planes(cropped).round_().clamp_(0, 255).to(torch.uint8)
-    return DecodeResult(image, pack(stream), source.round_trips if isinstance(source, Camera) else 0, disparity, share)
+    return DecodeResult(image, done.received, done.requests, disparity, share)
 
 
 def _decode_tiles(job: Job, source: ParitySource, careful: bool) -> tuple[list[Tensor], Tensor, Tensor] | None:
@@ -105,7 +91,7 @@ def _decode_tiles(job: Job, source: ParitySource, careful: bool) -> tuple[list[T
             index_check = check_indices(indices.short().cpu().numpy(), index_check)
             model.update(stage, indices)
             if job.on_step is not None:
-                bits = source.sent(number).size + source.crc_bits if job.stream.words[number].planes else 0
+                bits = bits_sent(job.stream, source, number)
                 job.on_step(Step(number + 1, layout.word_count, stage.name, bits, ideal_bits, model.matches()))
         for component, plane in enumerate(model.reconstruct()):
             region_of(tile, component).of_pixels(planes[component]).copy_(plane)
@@ -125,21 +111,3 @@ def _decode_word(
     word = Word(code_for(math.prod(shape) * planes, job.stream.words[number].family), nodes)
     indices = to_indices(recover({number: word}, source, retrace=careful)[number], planes)
     return indices.view(shape).float(), nodes.ideal_bits(indices)
-
-
-def _require_layout(stream: Stream, layout: Layout) -> None:
-    if len(stream.words) != layout.word_count:
-        raise damaged(f"it has {len(stream.words)} words where its picture has {layout.word_count}")
-    shapes = (shape_of(tile, stage) for tile in layout.tiles for stage in layout.stages)
-    for number, (word, shape) in enumerate(zip(stream.words, shapes, strict=True)):
-        length = math.prod(shape) * word.planes
-        sizes = len(word.parity), len(word.plain)
-        fits = sizes == (length, length) if stream.receipt is None else max(sizes) <= length
-        if word.planes and not (length and fits):
-            raise damaged(f"word {number} does not have the length of its indices")
-        if word.family >= len(FAMILIES):
-            raise DmvcError(f"the stream needs code family number {word.family}, which only a newer dmvc-torch has")
-
-
-def _as_sent(word: StoredWord, sent: Reply) -> StoredWord:
-    return replace(word, crc=sent.crc, parity=sent.parity, plain=sent.plain) if word.planes else EMPTY_WORD

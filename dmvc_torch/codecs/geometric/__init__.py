@@ -1,0 +1,1 @@
+"""Wyner-Ziv coding of panoramas by atoms on the sphere (Tošić and Frossard)."""

@@ -1,0 +1,106 @@
+"""The camera: matching pursuit, projection, cosets and parity. It knows of no reference and no pose."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmvc_torch.codecs.geometric.cosets import atom_count
+from dmvc_torch.codecs.geometric.dictionaries import dictionary_hash
+from dmvc_torch.codecs.geometric.outline import (
+    STEP_PER_WEAKEST,
+    STEPS,
+    WITHHELD,
+    Outline,
+    check_atoms,
+    stage_cosets,
+    step_size,
+    write_outline,
+)
+from dmvc_torch.codecs.geometric.panoramas import mean_of, onto_grid, require_float64, to_channels
+from dmvc_torch.codecs.wynerziv.words import MEMBER_FAMILY, code_for, to_bits
+from dmvc_torch.formats.container import EMPTY_WORD, GEOMETRIC, AtomSection, Header, StoredWord, Stream
+from dmvc_torch.formats.entropy import tree_order
+from dmvc_torch.ldpc import protect
+from dmvc_torch.sphere.correlation import Correlator
+from dmvc_torch.sphere.dictionary import Dictionary
+from dmvc_torch.sphere.footprints import Footprints
+from dmvc_torch.sphere.pursuit import HASTE, pursue
+from dmvc_torch.sphere.span import Span
+from dmvc_torch.transform.colour import MID_GREY
+
+_UNSEEN_SHARE = 0.05  # of an atom's energy; with more of it beyond the mask, it is a border atom
+
+
+@torch.no_grad()
+def encode_panorama(
+    picture: Tensor, quality: int, rows: int, independent: bool, dictionary: Dictionary, mask: Tensor | None
+) -> Stream:
+    """The stream of a uint8 panorama [1 or 3, H, W]: a buffer, or with `independent` all there is."""
+    require_float64(picture.device)
+    channels, height, width = picture.shape
+    pixels, seen = onto_grid(picture, rows, mask)
+    planes = to_channels(pixels)
+    coverage = torch.ones_like(planes[0]) if seen is None else seen.to(planes)
+    mean = mean_of(planes, coverage).round().clamp(-MID_GREY, MID_GREY - 1)
+    planes = (planes - mean[:, None, None]) * coverage
+
+    number, weakest = _choose_atoms(planes.float(), dictionary, atom_count(quality, rows), seen)
+    section = AtomSection(rows, len(number), independent, dictionary_hash(dictionary), b"")
+    number, cosets, members = _sort_by_cosets(number.cpu(), section, dictionary)
+    footprints = Footprints(dictionary.to(planes).atoms(number.to(planes.device), rows), rows, seen)
+    coordinates = Span(footprints).coordinates(planes)
+    # The step also keeps the largest level within what the syntax holds.
+    least = max(
+        STEP_PER_WEAKEST[independent] * weakest,
+        float(planes.abs().max()) * math.sqrt(4 * math.pi) / 2**13,
+        step_size(0),
+    )
+    step_number = min(round(8 * math.log2(least / step_size(0))), STEPS - 1)
+    levels = (coordinates / step_size(step_number)).round().long().cpu()
+
+    sent = (footprints.energies() < 1 - _UNSEEN_SHARE).cpu() | independent
+    outline = Outline(
+        mean.long().cpu(),
+        step_number,
+        None if seen is None else seen.cpu(),
+        cosets,
+        members.where(sent, WITHHELD),
+        levels,
+    )
+    words = [
+        _encode_word(members[stage][~sent[stage]], each.planes)
+        for stage, each in stage_cosets(section, dictionary) * (not independent)
+    ]
+    header = Header(GEOMETRIC, width, height, channels == 3, quality, check_atoms(number))
+    return Stream(header, tuple(words), atoms=replace(section, coded=write_outline(outline, section, dictionary)))
+
+
+def _choose_atoms(planes: Tensor, dictionary: Dictionary, count: int, seen: Tensor | None) -> tuple[Tensor, float]:
+    """Their numbers, each once and the strongest first, and about the size of the last one's coefficient."""
+    correlator = Correlator(dictionary.to(planes), planes.shape[1])
+    found = pursue(planes, dictionary, correlator, count, HASTE, seen, floor=step_size(0))
+    size, order = found.coefficients.norm(dim=0).cpu().sort(descending=True, stable=True)
+    number, size = found.number.cpu()[order][size > 0], size[size > 0]
+    first = np.sort(np.unique(number.numpy(), return_index=True)[1])
+    return number[first], float(size[len(size) * 19 // 20]) if len(size) == count else 0.0
+
+
+def _sort_by_cosets(number: Tensor, section: AtomSection, dictionary: Dictionary) -> tuple[Tensor, Tensor, Tensor]:
+    """The atoms in the stream's order, their cosets and their members."""
+    number, cosets, members = number.clone(), number.new_zeros(len(number), 4), torch.zeros_like(number)
+    for stage, each in stage_cosets(section, dictionary):
+        keys = [tree_order(place, each.lattice) for place in each.split(number[stage])[0][:, :2].tolist()]
+        number[stage] = number[stage][sorted(range(len(keys)), key=keys.__getitem__)]
+        cosets[stage], members[stage] = each.split(number[stage])
+    return number, cosets, members
+
+
+def _encode_word(members: Tensor, planes: int) -> StoredWord:
+    if not len(members):
+        return EMPTY_WORD
+    bits = torch.from_numpy(to_bits(members.short().numpy(), planes))
+    held = protect(code_for(len(bits), MEMBER_FAMILY), bits)
+    return StoredWord(planes, held.crc, held.parity, held.plain, MEMBER_FAMILY)

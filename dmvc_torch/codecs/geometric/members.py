@@ -1,0 +1,82 @@
+"""Which member of its cosets each atom is: the side information of a stage's word.
+
+A member is likely if the reference has an atom to pair it with, and if it leaves the least error against the warped
+reference: if its product with the warp is about the sent coefficient, and no atom nearby has a larger one.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from dmvc_torch.codecs.geometric.sketch import Sketch
+from dmvc_torch.sphere.grid import area_weights
+
+# Nats per unit of each clue, in the first stage and in the later ones. A logistic regression on rendered rooms.
+_WEIGHTS = {
+    "area": (1.2, 1.0),
+    "busy": (0.0, 0.39),
+    "paired": (1.0, 0.24),
+    "nearby": (2.2, 2.5),
+    "lead": (6.9, 5.2),
+    "trusted lead": (4.8, 6.2),
+    "best form": (-2.5, 1.5),
+    "against": (-3.3, -2.8),
+    "short": (-0.55, -0.5),
+    "trusted short": (-0.5, -2.6),
+    "over": (-4.6, -6.2),
+}
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The members of a stage's cosets, [atoms, members] each."""
+
+    number: Tensor
+    exists: Tensor
+    paired: Tensor  # `Pairing.support`, summed over the references
+    coefficients: Tensor  # [channels, atoms], as sent
+
+
+def place_clues(candidates: Candidates, sketch: Sketch) -> dict[str, Tensor]:
+    """Those that need no reference: atoms follow the area, and gather where there are some already."""
+    rows, luma = len(sketch.coverage), sketch.picture[0]
+    busy = sketch.blur((luma - sketch.blur(luma, 2)).square(), 3).clamp(min=0).sqrt() / sketch.detail
+    maps = {"area": area_weights(rows, luma) * (sketch.coverage + 0.05), "busy": busy + 0.02}
+    return {name: _at(values[:, ::2].log(), candidates) for name, values in maps.items()}
+
+
+def warp_clues(candidates: Candidates, sketch: Sketch, products: Tensor, doubt: Tensor) -> dict[str, Tensor]:
+    """products: of the warp's surplus with all atoms, [channels, forms, rows, rows]. doubt: the warp's."""
+    unit = sketch.detail * sketch.pixel
+    sent = candidates.coefficients[..., None] / unit
+    size = sent.norm(dim=0)
+    product = (products.flatten(1)[:, candidates.number] / unit * sent).sum(0) / (size + 1e-9)
+    best = products.square().sum(0).amax(0, keepdim=True).sqrt() / unit + 0.1
+    nearby = functional.max_pool2d(torch.cat([best[..., -1:], best, best[..., :1]], dim=-1), (5, 3), 1, (2, 0))
+    nearby, best, trust = (_at(each, candidates) for each in (nearby, best, 1 / (1 + 4 * doubt[:, ::2])))
+    lead, ratio = (product / nearby).clamp(min=0), product / size.clamp(min=0.3)
+    short = (1 - ratio).clamp(0, 1.3).square()
+    return {
+        "paired": (candidates.paired + 0.003).log(),
+        "nearby": nearby.log(),
+        "lead": lead,
+        "trusted lead": trust * lead**4,
+        "best form": (product / best).clamp(min=0) ** 4,
+        "against": (product / best).clamp(max=0),
+        "short": short,
+        "trusted short": trust * short,
+        "over": (ratio - 1).clamp(min=0),
+    }
+
+
+def weigh(clues: dict[str, Tensor], exists: Tensor, first_stage: bool) -> Tensor:
+    """Probabilities [atoms, members]."""
+    logit = torch.stack([_WEIGHTS[name][not first_stage] * clue for name, clue in clues.items()]).sum(0)
+    return logit.masked_fill(~exists, -1e4).softmax(-1)
+
+
+def _at(values: Tensor, candidates: Candidates) -> Tensor:
+    """A map over the atoms' positions, at each candidate's."""
+    return values.flatten()[candidates.number % values.numel()]

@@ -1,0 +1,128 @@
+"""Gauss-Newton steps on the parallax and the pose together, until the warped reference agrees with the atoms.
+
+The parallax is a Gaussian process around the sweep's result, on a coarse grid. Constants were tuned on rendered rooms.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dmvc_torch.codecs.geometric.sketch import Sketch
+from dmvc_torch.sphere.epipolar import Pose, turn
+from dmvc_torch.sphere.grid import area_weights, directions, resize, sample
+
+_NODE_ROWS = 20
+_SMOOTHINGS = (2.5, 1.4, 0.8)  # pixels, for each step
+_LEAST_SPREAD, _REACH, _FAR_SHARE = 0.5, 0.2, 0.3  # of the process: pixels, radians, and a part with thrice the reach
+_TURN_ERROR, _EPIPOLE_ERROR = math.radians(1.5), math.radians(3)  # of a rig's given pose
+_SHADING, _NOISE_WINDOW = 12.0, 3.0  # pixels
+_WEIGHT, _NOISE = 0.08, 0.1  # of a pixel, as its neighbours' errors are like its own; and of the sketch's detail
+_MISFIT_WEIGHT, _MISFIT_NOISE = 0.024, 0.03  # the same for the part of the error that the atoms measure
+_SPANNED = 0.1  # about the share of the warp's slope that the atoms span
+_CERTAINTY_WINDOW, _CERTAINTY = 5.0, 4.0
+_NUDGE = 1e-5  # for differences
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """What the decoder believes of one reference."""
+
+    pose: Pose
+    parallax: Tensor  # [rows, 2 * rows], for each direction of the coded view
+    spread: Tensor  # its standard deviation
+
+    def rays(self, offset: Tensor | float = 0.0) -> Tensor:
+        """Where the reference sees each pixel's point, [..., rows, 2 * rows, 3], for a parallax that much higher."""
+        own = directions(len(self.parallax), self.parallax)
+        return own @ self.pose.rotation.T + (self.parallax + offset)[..., None] * self.pose.epipole
+
+
+def refine(sketch: Sketch, luma: Tensor, given: Pose, pose: Pose, first: tuple[Tensor, Tensor]) -> Geometry:
+    """luma: the reference's [1, rows, 2 * rows]. pose: the best so far. first: the sweep's mean and variance."""
+    rows = luma.shape[1]
+    nodes = _Nodes(min(_NODE_ROWS, len(first[0])), rows, luma)
+    start, variance = (resize(each, nodes.rows, 2 * nodes.rows).flatten() for each in first)
+    spread = (variance.clamp(min=0) + (_LEAST_SPREAD * sketch.pixel) ** 2).sqrt()
+    covariance = spread[:, None] * spread * nodes.correlation()
+    stiffness = luma.new_tensor([_TURN_ERROR] * 3 + [_EPIPOLE_ERROR] * 3) ** -2
+    parallax = start
+    for smoothing in _SMOOTHINGS:
+        geometry = Geometry(pose, nodes.up(parallax), spread)
+        slopes, weight, pull = _linearise(sketch, luma, geometry, smoothing)
+        # A node's row of the normal equations is summed onto its diagonal.
+        coupling = nodes.down(weight * slopes[0] * slopes)
+        precision, coupling = coupling[0], coupling[1:]
+        targets = torch.cat([(nodes.down(pull * slopes[0]) + precision * (parallax - start))[None], coupling]).T
+        responses = _solve(covariance, precision, targets)
+        moves = slopes[1:].flatten(1)
+        matrix = (moves * weight.flatten()) @ moves.T - coupling @ responses[:, 1:] + stiffness.diag()
+        vector = (
+            moves @ pull.flatten() - coupling @ (start - parallax + responses[:, 0]) - stiffness * _gap(pose, given)
+        )
+        step = torch.linalg.solve(matrix, vector)
+        parallax = start + responses[:, 0] - responses[:, 1:] @ step
+        pose = Pose(turn(step[:3]) @ pose.rotation, pose.epipole + step[3:])
+    certainty = _CERTAINTY * sketch.blur(precision.view(nodes.rows, -1), _CERTAINTY_WINDOW).clamp(min=0).flatten()
+    return Geometry(pose, nodes.up(parallax), nodes.up((spread**-2 + certainty).rsqrt()))
+
+
+def _linearise(sketch: Sketch, luma: Tensor, geometry: Geometry, smoothing: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The warp's slopes [7, H, W] by parallax, turn and epipole; each pixel's weight; and its weighted error."""
+    rays, epipole = geometry.rays(), geometry.pose.epipole
+    nudges = torch.nn.functional.pad(_NUDGE * torch.eye(3, dtype=rays.dtype, device=rays.device), (0, 0, 1, 0))
+    warped, *nudged = sample(luma, rays + nudges[:, None, None])[0]
+    gradient = torch.stack([each - warped for each in nudged], dim=-1) / _NUDGE
+    along = (gradient @ epipole)[..., None]
+    parallax = geometry.parallax[..., None]
+    by_turn = torch.linalg.cross(rays - parallax * epipole, gradient)
+    slopes = torch.cat([along, by_turn, parallax * (gradient - along * epipole)], dim=-1).permute(2, 0, 1)
+
+    error = (sketch.picture[0] - warped) * sketch.coverage
+    error = (error - sketch.blur(error, _SHADING)) * sketch.coverage
+    errors = torch.stack([sketch.blur(error, smoothing), sketch.span.project(error)])
+    floors = (errors.new_tensor([_NOISE, _MISFIT_NOISE]) * sketch.detail).square()[:, None, None]
+    area = area_weights(len(error), error) / sketch.pixel**2 * sketch.coverage
+    dense, measured = area / (floors + sketch.blur(errors.square(), _NOISE_WINDOW).clamp(min=0))
+    weight = _WEIGHT * dense + _MISFIT_WEIGHT * _SPANNED * measured
+    return sketch.blur(slopes, smoothing), weight, _WEIGHT * dense * errors[0] + _MISFIT_WEIGHT * measured * errors[1]
+
+
+def _solve(covariance: Tensor, precision: Tensor, targets: Tensor) -> Tensor:
+    """(covariance^-1 + diag(precision))^-1 @ targets, with no inverse of either."""
+    root = precision.clamp(min=0).sqrt()[:, None]
+    inner = root * covariance * root.T
+    inner.diagonal().add_(1)
+    spread = covariance @ targets
+    return spread - covariance @ (root * torch.cholesky_solve(root * spread, torch.linalg.cholesky(inner)))
+
+
+def _gap(pose: Pose, given: Pose) -> Tensor:
+    """The small turn and the step of the epipole that lead from the given pose to this one."""
+    skew = pose.rotation @ given.rotation.T
+    skew = (skew - skew.T) / 2
+    return torch.cat([torch.stack([skew[2, 1], skew[0, 2], skew[1, 0]]), pose.epipole - given.epipole])
+
+
+class _Nodes:
+    """A coarse grid, interpolated linearly. Its values are flat, [..., nodes]."""
+
+    def __init__(self, rows: int, fine_rows: int, like: Tensor) -> None:
+        self.rows, self._like = rows, like
+        coarse, fine = (torch.arange(2 * count, dtype=like.dtype, device=like.device) for count in (rows, fine_rows))
+        place = ((fine + 0.5) * rows / fine_rows - 0.5)[:, None]
+        self._down = (1 - (place[:fine_rows].clamp(0, rows - 1) - coarse[:rows]).abs()).clamp(min=0)
+        self._across = (1 - ((place - coarse + rows) % (2 * rows) - rows).abs()).clamp(min=0)
+
+    def up(self, values: Tensor) -> Tensor:
+        return self._down @ values.unflatten(-1, (self.rows, -1)) @ self._across.T
+
+    def down(self, pictures: Tensor) -> Tensor:
+        """The adjoint of `up`."""
+        return (self._down.T @ pictures @ self._across).flatten(-2)
+
+    def correlation(self) -> Tensor:
+        rays = directions(self.rows, self._like).view(-1, 3)
+        apart = torch.cdist(rays, rays, compute_mode="donot_use_mm_for_euclid_dist") / _REACH
+        return (1 + apart) * (-apart).exp() + _FAR_SHARE * (apart / -3).exp()

@@ -1,0 +1,49 @@
+"""What the decoder knows of a picture for sure: the atoms verified so far."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dmvc_torch.sphere.atoms import Atoms
+from dmvc_torch.sphere.footprints import Footprints
+from dmvc_torch.sphere.grid import blur
+from dmvc_torch.sphere.span import Span
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """Pictures here are float64 [channels, rows, 2 * rows], less the coded mean."""
+
+    atoms: Atoms
+    span: Span
+    coordinates: Tensor  # [channels, atoms]
+    picture: Tensor
+    coverage: Tensor  # [rows, 2 * rows]: 1 where the camera sees
+    detail: float  # the atoms still to come are weaker than this, in grey levels on one pixel
+
+    @staticmethod
+    def of(atoms: Atoms, coordinates: Tensor, coverage: Tensor, weakest: float) -> "Sketch":
+        rows = len(coverage)
+        span = Span(Footprints(atoms, rows, coverage))
+        return Sketch(atoms, span, coordinates, span.picture(coordinates), coverage, weakest * rows / math.pi)
+
+    @property
+    def pixel(self) -> float:
+        """In radians."""
+        return math.pi / len(self.coverage)
+
+    def blur(self, picture: Tensor, pixels: float) -> Tensor:
+        """For a picture on this grid or a coarser one."""
+        return blur(picture, pixels * self.pixel)
+
+    def complete(self, estimate: Tensor) -> Tensor:
+        """The atoms, plus an estimate's projection on their orthogonal complement."""
+        return self.picture + (estimate - self.span.project(estimate)) * self.coverage
+
+
+def pool(picture: Tensor) -> Tensor:
+    """[n, H, 2 * H] at half the rows, rounded up."""
+    rows = (picture.shape[-2] + 1) // 2
+    return torch.nn.functional.adaptive_avg_pool2d(picture, (rows, 2 * rows))

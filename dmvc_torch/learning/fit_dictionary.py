@@ -1,0 +1,188 @@
+"""Running the training of two dictionaries, in one process or several."""
+
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import lightning
+import torch
+from torch.utils.data import DataLoader
+
+from dmvc_torch.codecs.geometric.dictionaries import UNIFORM, as_dictionary, load_dictionary
+from dmvc_torch.codecs.geometric.panoramas import PoseSource, as_rows
+from dmvc_torch.codecs.inputs import Picture, as_device
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.learning.chance import Chance
+from dmvc_torch.learning.collection import collect, find_mask
+from dmvc_torch.learning.dictionary import DictionaryLearning, Record
+from dmvc_torch.learning.panoramas import Panoramas, PosedBatches
+from dmvc_torch.learning.settings import DictionaryTraining
+from dmvc_torch.learning.trainer import build_trainer, quiet, read_state, require_not_beyond, silence, under_torchrun
+from dmvc_torch.sphere.dictionary import GAUSSIANS, SCALE_RANGE, Dictionary
+
+_RANDOM_SCALES = (5.0, 15.0)  # the range of the first columns in the paper's Table 1
+_DEFAULT_PAIRS = 5
+_VALIDATION_BATCHES, _STEPS_PER_VALIDATION_BATCH = 4, 25
+
+
+@dataclass(frozen=True)
+class TrainedDictionaries:
+    """For the first and the second view of a pair."""
+
+    before: tuple[Dictionary, Dictionary]
+    after: tuple[Dictionary, Dictionary]
+    history: list[Record]  # from step 0, also after a resumption
+    pictures: int
+    pairs: int  # 0 if they were rendered
+
+
+def train_dictionary(
+    data: object,
+    training: DictionaryTraining = DictionaryTraining(),
+    *,
+    pose: PoseSource | None = None,
+    poses: str | os.PathLike[str] | None = None,
+    mask: Picture | None = None,
+    on_step: Callable[[Record], None] | None = None,
+) -> TrainedDictionaries:
+    """Learn the scales of a dictionary for each view of a pair.
+
+    data: a folder as for `dmvc train dictionary`; a list of single panoramas, from which pairs are rendered; or a list
+    of (first, second, pose). pose: of the second view, for pairs that have none. poses: a pose table.
+    mask: white where the cameras see. on_step gets the energy of each step and of each validation.
+    """
+    rows, device = as_rows(training.resolution), as_device(training.device, [])
+    module = DictionaryLearning(_start(training), training)
+    done = _resume(training, module) if training.resume else 0
+    source = Path(data) if isinstance(data, str | os.PathLike) else data
+    collection = collect(source, pose, None if poses is None else Path(poses))
+    if mask is None and isinstance(source, Path):
+        mask = find_mask(source)
+    panoramas = Panoramas.read(collection, rows, mask)
+
+    kept, held_out = panoramas.split(training.seed)
+    batches = PosedBatches(panoramas, kept, training.batch_size, training.seed, done)
+    count = min(_VALIDATION_BATCHES, 1 + training.steps // _STEPS_PER_VALIDATION_BATCH)
+    validation = [panoramas.batch(held_out, 2, Chance(f"validation {number}")) for number in range(count)]
+    history, spawned = list(module.history), training.devices > 1 and not under_torchrun()
+
+    def receive(record: Record) -> None:
+        history.append(record)
+        if on_step is not None:
+            on_step(record)
+
+    with quiet(), _relay(receive, spawned) as send:
+        trainer = build_trainer(
+            device,
+            training.devices,
+            max_steps=training.steps,
+            val_check_interval=1,
+            num_sanity_val_steps=-1,  # the validation at step 0
+            callbacks=[_Watcher(training, send, len(history), torch.get_num_threads() if spawned else None)],
+        )
+        if done < training.steps:
+            loaders = DataLoader(batches, batch_size=None), DataLoader(validation, batch_size=None)  # type: ignore[arg-type, var-annotated]
+            trainer.fit(module, *loaders, ckpt_path=training.state if training.resume else None, weights_only=True)
+    before, after = (
+        [as_dictionary(Dictionary(view.clamp(*SCALE_RANGE), module.gaussians)) for view in scales]
+        for scales in (module.get_buffer("start"), module.log_scales.exp())
+    )
+    return TrainedDictionaries(
+        (before[0], before[1]), (after[0], after[1]), history, len(collection.pictures), len(collection.pairs)
+    )
+
+
+class _Watcher(lightning.Callback):
+    """Reports the records and saves the state, which is so small that every step does."""
+
+    def __init__(
+        self, training: DictionaryTraining, send: Callable[[Record], None], sent: int, threads: int | None
+    ) -> None:
+        self._training, self._send, self._sent, self._threads = training, send, sent, threads
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A spawned process begins here."""
+        vars(self).update(state)
+        silence()
+
+    def on_fit_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        if self._threads is not None:  # the processes share the cores
+            torch.set_num_threads(max(1, self._threads // trainer.world_size))
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule, *_: object) -> None:
+        step, training = trainer.global_step, self._training
+        validates = step % training.validate_every == 0 or step == training.steps
+        trainer.limit_val_batches = 1.0 if validates else 0  # Lightning's own interval would skip the last step
+        if not validates:
+            self._keep(trainer, module)
+
+    def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        self._keep(trainer, module)
+
+    def _keep(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        assert isinstance(module, DictionaryLearning)
+        if self._training.state is not None and not trainer.sanity_checking:
+            trainer.save_checkpoint(self._training.state, weights_only=False)  # Lightning writes it atomically
+        for record in module.history[self._sent :] if trainer.is_global_zero else ():
+            self._send(record)
+        self._sent = len(module.history)
+
+
+@contextmanager
+def _relay(receive: Callable[[Record], None], spawned: bool) -> Iterator[Callable[[Record], None]]:
+    """A function that reaches `receive` in this process, from a spawned one too."""
+    if not spawned:
+        yield receive
+        return
+    queue: multiprocessing.SimpleQueue[Record | None] = multiprocessing.get_context("spawn").SimpleQueue()
+    failures: list[Exception] = []
+
+    def listen() -> None:
+        while (record := queue.get()) is not None:
+            try:
+                receive(record)
+            except Exception as error:  # the queue must go on draining, or the training would stall
+                failures.append(error)
+
+    (listener := threading.Thread(target=listen, daemon=True)).start()
+    try:
+        yield queue.put
+    finally:
+        queue.put(None)
+        listener.join()
+    if failures:
+        raise failures[0]
+
+
+def _start(training: DictionaryTraining) -> tuple[Dictionary, Dictionary]:
+    pairs, source = training.scales or _DEFAULT_PAIRS, training.start
+    if source is None:
+        chance = Chance(training.seed)
+        scales = [torch.tensor([chance.uniform(*_RANDOM_SCALES) for _ in range(2 * pairs)]).view(-1, 2) for _ in "12"]
+        scales = [each[each[:, 0].argsort()] for each in scales]
+    elif isinstance(source, str | os.PathLike):
+        scales = [
+            (Dictionary.uniform(pairs) if source == UNIFORM else load_dictionary(source, n)).scales for n in (0, 1)
+        ]
+    else:
+        scales = [as_dictionary(source).scales] * 2
+    if training.scales not in (None, len(scales[0])):
+        raise DmvcError(f"the dictionary to start from has {len(scales[0])} scale pairs, not {training.scales}")
+    first, second = (Dictionary(each, GAUSSIANS * training.gaussians) for each in scales)
+    return first, second
+
+
+def _resume(training: DictionaryTraining, module: DictionaryLearning) -> int:
+    """Load the state, and return the number of steps done."""
+    state = read_state(training.state, module, "these dictionaries")
+    for name, value in module.defining_settings().items():
+        if (stored := state["settings"][name]) != value:
+            raise DmvcError(f"{training.state} was trained with {name} {stored}, not {value}")
+    require_not_beyond(training.state, state["global_step"], training.steps)
+    module.load_state_dict(state["state_dict"])
+    module.on_load_checkpoint(state)
+    return int(state["global_step"])

@@ -1,0 +1,90 @@
+"""Lightning's trainer, as both trainings use it."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.checkpoints import read_tensors
+
+
+def build_trainer(device: torch.device, processes: int = 1, **options: Any) -> lightning.Trainer:
+    """With no output of its own. Several processes are started here, unless torchrun has started them."""
+    strategy, nodes = "auto", 1
+    if under_torchrun():
+        processes, strategy = int(os.environ["LOCAL_WORLD_SIZE"]), "ddp"
+        nodes = int(os.environ["WORLD_SIZE"]) // processes
+    elif processes > 1:
+        strategy = "ddp_notebook" if hasattr(sys, "ps1") else "ddp_spawn"
+    first = device.index or 0
+    if device.type == "cuda" and first + processes > torch.cuda.device_count():
+        raise DmvcError(f"{processes} devices from cuda:{first} are more than this machine has")
+    return lightning.Trainer(
+        accelerator=device.type,
+        devices=list(range(first, first + processes)) if device.type == "cuda" else processes,
+        num_nodes=nodes,
+        strategy=strategy,
+        check_val_every_n_epoch=None,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        **options,
+    )
+
+
+def under_torchrun() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_torchelastic_launched()
+
+
+def process_rank() -> int:
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        return torch.distributed.get_rank()
+    return int(os.environ["RANK"]) if under_torchrun() else 0
+
+
+def read_state(path: Path | None, module: lightning.LightningModule, what: str) -> dict[str, Any]:
+    """A training state that fits the module."""
+    if path is None:
+        raise DmvcError("resuming needs the file of a training state")
+    state = read_tensors(path)
+    shapes = {name: value.shape for name, value in module.state_dict().items()}
+    if "optimizer_states" not in state or {n: v.shape for n, v in state.get("state_dict", {}).items()} != shapes:
+        raise DmvcError(f"{path} is not a training state of {what}")
+    return state
+
+
+def require_not_beyond(path: Path | None, done: int, steps: int) -> None:
+    if done > steps:
+        raise DmvcError(f"{path} is already at step {done}, beyond the {steps} asked for")
+
+
+def silence() -> None:
+    """Turn off Lightning's advice and adverts for the rest of this process."""
+    warnings.filterwarnings("ignore", module="lightning")
+    for logger in _loggers():
+        logger.setLevel(logging.ERROR)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    levels = [logger.level for logger in _loggers()]
+    with warnings.catch_warnings():
+        try:
+            silence()
+            yield
+        finally:
+            for logger, level in zip(_loggers(), levels, strict=True):
+                logger.setLevel(level)
+
+
+def _loggers() -> list[logging.Logger]:
+    return [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]

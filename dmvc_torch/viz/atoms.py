@@ -1,0 +1,56 @@
+"""Pictures of atoms."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from dmvc_torch.sphere.atoms import Atoms
+from dmvc_torch.sphere.dictionary import UNIT_ROWS, Dictionary
+from dmvc_torch.sphere.energy import Pairs
+from dmvc_torch.sphere.grid import rows_of, to_angles
+
+_VIEW = 20  # pixels of a grid of 128 rows, to each side of an atom
+_FINER = 2
+_OUTLINE_POINTS = 49
+
+
+def plot_atoms(dictionaries: Dictionary | Mapping[str, Dictionary]) -> Figure:
+    """A row for each dictionary, with one edge of each scale pair under its scales (across, along)."""
+    named = {"": dictionaries} if isinstance(dictionaries, Dictionary) else dictionaries
+    columns = max(len(each.scales) for each in named.values())
+    figure = Figure(figsize=(1.3 * columns + 0.4, 1.5 * len(named)), layout="constrained")
+    rows, reach = _FINER * UNIT_ROWS, _FINER * _VIEW
+    for axes, (name, dictionary) in zip(
+        figure.subplots(len(named), columns, squeeze=False), named.items(), strict=True
+    ):
+        scales = dictionary.scales.detach().float().cpu()
+        pictures = Atoms.of(math.pi / 2, 0.0, math.pi / 2, *scales.T).render(rows)
+        crops = pictures[:, rows // 2 - reach : rows // 2 + reach, rows - reach : rows + reach]
+        for panel, crop, (across, along) in zip(axes, crops, scales.tolist(), strict=False):
+            panel.imshow(crop / crop.max(), cmap="RdBu_r", vmin=-1, vmax=1)
+            panel.set(xticks=[], yticks=[])
+            panel.set_title(f"{across:.1f}, {along:.1f}", fontsize=9)
+        for panel in axes[len(scales) :]:
+            panel.set_axis_off()
+        axes[0].set_ylabel(name, fontsize=9, parse_math=False)
+    return figure
+
+
+def plot_pairs(pictures: Tensor | Sequence[Tensor], pairs: Pairs, most: int = 20) -> Figure:
+    """Two grey views [2, rows, 2 * rows], with the first pairs of edges [pairs] outlined, each in its own colour."""
+    figure = Figure(figsize=(9, 2.5), layout="constrained")
+    shown = ((pairs.first_coefficients != 0) & ~pairs.first.gaussian).nonzero()[:most, 0]
+    angle = torch.linspace(0, math.tau, _OUTLINE_POINTS)
+    for axes, picture, atoms in zip(figure.subplots(1, 2), pictures, (pairs.first, pairs.second), strict=True):
+        rows_of(picture := picture.detach().float().cpu())
+        axes.imshow(picture, cmap="gray", extent=(-math.pi, math.pi, math.pi, 0))
+        outlines = atoms[shown].points(torch.stack([0.7 * angle.cos(), angle.sin()], dim=-1).to(atoms.polar))
+        for number, (polar, azimuth) in enumerate(zip(*to_angles(outlines.detach().cpu()), strict=True)):
+            azimuth[1:][azimuth.diff().abs() > math.pi] = math.nan  # no line across the seam
+            axes.plot(azimuth, polar, color=colormaps["tab10"](number % 10), linewidth=1.3)
+        axes.set(xticks=[], yticks=[])
+    return figure
