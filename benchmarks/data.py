@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+import numpy as np
 from PIL import Image
 
 # Target first, then its references, below the data folder.
@@ -12,6 +13,12 @@ SCENES = {
     "Cones": tuple(f"test/multiview/cones/im{view}.png" for view in (4, 2, 6)),
     "Barn1": tuple(f"test/multiview/barn1/im{view}.ppm" for view in (4, 2, 6)),
     "hall": ("test/omni/hall/down.png", "test/omni/hall/up.png"),
+}
+# Target, reference, and the target's place as seen from the reference, below test/omni.
+PANORAMAS = {
+    "hall": ("hall/down.png", "hall/up.png", (0, 0, -0.2)),
+    "room": ("room/down.png", "room/up.png", (0, 0, -0.2)),
+    "courtyard": ("courtyard/x0_y0.png", "courtyard/x4_y0.png", (-4, 0, 0)),
 }
 
 
@@ -23,3 +30,12 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 def load(data: Path, scene: str, mode: str = "L") -> list[Image.Image]:
     return [Image.open(data / name).convert(mode) for name in SCENES[scene]]
+
+
+def load_panoramas(data: Path, scene: str) -> tuple[np.ndarray, np.ndarray, tuple[float, ...]]:
+    """Luma at 256x128, and the pose."""
+    *names, pose = PANORAMAS[scene]
+    target, reference = (
+        Image.open(data / "test/omni" / name).convert("L").resize((256, 128), Image.LANCZOS) for name in names
+    )
+    return np.array(target), np.array(reference), pose

@@ -23,6 +23,7 @@ _UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "deg": 1.0, "rad": 180 / math.pi}
 _OTHER_UNITS = {"ft", "feet", "in", "inch", "inches", "km", "grad", "gon"}
 _WITH_UNIT = re.compile(r"(x|y|z|yaw|pitch|roll)[\s_(\[/]+(?:in\s+)?(\w*)[°)\]\s]*")
 _SPELLED_OUT = re.compile(r"(m)et(?:re|er)s?|(deg)rees?|(rad)ians?")
+_GROUPED = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 
@@ -65,22 +66,29 @@ _Record = Sequence[tuple[str, object]]  # column and cell
 
 def _csv_records(text: str, path: Path) -> Iterator[tuple[str, _Record]]:
     lines = io.StringIO(text.rstrip("\x1a"), newline=None).readlines()
-    # Blank in place of dropped, so that messages keep the file's line numbers.
-    lines = ["\n" if re.match(r'\s*("?sep=.\W*$|#)', line, re.IGNORECASE) else line for line in lines]
-    first = next((line for line in lines if line.strip()), "")
-    delimiter = next((mark for mark in "\t;" if first.count(mark) >= len(_POSITION)), ",")
+    delimiter = next((mark for mark in "\t;" if any(line.count(mark) >= len(_POSITION) for line in lines)), ",")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
     except csv.Error as error:
         raise DmvcError(f"{path} is not a table: {error}") from None
-    if rows and sum(_number(cell) is not None for cell in rows[0][1]) < len(_POSITION):
-        columns = rows.pop(0)[1]
-    else:
-        columns = [_NAME_COLUMNS[0], *_POSITION, *_ANGLES]
-    for line, row in rows:
+    # The header is the last row before the numbers, below any title. numpy writes it as a comment.
+    first = next(
+        (n for n, (_, row) in enumerate(rows) if any(_number(cell) is not None for cell in row[1:])), len(rows)
+    )
+    headers = [row for _, row in rows[:first] if len(row) > len(_POSITION) or not row[0].startswith(("#", "sep="))]
+    named = [row for row in headers if {_column(title, str(path))[0] for title in row} >= set(_POSITION)]
+    columns = (named or headers or [[_NAME_COLUMNS[0], *_POSITION, *_ANGLES]])[-1]
+    start = next((n + 1 for n, (_, row) in enumerate(rows) if row is columns), first)
+    for line, row in rows[start:]:
+        if row[0].startswith("#") and not any(_number(cell) is not None for cell in row):
+            continue
         if any(cell.strip() for cell in row[len(columns) :]):
             raise DmvcError(f"{path}, line {line}: it has more cells than the {len(columns)} columns")
+        if unsure := next((cell for cell in row if delimiter == "," and _GROUPED.fullmatch(cell.strip())), None):
+            raise DmvcError(
+                f"{path}, line {line}: {unsure!r} may have a decimal comma or thousands; write it with a point"
+            )
         yield f"line {line}", list(zip(columns, [*row, *[""] * len(columns)], strict=False))
 
 
@@ -134,7 +142,7 @@ def _row(record: _Record, where: str) -> PoseRow:
 
 def _column(title: str, where: str) -> tuple[str, float]:
     """The plain name of a column such as "X (cm)", and the factor that turns its values into metres or degrees."""
-    title = title.strip().lower()
+    title = title.strip("# \t\xa0").lower()
     if not (found := _WITH_UNIT.fullmatch(title)):
         return re.sub(r"[\W_]", "", title), 1.0
     column, unit = found.groups()

@@ -18,7 +18,7 @@ from dmvc_torch.learning.dataset import ContextBatches, Views, require_views
 from dmvc_torch.learning.prior import PriorTraining
 from dmvc_torch.learning.scenes import find_scenes
 from dmvc_torch.learning.settings import Training
-from dmvc_torch.learning.trainer import build_trainer, quiet, read_state, require_not_beyond
+from dmvc_torch.learning.trainer import build_trainer, read_state, require_not_beyond, supervised
 
 _HELD_OUT = 10  # one scene in this many
 _VALIDATION_BATCHES, _STEPS_PER_VALIDATION_BATCH = 32, 50
@@ -64,7 +64,7 @@ def train_prior(
     )
 
     watcher = _Watcher(training, on_step)
-    with quiet():
+    with supervised():
         trainer = build_trainer(
             device,
             precision="bf16-mixed" if training.bfloat16 else "32-true",

@@ -21,7 +21,14 @@ from dmvc_torch.learning.collection import collect, find_mask
 from dmvc_torch.learning.dictionary import DictionaryLearning, Record
 from dmvc_torch.learning.panoramas import Panoramas, PosedBatches
 from dmvc_torch.learning.settings import DictionaryTraining
-from dmvc_torch.learning.trainer import build_trainer, quiet, read_state, require_not_beyond, silence, under_torchrun
+from dmvc_torch.learning.trainer import (
+    build_trainer,
+    read_state,
+    require_not_beyond,
+    silence,
+    supervised,
+    under_torchrun,
+)
 from dmvc_torch.sphere.dictionary import GAUSSIANS, SCALE_RANGE, Dictionary
 
 _RANDOM_SCALES = (5.0, 15.0)  # the range of the first columns in the paper's Table 1
@@ -75,7 +82,7 @@ def train_dictionary(
         if on_step is not None:
             on_step(record)
 
-    with quiet(), _relay(receive, spawned) as send:
+    with supervised(), _relay(receive, spawned) as send:
         trainer = build_trainer(
             device,
             training.devices,

@@ -1,7 +1,9 @@
 """Lightning's trainer, as both trainings use it."""
 
 import logging
+import multiprocessing
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
@@ -75,12 +77,23 @@ def silence() -> None:
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
+def supervised() -> Iterator[None]:
+    """Lightning in silence, with an interruption as KeyboardInterrupt.
+
+    Its own way is to exit, after SIGTERM with status 0, and to leave Ctrl-C disabled and its processes running.
+    """
     levels = [logger.level for logger in _loggers()]
+    on_interrupt, children = signal.getsignal(signal.SIGINT), set(multiprocessing.active_children())
     with warnings.catch_warnings():
         try:
             silence()
             yield
+        except SystemExit:
+            if signal.getsignal(signal.SIGINT) != on_interrupt:
+                signal.signal(signal.SIGINT, on_interrupt)
+            for child in set(multiprocessing.active_children()) - children:
+                child.kill()
+            raise KeyboardInterrupt from None
         finally:
             for logger, level in zip(_loggers(), levels, strict=True):
                 logger.setLevel(level)

@@ -51,6 +51,6 @@ def plot_pairs(pictures: Tensor | Sequence[Tensor], pairs: Pairs, most: int = 20
         outlines = atoms[shown].points(torch.stack([0.7 * angle.cos(), angle.sin()], dim=-1).to(atoms.polar))
         for number, (polar, azimuth) in enumerate(zip(*to_angles(outlines.detach().cpu()), strict=True)):
             azimuth[1:][azimuth.diff().abs() > math.pi] = math.nan  # no line across the seam
-            axes.plot(azimuth, polar, color=colormaps["tab10"](number % 10), linewidth=1.3)
+            axes.plot(azimuth, polar, color=colormaps["tab20"]((2 * number + number // 10) % 20), linewidth=1.3)
         axes.set(xticks=[], yticks=[])
     return figure

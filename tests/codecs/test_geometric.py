@@ -223,6 +223,7 @@ BAD = {
     "prior does not apply": lambda: decode(buffer(), prior="laplacian"),
     "half-pixel does not apply": lambda: decode(buffer(), options=DecodeOptions(half_pixel=False)),
     "do not have their checksum": lambda: decode(changed(buffer(), header={"index_check": 1})),
+    "no panorama of 32 rows": lambda: decode(changed(buffer(), header={"width": 10**6})),
     "4097 atoms": lambda: decode(changed(buffer(), atoms={"count": 4097})),
     "damaged: its entropy": lambda: decode(changed(buffer(), atoms={"count": 3})),
     "damaged: it holds a pose": lambda: decode(changed(decoded().received, receipt={"settings": (0,) * 6}), REFERENCE),

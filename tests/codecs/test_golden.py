@@ -1,7 +1,7 @@
 """Stored streams decode in every later release. Add files for a new format, model or prior; never replace one.
 
 A stream is named VERSION-CODEC-CASE.FORM.dmvc. It was coded from golden/target.png, and VERSION-CODEC-CASE.png is
-what it decoded to.
+what it decoded to. A geometric one was coded from golden/panorama.png, with golden/panorama-reference.png.
 """
 
 from pathlib import Path
@@ -16,17 +16,26 @@ from dmvc_torch.formats.pictures import read_picture
 
 GOLDEN = Path(__file__).parents[1] / "golden"
 STREAMS = sorted(path.name for path in GOLDEN.glob("*.dmvc"))
+COMPLETE = ("geometric", "complete")
+POSE = "0.006,-0.014,0.104"
 
 
 def test_every_codec_has_both_forms():
     forms = {(name.split("-")[1], name.split(".")[1]) for name in STREAMS}
-    assert forms == {(codec, form) for codec in CODECS for form in ("buffer", "received")}
+    assert forms == {(codec, form) for codec in CODECS for form in ("buffer", "received")} | {COMPLETE}
 
 
 @pytest.mark.parametrize("name", STREAMS)
 def test_a_stored_stream_decodes_to_its_picture(name):
-    receipt = read_stream(GOLDEN / name)[0].receipt
-    references = [GOLDEN / "left.png", GOLDEN / "right.png"][: 2 if receipt is None else len(receipt.fingerprints)]
-    result = decode(GOLDEN / name, references, prior="laplacian" if "laplacian" in name else None)
+    stream = read_stream(GOLDEN / name)[0]
+    views = ["panorama-reference.png"] * (stream.form != "complete") if stream.atoms else ["left.png", "right.png"]
+    references = [GOLDEN / view for view in views[: len(stream.receipt.fingerprints) if stream.receipt else None]]
+    result = decode(
+        GOLDEN / name,
+        references,
+        prior="laplacian" if "laplacian" in name else None,
+        pose=POSE if stream.atoms and stream.form == "buffer" else None,
+        dictionary="uniform" if "uniform" in name else None,
+    )
     expected = torch.tensor(read_picture(GOLDEN / f"{name.split('.')[0]}.png"))
     assert psnr(expected, result.image) > 55

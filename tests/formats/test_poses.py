@@ -19,6 +19,8 @@ TABLES = {
         '"File Name", X ,Y,Z,Yaw (°),Notes\n"café.png","1,5",\u22122,0,90°,"a, b"\nb.png,0,0,2.5E-1'
     ).encode(),
     "units.csv": f"z_mm,X (cm),y [metres],image,yaw (rad)\n0,150,-2,café.png,{math.pi / 2}\n250,0,0,b.png,0".encode(),
+    "titled.csv": ("Table 1\n;position;;;\n" + GERMAN).encode(),
+    "numpy.csv": "# a note\n# y,x,z,file,yaw\n-2,1.5,0,café.png,90\n0,0,.25,b.png,0\n# the end".encode(),
     "bare.csv": PLAIN.partition("\n")[2].encode(),
     "list.json": b'[{"File": "caf\\u00e9.png", "x": "1.5", "y": -2, "z": 0, "yaw": 90}, '
     b'{"file": "b.png", "position": [0, 0, 0.25], "yaw": null}]',
@@ -48,6 +50,7 @@ def test_tables_are_read_as_spreadsheets_save_them(name, tmp_path):
         ("a.csv", "file,x,y,z,X\na,1,2,3,4", "two columns for x"),
         ("a.csv", "file,x,y,z,qw,qx\na,1,2,3,1,0", "not as qw"),
         ("a.csv", "file,x,y,z,yaw (grad)\na,1,2,3,100", "yaw cannot be in grad"),
+        ("a.csv", 'file,x,y,z\na,"1,250",2,3', "decimal comma or thousands"),
         ("a.json", "{", "not valid JSON"),
         ("a.json", "3", "no pose table"),
         ("a.json", '{"a": [1, 2]}', "entry 1: a pose is a list"),

@@ -1,3 +1,4 @@
+import signal
 from dataclasses import replace
 
 import pytest
@@ -66,6 +67,14 @@ def test_an_interrupted_training_resumes_as_the_same_run(stop, tmp_path):
     ):
         with pytest.raises(DmvcError, match=cause):
             train_dictionary(PAIRS, replace(training, resume=True, **change))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_interrupts_and_is_no_success(number):
+    before = signal.getsignal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        train_dictionary(PAIRS, SMALL, on_step=lambda record: record.step == 1 and signal.raise_signal(number))
+    assert signal.getsignal(signal.SIGINT) == before
 
 
 def test_a_checkpoint_holds_both_dictionaries(tmp_path):

@@ -11,7 +11,7 @@ from dmvc_torch.codecs.geometric.dictionaries import SHIPPED, UNIFORM, dictionar
 from dmvc_torch.codecs.geometric.model import NAME, Model
 from dmvc_torch.codecs.geometric.outline import WITHHELD, check_atoms, read_outline, stage_cosets
 from dmvc_torch.codecs.geometric.output import by_block, draw
-from dmvc_torch.codecs.geometric.panoramas import require_float64
+from dmvc_torch.codecs.geometric.panoramas import is_panorama, require_float64
 from dmvc_torch.codecs.geometric.rig import pose_settings, settings_poses
 from dmvc_torch.codecs.results import DecodeResult, Step
 from dmvc_torch.codecs.wynerziv.exchange import bits_sent, exchange, require_words
@@ -48,18 +48,15 @@ def decode_panorama(job: PanoramaJob) -> DecodeResult:
     assert section is not None
     require_float64(job.device)
     _require_dictionary(section, job.dictionary)
-    if stream.receipt is not None and (stream.receipt.model != NAME or section.independent):
-        raise damaged(f"its decoder model {stream.receipt.model} is not one for its codec")
+    _require_header(stream, section)
     settings = pose_settings(job.poses, len(job.references), stream.receipt)
     outline = read_outline(section, job.dictionary, stream.header.shape[0])
     stages = stage_cosets(section, job.dictionary)
     withheld = [int((outline.members[stage] == WITHHELD).sum()) for stage, _ in stages]
     require_words(stream, [] if section.independent else withheld)
-    if any(
-        word.planes != cosets.planes * bool(n)
-        for word, (_, cosets), n in zip(stream.words, stages, withheld, strict=False)
-    ):
-        raise damaged("a word does not have the bit planes of its cosets")
+    for word, (_, cosets), count in zip(stream.words, stages, withheld, strict=False):
+        if word.planes != cosets.planes * bool(count):
+            raise damaged("a word does not have the bit planes of its cosets")
     views = list(zip(job.references, settings_poses(settings), strict=True))
 
     def decode_stages(source: ParitySource, careful: bool) -> Model | None:
@@ -80,6 +77,14 @@ def decode_panorama(job: PanoramaJob) -> DecodeResult:
     _, height, width = stream.header.shape
     image = draw(done.decoded, outline, job.references, height, width)
     return DecodeResult(image, done.received, done.requests, *by_block(done.decoded, height, width))
+
+
+def _require_header(stream: Stream, section: AtomSection) -> None:
+    _, height, width = stream.header.shape
+    if not is_panorama(height, width) or section.rows > height:
+        raise damaged(f"{width}x{height} is no panorama of {section.rows} rows")
+    if stream.receipt is not None and (stream.receipt.model != NAME or section.independent):
+        raise damaged(f"its decoder model {stream.receipt.model} is not one for its codec")
 
 
 def _require_dictionary(section: AtomSection, dictionary: Dictionary) -> None:

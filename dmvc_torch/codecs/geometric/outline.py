@@ -31,7 +31,7 @@ class Outline:
     step_number: int
     mask: Tensor | None  # bool [rows, 2 * rows]
     cosets: Tensor  # [atoms, 4]; a stage's are in `tree_order`
-    members: Tensor  # [atoms]: WITHHELD, but for border atoms and without cosets
+    members: Tensor  # [atoms]: WITHHELD, but for border atoms and in an independent stream
     levels: Tensor  # [channels, atoms]: the coordinates in the atoms' `Span`, in steps
 
     @property
@@ -108,7 +108,6 @@ def _mask_syntax(coder: Coder, mask: Tensor | None, rows: int) -> Tensor:
         corners = [(row, column) for row, column in changes.nonzero().tolist()]
     count = coder.uniform(None if corners is None else len(corners), 2 * rows**2 + 1)
     found = torch.zeros(rows, 2 * rows, dtype=torch.long)
-    found[
-        torch.tensor(coder.points(corners, count, (rows, 2 * rows), _ON_LINES), dtype=torch.long).view(-1, 2).unbind(1)
-    ] = 1
+    points = torch.tensor(coder.points(corners, count, (rows, 2 * rows), _ON_LINES), dtype=torch.long).view(-1, 2)
+    found[points[:, 0], points[:, 1]] = 1
     return found.cumsum(0).cumsum(1) % 2 == 1

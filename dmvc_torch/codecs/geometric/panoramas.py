@@ -23,9 +23,13 @@ _CHROMA_WEIGHT = 0.75  # errors in colour show less
 _BLACK = 4  # what JPEG leaves of 0
 
 
+def is_panorama(height: int, width: int) -> bool:
+    return abs(width / (2 * height) - 1) <= _ASPECT_TOLERANCE and height >= RESOLUTIONS[0]
+
+
 def require_panorama(picture: Tensor, name: str) -> None:
     height, width = picture.shape[-2:]
-    if abs(width / (2 * height) - 1) > _ASPECT_TOLERANCE or height < RESOLUTIONS[0]:
+    if not is_panorama(height, width):
         raise DmvcError(
             f"{name} is {width}x{height}, so it cannot be a panorama: an equirectangular picture is twice as wide as "
             f"high, and at least {2 * RESOLUTIONS[0]}x{RESOLUTIONS[0]}"

@@ -61,9 +61,8 @@ class Warp:
 def warp(sketch: Sketch, references: Sequence[Reference], geometries: Sequence[Geometry]) -> Warp:
     if not references:
         return Warp(torch.zeros_like(sketch.picture), torch.full_like(sketch.coverage, math.inf), sketch.picture[:0])
-    surpluses, odds = map(
-        torch.stack, zip(*map(_warp_one, [sketch] * len(references), references, geometries), strict=True)
-    )
+    each = [_warp_one(sketch, reference, geometry) for reference, geometry in zip(references, geometries, strict=True)]
+    surpluses, odds = map(torch.stack, zip(*each, strict=True))
     total = odds.sum(0)
     weights = odds / total
     return Warp((weights[:, None] * surpluses).sum(0), 1 / total, odds / (1 + total))
@@ -81,8 +80,9 @@ def _warp_one(sketch: Sketch, reference: Reference, geometry: Geometry) -> tuple
     misfit = sketch.span.project(error)
     surplus = misfit - error
     # Where the atoms measure an error, there is more. And a strong surplus is wrong, or the camera would have sent it.
-    measured = sketch.blur(misfit.square().sum(0), _MISFIT_WINDOW) / (_MISFIT * sketch.detail) ** 2
-    strong = sketch.blur(sketch.blur(surplus, _SURPLUS_SMOOTHING).square().sum(0), _SURPLUS_WINDOW)
+    # Only luma is judged, so that another white balance costs no trust.
+    measured = sketch.blur(misfit[0].square(), _MISFIT_WINDOW) / (_MISFIT * sketch.detail) ** 2
+    strong = sketch.blur(sketch.blur(surplus[0], _SURPLUS_SMOOTHING).square(), _SURPLUS_WINDOW)
     doubt = measured.clamp(min=0) + (strong / (_SURPLUS * sketch.detail) ** 2).square()
     return surplus, (seen + 1e-6) / (doubt + _LEAST_DOUBT)
 

@@ -27,7 +27,7 @@ Probabilities = Tensor | Callable[[Tensor | None], Tensor]
 FAMILIES = (
     ({2: 0.36, 3: 0.4, 6: 0.11, 10: 0.07, 32: 0.06}, 0.012),
     ({2: 0.25, 3: 0.47, 6: 0.13, 10: 0.08, 32: 0.07}, 0.012),
-    ({2: 1.0}, 0.0),
+    ({2: 1.0}, 0.02),
 )
 MEMBER_FAMILY = 2  # for symbols with a few likely values among hundreds, whose nodes are checks enough
 _SPARSE_BELOW = 0.07  # the share of indices that are not 0
