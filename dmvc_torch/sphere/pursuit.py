@@ -13,7 +13,7 @@ from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.sphere.footprints import Footprints
 from dmvc_torch.sphere.grid import area_weights, rows_of
 
-HASTE = 0.7  # of the codec and the training: ten times faster than none, for 0.02 dB
+HASTE = 0.7  # of the codec and the training: several times faster than none, for about 0.02 dB
 _SHORTLIST = 96
 _DISTURBANCE = 0.12  # by this share, the stronger atoms of a sweep may change an atom's coefficient
 _TILT = 1e-9  # far above float64's rounding, so that every machine breaks a tie the same way
