@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scenery import panorama_pair, psnr, seeded, texture
 
 from dmvc_torch import DecodeOptions, DmvcError, DmvcNotice, decode, encode, evaluate, load_dictionary, save_dictionary
+from dmvc_torch.codecs.geometric import decoder
 from dmvc_torch.codecs.geometric.cosets import Cosets, stages
 from dmvc_torch.codecs.geometric.outline import WITHHELD, read_outline
 from dmvc_torch.codecs.geometric.pairing import Pairing
-from dmvc_torch.codecs.wynerziv import exchange
 from dmvc_torch.formats.container import pack, unpack
 from dmvc_torch.learning.chance import Chance
 from dmvc_torch.learning.rooms import make_room
@@ -172,10 +172,14 @@ def test_border_atoms_go_independently_and_the_unseen_stays_black(named):
 
 
 def test_a_wrong_word_that_passes_its_short_crc_is_caught_and_decoded_again(monkeypatch):
-    monkeypatch.setattr(exchange, "_CRC_MARGIN", -(len(unpack(buffer(90)).words) - 1).bit_length() + 1)
-    result = decode(buffer(90), [REFERENCE], pose=POSE)
-    monkeypatch.undo()
-    assert unpack(result.received).receipt.crc_bits == 32 and torch.equal(result.image, decoded(90).image)
+    expected, decode_word = decoded().image, decoder._decode_word
+
+    def sometimes_wrong(stored, number, probabilities, source):
+        return decode_word(stored, number, probabilities, source) ^ (number == 0 and source.crc_bits < 32)
+
+    monkeypatch.setattr(decoder, "_decode_word", sometimes_wrong)
+    result = decode(buffer(), [REFERENCE], pose=POSE)
+    assert unpack(result.received).receipt.crc_bits == 32 and torch.equal(result.image, expected)
 
 
 def test_a_dictionary_is_named_by_its_values(tmp_path):
