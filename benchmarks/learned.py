@@ -8,20 +8,16 @@ from itertools import product
 
 import numpy as np
 from data import PANORAMAS, load_panoramas, parser
+from panoramas import curve
 
-import dmvc_torch
-from dmvc_torch.evaluation.curves import Curve, bd_psnr, measure
+from dmvc_torch.evaluation.curves import Curve, bd_psnr
 
 QUALITIES = (10, 20, 40)
 
 
-def curve(target: np.ndarray, reference: np.ndarray, pose: np.ndarray, dictionary: str) -> Curve:
-    points = []
-    for quality in QUALITIES:
-        buffer = dmvc_torch.encode(target, "geometric", quality, dictionary=dictionary)
-        result = dmvc_torch.decode(buffer, [reference], pose=pose, dictionary=dictionary)
-        points.append(measure(quality, len(result.received), target[None], result.image.numpy(), spherical=True))
-    return points
+def low_rates(target: np.ndarray, reference: np.ndarray, pose: np.ndarray, dictionary: str) -> Curve:
+    named = {"dictionary": dictionary}
+    return curve(target, QUALITIES, named | {"codec": "geometric"}, named | {"references": [reference], "pose": pose})
 
 
 def main() -> None:
@@ -30,7 +26,7 @@ def main() -> None:
         *views, pose = load_panoramas(data, scene)
         for way, mirror in product((1, -1), repeat=2):
             case = *(view[:, ::mirror] for view in views[::way]), way * np.multiply(pose, (mirror, 1, 1))
-            gains.append(bd_psnr(curve(*case, "uniform"), curve(*case, "sphere-1")))
+            gains.append(bd_psnr(low_rates(*case, "uniform"), low_rates(*case, "sphere-1")))
         print(f"{scene:10}{statistics.mean(gains[-4:]):+.2f} dB:", *(f"{gain:+.2f}" for gain in gains[-4:]), flush=True)
     print(f"all: {statistics.mean(gains):+.2f} dB, standard error {statistics.stdev(gains) / len(gains) ** 0.5:.2f}")
 

@@ -17,7 +17,7 @@ from dmvc_torch.learning.collection import Collection
 from dmvc_torch.learning.rooms import OVERSAMPLING, make_room
 from dmvc_torch.learning.trainer import process_rank
 from dmvc_torch.sphere.epipolar import Pose
-from dmvc_torch.sphere.grid import integrate, resize
+from dmvc_torch.sphere.grid import mean_of, resize
 from dmvc_torch.transform.colour import to_grey
 
 _HELD_OUT = 10  # one in this many
@@ -63,9 +63,9 @@ class Panoramas:
     def batch(self, numbers: Sequence[int], size: int, chance: Chance) -> PosedBatch:
         pictures, masks, poses = zip(*(self._draw(numbers, chance) for _ in range(size)), strict=True)
         views, mask = torch.stack(pictures), torch.stack(masks)
-        area = integrate(mask.float())[..., None, None]
-        views = (views - integrate(views * mask)[..., None, None] / area) * mask
-        deviation = (integrate(views.square())[..., None, None] / area).mean(1, keepdim=True).sqrt()
+        seen = mask.float()
+        views = (views - mean_of(views, seen)[..., None, None]) * seen
+        deviation = mean_of(views.square(), seen)[..., None, None].mean(1, keepdim=True).sqrt()
         pose = Pose(torch.stack([p.rotation for p in poses]), torch.stack([p.epipole for p in poses])).to(views)
         return PosedBatch(views / deviation.clamp(min=_LEAST_DEVIATION), pose, mask)
 

@@ -1,6 +1,6 @@
 """Atoms: one generating function, stretched on the tangent plane and moved by rotations of the sphere."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -82,10 +82,6 @@ class Atoms:
         x, y, z = (self.projection() @ directions(rows, self.polar).view(-1, 3).T).unbind(-2)
         values = profile(x, y, z, self.gaussian[..., None]).unflatten(-1, (rows, 2 * rows))
         return values * integrate(values.square()).clamp(min=1e-30).rsqrt()[..., None, None]
-
-
-def concatenate(parts: Sequence[Atoms], dim: int = 0) -> Atoms:
-    return Atoms(*(torch.cat([getattr(part, field.name) for part in parts], dim) for field in fields(Atoms)))
 
 
 def profile(x: Tensor, y: Tensor, z: Tensor, gaussian: Tensor) -> Tensor:

@@ -65,7 +65,7 @@ def stereo_energy(
     coefficients = torch.stack([pairs.first_coefficients, pairs.second_coefficients], dim=-2)
     views = (
         _synthesise(pairs.first, pairs.first_coefficients, rows),
-        _synthesise(pairs.second, coefficients[..., 1, :], rows),
+        _synthesise(pairs.second, pairs.second_coefficients, rows),
     )
     error = (pictures - torch.stack(views, dim=-3)).square()
     active = coefficients != 0

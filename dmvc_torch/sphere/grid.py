@@ -56,6 +56,11 @@ def integrate(picture: Tensor) -> Tensor:
     return (picture * area_weights(rows_of(picture), picture)).sum((-2, -1))
 
 
+def mean_of(picture: Tensor, seen: Tensor) -> Tensor:
+    """The mean by area where `seen` is 1, [...]."""
+    return integrate(picture * seen) / integrate(seen)
+
+
 def pad(picture: Tensor, margin: int) -> Tensor:
     """Continue a picture [..., H, W] across the seam, and across each pole down the opposite meridian."""
     half_turn = picture.shape[-1] // 2

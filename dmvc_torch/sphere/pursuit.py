@@ -75,11 +75,17 @@ def strongest(gain: Tensor, count: int) -> tuple[Tensor, Tensor]:
     positions = gain[0, 0].numel()
     best = gain.amax(1)
     best = best * (1 - _TILT * torch.arange(positions, dtype=gain.dtype, device=gain.device).view_as(best[0]))
-    around = functional.max_pool2d(torch.cat([best[..., -1:], best, best[..., :1]], dim=-1), 3, 1, (1, 0))
+    around = largest_nearby(best, rows=1)
     peak, position = (best * (best >= around)).flatten(1).topk(min(count, positions))
     forms = gain.flatten(2).gather(2, position[:, None].expand(-1, gain.shape[1], -1))
     form = (forms * (1 - _TILT * torch.arange(gain.shape[1], dtype=gain.dtype, device=gain.device)[:, None])).argmax(1)
     return peak, form * positions + position
+
+
+def largest_nearby(values: Tensor, rows: int) -> Tensor:
+    """Of maps over the atoms' positions [batch, R, R]: the maximum within so many rows and one place, with no seam."""
+    wrapped = torch.cat([values[..., -1:], values, values[..., :1]], dim=-1)
+    return functional.max_pool2d(wrapped, (2 * rows + 1, 3), 1, (rows, 0))
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,7 @@ class Span:
 
     def coordinates(self, pictures: Tensor) -> Tensor:
         """[..., rows, 2 * rows] to [..., n]."""
-        return self.orthogonalise(self.footprints.analyse(pictures))
-
-    def orthogonalise(self, products: Tensor) -> Tensor:
-        """Inner products with the atoms [..., n] to coordinates."""
-        return _solve(self._factor.T, products, upper=True)
+        return _solve(self._factor.T, self.footprints.analyse(pictures), upper=True)
 
     def picture(self, coordinates: Tensor) -> Tensor:
         """[..., n] to [..., rows, 2 * rows]."""

@@ -19,14 +19,15 @@ from dmvc_torch.codecs.geometric.outline import (
     step_size,
     write_outline,
 )
-from dmvc_torch.codecs.geometric.panoramas import mean_of, onto_grid, require_float64, to_channels
-from dmvc_torch.codecs.wynerziv.words import MEMBER_FAMILY, code_for, to_bits
-from dmvc_torch.formats.container import EMPTY_WORD, GEOMETRIC, AtomSection, Header, StoredWord, Stream
+from dmvc_torch.codecs.geometric.panoramas import onto_grid, require_float64, to_channels
+from dmvc_torch.codecs.wynerziv.encoder import encode_word
+from dmvc_torch.codecs.wynerziv.words import MEMBER_FAMILY
+from dmvc_torch.formats.container import GEOMETRIC, AtomSection, Header, Stream
 from dmvc_torch.formats.entropy import tree_order
-from dmvc_torch.ldpc import protect
 from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.sphere.footprints import Footprints
+from dmvc_torch.sphere.grid import mean_of
 from dmvc_torch.sphere.pursuit import HASTE, pursue
 from dmvc_torch.sphere.span import Span
 from dmvc_torch.transform.colour import MID_GREY
@@ -71,8 +72,8 @@ def encode_panorama(
         levels,
     )
     words = [
-        _encode_word(members[stage][~sent[stage]], each.planes)
-        for stage, each in stage_cosets(section, dictionary) * (not independent)
+        encode_word(members[stage][~sent[stage]].short().numpy(), each.planes, MEMBER_FAMILY)
+        for stage, each in ([] if independent else stage_cosets(section, dictionary))
     ]
     header = Header(GEOMETRIC, width, height, channels == 3, quality, check_atoms(number))
     return Stream(header, tuple(words), atoms=replace(section, coded=write_outline(outline, section, dictionary)))
@@ -96,11 +97,3 @@ def _sort_by_cosets(number: Tensor, section: AtomSection, dictionary: Dictionary
         number[stage] = number[stage][sorted(range(len(keys)), key=keys.__getitem__)]
         cosets[stage], members[stage] = each.split(number[stage])
     return number, cosets, members
-
-
-def _encode_word(members: Tensor, planes: int) -> StoredWord:
-    if not len(members):
-        return EMPTY_WORD
-    bits = torch.from_numpy(to_bits(members.short().numpy(), planes))
-    held = protect(code_for(len(bits), MEMBER_FAMILY), bits)
-    return StoredWord(planes, held.crc, held.parity, held.plain, MEMBER_FAMILY)

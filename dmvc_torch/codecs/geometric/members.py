@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from dmvc_torch.codecs.geometric.sketch import Sketch
 from dmvc_torch.sphere.grid import area_weights
+from dmvc_torch.sphere.pursuit import largest_nearby
 
 # Nats per unit of each clue, in the first stage and in the later ones. A logistic regression on rendered rooms.
 _WEIGHTS = {
@@ -54,7 +54,7 @@ def warp_clues(candidates: Candidates, sketch: Sketch, products: Tensor, doubt: 
     size = sent.norm(dim=0)
     product = (products.flatten(1)[:, candidates.number] / unit * sent).sum(0) / (size + 1e-9)
     best = products.square().sum(0).amax(0, keepdim=True).sqrt() / unit + 0.1
-    nearby = functional.max_pool2d(torch.cat([best[..., -1:], best, best[..., :1]], dim=-1), (5, 3), 1, (2, 0))
+    nearby = largest_nearby(best, rows=2)
     nearby, best, trust = (_at(each, candidates) for each in (nearby, best, 1 / (1 + 4 * doubt[:, ::2])))
     lead, ratio = (product / nearby).clamp(min=0), product / size.clamp(min=0.3)
     short = (1 - ratio).clamp(0, 1.3).square()

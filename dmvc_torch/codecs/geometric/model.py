@@ -53,14 +53,18 @@ class Model:
 
     def side_information(self, stage: slice, cosets: Cosets) -> Tensor:
         """For the stage's withheld atoms, the probabilities of their cosets' members: [atoms, 2**planes]."""
-        candidates, first = self.candidates(stage, cosets), not stage.start
-        blind = weigh(place_clues(candidates, self.sketch), candidates.exists, first)
-        seeing = weigh(self.clues(candidates), candidates.exists, first)
+        candidates, first = self._candidates(stage, cosets), not stage.start
+        clues = place_clues(candidates, self.sketch)
+        seeing = blind = weigh(clues, candidates.exists, first)
+        if self._correlator is not None:
+            products = self._correlator(self.warp.surplus * self._coverage)
+            clues |= warp_clues(candidates, self.sketch, products, self.warp.doubt)
+            seeing = weigh(clues, candidates.exists, first)
         self._guesses = torch.stack([seeing, blind], dim=-1)
         belief = (self._stray_evidence + blind.new_tensor(_STRAY_ODDS).log()).softmax(0)
         return torch.lerp(seeing, blind, belief @ self._stray_shares)
 
-    def candidates(self, stage: slice, cosets: Cosets) -> Candidates:
+    def _candidates(self, stage: slice, cosets: Cosets) -> Candidates:
         device = self.number.device
         withheld = (self._outline.members[stage] == WITHHELD).to(device)
         coset, coefficients = self._outline.cosets[stage].to(device)[withheld], self._coordinates[:, stage][:, withheld]
@@ -70,13 +74,6 @@ class Model:
         for reference in self._references if stage.start < MOST_PAIRED else ():
             paired += reference.pairing.support(by_form, coefficients).flatten(1)
         return Candidates(number, exists, paired, coefficients)
-
-    def clues(self, candidates: Candidates) -> dict[str, Tensor]:
-        clues = place_clues(candidates, self.sketch)
-        if self._correlator is None:
-            return clues
-        products = self._correlator(self.warp.surplus * self._coverage)
-        return clues | warp_clues(candidates, self.sketch, products, self.warp.doubt)
 
     def update(self, stage: slice, cosets: Cosets, withheld: Tensor) -> None:
         """Learn from the verified members of the stage's withheld atoms."""

@@ -13,7 +13,7 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.limits import RESOLUTIONS
 from dmvc_torch.formats.poses import POSE_FORM, parse_pose
 from dmvc_torch.sphere.epipolar import Pose
-from dmvc_torch.sphere.grid import integrate, resize
+from dmvc_torch.sphere.grid import mean_of, resize
 from dmvc_torch.transform.colour import from_ycbcr, to_grey, to_ycbcr
 
 PoseSource = Pose | str | Sequence[float] | np.ndarray | Tensor
@@ -90,10 +90,6 @@ def reference_on_grid(picture: Tensor, rows: int, mask: Tensor | None) -> tuple[
     seen = torch.ones_like(pixels[0]) if covered is None else covered.to(pixels)
     planes = to_channels(pixels)
     return (planes - mean_of(planes, seen)[:, None, None]) * seen, seen
-
-
-def mean_of(planes: Tensor, seen: Tensor) -> Tensor:
-    return integrate(planes * seen) / integrate(seen)
 
 
 def to_channels(pixels: Tensor) -> Tensor:

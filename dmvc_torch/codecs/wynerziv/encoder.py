@@ -26,13 +26,12 @@ def encode_picture(picture: Tensor, scheme: Scheme, quality: int) -> Stream:
         for stage in layout.stages:
             part = stage.take(indices[stage.component]).numpy()
             index_check = check_indices(part, index_check)
-            words.append(_encode_word(part))
+            words.append(encode_word(part, planes_needed(part), family_for(part)))
     return Stream(Header(scheme.name, width, height, channels == 3, quality, index_check), tuple(words))
 
 
-def _encode_word(indices: Indices) -> StoredWord:
-    if not (planes := planes_needed(indices)):
+def encode_word(indices: Indices, planes: int, family: int) -> StoredWord:
+    if not planes or not indices.size:
         return EMPTY_WORD
-    family = family_for(indices)
     held = protect(code_for(indices.size * planes, family), torch.from_numpy(to_bits(indices, planes)))
     return StoredWord(planes, held.crc, held.parity, held.plain, family)
