@@ -53,7 +53,7 @@ class Attempt:
     @property
     def doubt_left(self) -> float:
         """The expected number of wrong bits, as a share of that before any parity."""
-        return self._doubt / self._first_doubt
+        return max(self._doubt, 0) / self._first_doubt  # the part outside the core is a difference, and may overshoot
 
     def learn(self, plain: Bits) -> None:
         """Take the first bits of the word as known."""

@@ -6,6 +6,7 @@ import torch
 from scenery import seeded
 
 from dmvc_torch.ldpc import LDPCA, Camera, Word, protect, recover
+from dmvc_torch.ldpc.attempt import Attempt
 from dmvc_torch.ldpc.feedback import Recording
 from dmvc_torch.ldpc.requests import UndecodableError
 
@@ -30,6 +31,18 @@ def test_each_word_costs_a_little_more_than_its_information_and_they_share_round
         recover({number: Word(CODE, llr)}, alone := Camera(held))
         trips_alone.append(alone.round_trips)
     assert camera.round_trips == max(trips_alone)
+
+
+def test_an_estimate_of_the_doubt_that_overshoots_zero_does_not_end_the_requests(monkeypatch):
+    real = Attempt.run
+
+    def overshooting(attempt, *arguments):
+        word, attempt._doubt = real(attempt, *arguments), -0.5
+        return word
+
+    monkeypatch.setattr(Attempt, "run", overshooting)
+    bits, llr = word_and_llr(0.03)
+    assert torch.equal(recover({0: Word(CODE, llr)}, Camera([protect(CODE, bits)]))[0], bits)
 
 
 def test_useless_side_information_costs_the_plain_bits_and_no_more():
