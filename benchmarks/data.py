@@ -1,10 +1,13 @@
 """Where the benchmarks find their pictures. docs/results.md says where those are published."""
 
 import argparse
+import itertools
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
+
+from dmvc_torch.formats.video import open_clip
 
 # Target first, then its references, below the data folder.
 SCENES = {
@@ -20,6 +23,8 @@ PANORAMAS = {
     "room": ("room/down.png", "room/up.png", (0, 0, -0.2)),
     "courtyard": ("courtyard/x0_y0.png", "courtyard/x4_y0.png", (-4, 0, 0)),
 }
+# Below test/video, with the size of a raw file. Every second frame gives the papers' 15 Hz.
+CLIPS = {"Foreman": ("foreman_176x144.yuv", (176, 144)), "Carphone": ("carphone_qp10.mp4", None)}
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -39,3 +44,16 @@ def load_panoramas(data: Path, scene: str) -> tuple[np.ndarray, np.ndarray, tupl
         Image.open(data / "test/omni" / name).convert("L").resize((256, 128), Image.LANCZOS) for name in names
     )
     return np.array(target), np.array(reference), pose
+
+
+def load_clip(data: Path, name: str, frames: int) -> np.ndarray:
+    """Luma at 15 Hz, [frames, 1, H, W]."""
+    file, size = CLIPS[name]
+    with open_clip(data / "test/video" / file, size) as clip:
+        return np.array([frame[0] for frame in itertools.islice(clip.frames, 0, 2 * frames, 2)])
+
+
+def load_kitti(data: Path, side: str, frames: int) -> np.ndarray:
+    """Luma at 612x184, [frames, 1, H, W]."""
+    paths = sorted((data / "test/stereo_video/kitti" / side).glob("*.png"))[:frames]
+    return np.array([Image.open(path).convert("L").resize((612, 184), Image.LANCZOS) for path in paths])[:, None]

@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from dmvc_torch.codecs.options import DecodeOptions
     from dmvc_torch.codecs.progressive.estimate import estimate_bits
     from dmvc_torch.codecs.progressive.priors import load_prior, save_prior
-    from dmvc_torch.codecs.results import DecodeResult
+    from dmvc_torch.codecs.results import ClipResult, DecodeResult
+    from dmvc_torch.codecs.video.api import decode_clip, encode_clip
+    from dmvc_torch.evaluation.clip import evaluate_clip
     from dmvc_torch.evaluation.picture import evaluate
     from dmvc_torch.learning.fit import train_prior
     from dmvc_torch.learning.fit_dictionary import train_dictionary
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from dmvc_torch.sideinfo.priors import LaplacianPrior
 
 __all__ = [
+    "ClipResult",
     "Context",
     "DecodeOptions",
     "DecodeResult",
@@ -33,9 +36,12 @@ __all__ = [
     "LearnedPrior",
     "Training",
     "decode",
+    "decode_clip",
     "encode",
+    "encode_clip",
     "estimate_bits",
     "evaluate",
+    "evaluate_clip",
     "ldpc",
     "load_dictionary",
     "load_prior",
@@ -50,6 +56,7 @@ __all__ = [
 
 _PACKAGES = ("ldpc", "sphere", "viz")
 _HOMES = {
+    "ClipResult": "codecs.results",
     "Context": "sideinfo.context",
     "DecodeOptions": "codecs.options",
     "DecodeResult": "codecs.results",
@@ -58,9 +65,12 @@ _HOMES = {
     "LearnedPrior": "sideinfo.network",
     "Training": "learning.settings",
     "decode": "codecs.api",
+    "decode_clip": "codecs.video.api",
     "encode": "codecs.api",
+    "encode_clip": "codecs.video.api",
     "estimate_bits": "codecs.progressive.estimate",
     "evaluate": "evaluation.picture",
+    "evaluate_clip": "evaluation.clip",
     "load_dictionary": "codecs.geometric.dictionaries",
     "load_prior": "codecs.progressive.priors",
     "render_pair": "learning.panoramas",

@@ -1,9 +1,11 @@
 """Pictures for the tests, made from a seed."""
 
 import os
+from fractions import Fraction
 from functools import cache
 from pathlib import Path
 
+import av
 import pytest
 import torch
 from torch.nn import functional
@@ -35,6 +37,26 @@ def views(height, width, *shifts, channels=1, seed=0):
     margin = max([64, *(abs(step) for shift in shifts for step in shift)])
     scene = texture(height + 2 * margin, width + 2 * margin, channels, seed)
     return [scene[:, margin - y :, margin - x :][:, :height, :width].clone() for x, y in ((0, 0), *shifts)]
+
+
+def clip(frames, height, width, speed=(2, 1), channels=1, seed=0):
+    """uint8 [frames, channels, H, W]: a frame's pixel p is the frame before's p + speed."""
+    shifts = [(-speed[0] * frame, -speed[1] * frame) for frame in range(1, frames)]
+    return torch.stack(views(height, width, *shifts, channels=channels, seed=seed))
+
+
+def write_video(path, frames, codec="ffv1", layout="yuv420p", rotation=0, **fields):
+    """frames: av.VideoFrames, which are converted to the layout."""
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream(codec, Fraction(30000, 1001))
+        stream.width, stream.height, stream.pix_fmt = frames[0].width, frames[0].height, layout
+        for name, value in fields.items():
+            setattr(stream.codec_context, name, value)
+        if rotation:
+            stream.set_display_rotation(rotation)
+        for frame in [*(each.reformat(format=layout) for each in frames), None]:
+            container.mux(stream.encode(frame))
+    return path
 
 
 @cache

@@ -3,6 +3,8 @@
 They hold no values, so code that branches on one, such as the request loop, is beyond these tests.
 """
 
+from functools import partial
+
 import pytest
 import torch
 from scenery import panorama_pair
@@ -16,7 +18,11 @@ from dmvc_torch.codecs.geometric.model import Model
 from dmvc_torch.codecs.geometric.outline import read_outline, stage_cosets
 from dmvc_torch.codecs.geometric.output import draw
 from dmvc_torch.codecs.progressive.contexts import ContextBuilder
-from dmvc_torch.codecs.wynerziv.layout import CHROMA_STAGES, LUMA_STAGES
+from dmvc_torch.codecs.progressive.keys import key_contexts
+from dmvc_torch.codecs.progressive.motion import MotionPredictor
+from dmvc_torch.codecs.progressive.views import ViewPredictor
+from dmvc_torch.codecs.video.surroundings import Surroundings
+from dmvc_torch.codecs.wynerziv.layout import CHROMA_STAGES, CLIP_STAGES, LUMA_STAGES
 from dmvc_torch.codecs.wynerziv.words import to_indices
 from dmvc_torch.formats.container import unpack
 from dmvc_torch.learning.muon import orthogonalise
@@ -44,8 +50,16 @@ def decoded():
 
 
 def context(stage):
-    builder = ContextBuilder([[ones(1, 16, 32), ones(2, 8, 16)]] * 2, TILE, QUANTISER, CUDA)
-    return builder.context(stage)
+    predictor = partial(ViewPredictor, [[ones(1, 16, 32), ones(2, 8, 16)]] * 2, TILE)
+    return ContextBuilder(predictor, TILE, QUANTISER, 1, ones()).context(stage)
+
+
+def motion_contexts():
+    """Of two frames. The motion's search and refinement never branch on a value."""
+    around = Surroundings([ones(2, 2, 1, 16, 32), ones(2, 2, 2, 8, 16)], ones(2), [[], []])
+    builder = ContextBuilder(partial(MotionPredictor, around, TILE), TILE, QUANTISER, 2, ones())
+    builder.update(stage := CLIP_STAGES[2], stage.take(ones(2, 64, 2, 4)))
+    return [*vars(builder.context(CLIP_STAGES[-1])).values(), builder.predictor.shifts().vectors]
 
 
 def em_step():
@@ -54,7 +68,7 @@ def em_step():
 
 
 def em_search():
-    search = Search(0, ones(1, 16, 32), TILE, WINDOW, 64)
+    search = Search(0, ones(1, 16, 32), TILE, WINDOW, 64, False)
     search.guess_scale(slice(3, 6), ones(1, 2, 4, dtype=torch.int64))
     search.observe(slice(0, 3), ones(1, 64, 2, 4), ones(1, 64, 2, 4), ones(2, 4))
     return [search.scale, search.log_likelihood]
@@ -93,6 +107,9 @@ CASES = {
     "em search": em_search,
     "luma context": lambda: vars(context(LUMA_STAGES[0])).values(),
     "chroma context": lambda: vars(context(CHROMA_STAGES[0])).values(),
+    "motion contexts": motion_contexts,
+    "key contexts": lambda: vars(key_contexts([ones(1, 16, 32), ones(2, 8, 16)], 30, TILE)[1]).values(),
+    "initial motion": lambda: [posterior.initial_motion_prior(Window((-2, 2), (-2, 2)), ones())],
     "mixture": lambda: [priors.LogisticMixture(*ones(3, 5, 3)).cdf(ones(4, 5))],
     "laplacian prior": lambda: [LaplacianPrior()(context(LUMA_STAGES[0])).scale],
     "learned prior": lambda: [learned().restore(context(None))],

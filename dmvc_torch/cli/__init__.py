@@ -11,7 +11,7 @@ from dmvc_torch.cli.decode import decode
 from dmvc_torch.cli.encode import encode
 from dmvc_torch.cli.evaluate import evaluate
 from dmvc_torch.cli.info import info
-from dmvc_torch.errors import DmvcError, DmvcNotice
+from dmvc_torch.errors import DmvcError, DmvcNotice, IncompleteError
 
 _app = typer.Typer(
     help="Distributed multiview coding: each camera encodes alone, and the decoder uses the other views.",
@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except typer.TyperException as error:
             return _fail(error.format_message(), 2)
         except (DmvcError, OSError) as error:
-            return _fail(str(error), 1)
+            return _fail(str(error), 3 if isinstance(error, IncompleteError) else 1)
         except (MemoryError, RuntimeError) as error:
             if isinstance(error, RuntimeError) and "memory" not in str(error).lower():
                 raise

@@ -5,13 +5,18 @@ from typing import Annotated
 
 from typer import Option
 
-from dmvc_torch.formats.container import CODECS
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.container import CODECS, DEFAULT_GOP
 from dmvc_torch.formats.pictures import split_side
 
 CodecOption = Annotated[str, Option(help=f"One of: {', '.join(CODECS)}.")]
 DeviceOption = Annotated[str, Option(help="A torch device, such as cuda:0.")]
 DictionaryOption = Annotated[
     str | None, Option(metavar="FILE", help="geometric: a checkpoint, or uniform. Default: sphere-1.")
+]
+DomainOption = Annotated[str | None, Option(help="Clips in em: dct or pixel. Default: dct.")]
+GopOption = Annotated[
+    int | None, Option(metavar="N", help=f"Clips: a key frame every N frames. Default: {DEFAULT_GOP}.")
 ]
 GrayFlag = Annotated[bool, Option("--gray", help="Keep only luma.")]
 JsonFlag = Annotated[bool, Option("--json", help="Print the figures as JSON.")]
@@ -26,11 +31,28 @@ PoseOption = Annotated[
     ),
 ]
 PriorOption = Annotated[
-    str | None, Option(metavar="FILE", help="progressive: a checkpoint, or laplacian. Default: stereo-1.")
+    str | None,
+    Option(metavar="FILE", help="progressive: a checkpoint, or laplacian. Default: stereo-1, for clips motion-1."),
 ]
-References = Annotated[list[str] | None, Option(metavar="FILE", help="Another view. Repeat it for several.")]
+References = Annotated[list[str] | None, Option(metavar="FILE", help="Another view, or camera. Repeat it for several.")]
+SizeOption = Annotated[str | None, Option(metavar="WxH", help="Clips: the size of a raw I420 file.")]
+TableOption = Annotated[str | None, Option(help="Clips in em: annex-k or flat. Default: annex-k.")]
 
 
 def files_of(*names: str | Path | None) -> list[Path]:
     """The files behind input arguments, which may be absent or name a view of a stereo photo."""
     return [split_side(name)[0] for name in names if name]
+
+
+def require_absent(subject: str, **flags: object) -> None:
+    """Name the first of these flags that was given."""
+    for name, value in flags.items():
+        if value is not None and value is not False:
+            raise DmvcError(f"--{name.replace('_', '-')} does not apply to {subject}")
+
+
+def names_clip(name: str, *clip_flags: object) -> bool:
+    """Whether an input is a clip: by its content, or because a flag that only clips have was given."""
+    from dmvc_torch.formats.video import is_clip
+
+    return any(flag is not None for flag in clip_flags) or is_clip(name)

@@ -1,7 +1,9 @@
 """dmvc decode"""
 
+import math
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -14,16 +16,24 @@ from dmvc_torch.cli.arguments import (
     PriorOption,
     References,
     files_of,
+    require_absent,
 )
 from dmvc_torch.cli.terminal import progress_bar, report
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, IncompleteError
+from dmvc_torch.formats.clip_container import holds_clip, read_clip
+from dmvc_torch.formats.damage import describe
 from dmvc_torch.formats.files import require_writable, write_files
 from dmvc_torch.formats.pictures import output_format, picture_bytes
+
+if TYPE_CHECKING:
+    from dmvc_torch.codecs.results import ClipResult
 
 
 def decode(
     stream: Annotated[Path, Argument(help="A buffer, or a received stream.")],
-    output: Annotated[Path, Option("--output", "-o", help="The picture to write.")],
+    output: Annotated[
+        Path, Option("--output", "-o", help="The picture to write. For a clip: .y4m, .mp4, .mkv, .yuv, or a folder.")
+    ],
     ref: References = None,
     save_received: Annotated[Path | None, Option(help="Write what was asked for. Its size is the rate.")] = None,
     save_disparity: Annotated[Path | None, Option(help="Write a picture of the learned disparities.")] = None,
@@ -33,22 +43,56 @@ def decode(
     dictionary: DictionaryOption = None,
     search: Annotated[
         list[str] | None,
-        Option(metavar="LEAST:MOST", help="em: fix the horizontal range in pixels, for all references or for each."),
+        Option(
+            metavar="LEAST:MOST",
+            help="em: the horizontal range in pixels, for all references or each; a clip's motion along both axes.",
+        ),
     ] = None,
     half_pixel: Annotated[
-        bool | None, Option("--half-pixel/--whole-pixel", help="em: where candidates lie. Default: half.")
+        bool | None,
+        Option("--half-pixel/--whole-pixel", help="em: where candidates lie. Default: half, for motion whole."),
     ] = None,
-    reconstruction: Annotated[str | None, Option(help="em: nearest, one or multi. Default: one.")] = None,
+    reconstruction: Annotated[str | None, Option(help="em: central, nearest, one or multi. Default: one.")] = None,
     oracle: Annotated[
-        str | None, Option(metavar="ORIGINAL", help="em, for comparisons only: take the disparities from the original.")
+        str | None, Option(metavar="ORIGINAL", help="em, for comparisons only: take the shifts from the original.")
     ] = None,
+    motion: Annotated[str | None, Option(help="Clips in em: learned, zero or interpolated. Default: learned.")] = None,
+    batch: Annotated[
+        int | None, Option(metavar="GOPS", help="Clips in progressive: how many to decode at once.")
+    ] = None,
+    salvage: Annotated[
+        bool, Option("--salvage", help="Clips: write the frames that damage has spared, and exit with 3.")
+    ] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Decode a view, with the other views as references.
+    """Decode a view or a clip, with the other cameras as references.
 
     Example: dmvc decode right.dmvc --ref left.png -o decoded.png --save-received received.dmvc
     """
-    references = ref or []
+    references, spans = ref or [], [_span(text) for text in search] if search else None
+    options = dmvc_torch.DecodeOptions(
+        search=spans, half_pixel=half_pixel, reconstruction=reconstruction, oracle=oracle, motion=motion
+    )
+    if holds_clip(stream):
+        require_absent("a clip", save_disparity=save_disparity, pose=pose, dictionary=dictionary)
+        with read_clip(stream) as reader, progress_bar("decoding") as show:
+            clip = dmvc_torch.decode_clip(
+                stream,
+                references,
+                output=output,
+                save_received=save_received,
+                prior=prior,
+                options=options,
+                device=device,
+                batch=batch,
+                salvage=salvage,
+                on_frame=lambda frame: show(frame.number + 1, reader.header.count, f"frame {frame.number}"),
+            )
+        _report(output, clip.shape, clip.received_bytes, clip.requests, oracle is not None, as_json, clip)
+        if clip.lost:
+            raise IncompleteError(f"{output} is incomplete: {describe(clip.lost)}")
+        return
+    require_absent("a picture", batch=batch, salvage=salvage)
     pictures = [path for path in (output, save_disparity) if path]
     inputs = files_of(stream, *references, oracle, prior, dictionary)
     require_writable([path for path in (*pictures, save_received) if path], inputs)
@@ -57,10 +101,6 @@ def decode(
     if save_disparity and not references:
         raise DmvcError("--save-disparity needs a reference")
 
-    spans = [_span(text) for text in search] if search else None
-    options = dmvc_torch.DecodeOptions(
-        search=spans, half_pixel=half_pixel, reconstruction=reconstruction, oracle=oracle
-    )
     with progress_bar("decoding") as show:
         result = dmvc_torch.decode(
             stream,
@@ -79,19 +119,37 @@ def decode(
     if save_disparity:
         files[save_disparity] = picture_bytes(dmvc_torch.viz.disparity_picture(result).numpy(), save_disparity)
     write_files(files)
-    _, height, width = result.image.shape
-    figures = {
+    _report(output, result.image.shape, len(result.received), result.requests, oracle is not None, as_json)
+
+
+def _report(
+    output: Path,
+    shape: Sequence[int],
+    size: int,
+    requests: int,
+    oracle: bool,
+    as_json: bool,
+    clip: "ClipResult | None" = None,
+) -> None:
+    height, width = shape[-2:]
+    bits_per_pixel = 8 * size / (math.prod(shape) // shape[-3])
+    figures: dict[str, object] = {
         "output": str(output),
         "width": width,
         "height": height,
-        "received_bytes": len(result.received),
-        "bits_per_pixel": result.bits_per_pixel,
-        "requests": result.requests,
-        "oracle": oracle is not None,
+        "received_bytes": size,
+        "bits_per_pixel": bits_per_pixel,
+        "requests": requests,
+        "oracle": oracle,
     }
-    line = f"{len(result.received)} bytes received, {result.bits_per_pixel:.4f} bits per pixel"
-    label = " (with the disparity oracle: not a real rate)" * (oracle is not None)
-    report(figures, f"{output}: {width}x{height}, {line}, {result.requests} requests{label}", as_json)
+    parts = [f"{width}x{height}", f"{size} bytes received", f"{bits_per_pixel:.4f} bits per pixel"]
+    if clip is not None:
+        rate = float(8 * size * clip.frame_rate / shape[0] / 1000)
+        lost = [[run[0], run[-1]] for run in clip.lost]
+        figures |= {"frames": shape[0], "frame_rate": str(clip.frame_rate), "kilobits_per_second": rate, "lost": lost}
+        parts = [f"{shape[0]} frame(s)", *parts, f"{rate:.1f} kbit/s"]
+    label = " (with the oracle: not a real rate)" * oracle
+    report(figures, f"{output}: {', '.join(parts)}, {requests} requests{label}", as_json)
 
 
 def _span(text: str) -> tuple[int, int]:

@@ -6,18 +6,43 @@ from typing import Annotated
 from typer import Argument, Option
 
 import dmvc_torch
-from dmvc_torch.cli.arguments import CodecOption, DictionaryOption, GrayFlag, JsonFlag, MaskOption, files_of
+from dmvc_torch.cli.arguments import (
+    CodecOption,
+    DictionaryOption,
+    DomainOption,
+    GopOption,
+    GrayFlag,
+    JsonFlag,
+    MaskOption,
+    SizeOption,
+    TableOption,
+    files_of,
+    names_clip,
+    require_absent,
+)
 from dmvc_torch.cli.terminal import report
-from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_QUALITY, DEFAULT_RESOLUTION
+from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_GOP, DEFAULT_QUALITY, DEFAULT_RESOLUTION
 from dmvc_torch.formats.files import require_writable, write_files
 
 
 def encode(
-    picture: Annotated[str, Argument(metavar="INPUT", help="A picture; FILE:left or FILE:right for a stereo photo.")],
+    picture: Annotated[
+        str,
+        Argument(
+            metavar="INPUT", help="A picture; FILE:left or FILE:right for a stereo photo; a clip; a folder of frames."
+        ),
+    ],
     output: Annotated[Path, Option("--output", "-o", help="The buffer to write.")],
     codec: CodecOption = DEFAULT_CODEC,
     quality: Annotated[int, Option(min=1, max=100, help="Higher is better.")] = DEFAULT_QUALITY,
     gray: GrayFlag = False,
+    gop: GopOption = None,
+    size: SizeOption = None,
+    frame_rate: Annotated[
+        str | None, Option(metavar="HZ", help="Clips: such as 15 or 30000/1001. Default: the clip's own, or 25.")
+    ] = None,
+    table: TableOption = None,
+    domain: DomainOption = None,
     resolution: Annotated[
         int | None, Option(metavar="ROWS", help=f"geometric: of the atoms' grid. Default: {DEFAULT_RESOLUTION}.")
     ] = None,
@@ -28,29 +53,46 @@ def encode(
     mask: MaskOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Code one view, knowing nothing of the others.
+    """Code one view or one clip, knowing nothing of the others.
 
     Example: dmvc encode right.png -o right.dmvc --quality 60
     """
-    require_writable([output], files_of(picture, dictionary, mask))
-    buffer = dmvc_torch.encode(
-        picture,
-        codec,
-        quality,
-        gray=gray,
-        resolution=resolution,
-        independent=independent,
-        dictionary=dictionary,
-        mask=mask,
-    )
-    write_files({output: buffer})
+    if names_clip(picture, gop, size):
+        require_absent("a clip", resolution=resolution, independent=independent, dictionary=dictionary, mask=mask)
+        count: object = dmvc_torch.encode_clip(
+            picture,
+            codec,
+            quality,
+            gop=DEFAULT_GOP if gop is None else gop,
+            gray=gray,
+            size=size,
+            frame_rate=frame_rate,
+            table=table,
+            domain=domain,
+            output=output,
+        )
+    else:
+        require_absent("a picture", frame_rate=frame_rate, table=table, domain=domain)
+        require_writable([output], files_of(picture, dictionary, mask))
+        buffer = dmvc_torch.encode(
+            picture,
+            codec,
+            quality,
+            gray=gray,
+            resolution=resolution,
+            independent=independent,
+            dictionary=dictionary,
+            mask=mask,
+        )
+        write_files({output: buffer})
+        count = len(buffer)
     if independent:
-        figures = {"output": str(output), "form": "complete", "bytes": len(buffer)}
-        report(figures, f"{output}: {len(buffer)} bytes, complete: it decodes with no reference.", as_json)
+        figures = {"output": str(output), "form": "complete", "bytes": count}
+        report(figures, f"{output}: {count} bytes, complete: it decodes with no reference.", as_json)
         return
     report(
-        {"output": str(output), "form": "buffer", "buffer_bytes": len(buffer)},
-        f"{output}: a buffer of {len(buffer)} bytes. That is not the compressed size: "
+        {"output": str(output), "form": "buffer", "buffer_bytes": count},
+        f"{output}: a buffer of {count} bytes. That is not the compressed size: "
         "a decoder asks for only part of it, and reports how much.",
         as_json,
     )

@@ -4,7 +4,7 @@ import io
 import warnings
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -13,35 +13,54 @@ from dmvc_torch.cli.arguments import (
     CodecOption,
     DeviceOption,
     DictionaryOption,
+    DomainOption,
+    GopOption,
     GrayFlag,
     JsonFlag,
     PoseOption,
     PriorOption,
     References,
+    SizeOption,
+    TableOption,
     files_of,
+    names_clip,
+    require_absent,
 )
 from dmvc_torch.cli.terminal import progress_bar, report
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import DEFAULT_CODEC
+from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_GOP
 from dmvc_torch.formats.files import require_writable, write_files
 
-_PLOT_FORMATS = (".png", ".svg", ".pdf")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from dmvc_torch.evaluation.picture import Evaluation
+
+_PLOTS = (".png", ".svg", ".pdf")
+_TRACES = (".csv", *_PLOTS)
 
 
 def evaluate(
-    target: Annotated[str, Argument(help="The view to code.")],
+    target: Annotated[str, Argument(help="The view or the clip to code.")],
     ref: References = None,
     codec: CodecOption = DEFAULT_CODEC,
     qualities: Annotated[str, Option(help="Separated by commas.")] = "20,40,60,80",
     gray: GrayFlag = False,
+    gop: GopOption = None,
+    size: SizeOption = None,
+    frames: Annotated[int | None, Option(metavar="N", help="Clips: use only so many.")] = None,
+    step: Annotated[int | None, Option(metavar="N", help="Clips: use every Nth frame.")] = None,
+    table: TableOption = None,
+    domain: DomainOption = None,
     prior: PriorOption = None,
     pose: PoseOption = None,
     dictionary: DictionaryOption = None,
     device: DeviceOption = "cpu",
     plot: Annotated[Path | None, Option(help="Draw the curves: .png, .svg or .pdf.")] = None,
+    traces: Annotated[Path | None, Option(help="Clips: each frame's bytes and PSNR, as .csv or as a plot.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Measure real bytes against PSNR, beside JPEG, AVIF and HEVC intra. For geometric, PSNR is weighted by area.
+    """Measure real bytes against PSNR, beside JPEG, AVIF and HEVC intra; for a clip, beside H.264 and motion JPEG.
 
     Example: dmvc evaluate right.png --ref left.png --plot curves.png
     """
@@ -49,29 +68,39 @@ def evaluate(
         levels = [int(part) for part in qualities.split(",")]
     except ValueError:
         raise DmvcError(f"--qualities takes whole numbers such as 20,40,60, not {qualities!r}") from None
-    if plot:
-        require_writable([plot], files_of(target, *(ref or []), prior, dictionary))
-        if plot.suffix.lower() not in _PLOT_FORMATS:
-            raise DmvcError(f"cannot write {plot}: use {', '.join(_PLOT_FORMATS)}")
+    references, drawn = ref or [], {path: formats for path, formats in ((plot, _PLOTS), (traces, _TRACES)) if path}
+    require_writable([path for path in (plot, traces) if path], files_of(target, *references, prior, dictionary))
+    for path, formats in drawn.items():
+        if path.suffix.lower() not in formats:
+            raise DmvcError(f"cannot write {path}: use {', '.join(formats)}")
+    common: dict[str, Any] = {"codec": codec, "qualities": levels, "gray": gray, "prior": prior, "device": device}
+    title, files = Path(target).name.encode(errors="replace").decode(), {}
+    found: Evaluation
     with progress_bar("evaluating") as show:
-        found = dmvc_torch.evaluate(
-            target,
-            ref or [],
-            codec=codec,
-            qualities=levels,
-            gray=gray,
-            prior=prior,
-            pose=pose,
-            dictionary=dictionary,
-            device=device,
-            on_step=show,
-        )
+        if names_clip(target, gop, size):
+            require_absent("a clip", pose=pose, dictionary=dictionary)
+            found = clip = dmvc_torch.evaluate_clip(
+                target,
+                references,
+                gop=DEFAULT_GOP if gop is None else gop,
+                size=size,
+                frames=frames,
+                step=1 if step is None else step,
+                table=table,
+                domain=domain,
+                on_step=show,
+                **common,
+            )
+            if traces and traces.suffix.lower() == ".csv":
+                files[traces] = clip.traces_as_csv().encode()
+            elif traces:
+                files[traces] = _drawing(dmvc_torch.viz.plot_traces(clip.middle_traces(), title), traces)
+        else:
+            require_absent("a picture", frames=frames, step=step, table=table, domain=domain, traces=traces)
+            found = dmvc_torch.evaluate(target, references, pose=pose, dictionary=dictionary, on_step=show, **common)
     if plot:
-        file = io.BytesIO()
-        title = Path(target).name.encode(errors="replace").decode()
-        with warnings.catch_warnings(action="ignore"):  # such as a letter of the title that the font lacks
-            dmvc_torch.viz.plot_curves(found.curves, title).savefig(file, format=plot.suffix.lower()[1:], dpi=120)
-        write_files({plot: file.getvalue()})
+        files[plot] = _drawing(dmvc_torch.viz.plot_curves(found.curves, title), plot)
+    write_files(files)
 
     lines = [f"{'codec':18}{'setting':>8}{'bytes':>10}{'bits/pixel':>12}{'PSNR':>8}"]
     for name, curve in found.curves.items():
@@ -80,3 +109,9 @@ def evaluate(
     for name, percent in found.bd_rates.items():
         lines.append(f"  against {name}: {'too little PSNR in common' if percent is None else f'{percent:+.1f}%'}")
     report(asdict(found), "\n".join(lines), as_json)
+
+
+def _drawing(figure: "Figure", path: Path) -> bytes:
+    with warnings.catch_warnings(action="ignore"):  # such as a letter of the title that the font lacks
+        figure.savefig(file := io.BytesIO(), format=path.suffix.lower()[1:], dpi=120)
+    return file.getvalue()

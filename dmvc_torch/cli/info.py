@@ -7,7 +7,9 @@ from typer import Argument
 
 from dmvc_torch.cli.arguments import JsonFlag
 from dmvc_torch.cli.terminal import report
-from dmvc_torch.formats.container import VERSION, read_stream
+from dmvc_torch.formats.clip_container import ClipHeader, holds_clip, read_clip
+from dmvc_torch.formats.container import CLIP_VERSION, VERSION, read_stream
+from dmvc_torch.formats.damage import require_whole
 
 
 def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream.")], as_json: JsonFlag = False) -> None:
@@ -15,27 +17,49 @@ def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream."
 
     Example: dmvc info received.dmvc
     """
-    parsed, size = read_stream(stream)
-    header, receipt = parsed.header, parsed.receipt
+    if holds_clip(stream):
+        with read_clip(stream) as reader:
+            require_whole(reader)
+        clip, size = reader.header, reader.size
+        version, header, receipt, form, frames = CLIP_VERSION, clip.frame, clip.receipt, clip.form, clip.count
+        own = _of_clip(clip)
+    else:
+        parsed, size = read_stream(stream)
+        version, header, receipt, form, frames = VERSION, parsed.header, parsed.receipt, parsed.form, 1
+        own = {"words": len(parsed.words)}
+        if (atoms := parsed.atoms) is not None:
+            own |= {"resolution": atoms.rows, "atoms": atoms.count, "dictionary": f"{atoms.dictionary:06x}"}
     figures: dict[str, object] = {
-        "version": VERSION,
+        "version": version,
         "codec": header.codec,
-        "form": parsed.form,
+        "form": form,
         "width": header.width,
         "height": header.height,
         "channels": header.shape[0],
         "quality": header.quality,
-        "words": len(parsed.words),
+        **own,
         "bytes": size,
     }
-    if parsed.form != "buffer":
-        figures["bits_per_pixel"] = round(8 * size / (header.width * header.height), 4)
-    if (atoms := parsed.atoms) is not None:
-        figures |= {"resolution": atoms.rows, "atoms": atoms.count, "dictionary": f"{atoms.dictionary:06x}"}
+    if form != "buffer":
+        figures["bits_per_pixel"] = round(8 * size / (frames * header.width * header.height), 4)
     if receipt is not None:
         figures |= {"references": len(receipt.fingerprints), "model": receipt.model}
         if receipt.prior is not None:
             figures["prior"] = f"{receipt.prior:08x}"
-    notes = {"bytes": " (all that the camera holds, not the compressed size)"} if parsed.form == "buffer" else {}
+    notes = {"bytes": " (all that the camera holds, not the compressed size)"} if form == "buffer" else {}
     lines = [f"{name.replace('_', ' ')}: {value}{notes.get(name, '')}" for name, value in figures.items()]
     report(figures, "\n".join(lines), as_json)
+
+
+def _of_clip(clip: ClipHeader) -> dict[str, object]:
+    playback = clip.playback
+    return {
+        "frames": clip.count,
+        "gop": clip.gop,
+        "frame_rate": str(playback.frame_rate),
+        "range": ("unspecified", "limited", "full")[playback.range],
+        "matrix": {1: "bt709", 2: "unspecified", 5: "bt601", 6: "bt601", 9: "bt2020"}.get(
+            playback.matrix, playback.matrix
+        ),
+        **({"key_qp": clip.key_qp} if clip.key_qp else {"quantiser": clip.variant}),
+    }

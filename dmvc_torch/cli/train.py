@@ -37,6 +37,9 @@ def prior(
         str | None, Option(metavar="PRIOR", help="Fine-tune this checkpoint, or stereo-1. Default: random weights.")
     ] = None,
     textures: Annotated[Path | None, Option(help="A folder of single pictures, for the rendered scenes.")] = None,
+    motion: Annotated[
+        bool, Option("--motion", help="For clips: on DATA's video files, and on clips rendered from its scenes.")
+    ] = False,
     validate_every: Annotated[int, Option(min=1, help="Steps; the state is saved as often.")] = Training.validate_every,
     resume: _ResumeFlag = False,
     device: DeviceOption = Training.device,
@@ -49,7 +52,7 @@ def prior(
     """
     state = output.with_name(output.name + ".state")
     require_writable([output, state])
-    scenes = find_scenes(*data)
+    scenes = find_scenes(*data, clips=motion)
     pictures = [str(path) for path in find_pictures(textures)] if textures else []
     if textures and not pictures:
         raise DmvcError(f"{textures} is no folder with pictures")
@@ -62,6 +65,7 @@ def prior(
         bfloat16=bfloat16,
         validate_every=validate_every,
         textures=pictures,
+        motion=motion,
         state=state,
         resume=resume,
     )

@@ -36,7 +36,7 @@ from dmvc_torch.codecs.wynerziv.encoder import encode_picture
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.container import CODECS, DEFAULT_CODEC, DEFAULT_QUALITY, DEFAULT_RESOLUTION, GEOMETRIC, pack
-from dmvc_torch.formats.pictures import notice
+from dmvc_torch.formats.pictures import is_video, notice
 from dmvc_torch.transform.colour import to_grey
 
 
@@ -77,7 +77,13 @@ def encode(
         raise DmvcError(f"unknown codec {codec!r}; choose from {', '.join(CODECS)}")
     if codec != GEOMETRIC:
         refuse(codec, resolution=resolution, independent=independent or None, dictionary=dictionary, mask=mask)
-    picture, level = as_picture(image, "the image"), as_quality(quality)
+    try:
+        picture = as_picture(image, "the image")
+    except DmvcError as error:
+        if getattr(image, "ndim", 0) == 4 or is_video(image):
+            raise DmvcError(f"{error}; for a clip, use encode_clip") from None
+        raise
+    level = as_quality(quality)
     picture = to_grey(picture) if gray else picture
     if codec != GEOMETRIC:
         return pack(encode_picture(picture, BLOCK_CODECS[codec].scheme, level))
@@ -142,5 +148,5 @@ def decode(
         codec = BLOCK_CODECS[parsed.header.codec]
         layout = Layout.of(codec.scheme, parsed.header)
         model = codec.build_model(layout, Inputs(parsed, pictures, options, device, prior))
-        result = decode_picture(Job(parsed, layout, model, marks, device, report))
+        result = decode_picture(Job([parsed], layout, model, marks, device, on_step and report))
     return replace(result, disparity=result.disparity[as_given], share=result.share[as_given])

@@ -79,12 +79,17 @@ def as_quality(quality: object) -> int:
     return int(quality)
 
 
-def as_stream(source: StreamSource) -> Stream:
+def as_source(source: StreamSource) -> Path | bytes:
     if isinstance(source, bytes | bytearray | memoryview):
-        return unpack(bytes(source))
+        return bytes(source)
     if not isinstance(source, str | os.PathLike):
         raise DmvcError(f"the stream is a {type(source).__name__}; pass bytes or a path")
-    return read_stream(Path(source))[0]
+    return Path(source)
+
+
+def as_stream(source: StreamSource) -> Stream:
+    found = as_source(source)
+    return unpack(found) if isinstance(found, bytes) else read_stream(found)[0]
 
 
 def as_device(device: str | torch.device | None, pictures: Sequence[object]) -> torch.device:
@@ -97,6 +102,13 @@ def as_device(device: str | torch.device | None, pictures: Sequence[object]) -> 
         reason = str(error).strip().partition("\n")[0].partition(". ")[0]
         raise DmvcError(f"the device {device} is not available: {reason}") from None
     return torch.device(device)
+
+
+def require_float64(device: torch.device, user: str) -> None:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except TypeError:
+        raise DmvcError(f"{user} needs float64, which the device {device} does not have") from None
 
 
 def picture_name(picture: object, otherwise: str) -> str:

@@ -10,10 +10,12 @@ from dmvc_torch.errors import DmvcError
 class DecodeOptions:
     """Options of the `em` decoder. None leaves the choice to the decoder, or to the received stream."""
 
-    search: Sequence[tuple[int, int]] | None = None  # horizontal (least, most) in pixels, for all references or each
-    half_pixel: bool | None = None  # whether candidates lie between pixels too; they do by default
-    reconstruction: str | None = None  # "nearest", "one" (the default) or "multi"
-    oracle: object = None  # the original picture, from which the disparities are taken: for comparisons only
+    # (least, most) in pixels: horizontal, for all references or each; for a clip, of its motion along both axes
+    search: Sequence[tuple[int, int]] | None = None
+    half_pixel: bool | None = None  # whether candidates lie between pixels too; by default for views, not for motion
+    reconstruction: str | None = None  # "central", "nearest", "one" (the default) or "multi"
+    oracle: object = None  # the original picture or clip, from which the shifts are taken: for comparisons only
+    motion: str | None = None  # for a clip: "learned" (the default), "zero" or "interpolated"
 
     def given(self) -> list[str]:
         return [field.name for field in fields(self) if getattr(self, field.name) is not None]

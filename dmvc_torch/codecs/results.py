@@ -1,6 +1,7 @@
 """What a decoder reports."""
 
 from dataclasses import dataclass, field
+from fractions import Fraction
 
 from torch import Tensor
 
@@ -20,6 +21,36 @@ class DecodeResult:
     @property
     def bits_per_pixel(self) -> float:
         return 8 * len(self.received) / self.image[0].numel()
+
+
+@dataclass(frozen=True)
+class ClipResult:
+    """A verified clip, and what it cost."""
+
+    frames: Tensor | None = field(repr=False)  # uint8 [T, C, H, W], as a player shows them; None if written to a file
+    received: bytes | None = field(repr=False)  # decodes alone, with the references; None with that file, too
+    shape: tuple[int, int, int, int]  # T, C, H, W
+    frame_rate: Fraction
+    received_bytes: int  # the rate
+    requests: int
+    lost: tuple[range, ...]  # only with salvage: the frames that damage took
+
+    @property
+    def bits_per_pixel(self) -> float:
+        frames, _, height, width = self.shape
+        return 8 * self.received_bytes / (frames * height * width)
+
+
+@dataclass(frozen=True)
+class DecodedFrame:
+    """One frame of a clip has been decoded."""
+
+    number: int
+    planes: tuple[Tensor, ...] = field(repr=False)  # uint8: luma [1, H, W], and any chroma [2, H / 2, W / 2]
+    key: bool
+    bytes: float  # of its record. Frames that share one divide it by their estimated information
+    motion: Tensor | None = field(default=None, repr=False)  # [2, rows, columns]: x and y to the frame before it
+    confidence: Tensor | None = field(default=None, repr=False)  # [rows, columns]: the weight of that vector, 0 to 1
 
 
 @dataclass(frozen=True)

@@ -15,15 +15,15 @@ from dmvc_torch.evaluation.curves import Curve, measure
 from dmvc_torch.formats.pictures import Pixels, from_pillow, to_pillow
 from dmvc_torch.transform.colour import MID_GREY, from_planes, to_planes
 
-_PILLOW_QUALITIES = (5, 15, 30, 50, 70, 85, 93, 97)
-_QPS = (47, 42, 37, 32, 27, 22, 17, 12)
+PILLOW_QUALITIES = (5, 15, 30, 50, 70, 85, 93, 97)
+QPS = (47, 42, 37, 32, 27, 22, 17, 12)
 _HEVC_LEAST_SIDE = 64
 _HEVC_FIRST_NON_PICTURE = 32  # NAL unit types from here on are parameter sets and notes
 
 
 def pillow_curve(pixels: Pixels, spherical: bool = False, *, name: str, **options: object) -> Curve:
     curve = []
-    for quality in _PILLOW_QUALITIES:
+    for quality in PILLOW_QUALITIES:
         file = io.BytesIO()
         try:
             to_pillow(pixels).save(file, name, quality=quality, **options)
@@ -35,7 +35,7 @@ def pillow_curve(pixels: Pixels, spherical: bool = False, *, name: str, **option
 
 
 def hevc_curve(pixels: Pixels, spherical: bool = False) -> Curve:
-    return [measure(qp, *_hevc_intra(pixels, qp), spherical) for qp in _QPS]
+    return [measure(qp, *_hevc_intra(pixels, qp), spherical) for qp in QPS]
 
 
 def _hevc_intra(pixels: Pixels, qp: int) -> tuple[int, Pixels, Pixels]:

@@ -22,11 +22,23 @@ class Point:
 Curve = list[Point]
 
 
+@dataclass(frozen=True)
+class Trace:
+    """A clip at one setting, frame by frame."""
+
+    bytes: list[float]
+    psnr: list[float]
+
+
 def psnr(original: Pixels, decoded: Pixels, spherical: bool = False) -> float:
     """spherical: the pictures are panoramas, whose rows count as their area."""
     by_row = ((original.astype(float) - decoded) ** 2).mean(-1).reshape(-1, original.shape[-2]).mean(0)
     error = np.average(by_row, weights=area_weights(len(by_row))[:, 0].numpy() if spherical else None)
-    return float(10 * np.log10(255**2 / max(error, _LEAST_ERROR)))
+    return decibels(error)
+
+
+def decibels(squared_error: float) -> float:
+    return float(10 * np.log10(255**2 / max(squared_error, _LEAST_ERROR)))
 
 
 def measure(setting: int, size: int, original: Pixels, decoded: Pixels, spherical: bool = False) -> Point:

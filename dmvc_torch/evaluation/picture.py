@@ -43,9 +43,7 @@ def evaluate(
     picture = as_picture(image, "the image").cpu()
     picture = to_grey(picture) if gray else picture
     others = as_references(as_list(references), picture.shape, picture.device)
-    levels = sorted({as_quality(quality) for quality in qualities})
-    if not levels:
-        raise DmvcError("there are no qualities to evaluate")
+    levels = as_qualities(qualities)
     pixels, spherical = picture.numpy(), codec == GEOMETRIC
     receive = partial(decode, references=others, prior=prior, pose=pose, dictionary=dictionary, device=device)
     ours: Curve = []
@@ -65,3 +63,9 @@ def evaluate(
     return Evaluation(
         {f"dmvc {codec}": ours, **anchors}, {name: bd_rate(curve, ours) for name, curve in anchors.items()}
     )
+
+
+def as_qualities(qualities: Sequence[int]) -> list[int]:
+    if not (levels := sorted({as_quality(quality) for quality in qualities})):
+        raise DmvcError("there are no qualities to evaluate")
+    return levels

@@ -13,14 +13,19 @@ class OutOfBitsError(Exception):
 class BitWriter:
     def __init__(self) -> None:
         self._parts: list[NDArray[np.uint8]] = []
+        self._value = self._width = 0  # the fields since the last part, as one number
 
     def bits(self, bits: NDArray[np.uint8]) -> None:
+        if self._width:
+            fields = np.frombuffer(self._value.to_bytes(self._width // 8 + 1), np.uint8)
+            self._parts.append(np.unpackbits(fields)[8 - self._width % 8 :])
+            self._value = self._width = 0
         self._parts.append(bits)
 
     def unsigned(self, value: int, width: int) -> None:
-        if not 0 <= value < 2**width:
+        if not 0 <= value < 1 << width:
             raise OverflowError(f"{value} does not fit {width} bits")
-        self.bits(np.unpackbits(np.frombuffer(value.to_bytes(width // 8 + 1), np.uint8))[8 - width % 8 :])
+        self._value, self._width = self._value << width | value, self._width + width
 
     def golomb(self, value: int, order: int = 0) -> None:
         """Exponential Golomb code: value + 2**order, after as many zeros as it has bits beyond order + 1."""
@@ -30,8 +35,14 @@ class BitWriter:
     def signed(self, value: int, order: int = 0) -> None:
         self.golomb(2 * value if value >= 0 else -2 * value - 1, order)
 
+    def block(self, data: bytes, order: int) -> None:
+        """Bytes, after their number."""
+        self.golomb(len(data), order)
+        self.bits(np.unpackbits(np.frombuffer(data, np.uint8)))
+
     def to_bytes(self) -> bytes:
         """Filled up with zeros to a whole byte."""
+        self.bits(np.zeros(0, np.uint8))
         return np.packbits(np.concatenate(self._parts).view(bool)).tobytes()
 
 
@@ -58,6 +69,9 @@ class BitReader:
         if not len(ones):
             raise OutOfBitsError
         return self.unsigned(2 * int(ones[0]) + order + 1) - 2**order
+
+    def block(self, order: int) -> bytes:
+        return np.packbits(self.bits(8 * self.golomb(order))).tobytes()
 
     def signed(self, order: int = 0) -> int:
         value = self.golomb(order)

@@ -1,8 +1,10 @@
-"""The stream container. docs/format.md is its specification."""
+"""The container of a picture, and the fields that clips share with it. docs/format.md is its specification."""
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,17 +15,19 @@ from dmvc_torch.formats.files import read_file
 from dmvc_torch.formats.limits import MOST_ATOMS, RESOLUTIONS, require_size
 
 MAGIC = b"DMVC"
-VERSION = 1
+VERSION, CLIP_VERSION = 1, 2
 # A name's place in these lists is its number in the stream: only ever append.
 CODECS = ("em", "progressive", "geometric")
-MODELS = ("em-1", "em-1-oracle", "progressive-1", "geometric-1")
+MODELS = ("em-1", "em-1-oracle", "progressive-1", "geometric-1", "em-clip-1", "em-clip-1-oracle", "progressive-clip-1")
 
-DEFAULT_CODEC, DEFAULT_QUALITY = "progressive", 50
+DEFAULT_CODEC, DEFAULT_QUALITY, DEFAULT_GOP = "progressive", 50, 8
 GEOMETRIC, DEFAULT_RESOLUTION = "geometric", 128
 FULL_CRC_BITS = 32
 FINGERPRINT_BITS, DICTIONARY_BITS = 16, 24
 MAX_PLANES = 12  # indices of 8-bit pictures stay within +-1024
 _PREAMBLE, _CHECKSUM = len(MAGIC) + 1, 4
+
+Parsed = TypeVar("Parsed")
 
 
 @dataclass(frozen=True)
@@ -97,21 +101,11 @@ EMPTY_WORD = StoredWord(0, 0, np.zeros(0, np.uint8), np.zeros(0, np.uint8))
 
 
 def pack(stream: Stream) -> bytes:
-    out, header, receipt = BitWriter(), stream.header, stream.receipt
-    out.golomb(CODECS.index(header.codec), 1)
-    out.unsigned(receipt is not None, 1)
-    out.golomb(header.width - 1, 9)
-    out.golomb(header.height - 1, 9)
-    out.unsigned(header.colour, 1)
-    out.unsigned(header.quality, 7)
-    out.unsigned(header.index_check, 32)
-    if receipt is not None:
-        _write_receipt(out, receipt)
+    out = BitWriter()
+    write_header(out, stream.header, stream.receipt)
     if stream.atoms is not None:
         _write_atoms(out, stream.atoms)
-    out.golomb(len(stream.words), 4)
-    for word in stream.words:
-        _write_word(out, word, stream.crc_bits)
+    write_words(out, stream)
     body = MAGIC + bytes([VERSION]) + out.to_bytes()
     return body + zlib.crc32(body).to_bytes(_CHECKSUM)
 
@@ -124,18 +118,29 @@ def unpack(data: bytes) -> Stream:
         raise DmvcError("this is not a dmvc stream")
     if len(data) <= _PREAMBLE + _CHECKSUM:
         raise DmvcError("the stream is cut short")
-    if (version := data[len(MAGIC)]) > VERSION:
-        raise DmvcError(f"the stream has format version {version}, newer than the {VERSION} of this dmvc-torch")
-    reader = BitReader(data[_PREAMBLE:-_CHECKSUM])
+    if (version := data[len(MAGIC)]) > CLIP_VERSION:
+        raise DmvcError(f"the stream has format version {version}, newer than the {CLIP_VERSION} of this dmvc-torch")
+    if version == CLIP_VERSION:
+        raise DmvcError("the stream holds a clip, which must come from a file; in Python, use decode_clip")
+    body = data[_PREAMBLE:-_CHECKSUM]
     if zlib.crc32(data[:-_CHECKSUM]) != int.from_bytes(data[-_CHECKSUM:]):
-        raise DmvcError(f"the stream is {'cut short or ' * _ends_early(reader)}damaged: its checksum does not match")
+        cut = _ends_early(BitReader(body))
+        raise DmvcError(f"the stream is {'cut short or ' * cut}damaged: its checksum does not match")
+    if version < 1:
+        raise damaged("it has no valid version")
+    return parse(body, _read_body)
+
+
+def parse(data: bytes, fields: Callable[[BitReader], Parsed]) -> Parsed:
+    """The fields must fill the data."""
+    reader = BitReader(data)
     try:
-        stream = _read_body(reader)
+        parsed = fields(reader)
     except OutOfBitsError:
         raise damaged("a field reaches past its end") from None
-    if version < 1 or reader.remaining >= 8 or reader.unsigned(reader.remaining):
-        raise damaged("it has no valid version, or data after its last word")
-    return stream
+    if reader.remaining >= 8 or reader.unsigned(reader.remaining):
+        raise damaged("it has data after its last word")
+    return parsed
 
 
 def read_stream(path: Path) -> tuple[Stream, int]:
@@ -159,18 +164,48 @@ def _ends_early(reader: BitReader) -> bool:
     return False
 
 
-def _read_body(reader: BitReader) -> Stream:
+def write_header(out: BitWriter, header: Header, receipt: Receipt | None) -> None:
+    out.golomb(CODECS.index(header.codec), 1)
+    out.unsigned(receipt is not None, 1)
+    out.golomb(header.width - 1, 9)
+    out.golomb(header.height - 1, 9)
+    out.unsigned(header.colour, 1)
+    out.unsigned(header.quality, 7)
+    out.unsigned(header.index_check, 32)
+    if receipt is not None:
+        _write_receipt(out, receipt)
+
+
+def read_header(reader: BitReader) -> tuple[Header, Receipt | None]:
     codec = _named(CODECS, reader.golomb(1), "codec")
     received = reader.unsigned(1)
     width, height = reader.golomb(9) + 1, reader.golomb(9) + 1
     require_size(width, height, "the stream's picture")
-    header = Header(codec, width, height, bool(reader.unsigned(1)), reader.unsigned(7), reader.unsigned(32))
-    if not 1 <= header.quality <= 100:
-        raise damaged(f"its quality is {header.quality}")
-    receipt = _read_receipt(reader) if received else None
+    header = Header(codec, width, height, bool(reader.unsigned(1)), read_quality(reader), reader.unsigned(32))
+    return header, _read_receipt(reader) if received else None
+
+
+def read_quality(reader: BitReader) -> int:
+    if not 1 <= (quality := reader.unsigned(7)) <= 100:
+        raise damaged(f"its quality is {quality}")
+    return quality
+
+
+def write_words(out: BitWriter, stream: Stream) -> None:
+    out.golomb(len(stream.words), 4)
+    for word in stream.words:
+        _write_word(out, word, stream.crc_bits)
+
+
+def read_words(reader: BitReader, receipt: Receipt | None) -> tuple[StoredWord, ...]:
     crc_bits = FULL_CRC_BITS if receipt is None else receipt.crc_bits
-    atoms = _read_atoms(reader) if codec == GEOMETRIC else None
-    return Stream(header, tuple(_read_word(reader, crc_bits) for _ in range(reader.golomb(4))), receipt, atoms)
+    return tuple(_read_word(reader, crc_bits) for _ in range(reader.golomb(4)))
+
+
+def _read_body(reader: BitReader) -> Stream:
+    header, receipt = read_header(reader)
+    atoms = _read_atoms(reader) if header.codec == GEOMETRIC else None
+    return Stream(header, read_words(reader, receipt), receipt, atoms)
 
 
 def _write_atoms(out: BitWriter, atoms: AtomSection) -> None:
@@ -178,8 +213,7 @@ def _write_atoms(out: BitWriter, atoms: AtomSection) -> None:
     out.golomb(atoms.count, 8)
     out.unsigned(atoms.independent, 1)
     out.unsigned(atoms.dictionary, DICTIONARY_BITS)
-    out.golomb(len(atoms.coded), 8)
-    out.bits(np.unpackbits(np.frombuffer(atoms.coded, np.uint8)))
+    out.block(atoms.coded, 8)
 
 
 def _read_atoms(reader: BitReader) -> AtomSection:
@@ -187,7 +221,7 @@ def _read_atoms(reader: BitReader) -> AtomSection:
     if not RESOLUTIONS[0] <= rows <= RESOLUTIONS[1] or count > MOST_ATOMS:
         raise damaged(f"it has {count} atoms on {rows} rows")
     independent, dictionary = bool(reader.unsigned(1)), reader.unsigned(DICTIONARY_BITS)
-    return AtomSection(rows, count, independent, dictionary, np.packbits(reader.bits(8 * reader.golomb(8))).tobytes())
+    return AtomSection(rows, count, independent, dictionary, reader.block(8))
 
 
 def _write_receipt(out: BitWriter, receipt: Receipt) -> None:

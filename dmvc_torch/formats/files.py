@@ -1,9 +1,11 @@
 """Reading files, and writing several so that all appear whole or none does."""
 
 import os
+import re
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+import tempfile
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -11,7 +13,7 @@ from dmvc_torch.errors import DmvcError
 
 
 @contextmanager
-def _explained(action: str, path: Path) -> Iterator[None]:
+def explained(action: str, path: Path | str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -19,18 +21,25 @@ def _explained(action: str, path: Path) -> Iterator[None]:
 
 
 def read_file(path: Path) -> bytes:
-    with _explained("read", path):
+    with explained("read", path):
         return path.read_bytes()
 
 
-def require_writable(outputs: Iterable[Path], inputs: Iterable[Path] = ()) -> None:
-    """Fail before the work is done, if an output cannot be written or would replace an input or another output."""
+def require_writable(outputs: Iterable[Path], inputs: Iterable[Path] = (), folders: Collection[Path] = ()) -> None:
+    """Fail before the work is done, if an output cannot be written or would replace an input or another output.
+
+    folders: the outputs that become folders. Each must be new or empty.
+    """
     taken = {os.path.realpath(path): "an input" for path in inputs}
     for path in outputs:
-        with _explained("write", path):
-            if path.is_dir():
+        with explained("write", path):
+            if path in folders and path.exists() and (not path.is_dir() or any(path.iterdir())):
+                raise OSError("frames need a new or an empty folder")
+            if path.is_dir() and path not in folders:
                 raise OSError("it is a folder")
-            if _is_device(path):
+            if any(Path(os.path.realpath(each)) in Path(os.path.realpath(path)).parents for each in folders):
+                raise OSError("it is inside the folder of frames")
+            if is_device(path):
                 continue
             if role := taken.get(os.path.realpath(path)):
                 raise OSError(f"it is also {role}")
@@ -43,33 +52,56 @@ def require_writable(outputs: Iterable[Path], inputs: Iterable[Path] = ()) -> No
 
 
 def write_files(contents: Mapping[Path, bytes]) -> None:
-    """Write every file under a temporary name, and rename them once all are on the disk."""
-    staged: dict[Path, Path] = {}
+    with staging(*contents) as staged:
+        for (path, data), temporary in zip(contents.items(), staged, strict=True):
+            with explained("write", path), temporary.open("xb") as file:
+                file.write(data)
+
+
+@contextmanager
+def staging(*paths: Path) -> Iterator[list[Path]]:
+    """Yields a temporary name for each file or folder, and renames them once all are on the disk."""
+    staged = [_beside(Path(tempfile.gettempdir(), "device") if is_device(path) else path) for path in paths]
     try:
-        for path, data in contents.items():
-            with _explained("write", path):
-                if _is_device(path):
-                    path.write_bytes(data)
-                    continue
-                staged[path] = _beside(path)
-                with staged[path].open("xb") as file:
-                    file.write(data)
-                    file.flush()
-                    os.fsync(file.fileno())
-                if path.exists():
-                    shutil.copymode(path, staged[path])
-        for path, temporary in staged.items():
-            with _explained("write", path):
-                temporary.replace(os.path.realpath(path))
+        yield staged
+        for path, temporary in zip(paths, staged, strict=True):
+            with explained("write", path):
+                _finish(temporary, path)
+        for path, temporary in zip(paths, staged, strict=True):
+            with explained("write", path):
+                if not is_device(path):
+                    temporary.replace(os.path.realpath(path))
     finally:
-        for temporary in staged.values():
-            temporary.unlink(missing_ok=True)
+        for temporary in staged:
+            shutil.rmtree(temporary) if temporary.is_dir() else temporary.unlink(missing_ok=True)
 
 
-def _is_device(path: Path) -> bool:
+def _finish(temporary: Path, path: Path) -> None:
+    if temporary.is_dir():
+        return
+    with temporary.open("r+b") as file:
+        if is_device(path):
+            with path.open("wb") as device:
+                shutil.copyfileobj(file, device)
+            return
+        os.fsync(file.fileno())
+    if path.exists():
+        shutil.copymode(path, temporary)
+
+
+def is_device(path: Path) -> bool:
     """Such as /dev/null or a pipe, which a rename would replace."""
     return path.exists() and not path.is_file() and not path.is_dir()
 
 
 def _beside(path: Path) -> Path:
     return Path(os.path.realpath(path)).with_name(f".dmvc-{secrets.token_hex(8)}.part")
+
+
+def is_hidden(path: Path, below: Path) -> bool:
+    return any(part.startswith((".", "__MACOSX")) for part in path.relative_to(below).parts)
+
+
+def natural(path: Path) -> list[str]:
+    """im2 before im10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)]

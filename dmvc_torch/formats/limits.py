@@ -5,6 +5,7 @@ from dmvc_torch.errors import DmvcError
 MAX_PIXELS = 64_000_000
 RESOLUTIONS = (16, 256)  # rows of the grid that atoms lie on; the table of spectra grows with their cube
 MOST_ATOMS = 4096  # their Gram matrix then takes 134 MB
+MOST_FRAMES, MOST_GOP = 2**24, 512  # a GOP is held in memory
 
 
 def require_size(width: int, height: int, name: str) -> None:

@@ -18,6 +18,8 @@ from dmvc_torch.formats.limits import MAX_PIXELS, require_size
 
 Pixels = NDArray[np.uint8]
 
+PICTURE_SUFFIXES = {".png", ".jpg", ".jpeg", ".ppm", ".pgm", ".webp", ".bmp", ".tif", ".tiff", ".avif"}
+VIDEO_SUFFIXES = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".y4m", ".h264", ".264", ".hevc", ".ts", ".mpg")
 _SIDES = ("left", "right")
 _READ = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "GIF", "AVIF", "PPM", "JPEG2000", "QOI", "ICO", "TGA")
 _WRITE_OPTIONS: dict[str, dict[str, object]] = {
@@ -51,6 +53,20 @@ def read_picture(name: str | os.PathLike[str]) -> Pixels:
     path, side = split_side(name)
     with _opened(path) as picture:
         return _read_view(picture, path, side, side_by_side=path.suffix.lower() in (".jps", ".pns") or _is_jps(picture))
+
+
+def is_picture(path: Path) -> bool:
+    """Whether a file begins as a picture does, whatever is wrong with it then."""
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_READ):
+            return True
+    except Exception as error:
+        return not isinstance(error, UnidentifiedImageError | PermissionError)
+
+
+def is_video(name: object) -> bool:
+    """By its suffix alone."""
+    return isinstance(name, str | os.PathLike) and Path(name).suffix.lower() in VIDEO_SUFFIXES
 
 
 def picture_size(path: Path) -> tuple[int, int]:

@@ -53,7 +53,7 @@ class LDPCA(nn.Module):
         tables = {
             "bit_order": bit_order,
             "word_order": word_order,
-            "full_rate_check": checks,
+            "full_rate_check": checks.astype(np.int32),
             "cuts": transmission_order(length).astype(np.int32),
         }
         for name, table in tables.items():
@@ -66,7 +66,7 @@ class LDPCA(nn.Module):
         """The accumulated syndrome of bits [..., n], in transmission order: [..., n], of the same dtype."""
         self._require_length(bits, "bits")
         if bits.dim() == 1 and bits.device.type == "cpu":
-            return torch.from_numpy(self._sparse.encode(bits.numpy(force=True) != 0)).to(bits.dtype)
+            return torch.from_numpy(self._sparse.encode(bits.numpy(force=True)[None] != 0)[0]).to(bits.dtype)
         graph = self._graph(self.length, bits.device)
         syndrome = graph.syndrome(self._to_graph(bits.to(torch.uint8)), self.length)
         sent = syndrome.cumsum(0, dtype=torch.uint8).index_select(0, self.cuts.to(bits.device)) & 1
@@ -145,7 +145,7 @@ class LDPCA(nn.Module):
         return starts.index_fill_(0, self.cuts[:m].to(device, torch.int64) + 1, 1)[:-1].cumsum(0)
 
     def _graph(self, m: int, device: torch.device) -> Graph:
-        checks = self.full_rate_check.to(device)
+        checks = self.full_rate_check.to(device, torch.int64)
         return Graph(self._groups, checks if m == self.length else self._merged(m, device).index_select(0, checks))
 
     def _to_graph(self, values: Tensor) -> Tensor:

@@ -53,13 +53,19 @@ class ParitySource(Protocol):
 
 def crc(bits: Bits, length: int = FULL_CRC_BITS) -> int:
     """The low bits of the CRC-32 of a word, packed most significant bit first."""
-    return zlib.crc32(np.packbits(bits).tobytes()) % 2**length
+    return zlib.crc32(np.packbits(bits).data) % 2**length
 
 
 def protect(code: LDPCA, bits: Tensor) -> Reply:
     """What a camera keeps for one word [n]: the CRC, all parity, and the plain bits."""
-    plain = bits.byte().cpu().numpy()
-    return Reply(crc(plain), code.encode(bits).byte().cpu().numpy(), plain)
+    code._require_length(bits, "bits")
+    return protect_all(code, bits.byte().cpu().numpy()[None])[0]
+
+
+def protect_all(code: LDPCA, words: Bits) -> list[Reply]:
+    """The same for words [words, n], without torch's cost per call."""
+    parity = code._sparse.encode(words.view(np.bool_))
+    return [Reply(crc(plain), own, plain) for plain, own in zip(words, parity, strict=True)]
 
 
 class Camera:

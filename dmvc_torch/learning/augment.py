@@ -58,6 +58,10 @@ def vary_camera(view: Tensor, chance: Chance) -> Tensor:
     return view
 
 
+def to_bytes(view: Tensor) -> Tensor:
+    return view.round().clamp(0, 255).to(torch.uint8)
+
+
 def compress(view: Tensor, quality: int, chance: Chance) -> Tensor:
     """A uint8 view after JPEG or WebP, at about the fidelity of a `progressive` picture of this quality."""
     file = io.BytesIO()

@@ -10,9 +10,10 @@ import torch
 
 from dmvc_torch.codecs.geometric.panoramas import as_pose
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.files import is_hidden, natural
 from dmvc_torch.formats.pictures import notice
 from dmvc_torch.formats.poses import TABLE_SUFFIXES, PoseRow, read_pose_table
-from dmvc_torch.learning.scenes import find_pictures, is_hidden, natural
+from dmvc_torch.learning.scenes import find_pictures
 from dmvc_torch.sphere.epipolar import Pose
 
 _NEIGHBOURS = 4  # as in the paper, whose 54 pictures gave 216 pairs

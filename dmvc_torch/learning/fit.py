@@ -14,10 +14,12 @@ from torch.utils.data import DataLoader
 from dmvc_torch.codecs.inputs import as_device
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.learning.chance import Chance
-from dmvc_torch.learning.dataset import ContextBatches, Views, require_views
+from dmvc_torch.learning.clip_tiles import ClipTiles
+from dmvc_torch.learning.dataset import ContextBatches, TileSource
 from dmvc_torch.learning.prior import PriorTraining
 from dmvc_torch.learning.scenes import find_scenes
 from dmvc_torch.learning.settings import Training
+from dmvc_torch.learning.stereo_tiles import StereoTiles, Views, require_views
 from dmvc_torch.learning.trainer import build_trainer, read_state, require_not_beyond, supervised
 
 _HELD_OUT = 10  # one scene in this many
@@ -44,8 +46,8 @@ def train_prior(
     scenes: a folder as for `dmvc train prior`, or for each scene a list of two or more views.
     on_step gets the number of steps done, and the validations so far.
     """
-    views = find_scenes(Path(scenes)) if isinstance(scenes, str | os.PathLike) else scenes
-    require_views(views)
+    views = find_scenes(Path(scenes), clips=training.motion) if isinstance(scenes, str | os.PathLike) else scenes
+    require_views(views, training.motion)
     module = PriorTraining(prior, training.steps, training.learning_rate)
     if not module.parameter_groups():
         raise DmvcError(f"the prior {type(prior).__name__} has no parameters to train")
@@ -57,8 +59,11 @@ def train_prior(
     shuffled = Chance(training.seed).sample(list(views), len(views))
     count = max(1, len(views) // _HELD_OUT)
     held_out, kept = shuffled[:count], shuffled[count:] or shuffled  # a single scene has to serve for both
-    batches = ContextBatches(kept, training.textures, training.batch_size, f"{training.seed} from {done}")
-    fixed = ContextBatches(held_out, (), training.batch_size, "validation", reuse=0.5)
+    sources: list[TileSource] = [StereoTiles(kept, training.textures), StereoTiles(held_out)]
+    if training.motion:
+        sources = [ClipTiles(kept, training.textures, prior), ClipTiles(held_out, (), None)]
+    batches = ContextBatches(sources[0], training.batch_size, f"{training.seed} from {done}")
+    fixed = ContextBatches(sources[1], training.batch_size, "validation", reuse=0.5)
     validation = list(
         itertools.islice(fixed, min(_VALIDATION_BATCHES, 1 + training.steps // _STEPS_PER_VALIDATION_BATCH))
     )

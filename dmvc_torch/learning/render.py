@@ -23,19 +23,20 @@ def render_views(texture: Callable[[], Tensor], size: tuple[int, int], places: l
         slant_x, slant_y = (chance.gauss(0, spread) * nearest / width for spread in (0.15, 0.3))
         seen_x = x + place * (disparity + slant_x * (x - width / 2) + slant_y * (y - height / 2))
         seen_y = y.expand_as(seen_x)
-        colours = _look_up(texture(), seen_x, seen_y, chance)
-        views = colours if layer == 0 else views.lerp(colours, _cut_out(seen_x / width, seen_y / width, width, chance))
+        colours = look_up(texture(), seen_x, seen_y, chance)
+        views = colours if layer == 0 else views.lerp(colours, cut_out(seen_x / width, seen_y / width, width, chance))
     return views
 
 
-def _look_up(texture: Tensor, x: Tensor, y: Tensor, chance: Chance) -> Tensor:
+def look_up(texture: Tensor, x: Tensor, y: Tensor, chance: Chance, mode: str = "bicubic") -> Tensor:
+    """A random part of a texture [C, h, w], at the pixels x and y, [views, H, W]."""
     height, width = texture.shape[1:]
     zoom, left, top = chance.uniform(0.75, 1.1), chance.uniform(-1, 0), chance.uniform(-1, 0)
     grid = torch.stack([left + 2 * zoom * x / width, top + 2 * zoom * y / height], dim=-1)
-    return functional.grid_sample(texture.expand(len(x), -1, -1, -1), grid, "bicubic", "reflection", False)
+    return functional.grid_sample(texture.expand(len(x), -1, -1, -1), grid, mode, "reflection", False)
 
 
-def _cut_out(x: Tensor, y: Tensor, width: int, chance: Chance) -> Tensor:
+def cut_out(x: Tensor, y: Tensor, width: int, chance: Chance) -> Tensor:
     """The opacity of a random shape: where a smooth random field, or a few half planes, are positive."""
     if chance.happens(0.5):
         cells = chance.randint(3, 9)

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.pictures import picture_size
+from dmvc_torch.formats.files import is_hidden, natural
+from dmvc_torch.formats.pictures import PICTURE_SUFFIXES, is_video, picture_size
 
-_SUFFIXES = {".png", ".jpg", ".jpeg", ".ppm", ".pgm", ".webp", ".bmp", ".tif", ".tiff", ".avif"}
 _STEREO_PHOTOS = {".mpo", ".jps"}
 _NOT_A_VIEW = re.compile(r"(^|[^a-z])(disp|depth|mask|occ|flow)", re.IGNORECASE)  # ground truth beside the views
 _PAIR_FOLDERS = (("left", "right"), ("up", "down"), ("image_2", "image_3"), ("image_0", "image_1"))
@@ -16,26 +16,34 @@ _MOST_VIEWS = 64  # a folder with more is a collection, not one scene
 Scene = tuple[str, ...]  # its views, as names for `read_picture`, in their order along the baseline
 
 
-def find_scenes(*folders: Path) -> list[Scene]:
-    """At any depth: folders with the views of one scene, left and right folders with equal names, and stereo photos."""
+def find_scenes(*folders: Path, clips: bool = False) -> list[Scene]:
+    """At any depth: folders with the views of one scene, left and right folders with equal names, and stereo photos.
+
+    With clips, each video file is a scene too.
+    """
     for folder in folders:
         if not folder.is_dir():
             raise DmvcError(f"{folder} is not a folder")
     if tuple(sorted(folder.name.lower() for folder in folders)) in map(tuple, map(sorted, _PAIR_FOLDERS)):
         groups = [(folders[0], list(_pairs(*folders)))]
     else:
-        groups = [(folder, list(_scenes_in(folder))) for folder in folders]
+        groups = [(folder, [*_scenes_in(folder), *(_clips_in(folder) if clips else ())]) for folder in folders]
     for folder, scenes in groups:
         if not scenes:
             found = "unpaired pictures only" if find_pictures(folder) else "no pictures"
             raise DmvcError(
                 f"{folder} holds {found}; expected a folder per scene, or left/ and right/ with equal names"
+                + ", or video files" * clips
             )
     return [scene for _, scenes in groups for scene in scenes]
 
 
 def find_pictures(folder: Path) -> list[Path]:
     return [path for path in sorted(folder.rglob("*")) if _is_view(path, folder)]
+
+
+def _clips_in(folder: Path) -> list[Scene]:
+    return [(str(path),) for path in sorted(folder.rglob("*")) if is_video(path) and not is_hidden(path, folder)]
 
 
 def _scenes_in(folder: Path) -> Iterator[Scene]:
@@ -73,14 +81,5 @@ def _one_size(views: list[str]) -> bool:
 
 
 def _is_view(path: Path, below: Path) -> bool:
-    is_picture = path.suffix.lower() in _SUFFIXES and path.is_file()
+    is_picture = path.suffix.lower() in PICTURE_SUFFIXES and path.is_file()
     return is_picture and not is_hidden(path, below) and not _NOT_A_VIEW.search(path.stem)
-
-
-def is_hidden(path: Path, below: Path) -> bool:
-    return any(part.startswith((".", "__MACOSX")) for part in path.relative_to(below).parts)
-
-
-def natural(path: Path) -> list[str]:
-    """im2 before im10."""
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)]

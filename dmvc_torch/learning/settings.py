@@ -18,6 +18,7 @@ class Training:
     bfloat16: bool = False  # twice as fast where the processor has it
     validate_every: int = 500  # steps
     textures: Sequence[object] = ()  # further pictures for the rendered scenes, which need no second view
+    motion: bool = False  # for clips: a scene may be [video file], and the others are rendered into clips
     state: Path | None = None  # written at each validation
     resume: bool = False  # from that state
 

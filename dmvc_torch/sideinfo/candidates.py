@@ -71,7 +71,15 @@ class Candidates:
     every stride-th block takes part, down and across.
     """
 
-    def __init__(self, reference: Tensor, region: Region, window: Window, bands: int = BANDS, stride: int = 1) -> None:
+    def __init__(
+        self,
+        reference: Tensor,
+        region: Region,
+        window: Window,
+        bands: int = BANDS,
+        stride: int = 1,
+        pixel_domain: bool = False,
+    ) -> None:
         self.window = window
         lines, down = _blocks_along(
             reference.mT, range(region.top, region.top + region.rows, stride), window.y, window.fineness
@@ -81,7 +89,7 @@ class Candidates:
             lines, range(region.left, region.left + region.columns, stride), window.x, window.fineness
         )
         pixels = patches.permute(0, 2, 4, 1, 3)  # [channels, 8, 8, places down, places across]
-        self._table = basis(reference)[:bands] @ pixels.reshape(len(reference), BANDS, -1)
+        self._table = basis(reference, pixel_domain)[:bands] @ pixels.reshape(len(reference), BANDS, -1)
         place = down[:, None, :, None] * patches.shape[-2] + across[None, :, None, :]
         self._place = place.flatten(0, 1)  # [candidates, rows, columns]
 

@@ -23,6 +23,11 @@ class Decoded:
         lower, upper, dc_known = (each[..., ::stride, ::stride] for each in (self.lower, self.upper, self.dc_known))
         return Decoded(lower, upper, dc_known, self.bands, self.step)
 
+    def of_frames(self, frames: int) -> list["Decoded"]:
+        """Where the channels are those of several frames: each frame's."""
+        parts = zip(self.lower.chunk(frames), self.upper.chunk(frames), strict=True)
+        return [Decoded(lower, upper, self.dc_known, self.bands, self.step) for lower, upper in parts]
+
     def centre(self, bands: slice) -> Tensor:
         return (self.lower[:, bands] + self.upper[:, bands]) / 2
 
@@ -31,8 +36,15 @@ class Decoded:
 
     def squared_miss(self, bands: slice, candidates: Tensor) -> Tensor:
         """How far candidates [channels, bands, k, rows, columns] are from the bins, summed to [k, rows, columns]."""
+        return self._squares(bands, candidates).sum((0, 1)) * self.dc_known
+
+    def squared_misses(self, bands: slice, candidates: Tensor) -> Tensor:
+        """The same for each channel, where those are frames: [channels, k, rows, columns]."""
+        return self._squares(bands, candidates).sum(1) * self.dc_known
+
+    def _squares(self, bands: slice, candidates: Tensor) -> Tensor:
         miss = (candidates - self.centre(bands)[:, :, None]).abs_().sub_(self.slack(bands)[:, :, None]).relu_()
-        return miss.square_().sum((0, 1)) * self.dc_known
+        return miss.square_()
 
     def informative(self, prediction: Tensor) -> Tensor:
         """Where the bin's centre is a fair target for a fit: not where a prediction [..., bands, rows, columns]

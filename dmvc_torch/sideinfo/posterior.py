@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.sideinfo.candidates import Window
+from dmvc_torch.sideinfo.flow import decay
 
 # A neighbour's shift differs by about these many pixels with these probabilities, to either side and independently.
 _SLANT = ((0.5, 0.15), (1.0, 0.07))
 _OUTLIERS = 0.15  # the share of blocks whose own evidence says nothing about their neighbours
+_AT_REST = 0.75
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,23 @@ class Match:
         return self.window.shifts(self.posterior)[self.posterior.max(0).indices].permute(2, 0, 1)
 
 
+@dataclass(frozen=True)
+class Shifts:
+    """Where each block of some frames was found in each reference."""
+
+    vectors: Tensor  # [frames, references, 2, rows, columns]: x and y in pixels
+    share: Tensor  # [frames, references, rows, columns]: the posterior of the reference
+    confidence: Tensor  # the same shape: the posterior of that very vector
+
+    @classmethod
+    def of(cls, matches: list[Match], like: Tensor) -> "Shifts":
+        """For one frame. like: any tensor [..., rows, columns]."""
+        values = like.new_zeros(1, len(matches), 4, *like.shape[-2:])
+        for match, place in zip(matches, values[0], strict=True):
+            place[:2], place[2], place[3] = match.most_probable(), match.posterior.sum(0), match.posterior.amax(0)
+        return cls(values[:, :, :2], values[:, :, 2], values[:, :, 3])
+
+
 def neighbour_prior(log_likelihood: Tensor, window: Window | None, smoothness: Smoothness) -> Tensor:
     """The log prior of each block's candidates, given the log likelihoods of the others.
 
@@ -49,6 +68,17 @@ def neighbour_prior(log_likelihood: Tensor, window: Window | None, smoothness: S
     anywhere = 0.9 * posterior.mean((1, 2), keepdim=True) + 0.1 / count
     nearby = _sum_of_neighbours(posterior, smoothness.share_reach).clamp_(min=0).add_(1e-3 * anywhere)
     return (nearby * ((1 - smoothness.jump) / nearby.sum(0))).add_(smoothness.jump * anywhere).log_()
+
+
+def initial_motion_prior(window: Window, like: Tensor) -> Tensor:
+    """The log prior of Varodayan et al., section 5, [candidates, 1, 1]: along each axis, 3/4 for no motion.
+
+    Equal values are set a little apart, nearer shifts first, so that every machine keeps the same candidates.
+    """
+    shifts, others = window.shifts(like), max(window.shape[0] - 1, 1)
+    per_axis = torch.where(shifts == 0, math.log(_AT_REST), math.log((1 - _AT_REST) / others))
+    tilt = 1e-3 * (shifts - torch.tensor([0.27, 0.11]).to(like)).square().sum(1)
+    return (per_axis.sum(1) - tilt).log_softmax(0).view(-1, 1, 1)
 
 
 def normalise(log_weight: Tensor) -> Tensor:
@@ -72,11 +102,5 @@ def _blur(probability: Tensor, window: Window | None) -> Tensor:
 
 def _sum_of_neighbours(values: Tensor, reach: float) -> Tensor:
     """Weighted by exp(-distance / reach) along both axes, without the block itself."""
-    down, across = (_decay(size, reach, values) for size in values.shape[1:])
+    down, across = (decay(size, reach, values) for size in values.shape[1:])
     return (down @ (values @ across)).sub_(values)
-
-
-def _decay(size: int, reach: float, like: Tensor) -> Tensor:
-    place = torch.arange(size, dtype=like.dtype, device=like.device)
-    distance = (place - place[:, None]).abs() / reach
-    return (-distance).exp() * (distance < 12)

@@ -12,6 +12,11 @@ from torch import Tensor
 from dmvc_torch.sideinfo.laplacian import log_mass, mean_in_bin
 
 
+def central(lower: Tensor, upper: Tensor, candidate: Tensor, scale: Tensor, weight: Tensor) -> Tensor:
+    """The bin's centre, as in JPEG."""
+    return (lower + upper) / 2
+
+
 def nearest_neighbour(lower: Tensor, upper: Tensor, candidate: Tensor, scale: Tensor, weight: Tensor) -> Tensor:
     """The blended candidate of eq. 5, clamped to the bin."""
     return _average(candidate, weight).clamp(lower, upper)
@@ -34,6 +39,7 @@ def _average(values: Tensor, weight: Tensor) -> Tensor:
 
 
 RECONSTRUCTIONS: dict[str, Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]] = {
+    "central": central,
     "nearest": nearest_neighbour,
     "one": one_disparity,
     "multi": multi_disparity,

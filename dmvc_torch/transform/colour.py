@@ -7,6 +7,7 @@ from torch.nn import functional
 _LUMA_WEIGHTS = (19595, 38470, 7471)  # in 1/65536; with these, `to_grey` equals Pillow's convert("L")
 _RED, _GREEN, _BLUE = 0.299, 0.587, 0.114
 _BLUE_RANGE, _RED_RANGE = 2 * (1 - _BLUE), 2 * (1 - _RED)
+BT601 = (_RED, _BLUE)
 MID_GREY = 128
 
 
@@ -26,15 +27,18 @@ def to_planes(picture: Tensor) -> list[Tensor]:
     return [_luma(picture).sub_(MID_GREY), _chroma(half, _luma(half))]
 
 
-def from_planes(planes: list[Tensor]) -> Tensor:
-    """The inverse of `to_planes`, with chroma interpolated. Returns float [..., C, H, W], not clamped."""
+def from_planes(planes: list[Tensor], matrix: tuple[float, float] = BT601) -> Tensor:
+    """The inverse of `to_planes`, with chroma interpolated. Returns float [..., C, H, W], not clamped.
+
+    matrix: the shares of red and of blue in luma.
+    """
     luma = planes[0] + MID_GREY
     if len(planes) == 1:
         return luma
     height, width = luma.shape[-2:]
     chroma = functional.interpolate(planes[1].reshape(-1, *planes[1].shape[-3:]), scale_factor=2, mode="bicubic")
     chroma = chroma[..., :height, :width].reshape(*luma.shape[:-3], 2, height, width)
-    return _rgb(luma, chroma)
+    return _rgb(luma, chroma, *matrix)
 
 
 def to_ycbcr(picture: Tensor) -> Tensor:
@@ -54,9 +58,9 @@ def _chroma(picture: Tensor, luma: Tensor) -> Tensor:
     return torch.cat([(picture[..., 2:, :, :] - luma) / _BLUE_RANGE, (picture[..., :1, :, :] - luma) / _RED_RANGE], -3)
 
 
-def _rgb(luma: Tensor, chroma: Tensor) -> Tensor:
-    blue, red = luma + _BLUE_RANGE * chroma[..., :1, :, :], luma + _RED_RANGE * chroma[..., 1:, :, :]
-    return torch.cat([red, (luma - _RED * red - _BLUE * blue) / _GREEN, blue], dim=-3)
+def _rgb(luma: Tensor, chroma: Tensor, of_red: float = _RED, of_blue: float = _BLUE) -> Tensor:
+    blue, red = luma + 2 * (1 - of_blue) * chroma[..., :1, :, :], luma + 2 * (1 - of_red) * chroma[..., 1:, :, :]
+    return torch.cat([red, (luma - of_red * red - of_blue * blue) / (1 - of_red - of_blue), blue], dim=-3)
 
 
 def _luma(picture: Tensor) -> Tensor:

@@ -1,4 +1,7 @@
-"""The orthonormal 8x8 DCT. Bands are ordered by diagonal, from DC up, so a range of diagonals is a slice."""
+"""The orthonormal 8x8 DCT. Bands are ordered by diagonal, from DC up, so a range of diagonals is a slice.
+
+In the pixel domain the transform only reorders: the bands are a block's pixels, spread so that the first few cover it.
+"""
 
 import math
 from functools import cache
@@ -23,15 +26,20 @@ def bands_of_diagonals(first: int, last: int) -> slice:
 
 
 @cache
-def _basis() -> NDArray[np.float64]:
+def _basis(pixel_domain: bool) -> NDArray[np.float64]:
+    if pixel_domain:
+        dither = np.zeros((1, 1))
+        while len(dither) < BLOCK:  # Bayer's matrix
+            dither = np.block([[4 * dither, 4 * dither + 2], [4 * dither + 3, 4 * dither + 1]])
+        return np.eye(BANDS)[dither.argsort(axis=None)]
     frequency, pixel = np.ogrid[:BLOCK, :BLOCK]
     line = np.cos((2 * pixel + 1) * frequency * math.pi / (2 * BLOCK)) * np.sqrt((1 + (frequency > 0)) / BLOCK)
     return np.kron(line, line)[list(BAND_ORDER)]
 
 
-def basis(like: Tensor) -> Tensor:
+def basis(like: Tensor, pixel_domain: bool = False) -> Tensor:
     """[bands, pixels], with the device and dtype of `like`."""
-    return torch.tensor(_basis(), dtype=like.dtype).to(like.device)
+    return torch.tensor(_basis(pixel_domain), dtype=like.dtype).to(like.device)
 
 
 def blocks_along(pixels: int) -> int:
@@ -47,19 +55,19 @@ def pad_to_blocks(planes: Tensor) -> Tensor:
     return padded.view(*planes.shape[:-2], *padded.shape[-2:])
 
 
-def dct(planes: Tensor) -> Tensor:
-    """[..., H, W] of any size to coefficients [..., bands, rows, columns]."""
+def dct(planes: Tensor, bands: int = BANDS, *, pixel_domain: bool = False) -> Tensor:
+    """[..., H, W] of any size to the first coefficients, [..., bands, rows, columns]."""
     blocks = pad_to_blocks(planes).unflatten(-1, (-1, BLOCK)).unflatten(-3, (-1, BLOCK)).transpose(-3, -2)
     *batch, rows, columns, _, _ = blocks.shape
-    stack = blocks.reshape(-1, rows * columns, BANDS).mT
-    return _product(basis(planes).expand(len(stack), -1, -1), stack).view(*batch, BANDS, rows, columns)
+    stack, matrix = blocks.reshape(-1, rows * columns, BANDS).mT, basis(planes, pixel_domain)[:bands]
+    return _product(matrix.expand(len(stack), -1, -1), stack).view(*batch, bands, rows, columns)
 
 
-def inverse_dct(coefficients: Tensor) -> Tensor:
-    """[..., bands, rows, columns] to [..., 8 rows, 8 columns]."""
-    *batch, _, rows, columns = coefficients.shape
-    stack = coefficients.reshape(-1, BANDS, rows * columns).mT
-    blocks = _product(stack, basis(coefficients).expand(len(stack), -1, -1))
+def inverse_dct(coefficients: Tensor, *, pixel_domain: bool = False) -> Tensor:
+    """[..., bands, rows, columns] to [..., 8 rows, 8 columns]. Bands beyond those given are 0."""
+    *batch, bands, rows, columns = coefficients.shape
+    stack = coefficients.reshape(-1, bands, rows * columns).mT
+    blocks = _product(stack, basis(coefficients, pixel_domain)[:bands].expand(len(stack), -1, -1))
     return blocks.view(-1, columns, BLOCK, BLOCK).transpose(1, 2).reshape(*batch, rows * BLOCK, columns * BLOCK)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,7 @@ _JPEG_CHROMA = (
     *(47, 66, 99, 99, 99, 99, 99, 99),
     *(99,) * 32,
 )
+_FLAT = (24,) * 64  # gives about the PSNR of table K.1
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,9 @@ class Quantiser:
         """[bands, 1, 1]."""
         return _per_band(self.steps, like)
 
-    def quantise(self, coefficients: Tensor) -> Tensor:
-        """Returns whole numbers in the coefficients' dtype."""
-        return index_of(coefficients / self.step(coefficients), _per_band(self.rounding, coefficients))
+    def quantise(self, coefficients: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """Returns whole numbers, in the coefficients' dtype or in an integer one."""
+        return index_of(coefficients / self.step(coefficients), _per_band(self.rounding, coefficients), dtype)
 
     def bin(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         """The lower and upper end of the coefficients that give these indices."""
@@ -51,9 +53,10 @@ class Quantiser:
         return lower_edge(indices, rounding) * step, lower_edge(indices + 1, rounding) * step
 
 
-def index_of(in_steps: Tensor, rounding: Tensor) -> Tensor:
+def index_of(in_steps: Tensor, rounding: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """The index of the bin that holds a value."""
-    return rounding.copysign(in_steps).add_(in_steps).trunc_()
+    moved = rounding.copysign(in_steps).add_(in_steps)
+    return moved.trunc_() if dtype is None else moved.to(dtype)
 
 
 def lower_edge(index: Tensor, rounding: Tensor | float) -> Tensor:
@@ -61,13 +64,13 @@ def lower_edge(index: Tensor, rounding: Tensor | float) -> Tensor:
     return torch.where(index > 0, index - rounding, index - 1 + rounding)
 
 
-def jpeg_quantiser(quality: int, chroma: bool = False) -> Quantiser:
-    """The Annex K table on libjpeg's quality scale: 50 is the table itself."""
+def jpeg_quantiser(quality: int, chroma: bool = False, flat: bool = False) -> Quantiser:
+    """The Annex K table, or a flat one, on libjpeg's quality scale: 50 is the table itself."""
     percent = 5000 // quality if quality < 50 else 200 - 2 * quality
-    table = _JPEG_CHROMA if chroma else _JPEG_LUMA
+    table = _FLAT if flat else _JPEG_CHROMA if chroma else _JPEG_LUMA
     steps = tuple(float(min(max((table[place] * percent + 50) // 100, 1), 255)) for place in BAND_ORDER)
     return Quantiser(steps, (0.5,) * len(steps))
 
 
 def _per_band(values: tuple[float, ...], like: Tensor) -> Tensor:
-    return torch.tensor(values, dtype=like.dtype).to(like.device).view(-1, 1, 1)
+    return torch.from_numpy(np.array(values).reshape(-1, 1, 1)).to(like)

@@ -1,11 +1,12 @@
-"""Rate-distortion plots."""
+"""Rate-distortion plots, and traces over a clip."""
 
 from collections.abc import Mapping
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from dmvc_torch.evaluation.curves import Curve
+from dmvc_torch.evaluation.curves import Curve, Trace
 
 _MARGIN = 1.5  # dB around the first curve
 
@@ -14,6 +15,23 @@ def plot_curves(curves: Mapping[str, Curve], title: str = "") -> Figure:
     """PSNR against bits per pixel, in the range of the first curve."""
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
     draw_curves(figure.subplots(), curves, title)
+    return figure
+
+
+def plot_traces(traces: Mapping[str, Trace], title: str = "") -> Figure:
+    """Each frame's bytes, and below them its PSNR."""
+    figure = Figure(figsize=(7.2, 5.6), layout="constrained")
+    rate, quality = figure.subplots(2, sharex=True)
+    for name, trace in traces.items():
+        rate.plot(trace.bytes, marker=".", label=name)
+        quality.plot(trace.psnr, marker=".")
+    rate.set(ylabel="bytes", ylim=(0, None))
+    rate.set_title(title, parse_math=False)
+    quality.set(xlabel="frame", ylabel="PSNR in dB")
+    quality.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for axes in (rate, quality):
+        axes.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 

@@ -2,21 +2,36 @@ import json
 
 import pytest
 import torch
-from scenery import views
+from scenery import clip, views, write_video
 from torch import nn
 from torch.distributions import Laplace
 
-from dmvc_torch import DmvcError, LaplacianPrior, Training, decode, encode, load_prior, train_prior
+from dmvc_torch import (
+    DmvcError,
+    LaplacianPrior,
+    Training,
+    decode,
+    decode_clip,
+    encode,
+    encode_clip,
+    load_prior,
+    train_prior,
+)
 from dmvc_torch.cli import main
+from dmvc_torch.formats.display import from_picture
+from dmvc_torch.formats.frames import to_av
 from dmvc_torch.formats.pictures import to_pillow
-from dmvc_torch.learning import dataset
+from dmvc_torch.learning import clip_tiles, dataset, stereo_tiles
+from dmvc_torch.sideinfo.candidates import Region
 
 SCENES = [views(112, 128, (3 + seed, 0), channels=3, seed=seed) for seed in range(3)]
 
 
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(dataset, "_TILE", (12, 12))
+    monkeypatch.setattr(stereo_tiles, "_TILE", (12, 12))
+    monkeypatch.setattr(clip_tiles, "_TILE", Region(0, 0, 12, 12))
+    monkeypatch.setattr(clip_tiles, "_SIDE", 96)
     monkeypatch.setattr(dataset, "_CROP", 6)
 
 
@@ -41,6 +56,13 @@ def test_training_lowers_the_real_bytes_of_an_unchanged_buffer():
     assert [each.step for each in validations] == [20, 40]
     before, after = (len(decode(buffer, [reference], prior=each).received) for each in (PerBand(), prior))
     assert after < 0.7 * before
+
+
+def test_training_for_motion_on_scenes_and_video_files_lowers_a_clips_bytes(tmp_path):
+    video = write_video(tmp_path / "clip.mkv", [to_av(from_picture(each)) for each in clip(6, 40, 120).numpy()])
+    prior, buffer = PerBand(), encode_clip(clip(2, 32, 48, seed=7), quality=80)
+    train_prior(prior, [[video], SCENES[0], [video]], Training(steps=12, batch_size=8, learning_rate=0.6, motion=True))
+    assert decode_clip(buffer, prior=prior).received_bytes < 0.9 * decode_clip(buffer, prior=PerBand()).received_bytes
 
 
 def test_the_seed_decides_the_result():

@@ -27,7 +27,8 @@ class Hypotheses:
 class WordEstimator:
     """Side information for a word's indices, [bands * blocks, levels], as a function of what its parity says."""
 
-    def __init__(self, references: list[Hypotheses], levels: int) -> None:
+    def __init__(self, references: list[Hypotheses], levels: int, haste: int = 1) -> None:
+        self._haste = haste  # divides the number of steps
         self._fineness = min(4, max(1, 512 // levels))  # many levels mean fine steps, which need no finer points
         self._blenders = [Blender(each.candidates, levels, self._fineness) for each in references]
         self._log_prior = torch.cat([each.log_prior for each in references])
@@ -44,7 +45,7 @@ class WordEstimator:
             self._restart()
         else:
             self._rounds += 1
-            if self._rounds % (_ROUNDS_PER_STEP * self._dearness**2) == 0:
+            if self._rounds % (_ROUNDS_PER_STEP * self._haste * self._dearness**2) == 0:
                 self._step(likelihood.view_as(self._side_information))
         return self._side_information.flatten(0, 1)
 
@@ -53,7 +54,7 @@ class WordEstimator:
         self(None)
         levels = self._side_information.shape[-1]
         likelihood = torch.zeros_like(self._side_information).scatter_(2, indices.long()[..., None] + levels // 2, 1)
-        for _ in range(max(2, _FIT_STEPS // self._dearness)):
+        for _ in range(max(2, _FIT_STEPS // (self._dearness * self._haste))):
             self._step(likelihood)
         return self._scales
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from dmvc_torch.sideinfo.candidates import Candidates, Region, Window
 from dmvc_torch.sideinfo.laplacian import log_mass
-from dmvc_torch.transform.dct import BANDS
+from dmvc_torch.transform.dct import BANDS, BLOCK
 
 _FIRST_SCALE = 24.0  # of the DC's noise: 3 grey levels
 _AFTER_DC = 0.6  # the noise of the first AC bands, relative to the DC's
@@ -20,11 +20,13 @@ class Search:
     Without a reference number, the planes are flat: the one candidate stands for blocks that match nothing.
     """
 
-    def __init__(self, reference: int | None, planes: Tensor, region: Region, window: Window, bands: int) -> None:
-        self.reference, self.window = reference, window
-        self.candidates = Candidates(planes, region, window, bands)
+    def __init__(
+        self, reference: int | None, planes: Tensor, region: Region, window: Window, bands: int, pixel_domain: bool
+    ) -> None:
+        self.reference, self.window, self._pixel_domain = reference, window, pixel_domain
+        self.candidates = Candidates(planes, region, window, bands, pixel_domain=pixel_domain)
         self.scale = planes.new_zeros(len(planes), BANDS)
-        self.scale[:, 0] = _UNMATCHED_DC_SCALE if reference is None else _FIRST_SCALE
+        self.scale[:, 0] = (_UNMATCHED_DC_SCALE if reference is None else _FIRST_SCALE) / (BLOCK if pixel_domain else 1)
         self.log_likelihood = planes.new_zeros(len(window.shifts(planes)), region.rows, region.columns)
         self.ac_log_likelihood = torch.zeros_like(self.log_likelihood)
 
@@ -32,7 +34,9 @@ class Search:
         """Carry the scales on to the next bands. best: each block's most probable candidate, [1, rows, columns]."""
         before = slice(bands.start - min(3, max(1, bands.start - 1)), bands.start)
         known = self.scale[:, before].log().mean(1, keepdim=True).exp()
-        if bands.start == 1:
+        if self._pixel_domain:
+            self.scale[:, bands] = known
+        elif bands.start == 1:
             self.scale[:, bands] = _UNMATCHED_AC_SCALE if self.reference is None else known * _AFTER_DC
         elif self.reference is None:
             self.scale[:, bands] = known * _UNMATCHED_FALL

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from dmvc_torch.codecs.options import DecodeOptions
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.container import Receipt, damaged
+from dmvc_torch.sideinfo.candidates import Window
 from dmvc_torch.sideinfo.reconstruction import RECONSTRUCTIONS
 
 _WIDEST_SEARCH = 1024  # pixels from end to end; memory grows with it
@@ -17,6 +18,8 @@ class Settings:
     search: tuple[Span, ...]  # one per reference; empty if the decoder finds them
     half_pixel: bool
     reconstruction: str
+    motion: Window | None = None  # in a clip: where the first reference, a frame of the same camera, is searched
+    in_clip: bool = False
 
     def stored(self) -> tuple[int, ...]:
         """What a replay must repeat: nothing for the defaults. The reconstruction has no effect on the rate."""
@@ -25,17 +28,24 @@ class Settings:
         return (int(self.half_pixel), *(end for span in self.search for end in span))
 
 
-def settle(options: DecodeOptions, receipt: Receipt | None, references: int, width: int) -> Settings:
+def reconstruction_of(options: DecodeOptions) -> str:
     reconstruction = options.reconstruction or "one"
     if reconstruction not in RECONSTRUCTIONS:
         raise DmvcError(f"unknown reconstruction {reconstruction!r}; choose from {', '.join(RECONSTRUCTIONS)}")
-    search = () if options.search is None else _spans(options.search, references, width)
+    return reconstruction
+
+
+def settle(options: DecodeOptions, receipt: Receipt | None, references: int, width: int) -> Settings:
+    reconstruction = reconstruction_of(options)
+    if options.motion is not None:
+        raise DmvcError("the option motion applies to clips only")
+    search = () if options.search is None else checked_spans(options.search, references, width)
     if receipt is None:
         return Settings(search, options.half_pixel is not False, reconstruction)
     half_pixel, *ends = receipt.settings or (1,)
     if half_pixel not in (0, 1) or len(ends) not in (0, 2 * references):
         raise damaged("its decoder settings are not those of em")
-    stored = _spans(list(zip(ends[::2], ends[1::2], strict=True)), references, width) if ends else ()
+    stored = checked_spans(list(zip(ends[::2], ends[1::2], strict=True)), references, width) if ends else ()
     if options.half_pixel not in (None, bool(half_pixel)):
         raise DmvcError(f"the stream was received with {'half' if half_pixel else 'whole'}-pixel candidates")
     if search and sorted(search) != sorted(stored) and options.oracle is None:
@@ -43,7 +53,7 @@ def settle(options: DecodeOptions, receipt: Receipt | None, references: int, wid
     return Settings(stored, bool(half_pixel), reconstruction)
 
 
-def _spans(given: object, references: int, width: int) -> tuple[Span, ...]:
+def checked_spans(given: object, references: int, width: int) -> tuple[Span, ...]:
     spans = list(given) if isinstance(given, list | tuple) else [given]
     if len(spans) == 2 and all(isinstance(end, int) for end in spans):
         spans = [spans]

@@ -7,21 +7,26 @@ from torch.nn import functional
 from dmvc_torch.codecs.em.iteration import Hypotheses, WordEstimator
 from dmvc_torch.codecs.em.search import Search
 from dmvc_torch.codecs.em.settings import Settings
+from dmvc_torch.codecs.wynerziv.decoder import Reconstruction
 from dmvc_torch.codecs.wynerziv.layout import CHROMA, LUMA, Layout, Stage, region_of
 from dmvc_torch.codecs.wynerziv.words import planes_needed
 from dmvc_torch.sideinfo.candidates import Region, Window
-from dmvc_torch.sideinfo.posterior import Match, Smoothness, neighbour_prior, normalise
+from dmvc_torch.sideinfo.posterior import Match, Shifts, Smoothness, initial_motion_prior, neighbour_prior, normalise
 from dmvc_torch.sideinfo.reconstruction import RECONSTRUCTIONS
 from dmvc_torch.sideinfo.search import narrow_window, wide_windows
 from dmvc_torch.transform.dct import BANDS, dct, inverse_dct
 
 _SHIFTS = Smoothness(vote_reach=3.5, vote_weight=0.3, share_reach=0.6, jump=0.015)
+_INITIAL_POWER = 0.2  # what is left of the initial prior of motion once neighbours vote; found on rendered clips
 _REFERENCES = Smoothness(vote_reach=1.0, vote_weight=0.4, share_reach=1.0, jump=0.05)
 # The bands' noises go together, so their product overstates the odds between two references that both match.
 # Those odds count to these powers, found on the training scenes: in a word's prior, and in the reconstruction.
 _ODDS_IN_WORD, _ODDS_IN_PICTURE = 0.15, 0.03
 _WIDE_BANDS = 3  # the range is found once the DC and the first diagonal are decoded
 _KEPT, _KEPT_WHILE_WIDE = 24, 96  # the most probable candidates of each block and search that a word blends
+# A clip has many frames to get through: its late stages blend fewer candidates, its last one is not searched, and it
+# takes half the steps of EM. On rendered clips that halves the time, and costs 0.2% of the bytes.
+_LATE_BANDS, _KEPT_LATE, _MOTION_BANDS, _CLIP_HASTE = 6, 8, 21, 2
 
 
 class TileDecoder:
@@ -41,14 +46,18 @@ class TileDecoder:
         self._layout, self._references, self._settings, self._tile = layout, references, settings, tile
         self._device = device
         self._planes: list[Tensor] = []
-        self._wide = bool(references) and not settings.search
+        self._central: list[Tensor] = []
+        self._pixel_domain = layout.scheme.pixel_domain
+        windows = [] if settings.motion is None else [(0, settings.motion)]
+        views = range(len(windows), len(references))
+        self._wide = bool(views) and not settings.search
         if self._wide:
-            wide = wide_windows(layout.width, layout.height)
-            windows = [(number, window) for number in range(len(references)) for window in wide]
+            windows += [(number, window) for number in views for window in wide_windows(layout.width, layout.height)]
         else:
-            windows = [(number, self._fine(Window(x=span))) for number, span in enumerate(settings.search)]
+            windows += [(n, self._fine(Window(x=span))) for n, span in zip(views, settings.search, strict=True)]
         self._begin(LUMA, windows)
-        self._from_oracle = None if original is None else self._oracle_prior(dct(tile.of_pixels(original)))
+        self._luma_like = self._known
+        self._from_oracle = None if original is None else self._oracle_prior(tile.of_pixels(original))
         self._renew_posterior()
 
     def side_information(self, stage: Stage, levels: int) -> WordEstimator:
@@ -59,22 +68,27 @@ class TileDecoder:
         self._prepare(stage)
         if indices.numel():
             step = self._quantiser.step(indices)[stage.bands, 0, 0]
-            scales = self._estimator(stage, max(2, 2 ** planes_needed(indices))).fit_scales(indices.flatten(0, 1))
+            estimator = self._estimator(stage, max(2, 2 ** planes_needed(indices)))
+            scales = estimator.fit_scales(indices.flatten(0, 1))
             for search, scale in zip(self._searches, scales, strict=True):
                 search.scale[:, stage.bands] = scale.view(len(indices), -1) * step
         stage.put(self._indices, indices)
         stage.put(self._known, torch.ones_like(indices))
-        self._observe(stage.bands)
+        if not self._settings.in_clip or stage.bands.stop <= _MOTION_BANDS:
+            self._observe(stage.bands)
         if self._wide and stage.bands.stop >= _WIDE_BANDS:
             self._narrow()
         if stage.bands.stop == BANDS:
-            self._planes.append(inverse_dct(self._coefficients()))
+            self._planes.append(inverse_dct(self._coefficients(), pixel_domain=self._pixel_domain))
+            if self._settings.in_clip:
+                centres = self._indices.double() * self._quantiser.step(self._indices)
+                self._central.append(inverse_dct(centres, pixel_domain=self._pixel_domain))
 
     def matches(self) -> list[Match]:
         return self._matches
 
-    def reconstruct(self) -> list[Tensor]:
-        return self._planes
+    def reconstruct(self) -> Reconstruction:
+        return Reconstruction(self._planes, Shifts.of(self._matches, self._luma_like), self._central)
 
     def _begin(self, component: int, windows: list[tuple[int, Window]]) -> None:
         region = region_of(self._tile, component)
@@ -82,11 +96,12 @@ class TileDecoder:
         self._indices = torch.zeros(1 + component, BANDS, region.rows, region.columns, device=self._device)
         self._known = torch.zeros_like(self._indices)
         self._searches = [self._search(number, window) for number, window in windows]
-        self._searches.append(Search(None, self._indices.new_zeros(1 + component, 1, 1), region, Window(), BANDS))
+        flat = self._indices.new_zeros(1 + component, 1, 1)
+        self._searches.append(Search(None, flat, region, Window(), BANDS, self._pixel_domain))
 
     def _search(self, number: int, window: Window) -> Search:
         planes, region = self._references[number][self._component], region_of(self._tile, self._component)
-        return Search(number, planes, region, window, _WIDE_BANDS if self._wide else BANDS)
+        return Search(number, planes, region, window, _WIDE_BANDS if self._wide else BANDS, self._pixel_domain)
 
     def _fine(self, window: Window) -> Window:
         return window.refined(2) if self._settings.half_pixel else window
@@ -107,12 +122,13 @@ class TileDecoder:
         step = self._quantiser.step(self._indices)[stage.bands]
         hypotheses = []
         for search, log_posterior in zip(self._searches, self._tempered(_ODDS_IN_WORD), strict=True):
-            count = min(len(log_posterior), _KEPT_WHILE_WIDE if self._wide else _KEPT)
+            late = self._settings.in_clip and stage.bands.start >= _LATE_BANDS
+            count = min(len(log_posterior), _KEPT_WHILE_WIDE if self._wide else _KEPT_LATE if late else _KEPT)
             log_prior, chosen = log_posterior.topk(count, dim=0)
             candidates = stage.of_blocks(search.candidates.coefficients(stage.bands, chosen)) / step
             scale = search.scale[:, stage.bands] / step[:, 0, 0]
             hypotheses.append(Hypotheses(candidates.flatten(0, 1), stage.of_blocks(log_prior), scale.flatten()))
-        return WordEstimator(hypotheses, levels)
+        return WordEstimator(hypotheses, levels, _CLIP_HASTE if self._settings.in_clip else 1)
 
     def _observe(self, bands: slice) -> None:
         lower, upper = self._quantiser.bin(self._indices)
@@ -125,7 +141,7 @@ class TileDecoder:
         if self._component == CHROMA:
             joint = [s.log_likelihood + prior for s, prior in zip(self._searches, self._from_luma, strict=True)]
         else:
-            priors = self._from_oracle or [neighbour_prior(s.log_likelihood, s.window, _SHIFTS) for s in self._searches]
+            priors = self._from_oracle or [self._shift_prior(search) for search in self._searches]
             joint = [s.log_likelihood + prior for s, prior in zip(self._searches, priors, strict=True)]
             share = neighbour_prior(torch.stack([part.logsumexp(0) for part in joint]), None, _REFERENCES)
             joint = [part + log_share for part, log_share in zip(joint, share, strict=True)]
@@ -133,6 +149,19 @@ class TileDecoder:
         self._log_posterior = [part - total for part in joint]
         if self._component == LUMA:
             self._matches = [self._match(number) for number in range(len(self._references))]
+
+    def _is_motion(self, reference: int | None) -> bool:
+        return reference == 0 and self._settings.motion is not None
+
+    def _shift_prior(self, search: Search) -> Tensor:
+        if not self._is_motion(search.reference):
+            return neighbour_prior(search.log_likelihood, search.window, _SHIFTS)
+        initial = initial_motion_prior(search.window, search.log_likelihood)
+        if not self._known.any():
+            return initial.expand_as(search.log_likelihood)
+        return (neighbour_prior(search.log_likelihood, search.window, _SHIFTS) + _INITIAL_POWER * initial).log_softmax(
+            0
+        )
 
     def _tempered(self, power: float) -> list[Tensor]:
         """The log posterior with more even odds between the references, whose total stays."""
@@ -152,7 +181,10 @@ class TileDecoder:
     def _narrow(self) -> None:
         self._wide, searches = False, []
         for number, match in enumerate(self._matches):
-            search = self._search(number, self._fine(narrow_window(match.window, match.posterior)))
+            window = (
+                match.window if self._is_motion(number) else self._fine(narrow_window(match.window, match.posterior))
+            )
+            search = self._search(number, window)
             search.scale = next(s.scale for s in self._searches if (s.reference, s.window) == (number, match.window))
             searches.append(search)
         self._searches[-1].ac_log_likelihood.zero_()
@@ -164,7 +196,7 @@ class TileDecoder:
 
         The decoder still weighs the references, and judges whether a block has a match at all.
         """
-        priors = []
+        priors, original = [], dct(original, pixel_domain=self._pixel_domain)
         for search in self._searches:
             bands = (search.candidates.coefficients(slice(band, band + 1))[0, 0] for band in range(BANDS))
             error = torch.zeros_like(search.log_likelihood)

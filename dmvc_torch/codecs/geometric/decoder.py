@@ -11,13 +11,14 @@ from dmvc_torch.codecs.geometric.dictionaries import SHIPPED, UNIFORM, dictionar
 from dmvc_torch.codecs.geometric.model import NAME, Model
 from dmvc_torch.codecs.geometric.outline import WITHHELD, check_atoms, read_outline, stage_cosets
 from dmvc_torch.codecs.geometric.output import by_block, draw
-from dmvc_torch.codecs.geometric.panoramas import is_panorama, require_float64
+from dmvc_torch.codecs.geometric.panoramas import is_panorama
 from dmvc_torch.codecs.geometric.rig import pose_settings, settings_poses
+from dmvc_torch.codecs.inputs import require_float64
 from dmvc_torch.codecs.results import DecodeResult, Step
 from dmvc_torch.codecs.wynerziv.exchange import bits_sent, exchange, require_words
 from dmvc_torch.codecs.wynerziv.words import SymbolNodes, code_for, to_indices
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import AtomSection, Receipt, StoredWord, Stream, damaged
+from dmvc_torch.formats.container import AtomSection, Receipt, StoredWord, Stream, damaged, pack
 from dmvc_torch.ldpc import Word, recover
 from dmvc_torch.ldpc.attempt import Effort
 from dmvc_torch.ldpc.feedback import ParitySource
@@ -46,7 +47,7 @@ class PanoramaJob:
 def decode_panorama(job: PanoramaJob) -> DecodeResult:
     stream, section = job.stream, job.stream.atoms
     assert section is not None
-    require_float64(job.device)
+    require_float64(job.device, "the geometric codec")
     _require_dictionary(section, job.dictionary)
     _require_header(stream, section)
     settings = pose_settings(job.poses, len(job.references), stream.receipt)
@@ -73,10 +74,10 @@ def decode_panorama(job: PanoramaJob) -> DecodeResult:
                 job.on_step(Step(number + 1, len(stages), f"atoms up to {stage.stop}", bits, ideal_bits, []))
         return model if check_atoms(model.number) == stream.header.index_check else None
 
-    done = exchange(stream, lambda crc_bits: Receipt(NAME, crc_bits, job.fingerprints, settings), decode_stages)
+    done = exchange([stream], lambda crc_bits: Receipt(NAME, crc_bits, job.fingerprints, settings), decode_stages)
     _, height, width = stream.header.shape
     image = draw(done.decoded, outline, job.references, height, width)
-    return DecodeResult(image, done.received, done.requests, *by_block(done.decoded, height, width))
+    return DecodeResult(image, pack(done.received[0]), done.requests, *by_block(done.decoded, height, width))
 
 
 def _require_header(stream: Stream, section: AtomSection) -> None:

@@ -19,8 +19,9 @@ from dmvc_torch.codecs.geometric.outline import (
     step_size,
     write_outline,
 )
-from dmvc_torch.codecs.geometric.panoramas import onto_grid, require_float64, to_channels
-from dmvc_torch.codecs.wynerziv.encoder import encode_word
+from dmvc_torch.codecs.geometric.panoramas import onto_grid, to_channels
+from dmvc_torch.codecs.inputs import require_float64
+from dmvc_torch.codecs.wynerziv.encoder import encode_words
 from dmvc_torch.codecs.wynerziv.words import MEMBER_FAMILY
 from dmvc_torch.formats.container import GEOMETRIC, AtomSection, Header, Stream
 from dmvc_torch.formats.entropy import tree_order
@@ -40,7 +41,7 @@ def encode_panorama(
     picture: Tensor, quality: int, rows: int, independent: bool, dictionary: Dictionary, mask: Tensor | None
 ) -> Stream:
     """The stream of a uint8 panorama [1 or 3, H, W]: a buffer, or with `independent` all there is."""
-    require_float64(picture.device)
+    require_float64(picture.device, "the geometric codec")
     channels, height, width = picture.shape
     pixels, seen = onto_grid(picture, rows, mask)
     planes = to_channels(pixels)
@@ -72,7 +73,7 @@ def encode_panorama(
         levels,
     )
     words = [
-        encode_word(members[stage][~sent[stage]].short().numpy(), each.planes, MEMBER_FAMILY)
+        encode_words(members[stage][~sent[stage]].short().numpy()[None], each.planes, MEMBER_FAMILY)[0]
         for stage, each in ([] if independent else stage_cosets(section, dictionary))
     ]
     header = Header(GEOMETRIC, width, height, channels == 3, quality, check_atoms(number))

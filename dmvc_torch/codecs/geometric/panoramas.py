@@ -36,13 +36,6 @@ def require_panorama(picture: Tensor, name: str) -> None:
         )
 
 
-def require_float64(device: torch.device) -> None:
-    try:
-        torch.zeros(1, dtype=torch.float64, device=device)
-    except TypeError:
-        raise DmvcError(f"the geometric codec needs float64, which the device {device} does not have") from None
-
-
 def as_rows(resolution: object) -> int:
     least, most = RESOLUTIONS
     if not isinstance(resolution, Integral) or not least <= int(resolution) <= most:

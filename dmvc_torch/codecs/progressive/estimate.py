@@ -1,6 +1,7 @@
 """The rate of a picture as a function of the prior."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from dmvc_torch.codecs.inputs import Picture, as_device, as_list, as_picture, as
 from dmvc_torch.codecs.progressive.priors import Prior, as_prior
 from dmvc_torch.codecs.progressive.rate import examples, word_information
 from dmvc_torch.codecs.progressive.scheme import SCHEME
+from dmvc_torch.codecs.progressive.views import ViewPredictor
 from dmvc_torch.codecs.wynerziv.layout import Layout
 from dmvc_torch.formats.container import DEFAULT_QUALITY
 from dmvc_torch.transform.colour import to_grey, to_planes
@@ -36,5 +38,9 @@ def estimate_bits(
     others = as_references(given, picture.shape, device)
     target, *planes = (to_planes(each.float()) for each in (picture, *others))
     module = prior if isinstance(prior, nn.Module) else as_prior(prior, device)  # a copy would not get the gradient
-    found = (example for tile in layout.tiles for example in examples(layout, target, planes, tile))
+    found = (
+        example
+        for tile in layout.tiles
+        for example in examples(layout, target, partial(ViewPredictor, planes, tile), tile)
+    )
     return torch.stack([word_information(module, each) for each in found if each.context.wanted.any()]).sum()

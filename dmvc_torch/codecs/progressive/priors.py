@@ -17,15 +17,15 @@ from dmvc_torch.sideinfo.priors import LaplacianPrior
 
 Prior = nn.Module | str | os.PathLike[str]
 
-SHIPPED, LAPLACIAN = "stereo-1", "laplacian"
+STEREO, MOTION, LAPLACIAN = "stereo-1", "motion-1", "laplacian"
 _KIND = "prior unet-1"
 
 
-def load_prior(source: str | os.PathLike[str] = SHIPPED) -> nn.Module:
-    """A new module, from a checkpoint file or by name: "stereo-1", the default, or "laplacian"."""
+def load_prior(source: str | os.PathLike[str] = STEREO) -> nn.Module:
+    """A new module, from a checkpoint file or by name: "stereo-1", the default, "motion-1" or "laplacian"."""
     if source == LAPLACIAN:
         return LaplacianPrior()
-    path = shipped(f"{source}.pt") if source == SHIPPED else Path(source)
+    path = shipped(f"{source}.pt") if source in (STEREO, MOTION) else Path(source)
     weights = read_checkpoint(path, _KIND)
     with torch.random.fork_rng(devices=[]):  # the initial weights must not use up the caller's random numbers
         prior = LearnedPrior()
@@ -44,18 +44,18 @@ def save_prior(prior: nn.Module, path: str | os.PathLike[str]) -> None:
 
 
 @cache
-def shipped_prior(device: torch.device) -> LearnedPrior:
+def shipped_prior(name: str, device: torch.device) -> LearnedPrior:
     """Shared between decodes, and never handed out."""
     with torch.inference_mode(False):
-        prior = load_prior().to(device).requires_grad_(False)
+        prior = load_prior(name).to(device).requires_grad_(False)
     assert isinstance(prior, LearnedPrior)
     return prior
 
 
-def as_prior(prior: object, device: torch.device) -> nn.Module:
+def as_prior(prior: object, device: torch.device, default: str = STEREO) -> nn.Module:
     """On the device and in evaluation mode. A caller's module is left as it is."""
     if prior is None:
-        return shipped_prior(device)
+        return shipped_prior(default, device)
     if isinstance(prior, str | os.PathLike):
         return load_prior(prior).to(device)
     if not isinstance(prior, nn.Module):

@@ -1,18 +1,19 @@
 """From a prior to probabilities: for the decoder, and as a differentiable estimate of the rate."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from dmvc_torch.codecs.progressive.contexts import ContextBuilder
+from dmvc_torch.codecs.progressive.contexts import ContextBuilder, Predictor
 from dmvc_torch.codecs.wynerziv.layout import Layout, region_of
 from dmvc_torch.codecs.wynerziv.words import FLOOR, planes_needed
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.context import Context
+from dmvc_torch.sideinfo.decoded import Decoded
 from dmvc_torch.transform.dct import BANDS, dct
 from dmvc_torch.transform.quantiser import index_of, lower_edge
 
@@ -28,10 +29,12 @@ class Example:
     coefficients: Tensor  # of the original, in steps, [batch, 64, rows, columns]
 
 
-def examples(layout: Layout, target: list[Tensor], references: list[list[Tensor]], tile: Region) -> Iterator[Example]:
+def examples(
+    layout: Layout, target: list[Tensor], predictor: Callable[[Decoded], Predictor], tile: Region
+) -> Iterator[Example]:
     """The contexts that the decoder would have in a tile. It only ever has verified indices, so no parity is needed."""
     with torch.no_grad():
-        builder = ContextBuilder(references, tile, layout.quantisers[0], target[0].device)
+        builder = ContextBuilder(predictor, tile, layout.quantisers[0], len(target[0]), target[0])
         components = []
         for component, quantiser in enumerate(layout.quantisers):
             coefficients = dct(region_of(tile, component).of_pixels(target[component]))

@@ -1,6 +1,6 @@
 """What a `progressive` camera sends."""
 
-from dmvc_torch.codecs.wynerziv.layout import Scheme
+from dmvc_torch.codecs.wynerziv.layout import CLIP_STAGES, Scheme
 from dmvc_torch.transform.dct import BANDS
 from dmvc_torch.transform.quantiser import Quantiser
 
@@ -16,3 +16,4 @@ def flat_quantiser(quality: int, chroma: bool = False) -> Quantiser:
 
 
 SCHEME = Scheme("progressive", flat_quantiser, tile_side=96)
+CLIP_SCHEME = Scheme("progressive", flat_quantiser, tile_side=96, stages=CLIP_STAGES)

@@ -1,37 +1,63 @@
 """The camera: transform, quantise, and compute parity. It knows of no reference and no prior."""
 
+from collections import defaultdict
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme, region_of
-from dmvc_torch.codecs.wynerziv.words import Indices, check_indices, code_for, family_for, planes_needed, to_bits
+from dmvc_torch.codecs.wynerziv.words import Indices, check_indices, code_for, family_for, planes_between, to_bits
 from dmvc_torch.formats.container import EMPTY_WORD, Header, StoredWord, Stream
-from dmvc_torch.ldpc import protect
+from dmvc_torch.ldpc.feedback import protect_all
 from dmvc_torch.transform.colour import to_planes
 from dmvc_torch.transform.dct import dct
 
 
-@torch.no_grad()
 def encode_picture(picture: Tensor, scheme: Scheme, quality: int) -> Stream:
     """The buffer of a uint8 picture [1 or 3, H, W]."""
     channels, height, width = picture.shape
-    layout = Layout(scheme, width, height, channels == 3, quality)
-    planes = to_planes(picture.float())
-    words, index_check = [], 0
+    return encode_planes(to_planes(picture.float()), Layout(scheme, width, height, channels == 3, quality))[0]
+
+
+@torch.no_grad()
+def encode_planes(planes: list[Tensor], layout: Layout) -> list[Stream]:
+    """planes: by component, [streams * frames * channels, H, W]. Small frames are much faster several at once."""
+    count, transform = len(planes[0]) // layout.frames, partial(dct, pixel_domain=layout.scheme.pixel_domain)
+    words, checks = [], [0] * count
     for tile in layout.tiles:
         indices = [
-            quantiser.quantise(dct(region_of(tile, component).of_pixels(planes[component]))).short().cpu()
+            quantiser.quantise(transform(region_of(tile, component).of_pixels(planes[component])), torch.int16)
+            .cpu()
+            .numpy()
             for component, quantiser in enumerate(layout.quantisers)
         ]
         for stage in layout.stages:
-            part = stage.take(indices[stage.component]).numpy()
-            index_check = check_indices(part, index_check)
-            words.append(encode_word(part, planes_needed(part), family_for(part)))
-    return Stream(Header(scheme.name, width, height, channels == 3, quality, index_check), tuple(words))
+            part = indices[stage.component][:, stage.bands]  # `Stage.take`, without torch's cost per call
+            if stage.stride > 1 or stage.after:
+                part = part.reshape(*part.shape[:2], -1).take(stage.blocks(*part.shape[2:]), 2)
+            part = part.reshape(count, -1)
+            checks = list(map(check_indices, part, checks))
+            words.append(_encode_stage(part))
+    header = partial(Header, layout.scheme.name, layout.width, layout.height, len(planes) > 1, layout.quality)
+    return [Stream(header(check), own) for check, own in zip(checks, zip(*words, strict=True), strict=True)]
 
 
-def encode_word(indices: Indices, planes: int, family: int) -> StoredWord:
+def _encode_stage(indices: Indices) -> list[StoredWord]:
+    """indices: [streams, symbols]. Words with the same code go together."""
+    planes = map(planes_between, indices.min(1, initial=0).tolist(), indices.max(1, initial=0).tolist())
+    alike, words = defaultdict(list), [EMPTY_WORD] * len(indices)
+    for row, code in enumerate(zip(planes, map(family_for, indices), strict=True)):
+        alike[code].append(row)
+    for code, rows in alike.items():
+        for row, word in zip(rows, encode_words(indices if len(alike) == 1 else indices[rows], *code), strict=True):
+            words[row] = word
+    return words
+
+
+def encode_words(indices: Indices, planes: int, family: int) -> list[StoredWord]:
+    """indices: [words, symbols]."""
     if not planes or not indices.size:
-        return EMPTY_WORD
-    held = protect(code_for(indices.size * planes, family), torch.from_numpy(to_bits(indices, planes)))
-    return StoredWord(planes, held.crc, held.parity, held.plain, family)
+        return [EMPTY_WORD] * len(indices)
+    held = protect_all(code_for(indices.shape[1] * planes, family), to_bits(indices, planes))
+    return [StoredWord(planes, each.crc, each.parity, each.plain, family) for each in held]

@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 from dmvc_torch.codecs.wynerziv.words import FAMILIES
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import EMPTY_WORD, Receipt, StoredWord, Stream, damaged, pack
+from dmvc_torch.formats.container import EMPTY_WORD, Receipt, StoredWord, Stream, damaged
 from dmvc_torch.ldpc import Camera
 from dmvc_torch.ldpc.feedback import ParitySource, Recording, Reply
 from dmvc_torch.ldpc.requests import UndecodableError
@@ -21,32 +21,40 @@ _CRC_MARGIN = 8
 @dataclass(frozen=True)
 class Exchange(Generic[Decoded]):
     decoded: Decoded
-    received: bytes
+    received: list[Stream]
     requests: int
 
 
 def exchange(
-    stream: Stream, receipt: Callable[[int], Receipt], decode: Callable[[ParitySource, bool], Decoded | None]
+    streams: Sequence[Stream], receipt: Callable[[int], Receipt], decode: Callable[[ParitySource, bool], Decoded | None]
 ) -> Exchange[Decoded]:
     """decode takes a source and whether to be careful, and returns None if the indices do not have their checksum.
 
+    The streams have one form, CRC length and number of words, and the source numbers their words in turn.
     receipt gives the decoder's receipt for a number of CRC bits.
     """
-    held = [Reply(word.crc, word.parity, word.plain) for word in stream.words]
-    short_crc_bits = _CRC_MARGIN + (len(held) - 1).bit_length()
-    source = Camera(held, short_crc_bits) if stream.form == "buffer" else Recording(held, stream.crc_bits)
+    first, count = streams[0], len(streams[0].words)
+    held = [Reply(word.crc, word.parity, word.plain) for stream in streams for word in stream.words]
+    source = Camera(held, short_crc_bits(count)) if first.form == "buffer" else Recording(held, first.crc_bits)
     try:
         if (decoded := decode(source, False)) is None:
-            source.crc_bits = stream.crc_bits
+            source.crc_bits = first.crc_bits
             decoded = decode(source, True)
     except UndecodableError as error:
         raise DmvcError(f"the stream is damaged, or was received with other references: {error}") from None
     if decoded is None:
         raise damaged("its indices do not have their checksum")
     if not isinstance(source, Camera):
-        return Exchange(decoded, pack(stream), 0)
-    words = tuple(_as_sent(word, source.sent(number)) for number, word in enumerate(stream.words))
-    return Exchange(decoded, pack(replace(stream, words=words, receipt=receipt(source.crc_bits))), source.round_trips)
+        return Exchange(decoded, list(streams), 0)
+    received = []
+    for place, stream in enumerate(streams):
+        words = tuple(_as_sent(word, source.sent(number)) for number, word in enumerate(stream.words, place * count))
+        received.append(replace(stream, words=words, receipt=receipt(source.crc_bits)))
+    return Exchange(decoded, received, source.round_trips)
+
+
+def short_crc_bits(words: int) -> int:
+    return _CRC_MARGIN + (words - 1).bit_length()
 
 
 def require_words(stream: Stream, symbols: Sequence[int]) -> None:

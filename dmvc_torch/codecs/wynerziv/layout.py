@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -38,11 +39,7 @@ class Stage:
 
     def blocks(self, rows: int, columns: int) -> NDArray[np.int64]:
         """The stage's blocks, numbered row by row."""
-        chosen = np.zeros((rows, columns), dtype=bool)
-        chosen[:: self.stride, :: self.stride] = True
-        if self.after:
-            chosen[:: self.after, :: self.after] = False
-        return np.flatnonzero(chosen)
+        return _lattice(rows, columns, self.stride, self.after)
 
     def of_blocks(self, values: Tensor) -> Tensor:
         """[..., rows, columns] to [..., the stage's blocks]."""
@@ -73,6 +70,13 @@ CHROMA_STAGES = (
     Stage(CHROMA, (1, 2)),
     Stage(CHROMA, (3, 14)),
 )
+# A frame has far fewer bits than a view, so each word's CRC and counts weigh more.
+CLIP_STAGES = (
+    Stage(LUMA, (0, 0), stride=2),
+    Stage(LUMA, (0, 0), after=2),
+    *(Stage(LUMA, diagonals) for diagonals in ((1, 1), (2, 2), (3, 3), (4, 5), (6, 14))),
+    *(Stage(CHROMA, diagonals) for diagonals in ((0, 0), (1, 2), (3, 14))),
+)
 
 
 @dataclass(frozen=True)
@@ -82,14 +86,16 @@ class Scheme:
     name: str
     quantiser: Callable[[int, bool], Quantiser]  # from the quality, and whether it is for chroma
     tile_side: int  # the most blocks along a side of a tile; tiles bound the decoder's memory
+    stages: tuple[Stage, ...] = LUMA_STAGES + CHROMA_STAGES
+    pixel_domain: bool = False
 
 
 class Layout:
-    """The words of one picture: for each tile, row by row, each stage."""
+    """The words of one picture, or of frames that share them: for each tile, row by row, each stage."""
 
-    def __init__(self, scheme: Scheme, width: int, height: int, colour: bool, quality: int) -> None:
-        self.scheme, self.width, self.height = scheme, width, height
-        self.stages = LUMA_STAGES + CHROMA_STAGES * colour
+    def __init__(self, scheme: Scheme, width: int, height: int, colour: bool, quality: int, frames: int = 1) -> None:
+        self.scheme, self.width, self.height, self.quality, self.frames = scheme, width, height, quality, frames
+        self.stages = tuple(stage for stage in scheme.stages if colour or stage.component == LUMA)
         self.quantisers = [scheme.quantiser(quality, chroma) for chroma in (False, True)[: 1 + colour]]
         self.whole = Region(0, 0, blocks_along(height), blocks_along(width))
         self.tiles = [
@@ -99,22 +105,35 @@ class Layout:
         ]
 
     @classmethod
-    def of(cls, scheme: Scheme, header: Header) -> "Layout":
-        return cls(scheme, header.width, header.height, header.colour, header.quality)
+    def of(cls, scheme: Scheme, header: Header, frames: int = 1) -> "Layout":
+        return cls(scheme, header.width, header.height, header.colour, header.quality, frames)
 
     @property
     def word_count(self) -> int:
         return len(self.tiles) * len(self.stages)
+
+    def shape_of(self, tile: Region, stage: Stage) -> tuple[int, int, int]:
+        """The planes, bands and blocks of a word. Planes are the channels of each frame in turn."""
+        region = region_of(tile, stage.component)
+        blocks = len(stage.blocks(region.rows, region.columns))
+        return self.frames * (1 + stage.component), stage.bands.stop - stage.bands.start, blocks
+
+    def cropped(self, planes: list[Tensor]) -> list[Tensor]:
+        """Each component's planes, from whole blocks to their own size."""
+        return [plane[..., : -(-self.height // 2**c), : -(-self.width // 2**c)] for c, plane in enumerate(planes)]
 
 
 def region_of(tile: Region, component: int) -> Region:
     return tile.halved() if component == CHROMA else tile
 
 
-def shape_of(tile: Region, stage: Stage) -> tuple[int, int, int]:
-    """The channels, bands and blocks of a word."""
-    region = region_of(tile, stage.component)
-    return 1 + stage.component, stage.bands.stop - stage.bands.start, len(stage.blocks(region.rows, region.columns))
+@lru_cache(maxsize=64)
+def _lattice(rows: int, columns: int, stride: int, after: int) -> NDArray[np.int64]:
+    chosen = np.zeros((rows, columns), dtype=bool)
+    chosen[::stride, ::stride] = True
+    if after:
+        chosen[::after, ::after] = False
+    return np.flatnonzero(chosen)
 
 
 def _divide(blocks: int, most: int) -> list[tuple[int, int]]:

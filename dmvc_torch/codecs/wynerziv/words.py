@@ -7,7 +7,6 @@ bits that a decoder may prefer to get plain.
 
 import zlib
 from collections.abc import Callable
-from functools import lru_cache
 
 import numpy as np
 import torch
@@ -31,30 +30,44 @@ FAMILIES = (
 )
 MEMBER_FAMILY = 2  # for symbols with a few likely values among hundreds, whose nodes are checks enough
 _SPARSE_BELOW = 0.07  # the share of indices that are not 0
+_PLANES = {size: 1 << np.arange(8 * size, dtype=f"u{size}")[:, None] for size in (1, 2)}
 _IN_DOUBT = 5.0  # an LLR
 FLOOR = 1e-7  # of a symbol's probability is spread over all levels, so that no index is ever ruled out
 
 
-@lru_cache(maxsize=20)  # the words of a tile, and a few more
+# Building a code costs ten times its use. The latest are kept: a tile's and a few more, or all those of small frames.
+_KEPT_CODES, _KEPT_BITS = 20, 4_000_000
+_codes: dict[tuple[int, int], LDPCA] = {}
+
+
 def code_for(length: int, family: int) -> LDPCA:
-    degrees, guard = FAMILIES[family]
-    return LDPCA(length, degrees, guard=guard)
+    if (code := _codes.pop((length, family), None)) is None:
+        degrees, guard = FAMILIES[family]
+        code, kept = LDPCA(length, degrees, guard=guard), list(_codes)
+        while len(kept) >= _KEPT_CODES and length + sum(bits for bits, _ in kept) > _KEPT_BITS:
+            _codes.pop(kept.pop(0), None)
+    _codes[length, family] = code
+    return code
 
 
 def family_for(indices: Indices) -> int:
     return int(np.count_nonzero(indices) < _SPARSE_BELOW * indices.size)
 
 
-def planes_needed(indices: Tensor | Indices) -> int:
-    low, high = (int(indices.min()), int(indices.max())) if all(indices.shape) else (0, 0)
+def planes_needed(indices: Tensor) -> int:
+    return planes_between(int(indices.min()), int(indices.max())) if indices.numel() else 0
+
+
+def planes_between(low: int, high: int) -> int:
     return 0 if low == high == 0 else max(high, -low - 1).bit_length() + 1
 
 
 def to_bits(indices: Indices, planes: int) -> NDArray[np.uint8]:
-    level: NDArray[np.unsignedinteger] = indices.ravel().astype(np.uint8 if planes <= 8 else np.uint16)
+    """[words, symbols] to [words, planes * symbols]."""
+    level: NDArray[np.unsignedinteger] = indices.astype(np.uint8 if planes <= 8 else np.uint16)
     level &= 2**planes - 1
-    gray = level ^ level >> 1
-    return np.concatenate([gray & 1 << plane != 0 for plane in range(planes)]).view(np.uint8)
+    level ^= level >> 1
+    return (level[:, None] & _PLANES[level.itemsize][:planes] != 0).view(np.uint8).reshape(len(level), -1)
 
 
 def to_indices(bits: Tensor, planes: int) -> Tensor:
@@ -64,7 +77,7 @@ def to_indices(bits: Tensor, planes: int) -> Tensor:
 
 def check_indices(indices: Indices, so_far: int) -> int:
     """Extend the CRC-32 over all indices by one word's, as little-endian 16-bit integers."""
-    return zlib.crc32(indices.astype("<i2", copy=False).tobytes(), so_far)
+    return zlib.crc32(np.ascontiguousarray(indices, "<i2").ravel().data, so_far)
 
 
 class SymbolNodes:
@@ -92,10 +105,10 @@ class SymbolNodes:
         renewed = self._to_bits(self._coupled_probabilities, llr[:, self._coupled])
         return self._first_llr.index_copy(1, self._coupled, renewed).flatten()
 
-    def ideal_bits(self, indices: Tensor) -> float:
-        """An estimate, not a rate: what a perfect code would need with the side information before any parity."""
+    def information(self, indices: Tensor) -> Tensor:
+        """An estimate, not a rate: each index's bits in a perfect code, by the side information before any parity."""
         level = indices.view(-1, 1).long() + 2 ** (self._planes - 1)
-        return float(-self._first.gather(1, level).log2().sum())
+        return -self._first.gather(1, level)[:, 0].log2()
 
     def _to_bits(self, probabilities: Tensor, llr: Tensor | None) -> Tensor:
         """[planes, symbols], as the word has them."""

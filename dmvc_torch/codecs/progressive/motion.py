@@ -1,0 +1,81 @@
+"""Predicting a tile of several frames from the frames before and after each, and from other cameras."""
+
+import torch
+from torch import Tensor
+
+from dmvc_torch.codecs.progressive.contexts import Prediction
+from dmvc_torch.codecs.progressive.views import ViewPredictor
+from dmvc_torch.codecs.video.surroundings import Surroundings
+from dmvc_torch.codecs.wynerziv.layout import CHROMA, LUMA
+from dmvc_torch.sideinfo.candidates import Region
+from dmvc_torch.sideinfo.decoded import Decoded
+from dmvc_torch.sideinfo.flow import CELL, follow, pool, resize
+from dmvc_torch.sideinfo.posterior import Match, Shifts
+from dmvc_torch.sideinfo.tracking import Tracker, correction, shares
+from dmvc_torch.transform.dct import BLOCK, dct, inverse_dct, pad_to_blocks
+
+# The third hypothesis's share before any evidence, where the two sides have 1 together.
+_AT_REST, _OTHER_CAMERA = 0.01, 0.7
+
+
+class MotionPredictor:
+    """Implements `Predictor`. The hypotheses are the frame before, the frame after, and the other cameras' best.
+
+    With no other camera, the third is the two sides unmoved, which serves captions and borders pixel by pixel.
+    """
+
+    def __init__(self, around: Surroundings, tile: Region, nothing: Decoded) -> None:
+        self._around, self._tile, self._decoded = around, tile, nothing
+        self._tracker = Tracker(around.sides[LUMA][:, :, 0], around.position, tile, nothing)
+        each = zip(around.views, nothing.of_frames(len(around.views)), strict=True)
+        self._views = [ViewPredictor(views, tile, decoded) for views, decoded in each if views]
+        self._chroma: Tensor | None = None
+
+    def observe(self, decoded: Decoded) -> None:
+        self._decoded = decoded
+        self._tracker.observe(decoded)
+        for view, own in zip(self._views, decoded.of_frames(len(decoded.lower)), strict=False):
+            view.observe(own)
+
+    def luma(self) -> Prediction:
+        decoded, prior = self._decoded, self._tracker.prior_share()
+        third = self._third(LUMA, [view.luma() for view in self._views])
+        pictures = torch.cat([self._tracker.pictures, third], 1)
+        hypotheses = dct(pictures)
+        self._miss = correction(hypotheses[:, :, : max(1, decoded.bands)], decoded).square().sum(2)
+        third_share = _OTHER_CAMERA if self._views and decoded.bands else _AT_REST
+        prior = torch.cat([prior, torch.full_like(prior[:, :1], third_share)], 1)
+        self._share = shares(self._miss, prior, decoded.step)
+        mean = dct((resize(self._share, pictures.shape[-2:]) * pictures).sum(1))
+        return Prediction(mean, _spread(hypotheses, mean, self._share), hypotheses, self._share, self._miss.sqrt())
+
+    def chroma(self, decoded: Decoded, guide: Tensor) -> Prediction:
+        if self._chroma is None:
+            self._chroma = pad_to_blocks(follow(self._around.sides[CHROMA], self._tracker.flows, self._tile, 2))
+        each = zip(self._views, decoded.of_frames(len(guide)), guide[:, None], strict=False)
+        third = self._third(CHROMA, [view.chroma(own, its_guide) for view, own, its_guide in each])
+        pictures = torch.cat([self._chroma, third[:, None]], 1).transpose(1, 2)  # [frames, 2, hypotheses, H, W]
+        per_pixel = pad_to_blocks(resize(self._share, (self._tile.rows * CELL, self._tile.columns * CELL)))
+        hypotheses, mean = dct(pictures).flatten(0, 1), dct((per_pixel[:, None] * pictures).sum(2)).flatten(0, 1)
+        share = pool(self._share, 2)
+        spread = _spread(hypotheses, mean, share.repeat_interleave(2, 0))
+        return Prediction(mean, spread, hypotheses, share, pool(self._miss.sqrt(), 2))
+
+    def matches(self) -> list[Match]:
+        return []
+
+    def shifts(self) -> Shifts:
+        """To the frame before and the frame after. A flow is no posterior, so its confidence is just its share."""
+        return Shifts(pool(self._tracker.flows, BLOCK // CELL), self._share[:, :2], self._share[:, :2])
+
+    def _third(self, component: int, from_views: list[Prediction]) -> Tensor:
+        """[frames, channels, H, W]."""
+        if from_views:
+            return inverse_dct(torch.stack([each.hypotheses[:, 0] for each in from_views]))
+        region = self._tile.halved() if component == CHROMA else self._tile
+        before, after = pad_to_blocks(region.of_pixels(self._around.sides[component])).unbind(1)
+        return before.lerp(after, self._around.position.view(-1, 1, 1, 1))
+
+
+def _spread(hypotheses: Tensor, mean: Tensor, share: Tensor) -> Tensor:
+    return (share[:, :, None] * (hypotheses - mean[:, None]).square()).sum(1).sqrt()

@@ -1,0 +1,240 @@
+"""`encode_clip` and `decode_clip`: they check their input, choose the codec, and stream the frames through it."""
+
+import io
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from dmvc_torch.codecs.em import clips as em_clips
+from dmvc_torch.codecs.em.scheme import CLIP_SCHEMES
+from dmvc_torch.codecs.inputs import (
+    StreamSource,
+    as_device,
+    as_quality,
+    as_source,
+    received_order,
+    reference_name,
+    require_float64,
+)
+from dmvc_torch.codecs.options import DecodeOptions, refuse
+from dmvc_torch.codecs.progressive import clips as progressive_clips
+from dmvc_torch.codecs.progressive.priors import Prior
+from dmvc_torch.codecs.progressive.scheme import CLIP_SCHEME
+from dmvc_torch.codecs.results import ClipResult, DecodedFrame
+from dmvc_torch.codecs.video.decoder import ClipDecoder, Gop, fingerprint
+from dmvc_torch.codecs.video.encoder import write_buffer
+from dmvc_torch.codecs.video.inputs import (
+    ClipSource,
+    Size,
+    as_camera,
+    as_clip,
+    as_clips,
+    as_count,
+    as_frame_rate,
+    with_first,
+)
+from dmvc_torch.codecs.video.model import ClipInputs, ClipModel
+from dmvc_torch.codecs.wynerziv.exchange import short_crc_bits
+from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.clip_container import VARIANTS, ClipHeader, pack_header, pack_record, read_clip
+from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_GOP, DEFAULT_QUALITY, Header, Receipt
+from dmvc_torch.formats.damage import require_whole, runs
+from dmvc_torch.formats.display import to_picture
+from dmvc_torch.formats.files import explained, require_writable, staging
+from dmvc_torch.formats.frames import Frame, with_channels
+from dmvc_torch.formats.video_output import is_folder_output, writing
+from dmvc_torch.transform.colour import MID_GREY
+
+Output = str | os.PathLike[str]
+
+_MODELS: dict[str, Callable[[ClipInputs], ClipModel]] = {
+    "em": em_clips.build_clip_model,
+    "progressive": progressive_clips.build_clip_model,
+}
+
+
+def encode_clip(
+    clip: ClipSource,
+    codec: str = DEFAULT_CODEC,
+    quality: int = DEFAULT_QUALITY,
+    *,
+    gop: int = DEFAULT_GOP,
+    gray: bool = False,
+    size: Size | None = None,
+    frame_rate: Fraction | float | str | None = None,
+    table: str | None = None,
+    domain: str | None = None,
+    output: Output | None = None,
+) -> bytes | int:
+    """Code a clip with no motion search: a key frame every `gop` frames, and parity for the rest.
+
+    clip: a video file, a folder of numbered frames, a tensor [T, C, H, W], or any iterable of pictures.
+    size: (width, height) of a raw I420 file. frame_rate: in place of the clip's own, or of 25.
+    For `em`: table is "annex-k" or "flat", and domain "dct" or "pixel".
+
+    Returns the camera's buffer, whose size is not the compressed size. With output, it goes to that file in place of
+    memory, and its size is returned.
+    """
+    if codec not in _MODELS:
+        raise DmvcError(f"the codec {codec!r} codes no clips; choose from {', '.join(_MODELS)}")
+    variant, level, length = _variant(codec, table, domain), as_quality(quality), as_count(gop, "the GOP")
+    rate = None if frame_rate is None else as_frame_rate(frame_rate)
+    paths = _outputs([output], [clip])
+    with as_clip(clip, "the clip", size) as opened, staging(*paths) as staged:
+        coded = opened.in_grey() if gray else opened
+        (channels, height, width), frames = coded.shape, coded.frames
+        playback = replace(coded.playback, frame_rate=rate or coded.playback.frame_rate)
+        header = ClipHeader(Header(codec, width, height, channels == 3, level, 0), 0, length, playback, variant)
+        if not paths:
+            write_buffer(frames, header, _scheme(header), memory := io.BytesIO())
+            return memory.getvalue()
+        with explained("write", paths[0]), staged[0].open("xb") as file:
+            write_buffer(frames, header, _scheme(header), file)
+            return file.seek(0, os.SEEK_END)
+
+
+def decode_clip(
+    stream: StreamSource,
+    references: Sequence[ClipSource] | ClipSource = (),
+    *,
+    output: Output | None = None,
+    save_received: Output | None = None,
+    prior: Prior | None = None,
+    options: DecodeOptions | None = None,
+    device: str | torch.device | None = None,
+    batch: int | None = None,
+    salvage: bool = False,
+    on_frame: Callable[[DecodedFrame], None] | None = None,
+) -> ClipResult:
+    """Decode a clip's buffer, asking it for as little parity as the motion allows, or a received stream again.
+
+    references: other cameras' clips, frame for frame. output: .y4m, .mp4, .mkv, .yuv or a folder. With it, neither
+    the frames nor the received stream stay in memory; save_received is a file for the latter.
+    batch: the GOPs that are decoded together. salvage: go on past damage; see `ClipResult.lost`.
+    on_frame is called for each frame, in order.
+    """
+    given, options = as_clips(references), options or DecodeOptions()
+    target, copy = (None if path is None else Path(path) for path in (output, save_received))
+    paths = _outputs([target, copy], [stream, *given, options.oracle, prior], target)
+    device, batch = as_device(device, given), None if batch is None else as_count(batch, "the batch")
+    require_float64(device, "a clip's decoder")
+    with ExitStack() as stack:
+        reader = stack.enter_context(read_clip(as_source(stream)))
+        header = reader.header
+        model = _MODELS[header.frame.codec](ClipInputs(header, len(given), options, device, prior))
+        if not model.batched:
+            refuse(header.frame.codec, batch=batch)
+        if not salvage:
+            require_whole(reader, model.order)
+        marks, cameras = _open_cameras(stack, given, header)
+        if options.oracle is not None:
+            cameras.append(stack.enter_context(as_camera(options.oracle, "the oracle's original", header)))
+        decoder = ClipDecoder(header, _scheme(header), model, cameras, len(given), device, bool(salvage))
+        staged = dict(zip(paths, stack.enter_context(staging(*paths)), strict=True))
+        pictures: list[np.ndarray] = []
+        show = (
+            stack.enter_context(writing(target, staged[target], header))
+            if target
+            else lambda frame: pictures.append(to_picture(frame, header.playback))
+        )
+        with explained("write", copy or "memory"):
+            received = stack.enter_context(staged[copy].open("x+b") if copy else io.BytesIO())
+        crc_bits = short_crc_bits(Layout.of(decoder.scheme, header.frame).word_count)
+        receipt = header.receipt or Receipt(model.name, crc_bits, marks, model.settings, model.prior)
+        sink = _Sink(replace(header, receipt=receipt), show, received if copy or not target else None, on_frame)
+        for gop in decoder.decode(reader.gops(), batch):
+            sink.take(gop)
+        if len(sink.lost) == sink.frames:
+            raise DmvcError("the stream is damaged: no frame of it decodes")
+        received.seek(0)
+        return ClipResult(
+            None if target else torch.from_numpy(np.stack(pictures)),
+            None if target else received.read(),
+            (sink.frames, *header.frame.shape),
+            header.playback.frame_rate,
+            sink.size,
+            decoder.requests,
+            tuple(runs(sink.lost, range(sink.frames, header.count))),
+        )
+
+
+class _Sink:
+    """Hands on a decoded GOP's frames and records. A lost frame repeats the one before it."""
+
+    def __init__(
+        self,
+        header: ClipHeader,
+        show: Callable[[Frame], None],
+        received: io.BufferedIOBase | None,
+        on_frame: Callable[[DecodedFrame], None] | None,
+    ) -> None:
+        self._header, self._show, self._received, self._on_frame = header, show, received, on_frame
+        channels, height, width = header.frame.shape
+        self._last = with_channels([np.full((1, height, width), MID_GREY, np.uint8)], channels)
+        self.size = self.frames = self._records = 0
+        self.lost: list[int] = []
+        self._write(pack_header(header))
+
+    def take(self, gop: Gop) -> None:
+        for group in self._header.groups(gop.stored.length, gop.stored.last):
+            if group.frames in gop.received:
+                self._write(pack_record(self._records, gop.received[group.frames]))
+            self._records += 1
+        for frame in map(gop.shown.get, range(gop.stored.length)):
+            if frame is None:
+                self.lost.append(self.frames)
+            else:
+                self._last = [plane.numpy() for plane in frame.planes]
+            self._show(self._last)
+            self.frames += 1
+            if frame is not None and self._on_frame is not None:
+                self._on_frame(frame)
+
+    def _write(self, data: bytes) -> None:
+        self.size += len(data)
+        if self._received is not None:
+            self._received.write(data)
+
+
+def _open_cameras(
+    stack: ExitStack, given: list[object], header: ClipHeader
+) -> tuple[tuple[int, ...], list[Iterator[Frame]]]:
+    """Their fingerprints and frames, in the order that the stream was received with."""
+    names = [reference_name(source, number) for number, source in enumerate(given)]
+    opened = [
+        with_first(stack.enter_context(as_camera(each, name, header))) for each, name in zip(given, names, strict=True)
+    ]
+    marks = [fingerprint([first]) for first, _ in opened]
+    order = range(len(given)) if header.receipt is None else received_order(marks, header.receipt.fingerprints, names)
+    return tuple(marks[place] for place in order), [opened[place][1] for place in order]
+
+
+def _outputs(outputs: list[Output | None], inputs: list[object], frames: Path | None = None) -> list[Path]:
+    """Those that are given, once it is sure that they can be written. frames: the one that may be a folder."""
+    paths = [Path(path) for path in outputs if path is not None]
+    folders = [frames] if frames is not None and is_folder_output(frames) else []
+    require_writable(paths, [Path(each) for each in inputs if isinstance(each, str | os.PathLike)], folders)
+    return paths
+
+
+def _scheme(header: ClipHeader) -> Scheme:
+    return CLIP_SCHEME if header.frame.codec == "progressive" else CLIP_SCHEMES[header.variant]
+
+
+def _variant(codec: str, table: str | None, domain: str | None) -> str:
+    if codec != "em":
+        refuse(codec, table=table, domain=domain)
+    if table not in (None, *VARIANTS[:2]):
+        raise DmvcError(f"unknown table {table!r}; choose from {', '.join(VARIANTS[:2])}")
+    if domain not in (None, "dct", "pixel"):
+        raise DmvcError(f"unknown domain {domain!r}; choose from dct, pixel")
+    if domain == "pixel" and table == VARIANTS[0]:
+        raise DmvcError("the pixel domain has no frequencies, so its table is flat")
+    return "pixel" if domain == "pixel" else table or VARIANTS[0]

@@ -1,0 +1,70 @@
+"""The camera of a clip. It searches no motion, and holds one GOP, or a few of small frames."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import BinaryIO
+
+import torch
+
+from dmvc_torch.codecs.progressive.cascade import group_quality, key_qp
+from dmvc_torch.codecs.video.surroundings import as_planes
+from dmvc_torch.codecs.wynerziv.encoder import encode_planes
+from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.clip_container import ClipHeader, pack_group, pack_header, pack_record
+from dmvc_torch.formats.frames import Frame
+from dmvc_torch.formats.h264 import Encoder
+from dmvc_torch.formats.limits import MOST_FRAMES
+from dmvc_torch.formats.schedule import KEY, Group
+
+_PIXELS_AT_ONCE = 650_000  # for small frames, the cost per call outweighs the work
+
+
+def write_buffer(frames: Iterator[Frame], header: ClipHeader, scheme: Scheme, file: BinaryIO) -> None:
+    """The header's count and key frames are filled in here. The file must be able to seek."""
+    frame, keys = header.frame, None
+    if frame.codec == "progressive":
+        keys = Encoder(frame.shape, qp := key_qp(frame.quality))
+        header = replace(header, key_qp=qp, parameter_sets=keys.parameter_sets)
+    file.write(pack_header(header))
+    count, numbers = 0, itertools.count()
+    gops, together = _gops(frames, header.gop), max(1, _PIXELS_AT_ONCE // (frame.width * frame.height * header.gop))
+    while batch := list(itertools.islice(gops, together)):
+        if (count := count + sum(len(gop) for gop, _ in batch)) > MOST_FRAMES:
+            raise DmvcError(f"the clip has more than {MOST_FRAMES} frames")
+        groups = [(group, gop) for gop, last in batch for group in header.groups(len(gop), last)]
+        file.writelines(pack_record(next(numbers), each) for each in _records(groups, header, scheme, keys))
+    file.seek(0)
+    file.write(pack_header(replace(header, count=count)))
+
+
+def _gops(frames: Iterator[Frame], length: int) -> Iterator[tuple[list[Frame], bool]]:
+    """Each GOP's frames, and whether it is the last."""
+    ahead = list(itertools.islice(frames, 1))
+    while ahead:
+        gop, ahead = [*ahead, *itertools.islice(frames, length - 1)], list(itertools.islice(frames, 1))
+        yield gop, not ahead
+
+
+def _records(
+    groups: list[tuple[Group, list[Frame]]], header: ClipHeader, scheme: Scheme, keys: Encoder | None
+) -> list[bytes]:
+    """Groups of one size and quality go through the encoder together."""
+    frame, records, alike = header.frame, [b""] * len(groups), defaultdict(list)
+    for place, (group, gop) in enumerate(groups):
+        if keys is not None and group == KEY:
+            records[place] = keys.encode_key(gop[0])
+        else:
+            quality = frame.quality if keys is None else group_quality(frame.quality, group.height, header.gop)
+            alike[quality, len(group.frames)].append(place)
+    for (quality, size), places in alike.items():
+        layout = Layout.of(scheme, replace(frame, quality=quality), size)
+        together = max(1, _PIXELS_AT_ONCE // (frame.width * frame.height * size))
+        for chunk in (places[first : first + together] for first in range(0, len(places), together)):
+            frames = [gop[number] for group, gop in map(groups.__getitem__, chunk) for number in group.frames]
+            streams = encode_planes(as_planes(frames, torch.zeros((), dtype=torch.float32)), layout)
+            for place, stream in zip(chunk, streams, strict=True):
+                records[place] = pack_group(stream)
+    return records

@@ -1,0 +1,114 @@
+"""A caller's clips and clip streams, checked and opened."""
+
+import itertools
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from fractions import Fraction
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from dmvc_torch.codecs.inputs import Picture, as_picture, picture_name
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.clip_container import ClipHeader, Playback
+from dmvc_torch.formats.files import is_device
+from dmvc_torch.formats.frames import Frame, with_channels
+from dmvc_torch.formats.limits import MOST_GOP
+from dmvc_torch.formats.video import RAW_SUFFIXES, Clip, from_pictures, open_clip
+
+
+@dataclass(frozen=True)
+class HeldClip:
+    """Frames in memory, as they are stored."""
+
+    name: str
+    playback: Playback
+    frames: list[Frame]
+
+
+ClipSource = str | os.PathLike[str] | Iterable[Picture] | HeldClip
+Size = str | tuple[int, int]
+
+
+@contextmanager
+def as_clip(source: object, name: str, size: Size | None = None) -> Iterator[Clip]:
+    """A file, a folder, or anything that yields pictures, such as a tensor [T, C, H, W]."""
+    if isinstance(source, str | os.PathLike):
+        with open_clip(Path(source), None if size is None else _as_size(size)) as clip:
+            yield clip
+        return
+    if size is not None:
+        raise DmvcError("a size is only for a raw I420 file")
+    if isinstance(source, HeldClip):
+        yield Clip.of(source.name, source.playback, iter(source.frames))
+        return
+    if not isinstance(source, Iterable) or isinstance(source, bytes) or getattr(source, "ndim", 3) not in (3, 4):
+        raise DmvcError(f"{name} is no clip; pass a path, a tensor [T, C, H, W] or a sequence of pictures")
+    labelled = ((picture_name(each, f"frame {number} of {name}"), each) for number, each in enumerate(source))
+    yield from_pictures(name, ((label, as_picture(each, label).cpu().numpy()) for label, each in labelled))
+
+
+def as_clips(clips: Any) -> list[object]:
+    """Several clips, or a single one as a path or an array."""
+    if clips is None:
+        return []
+    return list(clips) if isinstance(clips, list | tuple) or getattr(clips, "ndim", 0) == 5 else [clips]
+
+
+@contextmanager
+def as_camera(source: object, name: str, header: ClipHeader) -> Iterator[Iterator[Frame]]:
+    """A clip beside a coded one: as many frames, with its channels."""
+    (channels, height, width), is_path = header.frame.shape, isinstance(source, str | os.PathLike)
+    size = raw_size(source, header.frame.shape)
+
+    def frames(clip: Clip) -> Iterator[Frame]:
+        if clip.shape[1:] != (height, width):
+            raise DmvcError(f"{name} has the size {clip.shape[2]}x{clip.shape[1]}, not the coded {width}x{height}")
+        for number in range(header.count):
+            if (frame := next(clip.frames, None)) is None:
+                raise DmvcError(f"{name} is too short: it has {number} frame(s), and the stream has {header.count}")
+            yield with_channels(frame, channels)
+
+    if not isinstance(source, Iterator) and not (is_path and is_device(Path(str(source)))):
+        with as_clip(source, name, size) as clip:  # reading it once costs little beside a decode that fails late
+            for _ in frames(clip):
+                pass
+    with as_clip(source, name, size) as clip:
+        yield frames(clip)
+
+
+def raw_size(source: object, shape: Sequence[int]) -> Size | None:
+    """A raw file beside a clip of the shape [..., H, W] is taken to have that size."""
+    is_raw = isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in RAW_SUFFIXES
+    return (shape[-1], shape[-2]) if is_raw else None
+
+
+def with_first(frames: Iterator[Frame]) -> tuple[Frame, Iterator[Frame]]:
+    first = next(frames)
+    return first, itertools.chain([first], frames)
+
+
+def as_count(value: object, name: str, most: int = MOST_GOP) -> int:
+    if not isinstance(value, Integral) or not 1 <= int(value) <= most:
+        raise DmvcError(f"{name} must be a whole number from 1 to {most}, not {value!r}")
+    return int(value)
+
+
+def as_frame_rate(rate: Fraction | float | str) -> Fraction:
+    try:
+        value = Fraction(rate).limit_denominator(2**16)
+    except (ValueError, TypeError, ZeroDivisionError, OverflowError):
+        value = Fraction(0)
+    if not 0 < value <= 10_000:
+        raise DmvcError(f"the frame rate must be above 0 and at most 10000, such as 15 or 30000/1001, not {rate!r}")
+    return value
+
+
+def _as_size(size: object) -> tuple[int, int]:
+    text = "x".join(map(str, size)) if isinstance(size, Sequence) and not isinstance(size, str) else str(size)
+    if (match := re.fullmatch(r"\s*([0-9]{1,9})\s*[xX]\s*([0-9]{1,9})\s*", text)) is None:
+        raise DmvcError(f"a size is WxH, such as 176x144, not {size!r}")
+    return int(match[1]), int(match[2])

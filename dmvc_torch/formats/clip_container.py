@@ -1,0 +1,242 @@
+"""The container of clips: a header and one record per group, each with its own checksum. See docs/format.md."""
+
+import io
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from pathlib import Path
+from typing import BinaryIO
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.bits import BitReader, BitWriter
+from dmvc_torch.formats.container import (
+    CLIP_VERSION,
+    FINGERPRINT_BITS,
+    FULL_CRC_BITS,
+    GEOMETRIC,
+    MAGIC,
+    Header,
+    Receipt,
+    Stream,
+    damaged,
+    parse,
+    read_header,
+    read_quality,
+    read_words,
+    unpack,
+    write_header,
+    write_words,
+)
+from dmvc_torch.formats.files import explained
+from dmvc_torch.formats.limits import MOST_FRAMES, MOST_GOP
+from dmvc_torch.formats.schedule import KEY, Group, chain, hierarchy
+
+PREAMBLE = MAGIC + bytes([CLIP_VERSION])
+VARIANTS = ("annex-k", "flat", "pixel")  # of em's quantiser: only ever append
+_MARKER, _CHECKSUM = b"\xd7\x3c", 4
+_LONGEST_NUMBER = 5  # bytes
+_SCAN = 2**20  # bytes at a time, in the search for the next intact record
+
+
+@dataclass(frozen=True)
+class Playback:
+    """How a player shows the planes. Matrix, primaries and transfer are the codes of ITU-T H.273; 2 is unspecified."""
+
+    frame_rate: Fraction = Fraction(25)
+    range: int = 0  # 0 unspecified, 1 limited, 2 full
+    matrix: int = 2
+    primaries: int = 2
+    transfer: int = 2
+    pixel_aspect: Fraction = Fraction(1)
+
+
+@dataclass(frozen=True)
+class ClipHeader:
+    frame: Header  # of every frame, with no index check
+    count: int
+    gop: int
+    playback: Playback
+    variant: str = VARIANTS[0]
+    key_qp: int = 0  # of H.264 key frames; 0 where they are groups like all others
+    parameter_sets: bytes = b""
+    receipt: Receipt | None = None  # its fingerprints are of each other camera's first frame
+
+    @property
+    def form(self) -> str:
+        return "buffer" if self.receipt is None else "received"
+
+    def groups(self, length: int, last: bool) -> list[Group]:
+        """A GOP's records in their order."""
+        blocks = -(-self.frame.width // 8) * -(-self.frame.height // 8)
+        return [KEY, *(hierarchy(length, last, blocks) if self.key_qp else chain(length))]
+
+
+@dataclass(frozen=True)
+class StoredGop:
+    first: int  # the number of its key frame
+    length: int
+    last: bool
+    records: dict[tuple[int, ...], bytes]  # the intact ones, by their group's frames
+    ends_file: bool  # no later record is intact
+
+
+def holds_clip(path: Path) -> bool:
+    """False for a pipe, which can be read only once."""
+    with explained("read", path):
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            return file.read(len(PREAMBLE)) == PREAMBLE
+
+
+@contextmanager
+def read_clip(source: Path | bytes) -> Iterator["ClipReader"]:
+    with explained("read", source if isinstance(source, Path) else "the stream"):
+        file = source.open("rb") if isinstance(source, Path) else io.BytesIO(source)
+    with file:
+        try:
+            if (start := file.read(len(PREAMBLE))) != PREAMBLE:
+                unpack(start + file.read())
+                raise DmvcError("the stream holds a picture, not a clip")
+            reader = ClipReader(file if file.seekable() else io.BytesIO(start + file.read()))
+        except DmvcError as error:
+            raise DmvcError(f"{source}: {error}" if isinstance(source, Path) else str(error)) from None
+        yield reader
+
+
+def pack_header(header: ClipHeader) -> bytes:
+    """Its length does not depend on the count, so that an encoder can fill that in at the end."""
+    out, playback = BitWriter(), header.playback
+    write_header(out, replace(header.frame, index_check=header.count), header.receipt)
+    out.golomb(header.gop - 1, 3)
+    for ratio in (playback.frame_rate, playback.pixel_aspect):
+        out.golomb(ratio.numerator - 1)
+        out.golomb(ratio.denominator - 1)
+    for code in (playback.range, playback.matrix, playback.primaries, playback.transfer):
+        out.golomb(code, 2)
+    out.golomb(VARIANTS.index(header.variant))
+    out.unsigned(header.key_qp, 6)
+    out.block(header.parameter_sets, 5)
+    return PREAMBLE + _sealed(_number(len(body := out.to_bytes())) + body)
+
+
+def pack_record(number: int, content: bytes) -> bytes:
+    return _sealed(_MARKER + _number(number) + _number(len(content)) + content)
+
+
+def pack_group(stream: Stream, fingerprint: int | None = None) -> bytes:
+    """fingerprint: of the other cameras' frames, in a stream that was received with any."""
+    out = BitWriter()
+    out.unsigned(stream.header.quality, 7)
+    out.unsigned(stream.header.index_check, 32)
+    if stream.receipt is not None:
+        out.unsigned(stream.crc_bits == FULL_CRC_BITS, 1)
+        if fingerprint is not None:
+            out.unsigned(fingerprint, FINGERPRINT_BITS)
+    write_words(out, stream)
+    return out.to_bytes()
+
+
+def unpack_group(content: bytes, header: ClipHeader) -> tuple[Stream, int | None]:
+    """The inverse of `pack_group`."""
+
+    def fields(reader: BitReader) -> tuple[Stream, int | None]:
+        frame = replace(header.frame, quality=read_quality(reader), index_check=reader.unsigned(32))
+        receipt = header.receipt
+        if receipt is not None and reader.unsigned(1):
+            receipt = replace(receipt, crc_bits=FULL_CRC_BITS)
+        fingerprint = reader.unsigned(FINGERPRINT_BITS) if receipt is not None and receipt.fingerprints else None
+        return Stream(frame, read_words(reader, receipt), receipt), fingerprint
+
+    return parse(content, fields)
+
+
+class ClipReader:
+    """Reads a file one GOP at a time, and finds its way past damage."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self.size = file, file.seek(0, os.SEEK_END)
+        found = self._sealed_at(len(PREAMBLE), 0, 1)
+        if found is None:
+            raise DmvcError("the stream is cut short or damaged: its header's checksum does not match")
+        _, content, self._start = found
+        self.header = parse(content, _read_header)
+
+    def gops(self) -> Iterator[StoredGop]:
+        """Up to the last one that the file reaches."""
+        header, records, number = self.header, self._records(), 0
+        ahead = next(records, None)
+        for first in range(0, header.count, header.gop):
+            length = min(header.gop, header.count - first)
+            last, found = first + length == header.count, {}
+            for group in header.groups(length, last):
+                if ahead is not None and ahead[0] == number:
+                    found[group.frames], ahead = ahead[1], next(records, None)
+                number += 1
+            yield StoredGop(first, length, last, found, ahead is None)
+            if ahead is None:
+                return
+        raise damaged("it has records after its last frame")
+
+    def _records(self) -> Iterator[tuple[int, bytes]]:
+        """The intact ones, with rising numbers."""
+        position, least = self._start, 0
+        self.stray_bytes = 0  # in no intact record
+        while position < self.size:
+            found = self._sealed_at(position, len(_MARKER), 2)
+            if found is not None and least <= found[0][0] < self.header.count:
+                (number, _), content, position = found
+                least = number + 1
+                yield number, content
+            else:
+                data = self._read(position + 1, _SCAN)
+                skipped = 1 + data.find(_MARKER) if _MARKER in data else max(1, len(data))
+                position, self.stray_bytes = position + skipped, self.stray_bytes + skipped
+
+    def _sealed_at(self, position: int, skip: int, numbers: int) -> tuple[list[int], bytes, int] | None:
+        """The numbers, of which the last is a length; the content; and where they end. None unless all is intact."""
+        head, values = self._read(position, skip + numbers * _LONGEST_NUMBER), [0]
+        for used, byte in enumerate(head[skip:], start=skip + 1):
+            values[-1] = values[-1] << 7 | byte & 127
+            if byte < 128 and len(values) == numbers:
+                end = position + used + values[-1] + _CHECKSUM
+                data = self._read(position, end - position) if end <= self.size else b""
+                intact = data and zlib.crc32(data[:-_CHECKSUM]) == int.from_bytes(data[-_CHECKSUM:])
+                return (values, data[used:-_CHECKSUM], end) if intact else None
+            values += [0] * (byte < 128)
+        return None
+
+    def _read(self, position: int, count: int) -> bytes:
+        self._file.seek(position)
+        return self._file.read(count)
+
+
+def _read_header(reader: BitReader) -> ClipHeader:
+    frame, receipt = read_header(reader)
+    count, gop = frame.index_check, reader.golomb(3) + 1
+    frame_rate, pixel_aspect = (Fraction(reader.golomb() + 1, reader.golomb() + 1) for _ in range(2))
+    codes = [reader.golomb(2) for _ in range(4)]
+    variant, key_qp, parameter_sets = reader.golomb(), reader.unsigned(6), reader.block(5)
+    if variant >= len(VARIANTS):
+        raise DmvcError(f"the stream needs quantiser number {variant}, which only a newer dmvc-torch has")
+    terms = (*frame_rate.as_integer_ratio(), *pixel_aspect.as_integer_ratio())
+    if not 1 <= count <= MOST_FRAMES or gop > MOST_GOP or max(terms) >= 2**31 or max(codes) > 255 or codes[0] > 2:
+        raise damaged("its frame count, GOP, frame rate or colour is out of range")
+    if frame.codec == GEOMETRIC or bool(key_qp) != (frame.codec == "progressive") or (key_qp and variant):
+        raise damaged(f"its key frames or quantiser are not those of a clip in {frame.codec}")
+    playback = Playback(frame_rate, codes[0], codes[1], codes[2], codes[3], pixel_aspect)
+    frame = replace(frame, index_check=0)
+    return ClipHeader(frame, count, gop, playback, VARIANTS[variant], key_qp, parameter_sets, receipt)
+
+
+def _number(value: int) -> bytes:
+    """Seven bits to a byte, the highest first. Every byte but the last has its top bit set."""
+    parts = [value >> shift & 127 for shift in range(0, max(1, value.bit_length()), 7)]
+    return bytes([*(part | 128 for part in parts[:0:-1]), parts[0]])
+
+
+def _sealed(data: bytes) -> bytes:
+    return data + zlib.crc32(data).to_bytes(_CHECKSUM)

@@ -1,0 +1,46 @@
+"""Which frames a damaged clip loses."""
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.clip_container import ClipReader
+from dmvc_torch.formats.schedule import KEY, Group
+
+_LISTED = 12  # runs of frames in a message
+
+
+def lost_frames(reader: ClipReader, order: Callable[[int, bool], list[Group]] | None = None) -> list[range]:
+    """Those whose record is damaged or cut off, and those that lean on them. order: the decoder's, if it has one."""
+    header, lost, reached = reader.header, [], 0
+    for gop, following in itertools.pairwise(itertools.chain(reader.gops(), [None])):
+        assert gop is not None
+        whole = {gop.length} if following is not None and KEY.frames in following.records else set()
+        for group in [KEY, *order(gop.length, gop.last)] if order else header.groups(gop.length, gop.last):
+            if group.frames in gop.records and whole.issuperset(itertools.chain(*group.sides)):
+                whole.update(group.frames)
+        lost += [gop.first + frame for frame in range(gop.length) if frame not in whole]
+        reached = gop.first + gop.length
+    return runs(lost, range(reached, header.count))
+
+
+def require_whole(reader: ClipReader, order: Callable[[int, bool], list[Group]] | None = None) -> None:
+    if lost := lost_frames(reader, order):
+        cause = "cut short or damaged" if lost[-1].stop == reader.header.count else "damaged"
+        raise DmvcError(f"the stream is {cause}: {describe(lost)} of {reader.header.count}; --salvage decodes the rest")
+    if reader.stray_bytes:
+        raise DmvcError(f"the stream is damaged: it has {reader.stray_bytes} stray byte(s); --salvage skips them")
+
+
+def runs(frames: Iterable[int], tail: range = range(0)) -> list[range]:
+    """Rising numbers, and a range after them, as few ranges."""
+    found: list[range] = []
+    for part in itertools.chain((range(frame, frame + 1) for frame in frames), [tail] if tail else []):
+        found.append(range(found.pop().start, part.stop) if found and found[-1].stop == part.start else part)
+    return found
+
+
+def describe(lost: Sequence[range]) -> str:
+    parts = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in lost[:_LISTED]]
+    several = len(lost) > 1 or len(lost[0]) > 1
+    return f"it loses frame{'s' * several} {', '.join(parts)}{' and more' * (len(lost) > _LISTED)}"
