@@ -18,7 +18,7 @@ from dmvc_torch.cli.arguments import (
     files_of,
     require_absent,
 )
-from dmvc_torch.cli.terminal import progress_bar, report
+from dmvc_torch.cli.terminal import progress_bar, report, terminable
 from dmvc_torch.errors import DmvcError, IncompleteError
 from dmvc_torch.formats.clip_container import holds_clip, read_clip
 from dmvc_torch.formats.damage import describe
@@ -75,7 +75,7 @@ def decode(
     )
     if holds_clip(stream):
         require_absent("a clip", save_disparity=save_disparity, pose=pose, dictionary=dictionary)
-        with read_clip(stream) as reader, progress_bar("decoding") as show:
+        with terminable(), read_clip(stream) as reader, progress_bar("decoding") as show:
             clip = dmvc_torch.decode_clip(
                 stream,
                 references,

@@ -20,7 +20,7 @@ from dmvc_torch.cli.arguments import (
     names_clip,
     require_absent,
 )
-from dmvc_torch.cli.terminal import report
+from dmvc_torch.cli.terminal import report, terminable
 from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_GOP, DEFAULT_QUALITY, DEFAULT_RESOLUTION
 from dmvc_torch.formats.files import require_writable, write_files
 
@@ -59,18 +59,19 @@ def encode(
     """
     if names_clip(picture, gop, size):
         require_absent("a clip", resolution=resolution, independent=independent, dictionary=dictionary, mask=mask)
-        count: object = dmvc_torch.encode_clip(
-            picture,
-            codec,
-            quality,
-            gop=DEFAULT_GOP if gop is None else gop,
-            gray=gray,
-            size=size,
-            frame_rate=frame_rate,
-            table=table,
-            domain=domain,
-            output=output,
-        )
+        with terminable():
+            count: object = dmvc_torch.encode_clip(
+                picture,
+                codec,
+                quality,
+                gop=DEFAULT_GOP if gop is None else gop,
+                gray=gray,
+                size=size,
+                frame_rate=frame_rate,
+                table=table,
+                domain=domain,
+                output=output,
+            )
     else:
         require_absent("a picture", frame_rate=frame_rate, table=table, domain=domain)
         require_writable([output], files_of(picture, dictionary, mask))

@@ -1,7 +1,9 @@
-"""What the commands show."""
+"""What the commands show, and how they are stopped."""
 
 import json
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -22,3 +24,16 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int, str], None]]:
     with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
         task = bar.add_task("", total=None)
         yield lambda done, total, detail: bar.update(task, completed=done, total=total, description=detail)
+
+
+@contextmanager
+def terminable() -> Iterator[None]:
+    """SIGTERM acts as Ctrl-C, so that a command that writes as it goes removes its unfinished files."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

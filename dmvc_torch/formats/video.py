@@ -154,8 +154,10 @@ def _from_container(container: av.container.InputContainer, path: Path) -> Clip:
     layout, is_rgb = first.format, first.format.is_rgb or first.format.has_palette
     if layout.name not in _AS_CODED:
         notice(f"{path}: converted {layout.name} to 8-bit {'grey' if _is_grey(first) else '4:2:0'}")
+    is_bare = container.format.name in ("h264", "hevc")  # for which FFmpeg makes up an average
+    rate = (stream.codec_context.framerate if is_bare else None) or stream.average_rate
     playback = Playback(
-        Fraction(stream.average_rate or stream.guessed_rate or Playback.frame_rate).limit_denominator(2**16),
+        Fraction(rate or stream.guessed_rate or Playback.frame_rate).limit_denominator(2**16),
         OF_PICTURES.range if is_rgb or layout.name.startswith("yuvj") else int(first.color_range),
         OF_PICTURES.matrix if is_rgb else int(first.colorspace),
         int(stream.codec_context.color_primaries),

@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from scenery import clip, psnr, write_video
 
 import dmvc_torch
 from dmvc_torch.cli import main
+from dmvc_torch.codecs.video.sink import Sink
 from dmvc_torch.formats.display import from_picture
 from dmvc_torch.formats.frames import to_av
 from dmvc_torch.formats.pictures import read_picture, to_pillow
@@ -86,6 +88,13 @@ def test_evaluate_gives_real_bytes_beside_the_anchors_and_a_trace_of_each_point(
     assert min(trace["psnr"]) <= point["psnr"] <= max(trace["psnr"])
     assert found["curves"]["motion JPEG"][-1]["psnr"] > 44 and found["curves"]["H.264 with B"][-1]["psnr"] > 44
     assert len(Path("t.csv").read_text().splitlines()) == 1 + 3 * sum(map(len, found["curves"].values()))
+
+
+def test_a_decode_that_is_terminated_leaves_no_part_behind(run, monkeypatch):
+    monkeypatch.setattr(Sink, "take", lambda *_: signal.raise_signal(signal.SIGTERM))
+    before = sorted(Path().iterdir())
+    assert run("decode buffer.dmvc -o out.mp4 --save-received r.dmvc")[::2] == (130, "dmvc: error: interrupted\n")
+    assert sorted(Path().iterdir()) == before
 
 
 def test_info_on_a_clip_needs_no_torch(run):

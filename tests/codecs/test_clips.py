@@ -1,6 +1,8 @@
 import os
+import random
 import subprocess
 import sys
+import zlib
 from functools import cache
 
 import numpy as np
@@ -159,6 +161,22 @@ def test_a_key_frame_that_is_no_h264_is_refused():
     parts = [pack_record(number, b"\x65junk" if number == 0 else each) for number, each in enumerate(contents)]
     with pytest.raises(DmvcError, match=r"frame 0: .*H\.264 does not decode"):
         decode_clip(pack_header(header) + b"".join(parts))
+
+
+@pytest.mark.parametrize("codec", CODECS)
+def test_mutations_with_valid_checksums_end_in_a_result_or_one_error(codec):
+    received = decode_clip(encode_clip(SMALL[:2, :, :8, :8], codec)).received
+    (header, contents), chance, refused = records(received), random.Random(0), 0
+    for _ in range(12):
+        parts = [bytearray(pack_header(header)[5:-4]), *map(bytearray, contents)]
+        part = chance.choice(parts)
+        part[chance.randrange(len(part))] ^= 1 << chance.randrange(8)
+        head = received[:5] + parts[0] + zlib.crc32(parts[0]).to_bytes(4)
+        try:
+            decode_clip(head + b"".join(pack_record(n, bytes(each)) for n, each in enumerate(parts[1:])))
+        except DmvcError:
+            refused += 1
+    assert refused > 3
 
 
 def test_frames_stream_through_both_ends(tmp_path):

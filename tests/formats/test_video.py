@@ -96,6 +96,11 @@ def test_pictures_follow_the_clips_range_and_matrix(matrix, red):
     assert to_picture(frame, Playback(range=1, matrix=matrix))[:, 0, 0].tolist() == pytest.approx([255, 0, 0], abs=1)
 
 
+def test_a_bare_h264_stream_keeps_its_frame_rate(tmp_path):
+    path = write_video(tmp_path / "clip.h264", [to_av(frame) for frame in FRAMES], "libx264")
+    assert read(path)[0].frame_rate == Fraction(30000, 1001)
+
+
 def test_a_file_with_only_sound_has_no_video(tmp_path):
     with av.open(str(path := tmp_path / "sound.wav"), "w") as container:
         stream = container.add_stream("pcm_s16le", 8000, layout="mono")

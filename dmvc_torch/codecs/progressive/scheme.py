@@ -16,4 +16,4 @@ def flat_quantiser(quality: int, chroma: bool = False) -> Quantiser:
 
 
 SCHEME = Scheme("progressive", flat_quantiser, tile_side=96)
-CLIP_SCHEME = Scheme("progressive", flat_quantiser, tile_side=96, stages=CLIP_STAGES)
+CLIP_SCHEME = Scheme("progressive", flat_quantiser, tile_side=80, stages=CLIP_STAGES)

@@ -27,7 +27,7 @@ from dmvc_torch.codecs.progressive import clips as progressive_clips
 from dmvc_torch.codecs.progressive.priors import Prior
 from dmvc_torch.codecs.progressive.scheme import CLIP_SCHEME
 from dmvc_torch.codecs.results import ClipResult, DecodedFrame
-from dmvc_torch.codecs.video.decoder import ClipDecoder, Gop, fingerprint
+from dmvc_torch.codecs.video.decoder import ClipDecoder, fingerprint
 from dmvc_torch.codecs.video.encoder import write_buffer
 from dmvc_torch.codecs.video.inputs import (
     ClipSource,
@@ -40,17 +40,17 @@ from dmvc_torch.codecs.video.inputs import (
     with_first,
 )
 from dmvc_torch.codecs.video.model import ClipInputs, ClipModel
+from dmvc_torch.codecs.video.sink import Sink
 from dmvc_torch.codecs.wynerziv.exchange import short_crc_bits
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.clip_container import VARIANTS, ClipHeader, pack_header, pack_record, read_clip
+from dmvc_torch.formats.clip_container import VARIANTS, ClipHeader, read_clip
 from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_GOP, DEFAULT_QUALITY, Header, Receipt
 from dmvc_torch.formats.damage import require_whole, runs
 from dmvc_torch.formats.display import to_picture
 from dmvc_torch.formats.files import explained, require_writable, staging
-from dmvc_torch.formats.frames import Frame, with_channels
+from dmvc_torch.formats.frames import Frame
 from dmvc_torch.formats.video_output import is_folder_output, writing
-from dmvc_torch.transform.colour import MID_GREY
 
 Output = str | os.PathLike[str]
 
@@ -148,7 +148,7 @@ def decode_clip(
             received = stack.enter_context(staged[copy].open("x+b") if copy else io.BytesIO())
         crc_bits = short_crc_bits(Layout.of(decoder.scheme, header.frame).word_count)
         receipt = header.receipt or Receipt(model.name, crc_bits, marks, model.settings, model.prior)
-        sink = _Sink(replace(header, receipt=receipt), show, received if copy or not target else None, on_frame)
+        sink = Sink(replace(header, receipt=receipt), show, received if copy or not target else None, on_frame)
         for gop in decoder.decode(reader.gops(), batch):
             sink.take(gop)
         if len(sink.lost) == sink.frames:
@@ -163,44 +163,6 @@ def decode_clip(
             decoder.requests,
             tuple(runs(sink.lost, range(sink.frames, header.count))),
         )
-
-
-class _Sink:
-    """Hands on a decoded GOP's frames and records. A lost frame repeats the one before it."""
-
-    def __init__(
-        self,
-        header: ClipHeader,
-        show: Callable[[Frame], None],
-        received: io.BufferedIOBase | None,
-        on_frame: Callable[[DecodedFrame], None] | None,
-    ) -> None:
-        self._header, self._show, self._received, self._on_frame = header, show, received, on_frame
-        channels, height, width = header.frame.shape
-        self._last = with_channels([np.full((1, height, width), MID_GREY, np.uint8)], channels)
-        self.size = self.frames = self._records = 0
-        self.lost: list[int] = []
-        self._write(pack_header(header))
-
-    def take(self, gop: Gop) -> None:
-        for group in self._header.groups(gop.stored.length, gop.stored.last):
-            if group.frames in gop.received:
-                self._write(pack_record(self._records, gop.received[group.frames]))
-            self._records += 1
-        for frame in map(gop.shown.get, range(gop.stored.length)):
-            if frame is None:
-                self.lost.append(self.frames)
-            else:
-                self._last = [plane.numpy() for plane in frame.planes]
-            self._show(self._last)
-            self.frames += 1
-            if frame is not None and self._on_frame is not None:
-                self._on_frame(frame)
-
-    def _write(self, data: bytes) -> None:
-        self.size += len(data)
-        if self._received is not None:
-            self._received.write(data)
 
 
 def _open_cameras(

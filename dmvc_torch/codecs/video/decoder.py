@@ -21,7 +21,7 @@ from dmvc_torch.formats.frames import Frame
 from dmvc_torch.formats.h264 import decode_frames
 from dmvc_torch.formats.schedule import KEY, Group
 
-_BLOCKS_AT_ONCE = 12_000  # of all frames of a batch's GOPs; more only costs a CPU memory
+_BLOCKS_AT_ONCE, _GOPS_AT_ONCE = 12_000, 3  # in all frames of a batch; more only costs a CPU memory
 
 
 @dataclass
@@ -45,7 +45,7 @@ class _Task:
 
 @dataclass
 class ClipDecoder:
-    """cameras: the other cameras' frames and then, unless it is among `references`, the oracle's."""
+    """cameras: the frames of the `references` other cameras, and then of any oracle."""
 
     header: ClipHeader
     scheme: Scheme
@@ -62,7 +62,7 @@ class ClipDecoder:
 
     def decode(self, stored: Iterator[StoredGop], batch: int | None) -> Iterator[Gop]:
         blocks = self._layout.whole.rows * self._layout.whole.columns * self.header.gop
-        batch = batch or (max(1, _BLOCKS_AT_ONCE // blocks) if self.model.batched else 1)
+        batch = batch or (min(max(1, _BLOCKS_AT_ONCE // blocks), _GOPS_AT_ONCE) if self.model.batched else 1)
         pairs = itertools.pairwise(itertools.chain(map(self._with_key, stored), [None]))
         while together := list(itertools.islice(pairs, batch)):
             gops = [gop for gop, _ in together if gop is not None]

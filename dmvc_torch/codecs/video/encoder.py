@@ -14,12 +14,13 @@ from dmvc_torch.codecs.wynerziv.encoder import encode_planes
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import ClipHeader, pack_group, pack_header, pack_record
+from dmvc_torch.formats.container import Header
 from dmvc_torch.formats.frames import Frame
 from dmvc_torch.formats.h264 import Encoder
 from dmvc_torch.formats.limits import MOST_FRAMES
 from dmvc_torch.formats.schedule import KEY, Group
 
-_PIXELS_AT_ONCE = 650_000  # for small frames, the cost per call outweighs the work
+_PIXELS_AT_ONCE, _FRAMES_AT_ONCE = 650_000, 32  # for small frames, the cost per call outweighs the work
 
 
 def write_buffer(frames: Iterator[Frame], header: ClipHeader, scheme: Scheme, file: BinaryIO) -> None:
@@ -30,7 +31,7 @@ def write_buffer(frames: Iterator[Frame], header: ClipHeader, scheme: Scheme, fi
         header = replace(header, key_qp=qp, parameter_sets=keys.parameter_sets)
     file.write(pack_header(header))
     count, numbers = 0, itertools.count()
-    gops, together = _gops(frames, header.gop), max(1, _PIXELS_AT_ONCE // (frame.width * frame.height * header.gop))
+    gops, together = _gops(frames, header.gop), _at_once(frame, header.gop)
     while batch := list(itertools.islice(gops, together)):
         if (count := count + sum(len(gop) for gop, _ in batch)) > MOST_FRAMES:
             raise DmvcError(f"the clip has more than {MOST_FRAMES} frames")
@@ -38,6 +39,11 @@ def write_buffer(frames: Iterator[Frame], header: ClipHeader, scheme: Scheme, fi
         file.writelines(pack_record(next(numbers), each) for each in _records(groups, header, scheme, keys))
     file.seek(0)
     file.write(pack_header(replace(header, count=count)))
+
+
+def _at_once(frame: Header, size: int) -> int:
+    """How many sets of so many frames."""
+    return max(1, min(_PIXELS_AT_ONCE // (frame.width * frame.height), _FRAMES_AT_ONCE) // size)
 
 
 def _gops(frames: Iterator[Frame], length: int) -> Iterator[tuple[list[Frame], bool]]:
@@ -61,7 +67,7 @@ def _records(
             alike[quality, len(group.frames)].append(place)
     for (quality, size), places in alike.items():
         layout = Layout.of(scheme, replace(frame, quality=quality), size)
-        together = max(1, _PIXELS_AT_ONCE // (frame.width * frame.height * size))
+        together = _at_once(frame, size)
         for chunk in (places[first : first + together] for first in range(0, len(places), together)):
             frames = [gop[number] for group, gop in map(groups.__getitem__, chunk) for number in group.frames]
             streams = encode_planes(as_planes(frames, torch.zeros((), dtype=torch.float32)), layout)
