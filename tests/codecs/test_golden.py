@@ -2,6 +2,7 @@
 
 A stream is named VERSION-CODEC-CASE.FORM.dmvc. It was coded from golden/target.png, and VERSION-CODEC-CASE.png is
 what it decoded to. A geometric one was coded from golden/panorama.png, with golden/panorama-reference.png.
+Those of version 2 were coded from golden/clip.y4m, some with golden/camera.y4m, and decoded to a Y4M file.
 """
 
 from pathlib import Path
@@ -10,12 +11,13 @@ import pytest
 import torch
 from scenery import psnr
 
-from dmvc_torch import decode
+from dmvc_torch import DecodeOptions, decode, decode_clip
 from dmvc_torch.formats.container import CODECS, read_stream
 from dmvc_torch.formats.pictures import read_picture
 
 GOLDEN = Path(__file__).parents[1] / "golden"
-STREAMS = sorted(path.name for path in GOLDEN.glob("*.dmvc"))
+STREAMS = sorted(path.name for path in GOLDEN.glob("1-*.dmvc"))
+CLIPS = sorted(path.name for path in GOLDEN.glob("2-*.dmvc"))
 COMPLETE = ("geometric", "complete")
 POSE = "0.006,-0.014,0.104"
 
@@ -39,3 +41,15 @@ def test_a_stored_stream_decodes_to_its_picture(name):
     )
     expected = torch.tensor(read_picture(GOLDEN / f"{name.split('.')[0]}.png"))
     assert psnr(expected, result.image) > 55
+
+
+@pytest.mark.parametrize("name", CLIPS)
+def test_a_stored_clip_decodes_to_its_frames(name, tmp_path):
+    options = DecodeOptions(oracle=GOLDEN / "clip.y4m" if "oracle" in name else None)
+    decode_clip(
+        GOLDEN / name, [GOLDEN / "camera.y4m"] * ("camera" in name), options=options, output=tmp_path / "out.y4m"
+    )
+    found, expected = (
+        torch.tensor([*path.read_bytes()]) for path in (tmp_path / "out.y4m", GOLDEN / f"{name.split('.')[0]}.y4m")
+    )
+    assert torch.equal(found, expected) if "progressive" in name else psnr(expected, found) > 55
