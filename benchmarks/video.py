@@ -72,7 +72,8 @@ def multiview(data: Path) -> None:
             size = dmvc_torch.decode_clip(buffer, cameras, on_frame=frames.append).received_bytes
             curve.append(measure_decoded(quality, size, [[frame] for frame in right], frames)[0])
         keys = sum(frame.bytes for frame in frames if frame.key)
-        print(f"KITTI, {keys} bytes of key frames: alone {curves[0][-1]}, with the left {curves[1][-1]}", flush=True)
+        alone, helped = (f"{curve[-1].bytes} bytes, {curve[-1].psnr:.2f} dB" for curve in curves)
+        print(f"KITTI, quality {quality}: alone {alone}; with the left {helped}; key frames {keys} bytes", flush=True)
     print(f"with the left camera: {bd_rate(*curves):+.1f}% bytes at equal PSNR")
 
 

@@ -22,7 +22,7 @@ from dmvc_torch.cli.terminal import progress_bar, report, terminable
 from dmvc_torch.errors import DmvcError, IncompleteError
 from dmvc_torch.formats.clip_container import holds_clip, read_clip
 from dmvc_torch.formats.damage import describe
-from dmvc_torch.formats.files import require_writable, write_files
+from dmvc_torch.formats.files import is_device, read_file, require_writable, write_files
 from dmvc_torch.formats.pictures import output_format, picture_bytes
 
 if TYPE_CHECKING:
@@ -73,11 +73,12 @@ def decode(
     options = dmvc_torch.DecodeOptions(
         search=spans, half_pixel=half_pixel, reconstruction=reconstruction, oracle=oracle, motion=motion
     )
-    if holds_clip(stream):
+    source = read_file(stream) if is_device(stream) else stream  # a pipe can be read only once
+    if holds_clip(source):
         require_absent("a clip", save_disparity=save_disparity, pose=pose, dictionary=dictionary)
-        with terminable(), read_clip(stream) as reader, progress_bar("decoding") as show:
+        with terminable(), read_clip(source) as reader, progress_bar("decoding") as show:
             clip = dmvc_torch.decode_clip(
-                stream,
+                source,
                 references,
                 output=output,
                 save_received=save_received,
@@ -103,7 +104,7 @@ def decode(
 
     with progress_bar("decoding") as show:
         result = dmvc_torch.decode(
-            stream,
+            source,
             references,
             prior=prior,
             pose=pose,

@@ -49,7 +49,7 @@ class DecodedFrame:
     planes: tuple[Tensor, ...] = field(repr=False)  # uint8: luma [1, H, W], and any chroma [2, H / 2, W / 2]
     key: bool
     bytes: float  # of its record. Frames that share one divide it by their estimated information
-    motion: Tensor | None = field(default=None, repr=False)  # [2, rows, columns]: x and y to the frame before it
+    motion: Tensor | None = field(default=None, repr=False)  # [2, rows, columns]: x and y into its earlier reference
     confidence: Tensor | None = field(default=None, repr=False)  # [rows, columns]: the weight of that vector, 0 to 1
 
 

@@ -80,15 +80,16 @@ class StoredGop:
     length: int
     last: bool
     records: dict[tuple[int, ...], bytes]  # the intact ones, by their group's frames
-    ends_file: bool  # no later record is intact
 
 
-def holds_clip(path: Path) -> bool:
+def holds_clip(source: Path | bytes) -> bool:
     """False for a pipe, which can be read only once."""
-    with explained("read", path):
-        if not path.is_file():
+    if isinstance(source, bytes):
+        return source.startswith(PREAMBLE)
+    with explained("read", source):
+        if not source.is_file():
             return False
-        with path.open("rb") as file:
+        with source.open("rb") as file:
             return file.read(len(PREAMBLE)) == PREAMBLE
 
 
@@ -157,6 +158,8 @@ def unpack_group(content: bytes, header: ClipHeader) -> tuple[Stream, int | None
 class ClipReader:
     """Reads a file one GOP at a time, and finds its way past damage."""
 
+    stray_bytes: int  # in no intact record; known once all GOPs are read
+
     def __init__(self, file: BinaryIO) -> None:
         self._file, self.size = file, file.seek(0, os.SEEK_END)
         found = self._sealed_at(len(PREAMBLE), 0, 1)
@@ -176,7 +179,7 @@ class ClipReader:
                 if ahead is not None and ahead[0] == number:
                     found[group.frames], ahead = ahead[1], next(records, None)
                 number += 1
-            yield StoredGop(first, length, last, found, ahead is None)
+            yield StoredGop(first, length, last, found)
             if ahead is None:
                 return
         raise damaged("it has records after its last frame")
@@ -184,7 +187,7 @@ class ClipReader:
     def _records(self) -> Iterator[tuple[int, bytes]]:
         """The intact ones, with rising numbers."""
         position, least = self._start, 0
-        self.stray_bytes = 0  # in no intact record
+        self.stray_bytes = 0
         while position < self.size:
             found = self._sealed_at(position, len(_MARKER), 2)
             if found is not None and least <= found[0][0] < self.header.count:

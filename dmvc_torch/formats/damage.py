@@ -27,7 +27,8 @@ def lost_frames(reader: ClipReader, order: Callable[[int, bool], list[Group]] | 
 def require_whole(reader: ClipReader, order: Callable[[int, bool], list[Group]] | None = None) -> None:
     if lost := lost_frames(reader, order):
         cause = "cut short or damaged" if lost[-1].stop == reader.header.count else "damaged"
-        raise DmvcError(f"the stream is {cause}: {describe(lost)} of {reader.header.count}; --salvage decodes the rest")
+        advice = "; --salvage decodes the rest" * (len(lost[0]) < reader.header.count)
+        raise DmvcError(f"the stream is {cause}: {describe(lost)} of {reader.header.count}{advice}")
     if reader.stray_bytes:
         raise DmvcError(f"the stream is damaged: it has {reader.stray_bytes} stray byte(s); --salvage skips them")
 

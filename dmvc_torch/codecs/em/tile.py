@@ -25,7 +25,7 @@ _ODDS_IN_WORD, _ODDS_IN_PICTURE = 0.15, 0.03
 _WIDE_BANDS = 3  # the range is found once the DC and the first diagonal are decoded
 _KEPT, _KEPT_WHILE_WIDE = 24, 96  # the most probable candidates of each block and search that a word blends
 # A clip has many frames to get through: its late stages blend fewer candidates, its last one is not searched, and it
-# takes half the steps of EM. On rendered clips that halves the time, and costs 0.2% of the bytes.
+# takes half the steps of EM. On rendered clips that costs 0.2% of the bytes.
 _LATE_BANDS, _KEPT_LATE, _MOTION_BANDS, _CLIP_HASTE = 6, 8, 21, 2
 
 
@@ -159,9 +159,8 @@ class TileDecoder:
         initial = initial_motion_prior(search.window, search.log_likelihood)
         if not self._known.any():
             return initial.expand_as(search.log_likelihood)
-        return (neighbour_prior(search.log_likelihood, search.window, _SHIFTS) + _INITIAL_POWER * initial).log_softmax(
-            0
-        )
+        voted = neighbour_prior(search.log_likelihood, search.window, _SHIFTS)
+        return (voted + _INITIAL_POWER * initial).log_softmax(0)
 
     def _tempered(self, power: float) -> list[Tensor]:
         """The log posterior with more even odds between the references, whose total stays."""
@@ -181,9 +180,9 @@ class TileDecoder:
     def _narrow(self) -> None:
         self._wide, searches = False, []
         for number, match in enumerate(self._matches):
-            window = (
-                match.window if self._is_motion(number) else self._fine(narrow_window(match.window, match.posterior))
-            )
+            window = match.window
+            if not self._is_motion(number):
+                window = self._fine(narrow_window(window, match.posterior))
             search = self._search(number, window)
             search.scale = next(s.scale for s in self._searches if (s.reference, s.window) == (number, match.window))
             searches.append(search)
