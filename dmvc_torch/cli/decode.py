@@ -1,7 +1,5 @@
 """dmvc decode"""
 
-import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -26,7 +24,7 @@ from dmvc_torch.formats.files import is_device, read_file, require_writable, wri
 from dmvc_torch.formats.pictures import output_format, picture_bytes
 
 if TYPE_CHECKING:
-    from dmvc_torch.codecs.results import ClipResult
+    from dmvc_torch.codecs.results import ClipResult, DecodeResult
 
 
 def decode(
@@ -89,7 +87,7 @@ def decode(
                 salvage=salvage,
                 on_frame=lambda frame: show(frame.number + 1, reader.header.count, f"frame {frame.number}"),
             )
-        _report(output, clip.shape, clip.received_bytes, clip.requests, oracle is not None, as_json, clip)
+        _report(output, clip, oracle is not None, as_json)
         if clip.lost:
             raise IncompleteError(f"{output} is incomplete: {describe(clip.lost)}")
         return
@@ -120,37 +118,31 @@ def decode(
     if save_disparity:
         files[save_disparity] = picture_bytes(dmvc_torch.viz.disparity_picture(result).numpy(), save_disparity)
     write_files(files)
-    _report(output, result.image.shape, len(result.received), result.requests, oracle is not None, as_json)
+    _report(output, result, oracle is not None, as_json)
 
 
-def _report(
-    output: Path,
-    shape: Sequence[int],
-    size: int,
-    requests: int,
-    oracle: bool,
-    as_json: bool,
-    clip: "ClipResult | None" = None,
-) -> None:
-    height, width = shape[-2:]
-    bits_per_pixel = 8 * size / (math.prod(shape) // shape[-3])
+def _report(output: Path, result: "DecodeResult | ClipResult", oracle: bool, as_json: bool) -> None:
+    if isinstance(result, dmvc_torch.ClipResult):
+        (frames, _, height, width), size = result.shape, result.received_bytes
+    else:
+        (_, height, width), size = result.image.shape, len(result.received)
     figures: dict[str, object] = {
         "output": str(output),
         "width": width,
         "height": height,
         "received_bytes": size,
-        "bits_per_pixel": bits_per_pixel,
-        "requests": requests,
+        "bits_per_pixel": result.bits_per_pixel,
+        "requests": result.requests,
         "oracle": oracle,
     }
-    parts = [f"{width}x{height}", f"{size} bytes received", f"{bits_per_pixel:.4f} bits per pixel"]
-    if clip is not None:
-        rate = float(8 * size * clip.frame_rate / shape[0] / 1000)
-        lost = [[run[0], run[-1]] for run in clip.lost]
-        figures |= {"frames": shape[0], "frame_rate": str(clip.frame_rate), "kilobits_per_second": rate, "lost": lost}
-        parts = [f"{shape[0]} frame(s)", *parts, f"{rate:.1f} kbit/s"]
+    parts = [f"{width}x{height}", f"{size} bytes received", f"{result.bits_per_pixel:.4f} bits per pixel"]
+    if isinstance(result, dmvc_torch.ClipResult):
+        rate = float(8 * size * result.frame_rate / frames / 1000)
+        lost = [[run[0], run[-1]] for run in result.lost]
+        figures |= {"frames": frames, "frame_rate": str(result.frame_rate), "kilobits_per_second": rate, "lost": lost}
+        parts = [f"{frames} frame(s)", *parts, f"{rate:.1f} kbit/s"]
     label = " (with the oracle: not a real rate)" * oracle
-    report(figures, f"{output}: {', '.join(parts)}, {requests} requests{label}", as_json)
+    report(figures, f"{output}: {', '.join(parts)}, {result.requests} requests{label}", as_json)
 
 
 def _span(text: str) -> tuple[int, int]:

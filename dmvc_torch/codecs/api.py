@@ -127,7 +127,7 @@ def decode(
         )
     device = as_device(device, as_list(references))
     pictures = as_references(given, parsed.header.shape, device)
-    fingerprints = [fingerprint(picture) for picture in pictures]
+    fingerprints = [fingerprint([picture.cpu().numpy()]) for picture in pictures]
     order = list(range(len(given)))
     if parsed.receipt is not None:
         names = [reference_name(picture, number) for number, picture in enumerate(given)]

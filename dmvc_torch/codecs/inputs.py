@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -56,27 +56,36 @@ def as_picture(picture: object, name: str) -> Tensor:
 
 def as_reference(picture: object, name: str, shape: Sequence[int], device: torch.device) -> Tensor:
     """As `as_picture`, for a target of the shape [channels, H, W]."""
-    pixels, (channels, height, width) = as_picture(picture, name).to(device), shape
-    if pixels.shape[1:] != (height, width):
-        raise DmvcError(f"{name} has the size {pixels.shape[2]}x{pixels.shape[1]}, not the coded {width}x{height}")
-    return pixels.expand(3, -1, -1) if channels == 3 else to_grey(pixels)
+    pixels = as_picture(picture, name).to(device)
+    require_coded_size(pixels.shape, shape, name)
+    return pixels.expand(3, -1, -1) if shape[0] == 3 else to_grey(pixels)
+
+
+def require_coded_size(found: Sequence[int], coded: Sequence[int], name: str) -> None:
+    """Both are shapes [channels, H, W]."""
+    if tuple(found[1:]) != tuple(coded[1:]):
+        raise DmvcError(f"{name} has the size {found[2]}x{found[1]}, not the coded {coded[2]}x{coded[1]}")
 
 
 def as_references(pictures: Sequence[object], shape: Sequence[int], device: torch.device) -> list[Tensor]:
     return [as_reference(each, reference_name(each, number), shape, device) for number, each in enumerate(pictures)]
 
 
-def as_list(pictures: Any) -> list[object]:
-    """Several pictures, a batch of them, a single one, or None."""
-    if pictures is None:
+def as_list(given: Any, batch_dimensions: int = 4) -> list[object]:
+    """Several pictures or clips, a batch of them with so many dimensions, a single one, or None."""
+    if given is None:
         return []
-    return list(pictures) if isinstance(pictures, list | tuple) or getattr(pictures, "ndim", 0) == 4 else [pictures]
+    return list(given) if isinstance(given, list | tuple) or getattr(given, "ndim", 0) == batch_dimensions else [given]
+
+
+def as_count(value: object, name: str, most: int) -> int:
+    if not isinstance(value, Integral) or not 1 <= int(value) <= most:
+        raise DmvcError(f"{name} must be a whole number from 1 to {most}, not {value!r}")
+    return int(value)
 
 
 def as_quality(quality: object) -> int:
-    if not isinstance(quality, Integral) or not 1 <= int(quality) <= 100:
-        raise DmvcError(f"the quality must be a whole number from 1 to 100, not {quality!r}")
-    return int(quality)
+    return as_count(quality, "the quality", 100)
 
 
 def as_source(source: StreamSource) -> Path | bytes:
@@ -119,8 +128,12 @@ def reference_name(picture: object, number: int) -> str:
     return f"the reference {picture}" if isinstance(picture, str | os.PathLike) else f"reference {number + 1}"
 
 
-def fingerprint(reference: Tensor) -> int:
-    return zlib.crc32(reference.contiguous().cpu().numpy().tobytes()) % 2**FINGERPRINT_BITS
+def fingerprint(planes: Iterable[np.ndarray]) -> int:
+    """Of a picture's or some frames' bytes, one array after the other."""
+    value = 0
+    for plane in planes:
+        value = zlib.crc32(plane.tobytes(), value)
+    return value % 2**FINGERPRINT_BITS
 
 
 def received_order(fingerprints: list[int], expected: Sequence[int], names: list[str]) -> list[int]:

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmvc_torch.codecs.inputs import reference_name
+from dmvc_torch.codecs.inputs import as_count, reference_name
 from dmvc_torch.codecs.progressive.priors import Prior
 from dmvc_torch.codecs.results import DecodedFrame
 from dmvc_torch.codecs.video.api import decode_clip, encode_clip
-from dmvc_torch.codecs.video.inputs import ClipSource, HeldClip, Size, as_clip, as_clips, as_count, raw_size
+from dmvc_torch.codecs.video.inputs import ClipSource, HeldClip, Size, as_clip, as_clips, raw_size
 from dmvc_torch.evaluation.clip_anchors import clip_anchors
 from dmvc_torch.evaluation.curves import Curve, Point, Trace, bd_rate, decibels
 from dmvc_torch.evaluation.picture import Evaluation, as_qualities
 from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_GOP
 from dmvc_torch.formats.frames import Frame
-from dmvc_torch.formats.limits import MOST_FRAMES
+from dmvc_torch.formats.limits import MOST_FRAMES, MOST_GOP
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def evaluate_clip(
     It takes every step-th frame, `frames` at most, and holds them in memory. Our bytes are the received stream's, and
     our frames are decoded from those. on_step gets (done, total, name).
     """
-    levels, anchors = as_qualities(qualities), clip_anchors(as_count(gop, "the GOP"))
+    levels, anchors = as_qualities(qualities), clip_anchors(as_count(gop, "the GOP", MOST_GOP))
     every = as_count(step, "the step", MOST_FRAMES)
     end = None if frames is None else (as_count(frames, "the number of frames", MOST_FRAMES) - 1) * every + 1
 

@@ -2,7 +2,6 @@
 
 import io
 import os
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ from typing import BinaryIO
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.bits import BitReader, BitWriter
 from dmvc_torch.formats.container import (
+    CHECKSUM_BYTES,
     CLIP_VERSION,
     FINGERPRINT_BITS,
     FULL_CRC_BITS,
@@ -22,21 +22,24 @@ from dmvc_torch.formats.container import (
     Receipt,
     Stream,
     damaged,
+    is_intact,
+    named,
     parse,
     read_header,
     read_quality,
     read_words,
+    sealed,
     unpack,
     write_header,
     write_words,
 )
 from dmvc_torch.formats.files import explained
 from dmvc_torch.formats.limits import MOST_FRAMES, MOST_GOP
-from dmvc_torch.formats.schedule import KEY, Group, chain, hierarchy
+from dmvc_torch.formats.schedule import KEY, Group, Order, chain, hierarchy
 
 PREAMBLE = MAGIC + bytes([CLIP_VERSION])
 VARIANTS = ("annex-k", "flat", "pixel")  # of em's quantiser: only ever append
-_MARKER, _CHECKSUM = b"\xd7\x3c", 4
+_MARKER = b"\xd7\x3c"
 _LONGEST_NUMBER = 5  # bytes
 _SCAN = 2**20  # bytes at a time, in the search for the next intact record
 
@@ -68,8 +71,10 @@ class ClipHeader:
     def form(self) -> str:
         return "buffer" if self.receipt is None else "received"
 
-    def groups(self, length: int, last: bool) -> list[Group]:
-        """A GOP's records in their order."""
+    def groups(self, length: int, last: bool, order: Order | None = None) -> list[Group]:
+        """A GOP's records in the stream's order, or in a decoder's own."""
+        if order is not None:
+            return [KEY, *order(length, last)]
         blocks = -(-self.frame.width // 8) * -(-self.frame.height // 8)
         return [KEY, *(hierarchy(length, last, blocks) if self.key_qp else chain(length))]
 
@@ -121,11 +126,11 @@ def pack_header(header: ClipHeader) -> bytes:
     out.golomb(VARIANTS.index(header.variant))
     out.unsigned(header.key_qp, 6)
     out.block(header.parameter_sets, 5)
-    return PREAMBLE + _sealed(_number(len(body := out.to_bytes())) + body)
+    return PREAMBLE + sealed(_number(len(body := out.to_bytes())) + body)
 
 
 def pack_record(number: int, content: bytes) -> bytes:
-    return _sealed(_MARKER + _number(number) + _number(len(content)) + content)
+    return sealed(_MARKER + _number(number) + _number(len(content)) + content)
 
 
 def pack_group(stream: Stream, fingerprint: int | None = None) -> bytes:
@@ -205,10 +210,9 @@ class ClipReader:
         for used, byte in enumerate(head[skip:], start=skip + 1):
             values[-1] = values[-1] << 7 | byte & 127
             if byte < 128 and len(values) == numbers:
-                end = position + used + values[-1] + _CHECKSUM
+                end = position + used + values[-1] + CHECKSUM_BYTES
                 data = self._read(position, end - position) if end <= self.size else b""
-                intact = data and zlib.crc32(data[:-_CHECKSUM]) == int.from_bytes(data[-_CHECKSUM:])
-                return (values, data[used:-_CHECKSUM], end) if intact else None
+                return (values, data[used:-CHECKSUM_BYTES], end) if data and is_intact(data) else None
             values += [0] * (byte < 128)
         return None
 
@@ -223,8 +227,7 @@ def _read_header(reader: BitReader) -> ClipHeader:
     frame_rate, pixel_aspect = (Fraction(reader.golomb() + 1, reader.golomb() + 1) for _ in range(2))
     codes = [reader.golomb(2) for _ in range(4)]
     variant, key_qp, parameter_sets = reader.golomb(), reader.unsigned(6), reader.block(5)
-    if variant >= len(VARIANTS):
-        raise DmvcError(f"the stream needs quantiser number {variant}, which only a newer dmvc-torch has")
+    name = named(VARIANTS, variant, "quantiser")
     terms = (*frame_rate.as_integer_ratio(), *pixel_aspect.as_integer_ratio())
     if not 1 <= count <= MOST_FRAMES or gop > MOST_GOP or max(terms) >= 2**31 or max(codes) > 255 or codes[0] > 2:
         raise damaged("its frame count, GOP, frame rate or colour is out of range")
@@ -232,14 +235,10 @@ def _read_header(reader: BitReader) -> ClipHeader:
         raise damaged(f"its key frames or quantiser are not those of a clip in {frame.codec}")
     playback = Playback(frame_rate, codes[0], codes[1], codes[2], codes[3], pixel_aspect)
     frame = replace(frame, index_check=0)
-    return ClipHeader(frame, count, gop, playback, VARIANTS[variant], key_qp, parameter_sets, receipt)
+    return ClipHeader(frame, count, gop, playback, name, key_qp, parameter_sets, receipt)
 
 
 def _number(value: int) -> bytes:
     """Seven bits to a byte, the highest first. Every byte but the last has its top bit set."""
     parts = [value >> shift & 127 for shift in range(0, max(1, value.bit_length()), 7)]
     return bytes([*(part | 128 for part in parts[:0:-1]), parts[0]])
-
-
-def _sealed(data: bytes) -> bytes:
-    return data + zlib.crc32(data).to_bytes(_CHECKSUM)

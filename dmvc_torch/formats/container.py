@@ -25,7 +25,7 @@ GEOMETRIC, DEFAULT_RESOLUTION = "geometric", 128
 FULL_CRC_BITS = 32
 FINGERPRINT_BITS, DICTIONARY_BITS = 16, 24
 MAX_PLANES = 12  # indices of 8-bit pictures stay within +-1024
-_PREAMBLE, _CHECKSUM = len(MAGIC) + 1, 4
+_PREAMBLE, CHECKSUM_BYTES = len(MAGIC) + 1, 4
 
 Parsed = TypeVar("Parsed")
 
@@ -106,8 +106,16 @@ def pack(stream: Stream) -> bytes:
     if stream.atoms is not None:
         _write_atoms(out, stream.atoms)
     write_words(out, stream)
-    body = MAGIC + bytes([VERSION]) + out.to_bytes()
-    return body + zlib.crc32(body).to_bytes(_CHECKSUM)
+    return sealed(MAGIC + bytes([VERSION]) + out.to_bytes())
+
+
+def sealed(data: bytes) -> bytes:
+    return data + zlib.crc32(data).to_bytes(CHECKSUM_BYTES)
+
+
+def is_intact(data: bytes) -> bool:
+    """Whether it ends with the checksum that `sealed` gave it."""
+    return zlib.crc32(data[:-CHECKSUM_BYTES]) == int.from_bytes(data[-CHECKSUM_BYTES:])
 
 
 def unpack(data: bytes) -> Stream:
@@ -116,14 +124,14 @@ def unpack(data: bytes) -> Stream:
         raise DmvcError("the stream is empty")
     if not data.startswith(MAGIC[: len(data)]):
         raise DmvcError("this is not a dmvc stream")
-    if len(data) <= _PREAMBLE + _CHECKSUM:
+    if len(data) <= _PREAMBLE + CHECKSUM_BYTES:
         raise DmvcError("the stream is cut short")
     if (version := data[len(MAGIC)]) > CLIP_VERSION:
         raise DmvcError(f"the stream has format version {version}, newer than the {CLIP_VERSION} of this dmvc-torch")
     if version == CLIP_VERSION:
         raise DmvcError("the stream holds a clip, which must come from a file; in Python, use decode_clip")
-    body = data[_PREAMBLE:-_CHECKSUM]
-    if zlib.crc32(data[:-_CHECKSUM]) != int.from_bytes(data[-_CHECKSUM:]):
+    body = data[_PREAMBLE:-CHECKSUM_BYTES]
+    if not is_intact(data):
         cut = _ends_early(BitReader(body))
         raise DmvcError(f"the stream is {'cut short or ' * cut}damaged: its checksum does not match")
     if version < 1:
@@ -177,7 +185,7 @@ def write_header(out: BitWriter, header: Header, receipt: Receipt | None) -> Non
 
 
 def read_header(reader: BitReader) -> tuple[Header, Receipt | None]:
-    codec = _named(CODECS, reader.golomb(1), "codec")
+    codec = named(CODECS, reader.golomb(1), "codec")
     received = reader.unsigned(1)
     width, height = reader.golomb(9) + 1, reader.golomb(9) + 1
     require_size(width, height, "the stream's picture")
@@ -239,7 +247,7 @@ def _write_receipt(out: BitWriter, receipt: Receipt) -> None:
 
 
 def _read_receipt(reader: BitReader) -> Receipt:
-    model = _named(MODELS, reader.golomb(2), "decoder model")
+    model = named(MODELS, reader.golomb(2), "decoder model")
     crc_bits = reader.unsigned(5) + 1
     fingerprints = tuple(reader.unsigned(FINGERPRINT_BITS) for _ in range(reader.golomb(1)))
     settings = tuple(reader.signed(2) for _ in range(reader.golomb()))
@@ -267,7 +275,7 @@ def _read_word(reader: BitReader, crc_bits: int) -> StoredWord:
     return StoredWord(planes, crc, parity, reader.bits(reader.golomb()), family)
 
 
-def _named(names: tuple[str, ...], number: int, what: str) -> str:
+def named(names: tuple[str, ...], number: int, what: str) -> str:
     if number >= len(names):
         raise DmvcError(f"the stream needs {what} number {number}, which only a newer dmvc-torch has")
     return names[number]

@@ -1,22 +1,22 @@
 """Which frames a damaged clip loses."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import ClipReader
-from dmvc_torch.formats.schedule import KEY, Group
+from dmvc_torch.formats.schedule import KEY, Order
 
 _LISTED = 12  # runs of frames in a message
 
 
-def lost_frames(reader: ClipReader, order: Callable[[int, bool], list[Group]] | None = None) -> list[range]:
+def lost_frames(reader: ClipReader, order: Order | None = None) -> list[range]:
     """Those whose record is damaged or cut off, and those that lean on them. order: the decoder's, if it has one."""
     header, lost, reached = reader.header, [], 0
     for gop, following in itertools.pairwise(itertools.chain(reader.gops(), [None])):
         assert gop is not None
         whole = {gop.length} if following is not None and KEY.frames in following.records else set()
-        for group in [KEY, *order(gop.length, gop.last)] if order else header.groups(gop.length, gop.last):
+        for group in header.groups(gop.length, gop.last, order):
             if group.frames in gop.records and whole.issuperset(itertools.chain(*group.sides)):
                 whole.update(group.frames)
         lost += [gop.first + frame for frame in range(gop.length) if frame not in whole]
@@ -24,7 +24,7 @@ def lost_frames(reader: ClipReader, order: Callable[[int, bool], list[Group]] | 
     return runs(lost, range(reached, header.count))
 
 
-def require_whole(reader: ClipReader, order: Callable[[int, bool], list[Group]] | None = None) -> None:
+def require_whole(reader: ClipReader, order: Order | None = None) -> None:
     if lost := lost_frames(reader, order):
         cause = "cut short or damaged" if lost[-1].stop == reader.header.count else "damaged"
         advice = "; --salvage decodes the rest" * (len(lost[0]) < reader.header.count)

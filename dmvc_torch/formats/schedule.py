@@ -1,5 +1,6 @@
 """Which frames of a GOP are coded together, and in which order. Stored streams depend on all of this."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 _BLOCKS_PER_WORD = 2400  # small frames share their words up to this size, since longer codes waste less
@@ -15,6 +16,7 @@ class Group:
 
 
 KEY = Group((0,))
+Order = Callable[[int, bool], list[Group]]  # from a GOP's length and whether it is the last
 
 
 def chain(length: int) -> list[Group]:

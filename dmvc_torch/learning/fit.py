@@ -59,9 +59,11 @@ def train_prior(
     shuffled = Chance(training.seed).sample(list(views), len(views))
     count = max(1, len(views) // _HELD_OUT)
     held_out, kept = shuffled[:count], shuffled[count:] or shuffled  # a single scene has to serve for both
-    sources: list[TileSource] = [StereoTiles(kept, training.textures), StereoTiles(held_out)]
+    sources: tuple[TileSource, TileSource]
     if training.motion:
-        sources = [ClipTiles(kept, training.textures, prior), ClipTiles(held_out, (), None)]
+        sources = ClipTiles(kept, training.textures, prior), ClipTiles(held_out, (), None)
+    else:
+        sources = StereoTiles(kept, training.textures), StereoTiles(held_out)
     batches = ContextBatches(sources[0], training.batch_size, f"{training.seed} from {done}")
     fixed = ContextBatches(sources[1], training.batch_size, "validation", reuse=0.5)
     validation = list(

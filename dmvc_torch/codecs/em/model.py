@@ -8,6 +8,7 @@ from torch import Tensor
 from dmvc_torch.codecs.em.settings import settle
 from dmvc_torch.codecs.em.tile import TileDecoder
 from dmvc_torch.codecs.inputs import Inputs, as_reference
+from dmvc_torch.codecs.options import refuse
 from dmvc_torch.codecs.wynerziv.decoder import Model
 from dmvc_torch.codecs.wynerziv.layout import LUMA, Layout
 from dmvc_torch.errors import DmvcError
@@ -23,8 +24,7 @@ _ORACLE_SCALE = 6.0  # a typical Laplacian scale of the lowest bands
 
 def build_model(layout: Layout, inputs: Inputs) -> Model:
     options, receipt = inputs.options, inputs.stream.receipt
-    if inputs.prior is not None:
-        raise DmvcError("the option prior does not apply to the em codec")
+    refuse("em", prior=inputs.prior)
     name = MODEL if options.oracle is None else ORACLE_MODEL
     if receipt is not None and receipt.model != name:
         raise DmvcError(

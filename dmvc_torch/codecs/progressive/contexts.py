@@ -104,6 +104,11 @@ class ContextBuilder:
         return Decoded(lower, upper, self._known[0, 0].to(lower.dtype), self._bands, self._quantiser.steps[0])
 
 
+def spread_of(hypotheses: Tensor, mean: Tensor, share: Tensor) -> Tensor:
+    """The deviation of hypotheses [planes, k, 64, rows, columns] with the shares [planes or 1, k, rows, columns]."""
+    return (share[:, :, None] * (hypotheses - mean[:, None]).square()).sum(1).sqrt()
+
+
 def guide_of(luma: Tensor) -> Tensor:
     """Luma [frames, H, W] as coefficients on chroma's blocks."""
     return dct(functional.avg_pool2d(luma, 2))

@@ -13,7 +13,7 @@ from dmvc_torch.sideinfo.shrinkage import shrink
 from dmvc_torch.transform.dct import BANDS, dct, inverse_dct, pad_to_blocks
 from dmvc_torch.transform.quantiser import Quantiser
 
-_THRESHOLDS = (0.35, 0.22, 0.55)  # in H.264's steps; the first is the best alone, on rendered clips
+_THRESHOLDS = (0.35, 0.22, 0.55)  # in H.264's steps; 0.3 to 0.4 was best alone, on rendered clips
 
 
 @torch.no_grad()

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.progressive.contexts import Prediction
+from dmvc_torch.codecs.progressive.contexts import Prediction, spread_of
 from dmvc_torch.codecs.progressive.views import ViewPredictor
 from dmvc_torch.codecs.video.surroundings import Surroundings
-from dmvc_torch.codecs.wynerziv.layout import CHROMA, LUMA
+from dmvc_torch.codecs.wynerziv.layout import CHROMA, LUMA, region_of
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.decoded import Decoded
 from dmvc_torch.sideinfo.flow import CELL, follow, pool, resize
@@ -47,7 +47,7 @@ class MotionPredictor:
         prior = torch.cat([prior, torch.full_like(prior[:, :1], third_share)], 1)
         self._share = shares(self._miss, prior, decoded.step)
         mean = dct((resize(self._share, pictures.shape[-2:]) * pictures).sum(1))
-        return Prediction(mean, _spread(hypotheses, mean, self._share), hypotheses, self._share, self._miss.sqrt())
+        return Prediction(mean, spread_of(hypotheses, mean, self._share), hypotheses, self._share, self._miss.sqrt())
 
     def chroma(self, decoded: Decoded, guide: Tensor) -> Prediction:
         if self._chroma is None:
@@ -58,7 +58,7 @@ class MotionPredictor:
         per_pixel = pad_to_blocks(resize(self._share, (self._tile.rows * CELL, self._tile.columns * CELL)))
         hypotheses, mean = dct(pictures).flatten(0, 1), dct((per_pixel[:, None] * pictures).sum(2)).flatten(0, 1)
         share = pool(self._share, 2)
-        spread = _spread(hypotheses, mean, share.repeat_interleave(2, 0))
+        spread = spread_of(hypotheses, mean, share.repeat_interleave(2, 0))
         return Prediction(mean, spread, hypotheses, share, pool(self._miss.sqrt(), 2))
 
     def matches(self) -> list[Match]:
@@ -72,10 +72,6 @@ class MotionPredictor:
         """[frames, channels, H, W]."""
         if from_views:
             return inverse_dct(torch.stack([each.hypotheses[:, 0] for each in from_views]))
-        region = self._tile.halved() if component == CHROMA else self._tile
+        region = region_of(self._tile, component)
         before, after = pad_to_blocks(region.of_pixels(self._around.sides[component])).unbind(1)
         return before.lerp(after, self._around.position.view(-1, 1, 1, 1))
-
-
-def _spread(hypotheses: Tensor, mean: Tensor, share: Tensor) -> Tensor:
-    return (share[:, :, None] * (hypotheses - mean[:, None]).square()).sum(1).sqrt()

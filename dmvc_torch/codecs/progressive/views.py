@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.codecs.progressive.contexts import Prediction
+from dmvc_torch.codecs.progressive.contexts import Prediction, spread_of
 from dmvc_torch.codecs.wynerziv.layout import CHROMA
 from dmvc_torch.sideinfo.alignment import ridge
 from dmvc_torch.sideinfo.candidates import Region
@@ -64,7 +64,7 @@ class ViewPredictor:
         pictures = pictures.gather(1, order.expand(2, -1, -1, -1))
         share = (weight + 1e-9) / (weight + 1e-9).sum(0)
         hypotheses, mean = dct(pictures), dct((pictures * share).sum(1))
-        spread = (functional.avg_pool2d(share, BLOCK)[:, None] * (hypotheses - mean[:, None]) ** 2).sum(1).sqrt()
+        spread = spread_of(hypotheses, mean, functional.avg_pool2d(share, BLOCK)[None])
         weight, miss = (functional.avg_pool2d(each[None], 2, ceil_mode=True) for each in (self._weight, self._miss))
         return Prediction(mean, spread, hypotheses, weight, miss)
 

@@ -15,9 +15,11 @@ from dmvc_torch.codecs.em import clips as em_clips
 from dmvc_torch.codecs.em.scheme import CLIP_SCHEMES
 from dmvc_torch.codecs.inputs import (
     StreamSource,
+    as_count,
     as_device,
     as_quality,
     as_source,
+    fingerprint,
     received_order,
     reference_name,
     require_float64,
@@ -27,7 +29,7 @@ from dmvc_torch.codecs.progressive import clips as progressive_clips
 from dmvc_torch.codecs.progressive.priors import Prior
 from dmvc_torch.codecs.progressive.scheme import CLIP_SCHEME
 from dmvc_torch.codecs.results import ClipResult, DecodedFrame
-from dmvc_torch.codecs.video.decoder import ClipDecoder, fingerprint
+from dmvc_torch.codecs.video.decoder import ClipDecoder
 from dmvc_torch.codecs.video.encoder import write_buffer
 from dmvc_torch.codecs.video.inputs import (
     ClipSource,
@@ -35,7 +37,6 @@ from dmvc_torch.codecs.video.inputs import (
     as_camera,
     as_clip,
     as_clips,
-    as_count,
     as_frame_rate,
     with_first,
 )
@@ -50,6 +51,7 @@ from dmvc_torch.formats.damage import require_whole, runs
 from dmvc_torch.formats.display import to_picture
 from dmvc_torch.formats.files import explained, require_writable, staging
 from dmvc_torch.formats.frames import Frame
+from dmvc_torch.formats.limits import MOST_GOP
 from dmvc_torch.formats.video_output import is_folder_output, writing
 
 Output = str | os.PathLike[str]
@@ -84,7 +86,7 @@ def encode_clip(
     """
     if codec not in _MODELS:
         raise DmvcError(f"the codec {codec!r} codes no clips; choose from {', '.join(_MODELS)}")
-    variant, level, length = _variant(codec, table, domain), as_quality(quality), as_count(gop, "the GOP")
+    variant, level, length = _variant(codec, table, domain), as_quality(quality), as_count(gop, "the GOP", MOST_GOP)
     rate = None if frame_rate is None else as_frame_rate(frame_rate)
     paths = _outputs([output], [clip])
     with as_clip(clip, "the clip", size) as opened, staging(*paths) as staged:
@@ -123,7 +125,7 @@ def decode_clip(
     given, options = as_clips(references), options or DecodeOptions()
     target, copy = (None if path is None else Path(path) for path in (output, save_received))
     paths = _outputs([target, copy], [stream, *given, options.oracle, prior], target)
-    device, batch = as_device(device, given), None if batch is None else as_count(batch, "the batch")
+    device, batch = as_device(device, given), None if batch is None else as_count(batch, "the batch", MOST_GOP)
     require_float64(device, "a clip's decoder")
     with ExitStack() as stack:
         reader = stack.enter_context(read_clip(as_source(stream)))
@@ -173,7 +175,7 @@ def _open_cameras(
     opened = [
         with_first(stack.enter_context(as_camera(each, name, header))) for each, name in zip(given, names, strict=True)
     ]
-    marks = [fingerprint([first]) for first, _ in opened]
+    marks = [fingerprint(first) for first, _ in opened]
     order = range(len(given)) if header.receipt is None else received_order(marks, header.receipt.fingerprints, names)
     return tuple(marks[place] for place in order), [opened[place][1] for place in order]
 

@@ -1,7 +1,6 @@
 """The decoder's walk through a clip: key frames first, then each level of several GOPs as one batch."""
 
 import itertools
-import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,6 +8,7 @@ from functools import partial
 
 import torch
 
+from dmvc_torch.codecs.inputs import fingerprint
 from dmvc_torch.codecs.results import DecodedFrame
 from dmvc_torch.codecs.video.model import ClipModel
 from dmvc_torch.codecs.video.surroundings import Surroundings, as_frames, as_planes, position_of
@@ -16,7 +16,7 @@ from dmvc_torch.codecs.wynerziv.decoder import Job, Model, decode_streams
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import ClipHeader, StoredGop, pack_group, unpack_group
-from dmvc_torch.formats.container import FINGERPRINT_BITS, Stream
+from dmvc_torch.formats.container import Stream
 from dmvc_torch.formats.frames import Frame
 from dmvc_torch.formats.h264 import decode_frames
 from dmvc_torch.formats.schedule import KEY, Group
@@ -74,8 +74,7 @@ class ClipDecoder:
             yield from gops
 
     def _order(self, gop: StoredGop) -> list[Group]:
-        order = self.model.order
-        return order(gop.length, gop.last) if order else self.header.groups(gop.length, gop.last)[1:]
+        return self.header.groups(gop.length, gop.last, self.model.order)[1:]
 
     def _with_key(self, stored: StoredGop) -> Gop:
         gop = Gop(stored, [[next(camera) for camera in self.cameras] for _ in range(stored.length)])
@@ -111,7 +110,7 @@ class ClipDecoder:
     def _task(self, gop: Gop, group: Group, content: bytes) -> _Task:
         stream, expected = unpack_group(content, self.header)
         views = [view for frame in group.frames for view in gop.cameras[frame][: self.references]]
-        found = fingerprint(views) if views else None
+        found = fingerprint(itertools.chain(*views)) if views else None
         if stream.receipt is not None and found != expected:
             raise DmvcError("a reference's frames are not those that the stream was received with")
         return _Task(gop, group, stream, found)
@@ -165,10 +164,3 @@ class ClipDecoder:
                 )
                 decoded = replace(decoded, motion=motion, confidence=confidence)
             gop.shown[frame] = decoded
-
-
-def fingerprint(frames: Sequence[Frame]) -> int:
-    value = 0
-    for plane in itertools.chain(*frames):
-        value = zlib.crc32(plane.tobytes(), value)
-    return value % 2**FINGERPRINT_BITS

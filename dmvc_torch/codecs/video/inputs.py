@@ -7,16 +7,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
-from numbers import Integral
 from pathlib import Path
-from typing import Any
 
-from dmvc_torch.codecs.inputs import Picture, as_picture, picture_name
+from dmvc_torch.codecs.inputs import Picture, as_list, as_picture, picture_name, require_coded_size
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import ClipHeader, Playback
 from dmvc_torch.formats.files import is_device
 from dmvc_torch.formats.frames import Frame, with_channels
-from dmvc_torch.formats.limits import MOST_GOP
 from dmvc_torch.formats.video import RAW_SUFFIXES, Clip, from_pictures, open_clip
 
 
@@ -51,26 +48,22 @@ def as_clip(source: object, name: str, size: Size | None = None) -> Iterator[Cli
     yield from_pictures(name, ((label, as_picture(each, label).cpu().numpy()) for label, each in labelled))
 
 
-def as_clips(clips: Any) -> list[object]:
-    """Several clips, or a single one as a path or an array."""
-    if clips is None:
-        return []
-    return list(clips) if isinstance(clips, list | tuple) or getattr(clips, "ndim", 0) == 5 else [clips]
+def as_clips(clips: object) -> list[object]:
+    return as_list(clips, batch_dimensions=5)
 
 
 @contextmanager
 def as_camera(source: object, name: str, header: ClipHeader) -> Iterator[Iterator[Frame]]:
     """A clip beside a coded one: as many frames, with its channels."""
-    (channels, height, width), is_path = header.frame.shape, isinstance(source, str | os.PathLike)
+    is_path = isinstance(source, str | os.PathLike)
     size = raw_size(source, header.frame.shape)
 
     def frames(clip: Clip) -> Iterator[Frame]:
-        if clip.shape[1:] != (height, width):
-            raise DmvcError(f"{name} has the size {clip.shape[2]}x{clip.shape[1]}, not the coded {width}x{height}")
+        require_coded_size(clip.shape, header.frame.shape, name)
         for number in range(header.count):
             if (frame := next(clip.frames, None)) is None:
                 raise DmvcError(f"{name} is too short: it has {number} frame(s), and the stream has {header.count}")
-            yield with_channels(frame, channels)
+            yield with_channels(frame, header.frame.shape[0])
 
     if not isinstance(source, Iterator) and not (is_path and is_device(Path(str(source)))):
         with as_clip(source, name, size) as clip:  # reading it once costs little beside a decode that fails late
@@ -89,12 +82,6 @@ def raw_size(source: object, shape: Sequence[int]) -> Size | None:
 def with_first(frames: Iterator[Frame]) -> tuple[Frame, Iterator[Frame]]:
     first = next(frames)
     return first, itertools.chain([first], frames)
-
-
-def as_count(value: object, name: str, most: int = MOST_GOP) -> int:
-    if not isinstance(value, Integral) or not 1 <= int(value) <= most:
-        raise DmvcError(f"{name} must be a whole number from 1 to {most}, not {value!r}")
-    return int(value)
 
 
 def as_frame_rate(rate: Fraction | float | str) -> Fraction:

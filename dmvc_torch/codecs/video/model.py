@@ -11,7 +11,7 @@ from dmvc_torch.codecs.video.surroundings import Surroundings
 from dmvc_torch.codecs.wynerziv.decoder import TileModel
 from dmvc_torch.codecs.wynerziv.layout import Layout
 from dmvc_torch.formats.clip_container import ClipHeader
-from dmvc_torch.formats.schedule import Group
+from dmvc_torch.formats.schedule import Order
 from dmvc_torch.sideinfo.candidates import Region
 
 
@@ -35,5 +35,5 @@ class ClipModel:
     settings: tuple[int, ...] = ()
     prior: int | None = None
     restore_key: Callable[[Layout, list[Tensor], int], list[Tensor]] | None = None  # from H.264's planes and its QP
-    order: Callable[[int, bool], list[Group]] | None = None  # from a GOP's length and whether it is the last
+    order: Order | None = None  # where it is not the stream's
     batched: bool = False  # whether it takes the groups of several GOPs at once
