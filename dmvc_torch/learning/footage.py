@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from dmvc_torch.learning.chance import Chance
 from dmvc_torch.learning.render import cut_out, look_up
-from dmvc_torch.sideinfo.flow import pool, resize
+from dmvc_torch.transform.resampling import pool, resize
 
 _FINE = 2  # clips are rendered at this multiple of their size, so that they alias as a camera's do
 
@@ -66,7 +66,7 @@ def _shown(texture: Callable[[], Tensor], x: Tensor, y: Tensor, frames: int, cha
         colours = seen(x, y)
 
     def field(cells: int) -> Tensor:
-        values = _walk(frames, chance, 1, cells, cells).repeat(cameras, 1, 1, 1)
+        values = walk(frames, chance, 1, cells, cells).repeat(cameras, 1, 1, 1)
         return functional.interpolate(values, x.shape[1:], mode="bilinear")
 
     if chance.happens(0.35):
@@ -79,7 +79,7 @@ def _shown(texture: Callable[[], Tensor], x: Tensor, y: Tensor, frames: int, cha
     return colours
 
 
-def _walk(frames: int, chance: Chance, *shape: int) -> Tensor:
+def walk(frames: int, chance: Chance, *shape: int) -> Tensor:
     """Positions [frames, *shape] around 0, whose speed is about 1 per frame and changes over a few frames."""
     memory = math.exp(-1 / chance.log_uniform(1.5, 20))
     speeds = list(chance.noise(frames, *shape))
@@ -96,12 +96,12 @@ def _rigid(pixels: Tensor, frames: int, pace: float, chance: Chance) -> Tensor:
     zero, one = torch.zeros_like(x), torch.ones_like(x)
     modes = torch.stack([one, zero, zero, one, x, y, -y, x, x, -y]).unflatten(0, (-1, 2))
     sizes = torch.tensor([1, 0.6, chance.log_uniform(0.1, 1.5), chance.log_uniform(0.1, 0.8), chance.uniform(0, 0.3)])
-    return torch.tensordot(pace * sizes * _walk(frames, chance, len(sizes)), modes, dims=1)
+    return torch.tensordot(pace * sizes * walk(frames, chance, len(sizes)), modes, dims=1)
 
 
 def _bend(pixels: Tensor, frames: int, pace: float, chance: Chance) -> Tensor:
     cells = chance.randint(3, 12)
-    coarse = functional.interpolate(_walk(frames, chance, 2, cells, cells), scale_factor=4, mode="bicubic")
+    coarse = functional.interpolate(walk(frames, chance, 2, cells, cells), scale_factor=4, mode="bicubic")
     return resize(coarse * (pace * min(1, 5 / cells)), pixels.shape[1:])
 
 

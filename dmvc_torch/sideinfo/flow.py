@@ -6,36 +6,10 @@ from torch.nn import functional
 
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.transform.dct import BLOCK
+from dmvc_torch.transform.resampling import resize
 
 CELL = 4
 _TIE = 1e-6  # far above float64's rounding, and far below any difference that matters
-
-
-def resize(values: Tensor, size: tuple[int, ...]) -> Tensor:
-    """[..., h, w] to [..., *size], bilinearly."""
-    stack = values.reshape(1, -1, *values.shape[-2:])
-    return functional.interpolate(stack, size, mode="bilinear").view(*values.shape[:-2], *size)
-
-
-def pool(values: Tensor, side: int) -> Tensor:
-    """The means of squares: [..., H, W] to [..., H / side, W / side], rounded up."""
-    if side == 1:
-        return values
-    pooled = functional.avg_pool2d(values.reshape(-1, *values.shape[-2:]), side, ceil_mode=True)
-    return pooled.view(*values.shape[:-2], *pooled.shape[-2:])
-
-
-def smooth(values: Tensor, reach: float) -> Tensor:
-    """Means over the last two dimensions, weighted by exp(-distance / reach) along each."""
-    down, across = (decay(size, reach, values) for size in values.shape[-2:])
-    return (down / down.sum(1, keepdim=True)) @ (values @ (across / across.sum(0)))
-
-
-def decay(size: int, reach: float, like: Tensor) -> Tensor:
-    """exp(-distance / reach) between the places of a line, [size, size]."""
-    place = torch.arange(size, dtype=like.dtype, device=like.device)
-    distance = (place - place[:, None]).abs() / reach
-    return (-distance).exp() * (distance < 12)
 
 
 def follow(planes: Tensor, flow: Tensor, region: Region, scale: int = 1, mode: str = "bicubic") -> Tensor:
@@ -63,13 +37,6 @@ def places(flow: Tensor, region: Region, size: tuple[int, ...], scale: int) -> T
     grid[..., 0, :, :] += x
     grid[..., 1, :, :] += y[:, None]
     return grid
-
-
-def gradient(pictures: Tensor) -> Tensor:
-    """[..., H, W] to [..., 2, H, W], along x and y."""
-    padded = functional.pad(pictures.reshape(-1, *pictures.shape[-2:]), (1, 1, 1, 1), "replicate")
-    both = torch.stack([padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2], padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]], 1)
-    return both.mul_(0.5).view(*pictures.shape[:-2], 2, *pictures.shape[-2:])
 
 
 def least(cost: Tensor) -> Tensor:

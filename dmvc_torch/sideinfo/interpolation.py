@@ -5,8 +5,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.sideinfo.candidates import Region, Window
-from dmvc_torch.sideinfo.flow import CELL, follow, least, pool, resize, smooth
+from dmvc_torch.sideinfo.flow import CELL, follow, least
 from dmvc_torch.transform.dct import BLOCK
+from dmvc_torch.transform.resampling import pool, resize, smooth
 
 # Scale, reach in pixels at that scale, and the blocks over which costs are pooled.
 Level = tuple[int, int, float]

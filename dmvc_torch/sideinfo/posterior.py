@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.sideinfo.candidates import Window
-from dmvc_torch.sideinfo.flow import decay
+from dmvc_torch.transform.resampling import decay
 
 # A neighbour's shift differs by about these many pixels with these probabilities, to either side and independently.
 _SLANT = ((0.5, 0.15), (1.0, 0.07))

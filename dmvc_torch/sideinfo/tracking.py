@@ -6,10 +6,11 @@ from torch.nn import functional
 
 from dmvc_torch.sideinfo.candidates import Region, Window
 from dmvc_torch.sideinfo.decoded import Decoded
-from dmvc_torch.sideinfo.flow import CELL, follow, gradient, least, places, pool, resize, smooth
+from dmvc_torch.sideinfo.flow import CELL, follow, least, places
 from dmvc_torch.sideinfo.interpolation import interpolate_motion
 from dmvc_torch.sideinfo.variational import Quadratic, relax
 from dmvc_torch.transform.dct import BLOCK, basis, dct, inverse_dct
+from dmvc_torch.transform.resampling import gradient, pool, resize, smooth
 
 # Found by a coordinate search on rendered clips, for the error of the next stage's prediction.
 _NOISE_FLOOR, _NOISE_PER_STEP = 2.0, 0.15  # of a well-matched coefficient

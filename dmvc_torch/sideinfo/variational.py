@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.sideinfo.flow import CELL, pool
+from dmvc_torch.sideinfo.flow import CELL
+from dmvc_torch.transform.resampling import pool
 
 # Found by a coordinate search on rendered clips, for the error of the next stage's prediction.
 _STIFFNESS = 4.8  # of a flow

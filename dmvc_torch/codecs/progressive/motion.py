@@ -9,10 +9,11 @@ from dmvc_torch.codecs.video.surroundings import Surroundings
 from dmvc_torch.codecs.wynerziv.layout import CHROMA, LUMA, region_of
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.decoded import Decoded
-from dmvc_torch.sideinfo.flow import CELL, follow, pool, resize
+from dmvc_torch.sideinfo.flow import CELL, follow
 from dmvc_torch.sideinfo.posterior import Match, Shifts
 from dmvc_torch.sideinfo.tracking import Tracker, correction, shares
 from dmvc_torch.transform.dct import BLOCK, dct, inverse_dct, pad_to_blocks
+from dmvc_torch.transform.resampling import pool, resize
 
 # The third hypothesis's share before any evidence, where the two sides have 1 together.
 _AT_REST, _OTHER_CAMERA = 0.01, 0.7

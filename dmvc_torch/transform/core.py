@@ -1,0 +1,38 @@
+"""H.264's 4x4 transform and its steps, scaled to be orthonormal. Coefficients are [..., 16, rows, columns], zigzag."""
+
+import torch
+from torch import Tensor
+
+SIDE, BANDS = 4, 16
+_ROWS = ((1, 1, 1, 1), (1, 0.5, -0.5, -1), (1, -1, -1, 1), (0.5, -1, 1, -0.5))
+_ZIGZAG = (0, 1, 4, 8, 5, 2, 3, 6, 9, 12, 13, 10, 7, 11, 14, 15)
+# Clause 8.5.9, by QP modulo 6, for frequencies of which none, one or both are odd.
+_SCALES = ((10, 13, 16), (11, 14, 18), (13, 16, 20), (14, 18, 23), (16, 20, 25), (18, 23, 29))
+
+
+def forward(pictures: Tensor) -> Tensor:
+    """From [..., H, W]."""
+    blocks = torch.nn.functional.pixel_unshuffle(pictures[..., None, :, :], SIDE)
+    return (_basis(pictures) @ blocks.flatten(-2)).view_as(blocks)
+
+
+def inverse(coefficients: Tensor) -> Tensor:
+    blocks = (_basis(coefficients).T @ coefficients.flatten(-2)).view_as(coefficients)
+    return torch.nn.functional.pixel_shuffle(blocks, SIDE)[..., 0, :, :]
+
+
+def steps(qp: Tensor) -> Tensor:
+    """What an index of 1 stands for, in blocks with the QPs [..., rows, columns]."""
+    odd = [place % 2 + place // 4 % 2 for place in _ZIGZAG]
+    table = [[_SCALES[each % 6][n] * 2 ** (each // 6) * (4, 10**0.5, 2.5)[n] / 64 for n in odd] for each in range(52)]
+    return torch.tensor(table, device=qp.device)[qp.long()].movedim(-1, -3)
+
+
+def per_pixel(cells: Tensor) -> Tensor:
+    """Each block's value at its 4x4 pixels."""
+    return cells.repeat_interleave(SIDE, -1).repeat_interleave(SIDE, -2)
+
+
+def _basis(like: Tensor) -> Tensor:
+    rows = torch.nn.functional.normalize(like.new_tensor(_ROWS), dim=1)
+    return torch.kron(rows, rows)[list(_ZIGZAG)]
