@@ -67,3 +67,36 @@ def panorama_pair(rows=32, seed=1):
 
 def psnr(original, decoded):
     return float(10 * (255**2 / (original.float() - decoded.float()).square().mean().clamp(min=1e-6)).log10())
+
+
+def x264(frames, settings="", profile="baseline", layout="yuv420p", preset="medium"):
+    """The bytes of a bare H.264 stream, from uint8 [frames, 1 or 3, H, W]."""
+    codec = av.VideoCodecContext.create("libx264", "w")
+    codec.height, codec.width = frames.shape[-2:]
+    codec.pix_fmt, codec.time_base = layout, Fraction(1, 10)
+    codec.options = {"preset": preset, "x264-params": f"threads=1:{settings}"} | (
+        {"profile": profile} if profile else {}
+    )
+    packets = []
+    for number, pixels in enumerate(frames.expand(-1, 3, -1, -1).permute(0, 2, 3, 1).contiguous().numpy()):
+        frame = av.VideoFrame.from_ndarray(pixels, "rgb24").reformat(format=layout)
+        frame.pts = number
+        packets += codec.encode(frame)
+    return b"".join(map(bytes, [*packets, *codec.encode(None)]))
+
+
+@cache
+def stereo_clip(frames=4, height=64, width=96, channels=1, seed=0):
+    """The left and the right camera's frames, as the rig drives towards a slanted, rippling wall."""
+    scene = texture(3 * height, 3 * width, channels, seed).float()[None]
+    scene = scene + 25 * torch.randn(1, 1, 3 * height, 3 * width, generator=seeded(seed))
+    y, x = torch.meshgrid(torch.arange(height) - height / 2, torch.arange(width) - width / 2, indexing="ij")
+    clips = []
+    for camera in (0, 1):
+        grids = []
+        for frame in range(frames):
+            across = (x + camera * (5 + y / 16) * 1.06**frame) / 1.06**frame + 1.7 * frame
+            down = y / 1.06**frame + (across / 9 + 2 * frame).sin()
+            grids.append(torch.stack([across / width, down / height], -1) / 1.5)
+        clips.append(functional.grid_sample(scene.expand(frames, -1, -1, -1), torch.stack(grids), align_corners=False))
+    return [each.round().clamp(0, 255).byte() for each in clips]

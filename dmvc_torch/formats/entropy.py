@@ -15,15 +15,17 @@ import numpy as np
 
 from dmvc_torch.formats.container import damaged
 
+Counts = dict[Hashable, list[int]]
+
 _STEP = 3  # what a symbol adds to its count, which starts at 1
 _DIRECT, _CLASSES = 6, 20  # numbers below the first have a class each, and the others one for each doubling
 
 
 class Coder:
-    """Without data it writes, and with data it reads."""
+    """Without data it writes, and with data it reads. counts: what an earlier coder has learned; they are updated."""
 
-    def __init__(self, data: bytes | None = None) -> None:
-        self._counts: dict[Hashable, list[int]] = {}
+    def __init__(self, data: bytes | None = None, counts: Counts | None = None) -> None:
+        self._counts = {} if counts is None else counts
         self._written: list[tuple[int, Any]] = []
         if data and not data[-1]:
             raise damaged("its entropy-coded part ends with a zero")
@@ -36,7 +38,8 @@ class Coder:
 
     def symbol(self, value: int | None, size: int, context: Hashable, start: Sequence[int] = ()) -> int:
         """One of 0 .. size - 1, as likely as it has been in its context. start: the first counts, where not 1."""
-        counts = self._counts.setdefault(context, [*start, *[1] * (size - len(start))])
+        if (counts := self._counts.get(context)) is None:
+            counts = self._counts[context] = [*start, *[1] * (size - len(start))]
         value = self._code(value, _categorical(counts)) if size > 1 else 0
         counts[value] += _STEP
         return value

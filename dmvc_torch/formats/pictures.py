@@ -19,7 +19,8 @@ from dmvc_torch.formats.limits import MAX_PIXELS, require_size
 Pixels = NDArray[np.uint8]
 
 PICTURE_SUFFIXES = {".png", ".jpg", ".jpeg", ".ppm", ".pgm", ".webp", ".bmp", ".tif", ".tiff", ".avif"}
-VIDEO_SUFFIXES = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".y4m", ".h264", ".264", ".hevc", ".ts", ".mpg")
+H264_SUFFIXES = (".h264", ".264")
+VIDEO_SUFFIXES = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".y4m", *H264_SUFFIXES, ".hevc", ".ts", ".mpg")
 _SIDES = ("left", "right")
 _READ = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "GIF", "AVIF", "PPM", "JPEG2000", "QOI", "ICO", "TGA")
 _WRITE_OPTIONS: dict[str, dict[str, object]] = {
@@ -187,6 +188,12 @@ def output_format(path: Path) -> str:
 
 def to_pillow(pixels: Pixels) -> Image.Image:
     return Image.fromarray(pixels[0] if len(pixels) == 1 else pixels.transpose(1, 2, 0))
+
+
+def pfm_bytes(values: NDArray[np.floating]) -> bytes:
+    """A portable float map of [H, W]."""
+    Image.fromarray(values.astype(np.float32)).save(file := io.BytesIO(), "PPM")
+    return file.getvalue()
 
 
 def picture_bytes(pixels: Pixels, path: Path) -> bytes:

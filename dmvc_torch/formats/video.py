@@ -43,6 +43,11 @@ class Clip:
             raise DmvcError(f"{name} has no frames")
         return cls(name, shape_of(first), playback, itertools.chain([first], frames))
 
+    def adjusted(self, gray: bool, frame_rate: Fraction | None) -> "Clip":
+        """As an encoder's options ask."""
+        clip = self.in_grey() if gray else self
+        return replace(clip, playback=replace(clip.playback, frame_rate=frame_rate or clip.playback.frame_rate))
+
     def in_grey(self) -> "Clip":
         """Luma alone. Grey counts as full range unless it says otherwise, and colour does not."""
         if self.shape[0] == 1:
@@ -81,14 +86,17 @@ def open_clip(path: Path, size: tuple[int, int] | None = None) -> Iterator[Clip]
         if size is not None:
             yield Clip.of(str(path), Playback(), _raw_frames(file, path, *size))
             return
-        if file.seekable() and is_cut_short(file):
-            raise DmvcError(f"{path} is cut short")
-        try:
-            container = av.open(file, "r", options=_ONLY_THIS_FILE, metadata_errors="replace")
-        except (av.FFmpegError, OSError):
-            raise DmvcError(f"{path} is not a clip in a known format, or is damaged") from None
-        with container:
-            yield _from_container(container, path)
+        with open_container(file, str(path)) as container:
+            yield from_container(container, path)
+
+
+def open_container(file: BinaryIO, name: str) -> av.container.InputContainer:
+    if file.seekable() and is_cut_short(file):
+        raise DmvcError(f"{name} is cut short")
+    try:
+        return av.open(file, "r", options=_ONLY_THIS_FILE, metadata_errors="replace")
+    except (av.FFmpegError, OSError):
+        raise DmvcError(f"{name} is not a clip in a known format, or is damaged") from None
 
 
 def from_pictures(name: str, pictures: Iterable[tuple[str, Pixels]]) -> Clip:
@@ -138,32 +146,48 @@ def _raw_frames(file: BinaryIO, path: Path, width: int, height: int) -> Iterator
         yield [samples[:luma].reshape(1, height, width), samples[luma:].reshape(half)]
 
 
-def _from_container(container: av.container.InputContainer, path: Path) -> Clip:
+def video_stream(container: av.container.InputContainer, name: str) -> av.VideoStream:
     streams = [each for each in container.streams.video if not each.disposition & av.stream.Disposition.attached_pic]
     if not streams or container.format.name == "tty":
-        raise DmvcError(f"{path} has no video")
+        raise DmvcError(f"{name} has no video")
+    return streams[0]
+
+
+def playback_of(
+    container: av.container.InputContainer, stream: av.VideoStream, first: av.VideoFrame | None
+) -> Playback:
+    """As the stream is stored. Its first frame, if one has been decoded, knows the colour best."""
+    codec = stream.codec_context
+    is_bare = container.format.name in ("h264", "hevc")  # for which FFmpeg makes up an average
+    rate = (codec.framerate if is_bare else None) or stream.average_rate
+    source = first or codec
+    is_rgb = source.format is not None and (source.format.is_rgb or source.format.has_palette)
+    is_full = is_rgb or (source.format is not None and source.format.name.startswith("yuvj"))
+    return Playback(
+        Fraction(rate or stream.guessed_rate or Playback.frame_rate).limit_denominator(2**16),
+        OF_PICTURES.range if is_full else int(source.color_range),
+        OF_PICTURES.matrix if is_rgb else int(source.colorspace),
+        int(codec.color_primaries),
+        int(codec.color_trc),
+        stream.sample_aspect_ratio or Fraction(1),
+    )
+
+
+def from_container(container: av.container.InputContainer, path: Path) -> Clip:
+    stream = video_stream(container, str(path))
     if container.streams.audio:
         notice(f"{path}: left out the sound")
-    stream, pictures = streams[0], _decoded(container, streams[0], path)
+    pictures = _decoded(container, stream, path)
     if (first := next(pictures, None)) is None:
         raise DmvcError(f"{path} has no frames")
     require_size(first.width, first.height, str(path))
-    turn, aspect = _Turn.of(first), stream.sample_aspect_ratio or Fraction(1)
+    turn, playback = _Turn.of(first), playback_of(container, stream, first)
     if turn != _Turn():
         notice(f"{path}: turned the frames upright, as a player shows them")
-    layout, is_rgb = first.format, first.format.is_rgb or first.format.has_palette
-    if layout.name not in _AS_CODED:
-        notice(f"{path}: converted {layout.name} to 8-bit {'grey' if _is_grey(first) else '4:2:0'}")
-    is_bare = container.format.name in ("h264", "hevc")  # for which FFmpeg makes up an average
-    rate = (stream.codec_context.framerate if is_bare else None) or stream.average_rate
-    playback = Playback(
-        Fraction(rate or stream.guessed_rate or Playback.frame_rate).limit_denominator(2**16),
-        OF_PICTURES.range if is_rgb or layout.name.startswith("yuvj") else int(first.color_range),
-        OF_PICTURES.matrix if is_rgb else int(first.colorspace),
-        int(stream.codec_context.color_primaries),
-        int(stream.codec_context.color_trc),
-        1 / aspect if turn.transposed else aspect,
-    )
+    if turn.transposed:
+        playback = replace(playback, pixel_aspect=1 / playback.pixel_aspect)
+    if first.format.name not in _AS_CODED:
+        notice(f"{path}: converted {first.format.name} to 8-bit {'grey' if _is_grey(first) else '4:2:0'}")
     frames = (turn.upright(_converted(picture, first, path)) for picture in itertools.chain([first], pictures))
     return Clip.of(str(path), playback, frames)
 
