@@ -53,7 +53,7 @@ def load_clip(data: Path, name: str, frames: int) -> np.ndarray:
         return np.array([frame[0] for frame in itertools.islice(clip.frames, 0, 2 * frames, 2)])
 
 
-def load_kitti(data: Path, side: str, frames: int) -> np.ndarray:
-    """Luma at 612x184, [frames, 1, H, W]."""
-    paths = sorted((data / "test/stereo_video/kitti" / side).glob("*.png"))[:frames]
-    return np.array([Image.open(path).convert("L").resize((612, 184), Image.LANCZOS) for path in paths])[:, None]
+def load_kitti(data: Path, side: str, frames: int, size: tuple[int, int] | None = (612, 184)) -> np.ndarray:
+    """Luma, [frames, 1, H, W]."""
+    pictures = map(Image.open, sorted((data / "test/stereo_video/kitti" / side).glob("*.png"))[:frames])
+    return np.array([each.convert("L").resize(size or each.size, Image.LANCZOS) for each in pictures])[:, None]

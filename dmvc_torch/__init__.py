@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 from dmvc_torch.errors import DmvcError, DmvcNotice
 
 if TYPE_CHECKING:
-    from dmvc_torch import ldpc, sphere, viz
+    from dmvc_torch import ldpc, mrf, sphere, viz
     from dmvc_torch.codecs.api import decode, encode
+    from dmvc_torch.codecs.correspondence import estimate_disparity, estimate_motion, load_rig
     from dmvc_torch.codecs.geometric.dictionaries import load_dictionary, save_dictionary
     from dmvc_torch.codecs.options import DecodeOptions
     from dmvc_torch.codecs.progressive.estimate import estimate_bits
@@ -40,11 +41,15 @@ __all__ = [
     "encode",
     "encode_clip",
     "estimate_bits",
+    "estimate_disparity",
+    "estimate_motion",
     "evaluate",
     "evaluate_clip",
     "ldpc",
     "load_dictionary",
     "load_prior",
+    "load_rig",
+    "mrf",
     "render_pair",
     "save_dictionary",
     "save_prior",
@@ -54,7 +59,7 @@ __all__ = [
     "viz",
 ]
 
-_PACKAGES = ("ldpc", "sphere", "viz")
+_PACKAGES = ("ldpc", "mrf", "sphere", "viz")
 _HOMES = {
     "ClipResult": "codecs.results",
     "Context": "sideinfo.context",
@@ -69,10 +74,13 @@ _HOMES = {
     "encode": "codecs.api",
     "encode_clip": "codecs.video.api",
     "estimate_bits": "codecs.progressive.estimate",
+    "estimate_disparity": "codecs.correspondence",
+    "estimate_motion": "codecs.correspondence",
     "evaluate": "evaluation.picture",
     "evaluate_clip": "evaluation.clip",
     "load_dictionary": "codecs.geometric.dictionaries",
     "load_prior": "codecs.progressive.priors",
+    "load_rig": "codecs.correspondence",
     "render_pair": "learning.panoramas",
     "save_dictionary": "codecs.geometric.dictionaries",
     "save_prior": "codecs.progressive.priors",

@@ -8,6 +8,7 @@ import typer
 
 from dmvc_torch.cli import train
 from dmvc_torch.cli.decode import decode
+from dmvc_torch.cli.disparity import disparity
 from dmvc_torch.cli.encode import encode
 from dmvc_torch.cli.evaluate import evaluate
 from dmvc_torch.cli.info import info
@@ -21,7 +22,7 @@ _app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (encode, decode, info, evaluate):
+for _command in (encode, decode, info, disparity, evaluate):
     _app.command()(_command)
 _app.add_typer(train.app, name="train")
 

@@ -9,6 +9,9 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.container import CODECS, DEFAULT_GOP
 from dmvc_torch.formats.pictures import split_side
 
+CalibOption = Annotated[
+    Path | None, Option(metavar="FILE", help="A Middlebury or KITTI calibration. Default: a rectified pair.")
+]
 CodecOption = Annotated[str, Option(help=f"One of: {', '.join(CODECS)}.")]
 DeviceOption = Annotated[str, Option(help="A torch device, such as cuda:0.")]
 DictionaryOption = Annotated[
@@ -16,7 +19,8 @@ DictionaryOption = Annotated[
 ]
 DomainOption = Annotated[str | None, Option(help="Clips in em: dct or pixel. Default: dct.")]
 GopOption = Annotated[
-    int | None, Option(metavar="N", help=f"Clips: a key frame every N frames. Default: {DEFAULT_GOP}.")
+    int | None,
+    Option(metavar="N", help=f"Clips: a key frame every N frames. Default: {DEFAULT_GOP}; with multiterminal, 250."),
 ]
 GrayFlag = Annotated[bool, Option("--gray", help="Keep only luma.")]
 JsonFlag = Annotated[bool, Option("--json", help="Print the figures as JSON.")]
@@ -56,3 +60,11 @@ def names_clip(name: str, *clip_flags: object) -> bool:
     from dmvc_torch.formats.video import is_clip
 
     return any(flag is not None for flag in clip_flags) or is_clip(name)
+
+
+def parse_span(text: str) -> tuple[int, int]:
+    least, _, most = text.partition(":")
+    try:
+        return int(least), int(most)
+    except ValueError:
+        raise DmvcError(f"--search takes two whole numbers as LEAST:MOST, such as -60:0, not {text!r}") from None

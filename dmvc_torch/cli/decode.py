@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 import dmvc_torch
 from dmvc_torch.cli.arguments import (
+    CalibOption,
     DeviceOption,
     DictionaryOption,
     JsonFlag,
@@ -14,6 +15,7 @@ from dmvc_torch.cli.arguments import (
     PriorOption,
     References,
     files_of,
+    parse_span,
     require_absent,
 )
 from dmvc_torch.cli.terminal import progress_bar, report, terminable
@@ -30,7 +32,12 @@ if TYPE_CHECKING:
 def decode(
     stream: Annotated[Path, Argument(help="A buffer, or a received stream.")],
     output: Annotated[
-        Path, Option("--output", "-o", help="The picture to write. For a clip: .y4m, .mp4, .mkv, .yuv, or a folder.")
+        Path,
+        Option(
+            "--output",
+            "-o",
+            help="The picture to write. For a clip: .y4m, .mp4, .mkv, .yuv, a folder, or with multiterminal .h264.",
+        ),
     ],
     ref: References = None,
     save_received: Annotated[Path | None, Option(help="Write what was asked for. Its size is the rate.")] = None,
@@ -61,13 +68,14 @@ def decode(
     salvage: Annotated[
         bool, Option("--salvage", help="Clips: write the frames that damage has spared, and exit with 3.")
     ] = False,
+    calib: CalibOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Decode a view or a clip, with the other cameras as references.
 
     Example: dmvc decode right.dmvc --ref left.png -o decoded.png --save-received received.dmvc
     """
-    references, spans = ref or [], [_span(text) for text in search] if search else None
+    references, spans = ref or [], [parse_span(text) for text in search] if search else None
     options = dmvc_torch.DecodeOptions(
         search=spans, half_pixel=half_pixel, reconstruction=reconstruction, oracle=oracle, motion=motion
     )
@@ -85,13 +93,14 @@ def decode(
                 device=device,
                 batch=batch,
                 salvage=salvage,
+                calibration=calib,
                 on_frame=lambda frame: show(frame.number + 1, reader.header.count, f"frame {frame.number}"),
             )
         _report(output, clip, oracle is not None, as_json)
         if clip.lost:
             raise IncompleteError(f"{output} is incomplete: {describe(clip.lost)}")
         return
-    require_absent("a picture", batch=batch, salvage=salvage)
+    require_absent("a picture", batch=batch, salvage=salvage, calib=calib)
     pictures = [path for path in (output, save_disparity) if path]
     inputs = files_of(stream, *references, oracle, prior, dictionary)
     require_writable([path for path in (*pictures, save_received) if path], inputs)
@@ -141,13 +150,9 @@ def _report(output: Path, result: "DecodeResult | ClipResult", oracle: bool, as_
         lost = [[run[0], run[-1]] for run in result.lost]
         figures |= {"frames": frames, "frame_rate": str(result.frame_rate), "kilobits_per_second": rate, "lost": lost}
         parts = [f"{frames} frame(s)", *parts, f"{rate:.1f} kbit/s"]
+        if (bits := result.bits) is not None:
+            figures |= {"h264_bytes": bits.h264 // 8, "h264_vector_bits": bits.h264_vectors}
+            figures |= {"vector_bits": bits.vectors, "residual_bits": bits.residual}
+            parts.append(f"{800 * size / bits.h264:.1f}% of the H.264 stream")
     label = " (with the oracle: not a real rate)" * oracle
     report(figures, f"{output}: {', '.join(parts)}, {result.requests} requests{label}", as_json)
-
-
-def _span(text: str) -> tuple[int, int]:
-    least, _, most = text.partition(":")
-    try:
-        return int(least), int(most)
-    except ValueError:
-        raise DmvcError(f"--search takes two whole numbers as LEAST:MOST, such as -60:0, not {text!r}") from None

@@ -21,7 +21,7 @@ from dmvc_torch.cli.arguments import (
     require_absent,
 )
 from dmvc_torch.cli.terminal import report, terminable
-from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_GOP, DEFAULT_QUALITY, DEFAULT_RESOLUTION
+from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_QUALITY, DEFAULT_RESOLUTION, MULTITERMINAL
 from dmvc_torch.formats.files import require_writable, write_files
 
 
@@ -34,7 +34,9 @@ def encode(
     ],
     output: Annotated[Path, Option("--output", "-o", help="The buffer to write.")],
     codec: CodecOption = DEFAULT_CODEC,
-    quality: Annotated[int, Option(min=1, max=100, help="Higher is better.")] = DEFAULT_QUALITY,
+    quality: Annotated[
+        int | None, Option(min=1, max=100, help=f"Higher is better. Default: {DEFAULT_QUALITY}.")
+    ] = None,
     gray: GrayFlag = False,
     gop: GopOption = None,
     size: SizeOption = None,
@@ -47,7 +49,10 @@ def encode(
         int | None, Option(metavar="ROWS", help=f"geometric: of the atoms' grid. Default: {DEFAULT_RESOLUTION}.")
     ] = None,
     independent: Annotated[
-        bool, Option("--independent", help="geometric: plain matching pursuit, which needs no reference.")
+        bool, Option("--independent", help="geometric, multiterminal: a stream that needs no reference.")
+    ] = False,
+    vectors_only: Annotated[
+        bool, Option("--vectors-only", help="multiterminal: no syndromes for the residual.")
     ] = False,
     dictionary: DictionaryOption = None,
     mask: MaskOption = None,
@@ -57,28 +62,30 @@ def encode(
 
     Example: dmvc encode right.png -o right.dmvc --quality 60
     """
-    if names_clip(picture, gop, size):
-        require_absent("a clip", resolution=resolution, independent=independent, dictionary=dictionary, mask=mask)
+    if codec == MULTITERMINAL or names_clip(picture, gop, size):
+        require_absent("a clip", resolution=resolution, dictionary=dictionary, mask=mask)
         with terminable():
             count: object = dmvc_torch.encode_clip(
                 picture,
                 codec,
                 quality,
-                gop=DEFAULT_GOP if gop is None else gop,
+                gop=gop,
                 gray=gray,
                 size=size,
                 frame_rate=frame_rate,
                 table=table,
                 domain=domain,
                 output=output,
+                independent=independent,
+                vectors_only=vectors_only,
             )
     else:
-        require_absent("a picture", frame_rate=frame_rate, table=table, domain=domain)
+        require_absent("a picture", frame_rate=frame_rate, table=table, domain=domain, vectors_only=vectors_only)
         require_writable([output], files_of(picture, dictionary, mask))
         buffer = dmvc_torch.encode(
             picture,
             codec,
-            quality,
+            quality or DEFAULT_QUALITY,
             gray=gray,
             resolution=resolution,
             independent=independent,

@@ -7,8 +7,8 @@ from typer import Argument
 
 from dmvc_torch.cli.arguments import JsonFlag
 from dmvc_torch.cli.terminal import report
-from dmvc_torch.formats.clip_container import ClipHeader, holds_clip, read_clip
-from dmvc_torch.formats.container import CLIP_VERSION, VERSION, read_stream
+from dmvc_torch.formats.clip_container import WITHHELD, ClipHeader, holds_clip, read_clip
+from dmvc_torch.formats.container import CLIP_VERSION, MULTITERMINAL, VERSION, read_stream
 from dmvc_torch.formats.damage import require_whole
 
 
@@ -40,6 +40,8 @@ def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream."
         **own,
         "bytes": size,
     }
+    if header.codec == MULTITERMINAL:  # those are the H.264 stream's own
+        del figures["quality"], figures["gop"]
     if form != "buffer":
         figures["bits_per_pixel"] = round(8 * size / (frames * header.width * header.height), 4)
     if receipt is not None:
@@ -61,5 +63,9 @@ def _of_clip(clip: ClipHeader) -> dict[str, object]:
         "matrix": {1: "bt709", 2: "unspecified", 5: "bt601", 6: "bt601", 9: "bt2020"}.get(
             playback.matrix, playback.matrix
         ),
-        **({"key_qp": clip.key_qp} if clip.key_qp else {"quantiser": clip.variant}),
+        **(
+            {"key_qp": clip.key_qp}
+            if clip.key_qp
+            else {"syndromes_for" if clip.variant in WITHHELD else "quantiser": clip.variant}
+        ),
     }

@@ -35,7 +35,15 @@ from dmvc_torch.codecs.wynerziv.decoder import Job, Model, decode_picture
 from dmvc_torch.codecs.wynerziv.encoder import encode_picture
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import CODECS, DEFAULT_CODEC, DEFAULT_QUALITY, DEFAULT_RESOLUTION, GEOMETRIC, pack
+from dmvc_torch.formats.container import (
+    CODECS,
+    DEFAULT_CODEC,
+    DEFAULT_QUALITY,
+    DEFAULT_RESOLUTION,
+    GEOMETRIC,
+    MULTITERMINAL,
+    pack,
+)
 from dmvc_torch.formats.pictures import is_video, notice
 from dmvc_torch.transform.colour import to_grey
 
@@ -75,6 +83,8 @@ def encode(
     """
     if codec not in CODECS:
         raise DmvcError(f"unknown codec {codec!r}; choose from {', '.join(CODECS)}")
+    if codec == MULTITERMINAL:
+        raise DmvcError(f"the codec {codec!r} codes only clips; in Python, use encode_clip")
     if codec != GEOMETRIC:
         refuse(codec, resolution=resolution, independent=independent or None, dictionary=dictionary, mask=mask)
     try:

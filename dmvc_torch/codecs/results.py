@@ -24,6 +24,16 @@ class DecodeResult:
 
 
 @dataclass(frozen=True)
+class CameraBits:
+    """What a multiterminal stream took. Those of syndromes hold each word's CRC and counts."""
+
+    h264: int = 0  # of the rebuilt stream
+    h264_vectors: int = 0  # of those vector differences in it that were withheld
+    vectors: int = 0  # of their syndromes
+    residual: int = 0  # of its syndromes
+
+
+@dataclass(frozen=True)
 class ClipResult:
     """A verified clip, and what it cost."""
 
@@ -34,6 +44,8 @@ class ClipResult:
     received_bytes: int  # the rate
     requests: int
     lost: tuple[range, ...]  # only with salvage: the frames that damage took
+    h264: bytes | None = field(default=None, repr=False)  # multiterminal: the camera's stream; None with a file
+    bits: CameraBits | None = None  # multiterminal
 
     @property
     def bits_per_pixel(self) -> float:

@@ -15,6 +15,9 @@ class BitWriter:
         self._parts: list[NDArray[np.uint8]] = []
         self._value = self._width = 0  # the fields since the last part, as one number
 
+    def __len__(self) -> int:
+        return sum(map(len, self._parts)) + self._width
+
     def bits(self, bits: NDArray[np.uint8]) -> None:
         if self._width:
             fields = np.frombuffer(self._value.to_bytes(self._width // 8 + 1), np.uint8)

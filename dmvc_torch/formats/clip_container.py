@@ -18,6 +18,7 @@ from dmvc_torch.formats.container import (
     FULL_CRC_BITS,
     GEOMETRIC,
     MAGIC,
+    MULTITERMINAL,
     Header,
     Receipt,
     Stream,
@@ -38,7 +39,9 @@ from dmvc_torch.formats.limits import MOST_FRAMES, MOST_GOP
 from dmvc_torch.formats.schedule import KEY, Group, Order, chain, hierarchy
 
 PREAMBLE = MAGIC + bytes([CLIP_VERSION])
-VARIANTS = ("annex-k", "flat", "pixel")  # of em's quantiser: only ever append
+# em's quantisers, and what multiterminal withholds: only ever append.
+WITHHELD = ALL, VECTORS, NOTHING = "vectors and residual", "vectors", "nothing"
+VARIANTS = ("annex-k", "flat", "pixel", *WITHHELD)
 _MARKER = b"\xd7\x3c"
 _LONGEST_NUMBER = 5  # bytes
 _SCAN = 2**20  # bytes at a time, in the search for the next intact record
@@ -69,7 +72,7 @@ class ClipHeader:
 
     @property
     def form(self) -> str:
-        return "buffer" if self.receipt is None else "received"
+        return "complete" if self.variant == NOTHING else "buffer" if self.receipt is None else "received"
 
     def groups(self, length: int, last: bool, order: Order | None = None) -> list[Group]:
         """A GOP's records in the stream's order, or in a decoder's own."""
@@ -136,7 +139,10 @@ def pack_record(number: int, content: bytes) -> bytes:
 def pack_group(stream: Stream, fingerprint: int | None = None) -> bytes:
     """fingerprint: of the other cameras' frames, in a stream that was received with any."""
     out = BitWriter()
-    out.unsigned(stream.header.quality, 7)
+    if stream.header.codec == MULTITERMINAL:
+        out.block(stream.outline, 10)
+    else:
+        out.unsigned(stream.header.quality, 7)
     out.unsigned(stream.header.index_check, 32)
     if stream.receipt is not None:
         out.unsigned(stream.crc_bits == FULL_CRC_BITS, 1)
@@ -150,12 +156,14 @@ def unpack_group(content: bytes, header: ClipHeader) -> tuple[Stream, int | None
     """The inverse of `pack_group`."""
 
     def fields(reader: BitReader) -> tuple[Stream, int | None]:
-        frame = replace(header.frame, quality=read_quality(reader), index_check=reader.unsigned(32))
+        outline = reader.block(10) if header.frame.codec == MULTITERMINAL else b""
+        quality = header.frame.quality if header.frame.codec == MULTITERMINAL else read_quality(reader)
+        frame = replace(header.frame, quality=quality, index_check=reader.unsigned(32))
         receipt = header.receipt
         if receipt is not None and reader.unsigned(1):
             receipt = replace(receipt, crc_bits=FULL_CRC_BITS)
         fingerprint = reader.unsigned(FINGERPRINT_BITS) if receipt is not None and receipt.fingerprints else None
-        return Stream(frame, read_words(reader, receipt), receipt), fingerprint
+        return Stream(frame, read_words(reader, receipt), receipt, outline=outline), fingerprint
 
     return parse(content, fields)
 
@@ -231,7 +239,14 @@ def _read_header(reader: BitReader) -> ClipHeader:
     terms = (*frame_rate.as_integer_ratio(), *pixel_aspect.as_integer_ratio())
     if not 1 <= count <= MOST_FRAMES or gop > MOST_GOP or max(terms) >= 2**31 or max(codes) > 255 or codes[0] > 2:
         raise damaged("its frame count, GOP, frame rate or colour is out of range")
-    if frame.codec == GEOMETRIC or bool(key_qp) != (frame.codec == "progressive") or (key_qp and variant):
+    is_h264 = frame.codec == MULTITERMINAL
+    if (
+        frame.codec == GEOMETRIC
+        or bool(key_qp) != (frame.codec == "progressive")
+        or (key_qp and variant)
+        or is_h264 != (name in WITHHELD)
+        or (is_h264 and gop > 1)
+    ):
         raise damaged(f"its key frames or quantiser are not those of a clip in {frame.codec}")
     playback = Playback(frame_rate, codes[0], codes[1], codes[2], codes[3], pixel_aspect)
     frame = replace(frame, index_check=0)

@@ -17,11 +17,21 @@ from dmvc_torch.formats.limits import MOST_ATOMS, RESOLUTIONS, require_size
 MAGIC = b"DMVC"
 VERSION, CLIP_VERSION = 1, 2
 # A name's place in these lists is its number in the stream: only ever append.
-CODECS = ("em", "progressive", "geometric")
-MODELS = ("em-1", "em-1-oracle", "progressive-1", "geometric-1", "em-clip-1", "em-clip-1-oracle", "progressive-clip-1")
+CODECS = ("em", "progressive", "geometric", "multiterminal")
+MODELS = (
+    "em-1",
+    "em-1-oracle",
+    "progressive-1",
+    "geometric-1",
+    "em-clip-1",
+    "em-clip-1-oracle",
+    "progressive-clip-1",
+    "multiterminal-1",
+)
 
 DEFAULT_CODEC, DEFAULT_QUALITY, DEFAULT_GOP = "progressive", 50, 8
 GEOMETRIC, DEFAULT_RESOLUTION = "geometric", 128
+MULTITERMINAL = "multiterminal"
 FULL_CRC_BITS = 32
 FINGERPRINT_BITS, DICTIONARY_BITS = 16, 24
 MAX_PLANES = 12  # indices of 8-bit pictures stay within +-1024
@@ -85,6 +95,7 @@ class Stream:
     words: tuple[StoredWord, ...]
     receipt: Receipt | None = None  # None for a buffer
     atoms: AtomSection | None = None
+    outline: bytes = b""  # what the multiterminal codec sends unasked
 
     @property
     def form(self) -> str:
@@ -212,6 +223,8 @@ def read_words(reader: BitReader, receipt: Receipt | None) -> tuple[StoredWord, 
 
 def _read_body(reader: BitReader) -> Stream:
     header, receipt = read_header(reader)
+    if header.codec == MULTITERMINAL:
+        raise damaged(f"it is a picture, and {MULTITERMINAL} has only clips")
     atoms = _read_atoms(reader) if header.codec == GEOMETRIC else None
     return Stream(header, read_words(reader, receipt), receipt, atoms)
 
@@ -263,6 +276,12 @@ def _write_word(out: BitWriter, word: StoredWord, crc_bits: int) -> None:
         out.bits(word.parity)
         out.golomb(len(word.plain))
         out.bits(word.plain)
+
+
+def word_bits(word: StoredWord, crc_bits: int) -> int:
+    """All that it takes in a stream."""
+    _write_word(out := BitWriter(), word, crc_bits)
+    return len(out)
 
 
 def _read_word(reader: BitReader, crc_bits: int) -> StoredWord:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import ClipReader
+from dmvc_torch.formats.container import MULTITERMINAL
 from dmvc_torch.formats.schedule import KEY, Order
 
 _LISTED = 12  # runs of frames in a message
@@ -25,12 +26,14 @@ def lost_frames(reader: ClipReader, order: Order | None = None) -> list[range]:
 
 
 def require_whole(reader: ClipReader, order: Order | None = None) -> None:
+    can_salvage = reader.header.frame.codec != MULTITERMINAL  # there every frame needs all before it
     if lost := lost_frames(reader, order):
         cause = "cut short or damaged" if lost[-1].stop == reader.header.count else "damaged"
-        advice = "; --salvage decodes the rest" * (len(lost[0]) < reader.header.count)
+        advice = "; --salvage decodes the rest" * (can_salvage and len(lost[0]) < reader.header.count)
         raise DmvcError(f"the stream is {cause}: {describe(lost)} of {reader.header.count}{advice}")
     if reader.stray_bytes:
-        raise DmvcError(f"the stream is damaged: it has {reader.stray_bytes} stray byte(s); --salvage skips them")
+        advice = "; --salvage skips them" * can_salvage
+        raise DmvcError(f"the stream is damaged: it has {reader.stray_bytes} stray byte(s){advice}")
 
 
 def runs(frames: Iterable[int], tail: range = range(0)) -> list[range]:

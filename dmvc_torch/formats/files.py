@@ -1,5 +1,6 @@
 """Reading files, and writing several so that all appear whole or none does."""
 
+import codecs
 import os
 import re
 import secrets
@@ -23,6 +24,16 @@ def explained(action: str, path: Path | str) -> Iterator[None]:
 def read_file(path: Path) -> bytes:
     with explained("read", path):
         return path.read_bytes()
+
+
+def read_text(path: Path) -> str:
+    data = read_file(path)
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")  # Excel's plain CSV in western languages
 
 
 def require_writable(outputs: Iterable[Path], inputs: Iterable[Path] = (), folders: Collection[Path] = ()) -> None:

@@ -1,11 +1,12 @@
-"""H.264 through x264 and FFmpeg's decoder: for key frames, and to compare with."""
+"""H.264 through x264 and FFmpeg's decoder: for key frames, for whole cameras, and to compare with."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 
 import av
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.clip_container import Playback
 from dmvc_torch.formats.container import damaged
 from dmvc_torch.formats.frames import Frame, from_av, padded_to_even, to_av, with_channels
 
@@ -64,6 +65,49 @@ def decode_frames(parameter_sets: bytes, coded: Sequence[bytes], shape: tuple[in
     if [(p.width, p.height, p.format.name in ("gray", "yuv420p", "yuvj420p")) for p in pictures] != expected:
         raise damaged("its H.264 does not decode")
     return [with_channels([luma[:, :height, :width], *chroma], channels) for luma, *chroma in map(from_av, pictures)]
+
+
+def encode_baseline(
+    frames: Iterable[Frame], shape: tuple[int, int, int], playback: Playback, settings: str, tuning: Mapping[str, str]
+) -> Iterator[bytes]:
+    """A Constrained Baseline stream, as a camera writes it. That profile has even sides and always has chroma."""
+    _, height, width = shape
+    codec = av.VideoCodecContext.create("libx264", "w")
+    codec.width, codec.height, codec.pix_fmt = width + width % 2, height + height % 2, "yuv420p"
+    codec.framerate, codec.time_base = playback.frame_rate, 1 / playback.frame_rate
+    codec.color_range, codec.colorspace, codec.sample_aspect_ratio = (
+        playback.range,
+        playback.matrix,
+        playback.pixel_aspect,
+    )
+    codec.color_primaries, codec.color_trc = playback.primaries, playback.transfer
+    codec.options = {"profile": "baseline", "x264-params": f"threads=1:{settings}", **tuning}
+    try:
+        codec.open()
+    except av.FFmpegError:
+        raise DmvcError(f"H.264 cannot code frames of {width}x{height}") from None
+    for number, frame in enumerate(frames):
+        picture = to_av(padded_to_even(with_channels(frame, 3)))
+        picture.pts = number
+        yield from map(bytes, codec.encode(picture))
+    yield from map(bytes, codec.encode(None))
+
+
+class Player:
+    """Decodes a stream picture by picture, into whole macroblocks: motion may point at what cropping hides."""
+
+    def __init__(self) -> None:
+        self._codec = av.VideoCodecContext.create("h264", "r")
+        self._codec.thread_count, self._codec.options = 1, {"err_detect": "explode", "apply_cropping": "0"}
+        self._codec.flags |= av.codec.context.Flags.low_delay
+
+    def decode(self, coded: bytes) -> Frame | None:
+        """None unless the bytes are one intact picture that is shown at once."""
+        try:
+            pictures = self._codec.decode(av.Packet(coded))
+        except av.FFmpegError:
+            return None
+        return from_av(pictures[0]) if len(pictures) == 1 and not pictures[0].is_corrupt else None
 
 
 def _units(packet: bytes, types: tuple[int, ...]) -> bytes:

@@ -1,6 +1,5 @@
 """Poses as people type them: X,Y,Z[,YAW,PITCH,ROLL] in metres and degrees, and tables of them."""
 
-import codecs
 import csv
 import io
 import json
@@ -11,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.files import read_file
+from dmvc_torch.formats.files import read_text
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".json")
 POSE_FORM = "X,Y,Z or X,Y,Z,YAW,PITCH,ROLL"
@@ -44,21 +43,12 @@ def parse_pose(text: str) -> tuple[float, ...]:
 
 def read_pose_table(path: Path) -> list[PoseRow]:
     """CSV with any of the usual encodings, separators and decimal marks, or JSON."""
-    text = _decoded(read_file(path))
+    text = read_text(path)
     records = _json_records(text, path) if path.suffix.lower() == ".json" else _csv_records(text, path)
     rows = [_row(record, f"{path}, {where}") for where, record in records]
     if not rows:
         raise DmvcError(f"{path} holds no poses")
     return rows
-
-
-def _decoded(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")  # Excel's plain CSV in western languages
 
 
 _Record = Sequence[tuple[str, object]]  # column and cell

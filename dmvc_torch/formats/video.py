@@ -91,6 +91,8 @@ def open_clip(path: Path, size: tuple[int, int] | None = None) -> Iterator[Clip]
 
 
 def open_container(file: BinaryIO, name: str) -> av.container.InputContainer:
+    if file.seekable() and not file.seek(0, os.SEEK_END):  # FFmpeg would seek before its beginning
+        raise DmvcError(f"{name} is empty")
     if file.seekable() and is_cut_short(file):
         raise DmvcError(f"{name} is cut short")
     try:

@@ -11,7 +11,7 @@ from dmvc_torch.formats.clip_container import ClipHeader
 from dmvc_torch.formats.display import FULL, LIMITED, matrix_of, to_picture
 from dmvc_torch.formats.files import explained, is_device
 from dmvc_torch.formats.frames import Frame, full_chroma, to_av, with_channels
-from dmvc_torch.formats.pictures import notice, picture_bytes
+from dmvc_torch.formats.pictures import H264_SUFFIXES, notice, picture_bytes
 from dmvc_torch.formats.video import RAW_SUFFIXES
 
 Write = Callable[[Frame], None]
@@ -21,12 +21,17 @@ _CONTAINERS = {".mp4": "mp4", ".mov": "mov", ".mkv": "matroska"}
 _NEARLY_LOSSLESS = {"crf": "8", "preset": "fast"}  # lossless H.264 is a profile that few players have
 
 
+def is_h264_output(path: Path) -> bool:
+    return path.suffix.lower() in H264_SUFFIXES and not path.is_dir()
+
+
 def is_folder_output(path: Path) -> bool:
     """Also refuses a name that no clip can have."""
     if is_device(path) or (path.suffix.lower() in (".y4m", *RAW_SUFFIXES, *_CONTAINERS) and not path.is_dir()):
         return False
     if path.suffix and not path.is_dir():
-        raise DmvcError(f"cannot write a clip as {path}: use .y4m, .mp4, .mkv, .yuv, or a folder's name for frames")
+        choices = ".y4m, .mp4, .mkv, .yuv, or a folder's name for frames"
+        raise DmvcError(f"cannot write a clip as {path}: use {choices}; only multiterminal gives .h264")
     return True
 
 

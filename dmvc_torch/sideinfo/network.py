@@ -82,7 +82,7 @@ class LearnedPrior(nn.Module):
             dim=1,
         )
         blocks = _block_features(context, misses, decoded, unit)
-        per_pixel, features = self.unet(_soft_limit(pictures * unit), blocks, _conditions(context))
+        per_pixel, features = self.unet(soft_limit(pictures * unit), blocks, _conditions(context))
         per_pixel = per_pixel.to(pictures.dtype)
         blended = (per_pixel[:, 1:].softmax(1) * source_pictures).sum(1, keepdim=True) + per_pixel[:, :1] / (4 * unit)
         shift, *per_band = self.per_band(features).to(pictures.dtype).chunk(3, dim=1)
@@ -103,7 +103,7 @@ class LearnedPrior(nn.Module):
         edges = torch.stack([pick(lower) - middle, pick(upper) - middle], dim=1) * known[:, None]
         sizes = torch.cat([others.abs(), torch.stack([pick(context.spread), pick(context.guide).abs()], dim=1)], dim=1)
         extra = torch.stack([known.to(middle.dtype), *map(pick, per_band)], dim=1)
-        inputs = torch.cat([_log_size(sizes), _soft_limit(2 * torch.cat([others, edges], dim=1)), extra], dim=1)
+        inputs = torch.cat([log_size(sizes), soft_limit(2 * torch.cat([others, edges], dim=1)), extra], dim=1)
         count = rows * columns
         block, band = place // (BANDS * count) * count + place % count, place // count % BANDS
         per_block = self.per_block(features).permute(0, 2, 3, 1).reshape(batch * count, -1)
@@ -119,8 +119,8 @@ def _block_features(context: Context, misses: Tensor, decoded: Tensor, unit: Ten
     sizes = [misses[:, 1, sized], context.indices[:, sized], context.hypotheses[:, 0, sized], context.spread[:, sized]]
     return torch.cat(
         [
-            _soft_limit(misses[:, :2, signed].flatten(1, 2) * unit),
-            _log_size(torch.cat([*sizes, context.miss], dim=1).abs()),
+            soft_limit(misses[:, :2, signed].flatten(1, 2) * unit),
+            log_size(torch.cat([*sizes, context.miss], dim=1).abs()),
             (context.weight + 1e-3).log() / 3,
             context.known[:, :1],
             decoded[:, :1] * unit**2 / 32,
@@ -142,10 +142,10 @@ def _smooth(dc: Tensor) -> Tensor:
     return functional.interpolate(dc / math.sqrt(BANDS), scale_factor=8, mode="bilinear")
 
 
-def _soft_limit(values: Tensor) -> Tensor:
+def soft_limit(values: Tensor) -> Tensor:
     """Linear near 0, and like a square root beyond a few units."""
     return values * (1 + values.abs() / 2).rsqrt()
 
 
-def _log_size(size: Tensor) -> Tensor:
+def log_size(size: Tensor) -> Tensor:
     return (8 * size + 1).log() / 2

@@ -2,6 +2,14 @@
 
 from dmvc_torch.viz.atoms import plot_atoms, plot_pairs
 from dmvc_torch.viz.curves import plot_curves, plot_traces
-from dmvc_torch.viz.disparity import disparity_picture, plot_posteriors
+from dmvc_torch.viz.disparity import disparity_picture, motion_picture, plot_posteriors
 
-__all__ = ["disparity_picture", "plot_atoms", "plot_curves", "plot_pairs", "plot_posteriors", "plot_traces"]
+__all__ = [
+    "disparity_picture",
+    "motion_picture",
+    "plot_atoms",
+    "plot_curves",
+    "plot_pairs",
+    "plot_posteriors",
+    "plot_traces",
+]

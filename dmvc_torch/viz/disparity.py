@@ -1,24 +1,32 @@
 """What the decoder learned about the scene."""
 
+import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from matplotlib import colormaps
+from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from dmvc_torch.codecs.results import DecodeResult, Step
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.mrf.fields import Disparity, Motion
 from dmvc_torch.transform.dct import BLOCK
 
 _UNMATCHED_BELOW = 0.1  # the share of a block that the references must hold together for it to get a colour
 
 
-def disparity_picture(result: DecodeResult) -> Tensor:
+def disparity_picture(result: DecodeResult | Disparity) -> Tensor:
     """uint8 [3, H, references * W], on the CPU: for each reference, each block's shift along the baseline.
 
     Blue is the smallest and red the largest. Blocks that match no reference are black.
+    Of a `Disparity`, it shows each pixel's: [..., 3, H, W].
     """
+    if isinstance(result, Disparity):
+        values = result.disparity.detach().cpu()
+        return _coloured(values, values)
     if not len(result.disparity):
         raise DmvcError("a picture decoded without references has no disparities")
     _, height, width = result.image.shape
@@ -27,11 +35,29 @@ def disparity_picture(result: DecodeResult) -> Tensor:
     for shifts in result.disparity.cpu():
         along = shifts[shifts.abs().sum((1, 2)).argmax()]
         size = along if along.sum() >= 0 else -along  # not abs: converging cameras have shifts of both signs
-        low, high = (size[matched] if matched.any() else size).quantile(torch.tensor([0.01, 0.99]))
-        colours = torch.tensor(colormaps["turbo"](((size - low) / (high - low + 1e-6)).numpy(), bytes=True))
-        blocks = colours[..., :3].permute(2, 0, 1) * matched
+        blocks = _coloured(size, size[matched] if matched.any() else size) * matched
         panels.append(blocks.repeat_interleave(BLOCK, 1).repeat_interleave(BLOCK, 2)[:, :height, :width])
     return torch.cat(panels, dim=2)
+
+
+def motion_picture(motion: Motion) -> Tensor:
+    """uint8 [..., 3, H, W], on the CPU. The hue is the direction, red for right, and white is at rest."""
+    x, y = motion.flow.detach().cpu().unbind(-3)
+    speed = torch.hypot(x, y)
+    saturation = (speed / max(_ends(speed)[1], 1)).clamp(max=1)
+    hsv = torch.stack([torch.atan2(y, x) / math.tau % 1, saturation, torch.ones_like(x)], -1)
+    return torch.from_numpy(255 * hsv_to_rgb(hsv.numpy())).round().byte().movedim(-1, -3)
+
+
+def _coloured(values: Tensor, sample: Tensor) -> Tensor:
+    low, high = _ends(sample)
+    colours = torch.tensor(colormaps["turbo"](((values - low) / (high - low + 1e-6)).numpy(), bytes=True))
+    return colours[..., :3].movedim(-1, -3)
+
+
+def _ends(values: Tensor) -> list[float]:
+    """Without the outliers."""
+    return list(np.quantile(values.numpy(), [0.01, 0.99]).tolist())
 
 
 def plot_posteriors(steps: Sequence[Step], row: int, reference: int = 0) -> Figure:

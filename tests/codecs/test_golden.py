@@ -3,6 +3,7 @@
 A stream is named VERSION-CODEC-CASE.FORM.dmvc. It was coded from golden/target.png, and VERSION-CODEC-CASE.png is
 what it decoded to. A geometric one was coded from golden/panorama.png, with golden/panorama-reference.png.
 Those of version 2 were coded from golden/clip.y4m, some with golden/camera.y4m, and decoded to a Y4M file.
+A multiterminal one was coded from golden/right.h264, with golden/left.h264, and its picture is the last frame.
 """
 
 from pathlib import Path
@@ -18,13 +19,13 @@ from dmvc_torch.formats.pictures import read_picture
 GOLDEN = Path(__file__).parents[1] / "golden"
 STREAMS = sorted(path.name for path in GOLDEN.glob("1-*.dmvc"))
 CLIPS = sorted(path.name for path in GOLDEN.glob("2-*.dmvc"))
-COMPLETE = ("geometric", "complete")
+COMPLETE = {("geometric", "complete"), ("multiterminal", "complete")}
 POSE = "0.006,-0.014,0.104"
 
 
 def test_every_codec_has_both_forms():
-    forms = {(name.split("-")[1], name.split(".")[1]) for name in STREAMS}
-    assert forms == {(codec, form) for codec in CODECS for form in ("buffer", "received")} | {COMPLETE}
+    forms = {(name.split("-")[1], name.split(".")[1]) for name in STREAMS + CLIPS}
+    assert forms == {(codec, form) for codec in CODECS for form in ("buffer", "received")} | COMPLETE
 
 
 @pytest.mark.parametrize("name", STREAMS)
@@ -43,7 +44,15 @@ def test_a_stored_stream_decodes_to_its_picture(name):
     assert psnr(expected, result.image) > 55
 
 
-@pytest.mark.parametrize("name", CLIPS)
+@pytest.mark.parametrize("name", [name for name in CLIPS if "multiterminal" in name])
+def test_a_stored_camera_decodes_to_its_h264_and_its_frames(name, tmp_path):
+    references = [GOLDEN / "left.h264"] * ("alone" not in name)
+    result = decode_clip(GOLDEN / name, references)
+    assert result.h264 == (GOLDEN / "right.h264").read_bytes()
+    assert psnr(torch.tensor(read_picture(GOLDEN / f"{name.split('.')[0]}.png")), result.frames[-1]) > 55
+
+
+@pytest.mark.parametrize("name", [name for name in CLIPS if "multiterminal" not in name])
 def test_a_stored_clip_decodes_to_its_frames(name, tmp_path):
     options = DecodeOptions(oracle=GOLDEN / "clip.y4m" if "oracle" in name else None)
     decode_clip(

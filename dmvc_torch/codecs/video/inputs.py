@@ -1,20 +1,31 @@
 """A caller's clips and clip streams, checked and opened."""
 
+import io
 import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
-from dmvc_torch.codecs.inputs import Picture, as_list, as_picture, picture_name, require_coded_size
+from dmvc_torch.codecs.inputs import (
+    Picture,
+    as_list,
+    as_picture,
+    fingerprint,
+    picture_name,
+    received_order,
+    reference_name,
+    require_coded_size,
+)
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import ClipHeader, Playback
+from dmvc_torch.formats.container import MULTITERMINAL
 from dmvc_torch.formats.files import is_device
 from dmvc_torch.formats.frames import Frame, with_channels
-from dmvc_torch.formats.video import RAW_SUFFIXES, Clip, from_pictures, open_clip
+from dmvc_torch.formats.video import RAW_SUFFIXES, Clip, from_container, from_pictures, open_clip, open_container
 
 
 @dataclass(frozen=True)
@@ -26,23 +37,27 @@ class HeldClip:
     frames: list[Frame]
 
 
-ClipSource = str | os.PathLike[str] | Iterable[Picture] | HeldClip
+ClipSource = str | os.PathLike[str] | bytes | Iterable[Picture] | HeldClip
 Size = str | tuple[int, int]
 
 
 @contextmanager
 def as_clip(source: object, name: str, size: Size | None = None) -> Iterator[Clip]:
-    """A file, a folder, or anything that yields pictures, such as a tensor [T, C, H, W]."""
+    """A file or its bytes, a folder, or anything that yields pictures, such as a tensor [T, C, H, W]."""
     if isinstance(source, str | os.PathLike):
         with open_clip(Path(source), None if size is None else _as_size(size)) as clip:
             yield clip
         return
     if size is not None:
         raise DmvcError("a size is only for a raw I420 file")
+    if isinstance(source, bytes):
+        with open_container(io.BytesIO(source), name) as container:
+            yield from_container(container, Path(name))
+        return
     if isinstance(source, HeldClip):
         yield Clip.of(source.name, source.playback, iter(source.frames))
         return
-    if not isinstance(source, Iterable) or isinstance(source, bytes) or getattr(source, "ndim", 3) not in (3, 4):
+    if not isinstance(source, Iterable) or getattr(source, "ndim", 3) not in (3, 4):
         raise DmvcError(f"{name} is no clip; pass a path, a tensor [T, C, H, W] or a sequence of pictures")
     labelled = ((picture_name(each, f"frame {number} of {name}"), each) for number, each in enumerate(source))
     yield from_pictures(name, ((label, as_picture(each, label).cpu().numpy()) for label, each in labelled))
@@ -63,6 +78,14 @@ def as_camera(source: object, name: str, header: ClipHeader) -> Iterator[Iterato
         for number in range(header.count):
             if (frame := next(clip.frames, None)) is None:
                 raise DmvcError(f"{name} is too short: it has {number} frame(s), and the stream has {header.count}")
+            if (
+                header.frame.codec == MULTITERMINAL
+                and number == header.count - 1
+                and (more := sum(1 for _ in clip.frames))
+            ):
+                raise DmvcError(
+                    f"{name} is too long: it has {header.count + more} frames, and the stream has {header.count}"
+                )
             yield with_channels(frame, header.frame.shape[0])
 
     if not isinstance(source, Iterator) and not (is_path and is_device(Path(str(source)))):
@@ -73,13 +96,26 @@ def as_camera(source: object, name: str, header: ClipHeader) -> Iterator[Iterato
         yield frames(clip)
 
 
+def open_cameras(
+    stack: ExitStack, given: list[object], header: ClipHeader
+) -> tuple[tuple[int, ...], list[Iterator[Frame]]]:
+    """Their fingerprints and frames, in the order that the stream was received with."""
+    names = [reference_name(source, number) for number, source in enumerate(given)]
+    opened = [
+        _with_first(stack.enter_context(as_camera(each, name, header))) for each, name in zip(given, names, strict=True)
+    ]
+    marks = [fingerprint(first) for first, _ in opened]
+    order = range(len(given)) if header.receipt is None else received_order(marks, header.receipt.fingerprints, names)
+    return tuple(marks[place] for place in order), [opened[place][1] for place in order]
+
+
 def raw_size(source: object, shape: Sequence[int]) -> Size | None:
     """A raw file beside a clip of the shape [..., H, W] is taken to have that size."""
     is_raw = isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in RAW_SUFFIXES
     return (shape[-1], shape[-2]) if is_raw else None
 
 
-def with_first(frames: Iterator[Frame]) -> tuple[Frame, Iterator[Frame]]:
+def _with_first(frames: Iterator[Frame]) -> tuple[Frame, Iterator[Frame]]:
     first = next(frames)
     return first, itertools.chain([first], frames)
 

@@ -26,16 +26,21 @@ class Exchange(Generic[Decoded]):
 
 
 def exchange(
-    streams: Sequence[Stream], receipt: Callable[[int], Receipt], decode: Callable[[ParitySource, bool], Decoded | None]
+    streams: Sequence[Stream],
+    receipt: Callable[[int], Receipt],
+    decode: Callable[[ParitySource, bool], Decoded | None],
+    crc_bits: int | None = None,
 ) -> Exchange[Decoded]:
     """decode takes a source and whether to be careful, and returns None if the indices do not have their checksum.
 
     The streams have one form, CRC length and number of words, and the source numbers their words in turn.
-    receipt gives the decoder's receipt for a number of CRC bits.
+    receipt gives the decoder's receipt for a number of CRC bits, which at first are crc_bits, or as few as suffice.
     """
     first, count = streams[0], len(streams[0].words)
     held = [Reply(word.crc, word.parity, word.plain) for stream in streams for word in stream.words]
-    source = Camera(held, short_crc_bits(count)) if first.form == "buffer" else Recording(held, first.crc_bits)
+    source = (
+        Camera(held, crc_bits or short_crc_bits(count)) if first.form == "buffer" else Recording(held, first.crc_bits)
+    )
     try:
         if (decoded := decode(source, False)) is None:
             source.crc_bits = first.crc_bits
