@@ -7,16 +7,17 @@ from functools import partial
 
 import pytest
 import torch
-from scenery import panorama_pair
+from scenery import panorama_pair, stereo_clip, x264
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
-from dmvc_torch import LaplacianPrior, LearnedPrior, encode, ldpc, load_dictionary, sphere
+from dmvc_torch import LaplacianPrior, LearnedPrior, encode, ldpc, load_dictionary, mrf, sphere
 from dmvc_torch.codecs.em.iteration import Hypotheses, WordEstimator
 from dmvc_torch.codecs.em.search import Search
 from dmvc_torch.codecs.geometric.model import Model
 from dmvc_torch.codecs.geometric.outline import read_outline, stage_cosets
 from dmvc_torch.codecs.geometric.output import draw
+from dmvc_torch.codecs.multiterminal.priors import shipped_priors
 from dmvc_torch.codecs.progressive.contexts import ContextBuilder
 from dmvc_torch.codecs.progressive.keys import key_contexts
 from dmvc_torch.codecs.progressive.motion import MotionPredictor
@@ -24,7 +25,9 @@ from dmvc_torch.codecs.progressive.views import ViewPredictor
 from dmvc_torch.codecs.video.surroundings import Surroundings
 from dmvc_torch.codecs.wynerziv.layout import CHROMA_STAGES, CLIP_STAGES, LUMA_STAGES
 from dmvc_torch.codecs.wynerziv.words import to_indices
+from dmvc_torch.formats.avc.stream import parse
 from dmvc_torch.formats.container import unpack
+from dmvc_torch.learning.camera_pairs import follow
 from dmvc_torch.learning.muon import orthogonalise
 from dmvc_torch.sideinfo import alignment, laplacian, matching, modes, posterior, priors
 from dmvc_torch.sideinfo.candidates import Candidates, Region, Window
@@ -113,6 +116,9 @@ CASES = {
     "mixture": lambda: [priors.LogisticMixture(*ones(3, 5, 3)).cdf(ones(4, 5))],
     "laplacian prior": lambda: [LaplacianPrior()(context(LUMA_STAGES[0])).scale],
     "learned prior": lambda: [learned().restore(context(None))],
+    "max-product": lambda: [mrf.propagate(ones(2, 3, 5, 6, dtype=torch.int16), 2, 5, iterations=1, levels=2)],
+    "sum-product": lambda: [mrf.propagate(ones(2, 2, 3, 4), 2, 5, temperature=1, iterations=1, levels=1, label_dims=2)],
+    "fusion": lambda: [mrf.fuse_motion(ones(4, 6), ones(2, 4, 6)), *mrf.rigid_motion(ones(4, 6), ones(2, 4, 6))],
     "muon": lambda: [orthogonalise(ones(5, 3))],
 }
 
@@ -136,3 +142,19 @@ def test_the_sphere_and_the_geometric_model_make_no_tensor_on_the_default_device
             model.update(stage, cosets, model.side_information(stage, cosets).argmax(1))
         picture = draw(model, outline, [reference], 32, 64)
     assert energy.total > 0 and picture.float().std() > 0
+
+
+def test_the_fields_and_the_multiterminal_models_make_no_tensor_on_the_default_device():
+    left, right = stereo_clip(2, 32, 48)
+    pictures, priors = [*parse([x264(right)], "it")], shipped_priors(left.device)
+    with torch.device("meta"):
+        fields = mrf.stereo(left, right).disparity, mrf.motion(*left).flow, mrf.segments(left)
+        example = follow(pictures, right[:, 0], left[:, 0], right[:, 0])[1]
+        context, true = example.vector_stages[0]
+        first, *_, last = example.residual_stages
+        results = (
+            priors.vectors(context).information(true),
+            priors.residual(first, first.indices == 0).raw,
+            priors.restorer(last),
+        )
+    assert all(each.isfinite().all() for each in (*fields, *results))

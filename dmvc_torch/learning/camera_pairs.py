@@ -69,7 +69,7 @@ def follow(pictures: list[Picture], decoded: Tensor, left: Tensor | None, origin
     follower, examples = Follower(Rig(), decoded.device), []
     for number, picture in enumerate(pictures):
         layout = Layout.of(picture)
-        vectors = torch.tensor(vectors_of(picture, layout.partitions))
+        vectors = torch.tensor(vectors_of(picture, layout.partitions), device=decoded.device)
         example = FrameExample(originals[number], vectors, torch.from_numpy(luma_indices(picture)))
         other = None if left is None else left[number, None, None].double()
         follower.complete(picture, layout, Withheld(vectors=True, residual=True), other, example)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,13 +27,9 @@ class Rig:
     offset: float = 0.0  # Middlebury's doffs
 
     def __post_init__(self) -> None:
-        numbers = torch.tensor([*self.left, *self.right, self.offset], dtype=torch.float64)
-        if (
-            len(self.left) != 9
-            or len(self.right) != 9
-            or not numbers.isfinite().all()
-            or not numbers[:18].view(2, 3, 3).det().all()
-        ):
+        numbers = np.array([*self.left, *self.right, self.offset], float)
+        is_whole = len(self.left) == len(self.right) == 9 and np.isfinite(numbers).all()
+        if not is_whole or not np.linalg.det(numbers[:18].reshape(2, 3, 3)).all():
             raise DmvcError("a rig needs two homographies of nine numbers that can be inverted, and a finite offset")
 
     @classmethod

@@ -37,7 +37,7 @@ class Adapter:
         slope, features = (each.flatten(0, -2).double() for each in (slope.clamp(-8, 8), _with_one(adapted.features)))
         fresh = torch.stack([(features * each.square()[:, None]).T @ features for each in slope.T])
         self._curvature = self._memory * self._curvature + fresh
-        caution = self._caution * torch.eye(features.shape[1]).to(features)
+        caution = self._caution * torch.eye(features.shape[1], device=features.device)
         step = self._pace * torch.linalg.solve(self._curvature + caution, slope.T @ features)
         self._weights = -step if self._weights is None else self._memory**0.1 * self._weights - step
 

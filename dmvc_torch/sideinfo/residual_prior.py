@@ -20,7 +20,7 @@ _PICTURES, _BLOCK_FEATURES, _CONDITIONS = 11, 4 * (KINDS + 7), core.BANDS + 4
 _WIDTHS, _HEAD_WIDTH, _HEAD_INPUTS = (24, 48, 64), 32, 19
 OUTPUTS = 6
 # An encoder rounds towards 0 and drops what is not worth its bits, so a bin is wider than a step. In steps, from the
-# value of its index: these hold all but one in a thousand on rendered clips.
+# value of its index: on rendered clips, fewer than one in a thousand lie beyond these.
 _BIN_BELOW, _BIN_ABOVE, _BIN_OF_ZERO = 0.7, 1.1, 1.6
 _LEAST = 1e-12
 

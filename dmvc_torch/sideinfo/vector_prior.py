@@ -35,7 +35,9 @@ class VectorMixture:
     def given_group(self, values: Tensor) -> Tensor:
         """The probabilities of whole values [n, 2, v] or [v]: [n, 2, groups, v]."""
         weights, scales, _ = self.raw.split([_GROUPS * _COMPONENTS, _COMPONENTS, _GROUPS], -1)
-        first = torch.cat([scales.new_full((CANDIDATES,), -1.0), torch.linspace(-0.5, 3, _BLENDS).to(scales)])
+        first = torch.cat(
+            [scales.new_full((CANDIDATES,), -1.0), torch.linspace(-0.5, 3, _BLENDS, device=scales.device)]
+        )
         sharpness = (-(scales + first).clamp(-3, 6)).exp()[..., None]
         distance = (values[..., None, :] - self.centres[..., None]).abs()
         mass = ((0.5 - distance) * sharpness).sigmoid() - ((-0.5 - distance) * sharpness).sigmoid()

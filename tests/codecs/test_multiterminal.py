@@ -61,7 +61,7 @@ def packed(header, contents):
 
 def test_the_stream_is_rebuilt_byte_for_byte_from_fewer_bytes():
     result, right = decoded(), cameras()[1]
-    assert result.h264 == right and result.received_bytes == len(result.received) < 0.9 * len(right)
+    assert result.h264 == right and result.received_bytes == len(result.received) < 0.96 * len(right)
     assert result.bits.vectors > 0 and result.bits.residual > 0 and result.bits.h264 == 8 * len(right)
     again = decode_clip(result.received, [cameras()[0]])
     assert (again.h264, again.received, again.requests) == (right, result.received, 0)

@@ -112,7 +112,7 @@ class VectorEvidence:
             [2, 2, 4, 2, 2, 1, 1, 1, 2], 1
         )
         firm, pull = (firm * area).view(-1, 2, 2), pull * area
-        fitted = torch.linalg.solve(firm + area[..., None] * torch.eye(2).to(firm), pull + area * mean)
+        fitted = torch.linalg.solve(firm + area[..., None] * torch.eye(2, device=device), pull + area * mean)
         along = firm.diagonal(dim1=1, dim2=2)
         net = (firm[:, 0, 0] * firm[:, 1, 1] - firm[:, 0, 1] ** 2)[:, None].relu() / (along.flip(1) + 1)
         own = torch.stack([along / step, net / step, (squares - mean.square()).relu(), box[:, 2:].double() - 1], -1)
@@ -174,5 +174,5 @@ def _rounded(vectors: Tensor) -> Tensor:
 
 def _solved(steepness: Tensor, first: Tensor, second: Tensor, weight: Tensor) -> Tensor:
     """The vector that is near the first in the directions that are steep, and near the second in the others."""
-    matrix = steepness + weight[..., None] * torch.eye(2).to(steepness)
+    matrix = steepness + weight[..., None] * torch.eye(2, device=weight.device)
     return second + torch.linalg.solve(matrix, (steepness @ (first - second)[..., None])[..., 0])

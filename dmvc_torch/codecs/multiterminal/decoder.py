@@ -17,6 +17,7 @@ from dmvc_torch.codecs.multiterminal.layout import RESIDUAL_STAGES, Layout
 from dmvc_torch.codecs.multiterminal.priors import MODEL, shipped_priors
 from dmvc_torch.codecs.multiterminal.requests import Adapters, Requests
 from dmvc_torch.codecs.multiterminal.settings import as_settings, rig_for
+from dmvc_torch.codecs.progressive.priors import prior_hash
 from dmvc_torch.codecs.results import CameraBits, ClipResult, DecodedFrame
 from dmvc_torch.codecs.video.inputs import open_cameras
 from dmvc_torch.codecs.video.sink import Outputs
@@ -26,7 +27,7 @@ from dmvc_torch.formats.avc import stream as avc
 from dmvc_torch.formats.avc.cavlc import signed_length
 from dmvc_torch.formats.avc.macroblocks import Withheld
 from dmvc_torch.formats.avc.outline import Outlines
-from dmvc_torch.formats.avc.syntax import Geometry, MalformedError, Picture
+from dmvc_torch.formats.avc.syntax import SIDE, Geometry, MalformedError, Picture
 from dmvc_torch.formats.clip_container import NOTHING, ClipHeader, ClipReader, pack_group, unpack_group
 from dmvc_torch.formats.container import Receipt, Stream, damaged, word_bits
 from dmvc_torch.formats.damage import require_whole
@@ -57,13 +58,14 @@ def decode_camera(stack: ExitStack, reader: ClipReader, job: CameraJob) -> ClipR
     header = reader.header
     if len(job.references) > 1:
         raise DmvcError(f"the multiterminal codec takes one reference, the left camera, not {len(job.references)}")
-    if header.receipt is not None and header.receipt.model != MODEL:
-        raise damaged(f"the model {header.receipt.model} is not one of the multiterminal codec")
+    weights = prior_hash(shipped_priors(job.device))
+    if header.receipt is not None and (header.receipt.model, header.receipt.prior) != (MODEL, weights):
+        raise DmvcError(f"the stream was received with another decoder model than this {MODEL}")
     if job.calibration is not None and not job.references:
         raise DmvcError("a calibration needs the left camera as a reference")
     require_whole(reader)
     rig, (marks, cameras) = rig_for(header, job.calibration), open_cameras(stack, job.references, header)
-    receipt = header.receipt or Receipt(MODEL, short_crc_bits(_WORDS), marks, as_settings(rig))
+    receipt = header.receipt or Receipt(MODEL, short_crc_bits(_WORDS), marks, as_settings(rig), weights)
     received = header if header.variant == NOTHING else replace(header, receipt=receipt)
     outputs = Outputs(stack, received, job.target, job.copy)
     if header.variant == NOTHING and outputs.show is None and cameras:
@@ -160,4 +162,4 @@ class _Decoder:
 
 
 def _coded_size(geometry: Geometry) -> tuple[int, int]:
-    return 16 * geometry.rows, 16 * geometry.columns
+    return SIDE * geometry.rows, SIDE * geometry.columns

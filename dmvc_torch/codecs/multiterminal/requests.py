@@ -30,8 +30,8 @@ class Adapters:
     """What the decoder has learned of this clip: a correction for the vectors, and one for each stage of indices."""
 
     def __init__(self) -> None:
-        self.vectors = Adapter(caution=100.0, memory=0.98, pace=0.5)
-        self.stages = {bands.start: Adapter(caution=30.0, memory=0.9, pace=0.5) for bands in RESIDUAL_STAGES}
+        self.vectors = Adapter(caution=100.0, memory=0.98, pace=0.3)
+        self.stages = {bands.start: Adapter(caution=300.0, memory=0.9, pace=0.3) for bands in RESIDUAL_STAGES}
 
 
 class Requests:
