@@ -41,7 +41,9 @@ def decode(
     ],
     ref: References = None,
     save_received: Annotated[Path | None, Option(help="Write what was asked for. Its size is the rate.")] = None,
-    save_disparity: Annotated[Path | None, Option(help="Write a picture of the learned disparities.")] = None,
+    save_disparity: Annotated[
+        Path | None, Option(help="Write a picture of the disparities; with joint, of the quadtree.")
+    ] = None,
     device: DeviceOption = "cpu",
     prior: PriorOption = None,
     pose: PoseOption = None,
@@ -125,7 +127,8 @@ def decode(
     if save_received:
         files[save_received] = result.received
     if save_disparity:
-        files[save_disparity] = picture_bytes(dmvc_torch.viz.disparity_picture(result).numpy(), save_disparity)
+        draw = dmvc_torch.viz.disparity_picture if result.tree is None else dmvc_torch.viz.quadtree_picture
+        files[save_disparity] = picture_bytes(draw(result).numpy(), save_disparity)
     write_files(files)
     _report(output, result, oracle is not None, as_json)
 

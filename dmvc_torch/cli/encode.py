@@ -18,10 +18,11 @@ from dmvc_torch.cli.arguments import (
     TableOption,
     files_of,
     names_clip,
+    parse_span,
     require_absent,
 )
 from dmvc_torch.cli.terminal import report, terminable
-from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_QUALITY, DEFAULT_RESOLUTION, MULTITERMINAL
+from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_QUALITY, DEFAULT_RESOLUTION, JOINT, MULTITERMINAL
 from dmvc_torch.formats.files import require_writable, write_files
 
 
@@ -56,6 +57,17 @@ def encode(
     ] = False,
     dictionary: DictionaryOption = None,
     mask: MaskOption = None,
+    ref: Annotated[list[str] | None, Option(metavar="FILE", help="joint: the view that the decoder will have.")] = None,
+    method: Annotated[str | None, Option(help="joint: proposed, mse-vsbm or fixed. Default: proposed.")] = None,
+    block_size: Annotated[
+        int | None, Option(metavar="PIXELS", help="joint, fixed: 4, 8, 16 or 32. Default: 8.")
+    ] = None,
+    search: Annotated[
+        str | None,
+        Option(
+            metavar="LEAST:MOST[,LEAST:MOST]", help="joint: the shifts in x, and in y. Default: found from the pair."
+        ),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Code one view or one clip, knowing nothing of the others.
@@ -64,6 +76,7 @@ def encode(
     """
     if codec == MULTITERMINAL or names_clip(picture, gop, size):
         require_absent("a clip", resolution=resolution, dictionary=dictionary, mask=mask)
+        require_absent("a clip", ref=ref, method=method, block_size=block_size, search=search)
         with terminable():
             count: object = dmvc_torch.encode_clip(
                 picture,
@@ -81,7 +94,7 @@ def encode(
             )
     else:
         require_absent("a picture", frame_rate=frame_rate, table=table, domain=domain, vectors_only=vectors_only)
-        require_writable([output], files_of(picture, dictionary, mask))
+        require_writable([output], files_of(picture, dictionary, mask, *ref or []))
         buffer = dmvc_torch.encode(
             picture,
             codec,
@@ -91,12 +104,20 @@ def encode(
             independent=independent,
             dictionary=dictionary,
             mask=mask,
+            reference=ref,
+            method=method,
+            search=None if search is None else [parse_span(each) for each in search.split(",")],
+            block_size=block_size,
         )
         write_files({output: buffer})
         count = len(buffer)
-    if independent:
+    if independent or codec == JOINT:
         figures = {"output": str(output), "form": "complete", "bytes": count}
-        report(figures, f"{output}: {count} bytes, complete: it decodes with no reference.", as_json)
+        report(
+            figures,
+            f"{output}: {count} bytes, complete: it decodes with {'no' if independent else 'that'} reference.",
+            as_json,
+        )
         return
     report(
         {"output": str(output), "form": "buffer", "buffer_bytes": count},

@@ -27,6 +27,8 @@ def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream."
         parsed, size = read_stream(stream)
         version, header, receipt, form, frames = VERSION, parsed.header, parsed.receipt, parsed.form, 1
         own = {"words": len(parsed.words)}
+        if parsed.tree is not None:
+            own = {"references": 1, "overlap": parsed.tree.overlap}
         if (atoms := parsed.atoms) is not None:
             own |= {"resolution": atoms.rows, "atoms": atoms.count, "dictionary": f"{atoms.dictionary:06x}"}
     figures: dict[str, object] = {

@@ -19,13 +19,18 @@ from dmvc_torch.codecs.inputs import (
     as_list,
     as_picture,
     as_quality,
+    as_reference,
     as_references,
     as_stream,
     fingerprint,
     picture_name,
     received_order,
     reference_name,
+    require_float64,
 )
+from dmvc_torch.codecs.joint.coding import decode_joint, encode_joint
+from dmvc_torch.codecs.joint.methods import as_method
+from dmvc_torch.codecs.joint.window import Window
 from dmvc_torch.codecs.options import DecodeOptions, refuse
 from dmvc_torch.codecs.progressive import model as progressive_model
 from dmvc_torch.codecs.progressive import scheme as progressive_scheme
@@ -41,10 +46,12 @@ from dmvc_torch.formats.container import (
     DEFAULT_QUALITY,
     DEFAULT_RESOLUTION,
     GEOMETRIC,
+    JOINT,
     MULTITERMINAL,
     pack,
 )
 from dmvc_torch.formats.pictures import is_video, notice
+from dmvc_torch.mrf.costs import Span
 from dmvc_torch.transform.colour import to_grey
 
 
@@ -72,6 +79,10 @@ def encode(
     independent: bool = False,
     dictionary: DictionarySource | None = None,
     mask: Picture | None = None,
+    reference: Picture | Sequence[Picture] | None = None,
+    method: str | None = None,
+    search: Span | Sequence[Span] | None = None,
+    block_size: int | None = None,
 ) -> bytes:
     """Code one view, knowing nothing of the others. `gray` keeps only its luma.
 
@@ -80,6 +91,9 @@ def encode(
 
     For `geometric` only: resolution is the rows of the atoms' grid, 128 by default. With independent, the stream needs
     no reference and no feedback. dictionary is in place of the shipped one. mask is white where the camera sees.
+
+    For `joint` only, whose stream is complete: reference is the view that the decoder will have. method is "proposed",
+    "mse-vsbm", or "fixed" with a block_size. search is the (least, most) shift in x, or one such for x and one for y.
     """
     if codec not in CODECS:
         raise DmvcError(f"unknown codec {codec!r}; choose from {', '.join(CODECS)}")
@@ -87,6 +101,8 @@ def encode(
         raise DmvcError(f"the codec {codec!r} codes only clips; in Python, use encode_clip")
     if codec != GEOMETRIC:
         refuse(codec, resolution=resolution, independent=independent or None, dictionary=dictionary, mask=mask)
+    if codec != JOINT:
+        refuse(codec, ref=reference, method=method, search=search, block_size=block_size)
     try:
         picture = as_picture(image, "the image")
     except DmvcError as error:
@@ -95,6 +111,13 @@ def encode(
         raise
     level = as_quality(quality)
     picture = to_grey(picture) if gray else picture
+    if codec == JOINT:
+        chosen, (other, name) = as_method(method, block_size), _only(as_list(reference), "encoder")
+        window = None if search is None else Window.of(search, picture.shape[1:])
+        require_float64(picture.device, "the joint codec")
+        return pack(
+            encode_joint(picture, as_reference(other, name, picture.shape, picture.device), level, chosen, window)
+        )
     if codec != GEOMETRIC:
         return pack(encode_picture(picture, BLOCK_CODECS[codec].scheme, level))
     require_panorama(picture, picture_name(image, "the image"))
@@ -122,11 +145,15 @@ def decode(
     """
     parsed = as_stream(stream)
     given, poses, options = as_list(references), as_poses(pose), options or DecodeOptions()
-    if parsed.header.codec == GEOMETRIC:
-        refuse(GEOMETRIC, prior=prior)
-        options.require_none(GEOMETRIC)
-    else:
+    if parsed.header.codec not in BLOCK_CODECS:
+        refuse(parsed.header.codec, prior=prior)
+        options.require_none(parsed.header.codec)
+    if parsed.header.codec != GEOMETRIC:
         refuse(parsed.header.codec, pose=poses or None, dictionary=dictionary)
+    if parsed.header.codec == JOINT:
+        (other, name), device = _only(given, "decoder"), as_device(device, given)
+        require_float64(device, "the joint codec")
+        return decode_joint(parsed, as_reference(other, name, parsed.header.shape, device), name)
     if parsed.form == "complete":
         if given or poses:
             notice("the stream was coded independently, so no reference or pose was used")
@@ -160,3 +187,10 @@ def decode(
         model = codec.build_model(layout, Inputs(parsed, pictures, options, device, prior))
         result = decode_picture(Job([parsed], layout, model, marks, device, on_step and report))
     return replace(result, disparity=result.disparity[as_given], share=result.share[as_given])
+
+
+def _only(references: list[object], user: str) -> tuple[object, str]:
+    """The joint codec's reference, and its name."""
+    if len(references) != 1:
+        raise DmvcError(f"the joint {user} needs one reference (--ref), but {len(references)} given")
+    return references[0], reference_name(references[0], 0)

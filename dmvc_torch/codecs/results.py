@@ -5,6 +5,7 @@ from fractions import Fraction
 
 from torch import Tensor
 
+from dmvc_torch.mrf.quadtree import Quadtree
 from dmvc_torch.sideinfo.posterior import Match
 
 
@@ -17,6 +18,7 @@ class DecodeResult:
     requests: int  # over the feedback channel; 0 when a received stream is decoded again
     disparity: Tensor = field(repr=False)  # [references, 2, rows, columns]: each 8x8 block's shift, x and y in pixels
     share: Tensor = field(repr=False)  # [references, rows, columns]: the posterior of each reference; the rest is none
+    tree: Quadtree | None = field(default=None, repr=False)  # of `joint`
 
     @property
     def bits_per_pixel(self) -> float:

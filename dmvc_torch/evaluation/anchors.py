@@ -63,10 +63,10 @@ def _hevc_intra(pixels: Pixels, qp: int) -> tuple[int, Pixels, Pixels]:
         raise DmvcError(f"x265 cannot code this picture: {error}") from None
     parts = (torch.tensor(decoded.to_ndarray()).flatten() - float(MID_GREY)).split([plane.numel() for plane in planes])
     picture = from_planes([part.view_as(plane) for part, plane in zip(parts, planes, strict=True)])
-    return _picture_bytes(packets), pixels, picture[:, :height, :width].round().clamp(0, 255).byte().numpy()
+    return coded_bytes(packets), pixels, picture[:, :height, :width].round().clamp(0, 255).byte().numpy()
 
 
-def _picture_bytes(packets: Sequence[av.Packet]) -> int:
+def coded_bytes(packets: Sequence[av.Packet]) -> int:
     units = (unit for packet in packets for unit in bytes(packet).split(b"\0\0\1")[1:])
     return sum(len(unit) for unit in units if unit[0] >> 1 < _HEVC_FIRST_NON_PICTURE)
 

@@ -12,7 +12,7 @@ from dmvc_torch.codecs.progressive.priors import Prior
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.evaluation.anchors import ANCHORS
 from dmvc_torch.evaluation.curves import Curve, bd_rate, measure
-from dmvc_torch.formats.container import DEFAULT_CODEC, GEOMETRIC
+from dmvc_torch.formats.container import DEFAULT_CODEC, GEOMETRIC, JOINT
 from dmvc_torch.transform.colour import to_grey
 
 
@@ -46,6 +46,7 @@ def evaluate(
     levels = as_qualities(qualities)
     pixels, spherical = picture.numpy(), codec == GEOMETRIC
     receive = partial(decode, references=others, prior=prior, pose=pose, dictionary=dictionary, device=device)
+    seen = others if codec == JOINT else None
     ours: Curve = []
     anchors: dict[str, Curve] = {}
 
@@ -55,7 +56,7 @@ def evaluate(
 
     for quality in levels:
         report(f"quality {quality}")
-        received = receive(encode(picture, codec, quality, dictionary=dictionary)).received
+        received = receive(encode(picture, codec, quality, dictionary=dictionary, reference=seen)).received
         ours.append(measure(quality, len(received), pixels, receive(received).image.cpu().numpy(), spherical))
     for name, anchor in ANCHORS.items():
         report(name)

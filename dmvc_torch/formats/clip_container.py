@@ -17,6 +17,7 @@ from dmvc_torch.formats.container import (
     FINGERPRINT_BITS,
     FULL_CRC_BITS,
     GEOMETRIC,
+    JOINT,
     MAGIC,
     MULTITERMINAL,
     Header,
@@ -241,7 +242,7 @@ def _read_header(reader: BitReader) -> ClipHeader:
         raise damaged("its frame count, GOP, frame rate or colour is out of range")
     is_h264 = frame.codec == MULTITERMINAL
     if (
-        frame.codec == GEOMETRIC
+        frame.codec in (GEOMETRIC, JOINT)
         or bool(key_qp) != (frame.codec == "progressive")
         or (key_qp and variant)
         or is_h264 != (name in WITHHELD)

@@ -17,7 +17,7 @@ from dmvc_torch.formats.limits import MOST_ATOMS, RESOLUTIONS, require_size
 MAGIC = b"DMVC"
 VERSION, CLIP_VERSION = 1, 2
 # A name's place in these lists is its number in the stream: only ever append.
-CODECS = ("em", "progressive", "geometric", "multiterminal")
+CODECS = ("em", "progressive", "geometric", "multiterminal", "joint")
 MODELS = (
     "em-1",
     "em-1-oracle",
@@ -31,7 +31,7 @@ MODELS = (
 
 DEFAULT_CODEC, DEFAULT_QUALITY, DEFAULT_GOP = "progressive", 50, 8
 GEOMETRIC, DEFAULT_RESOLUTION = "geometric", 128
-MULTITERMINAL = "multiterminal"
+MULTITERMINAL, JOINT = "multiterminal", "joint"
 FULL_CRC_BITS = 32
 FINGERPRINT_BITS, DICTIONARY_BITS = 16, 24
 MAX_PLANES = 12  # indices of 8-bit pictures stay within +-1024
@@ -90,16 +90,26 @@ class AtomSection:
 
 
 @dataclass(frozen=True)
+class TreeSection:
+    """All that the joint codec sends."""
+
+    overlap: bool
+    reference: int  # its fingerprint
+    coded: bytes
+
+
+@dataclass(frozen=True)
 class Stream:
     header: Header
     words: tuple[StoredWord, ...]
     receipt: Receipt | None = None  # None for a buffer
     atoms: AtomSection | None = None
     outline: bytes = b""  # what the multiterminal codec sends unasked
+    tree: TreeSection | None = None
 
     @property
     def form(self) -> str:
-        if self.atoms is not None and self.atoms.independent:
+        if self.tree is not None or (self.atoms is not None and self.atoms.independent):
             return "complete"
         return "buffer" if self.receipt is None else "received"
 
@@ -116,7 +126,12 @@ def pack(stream: Stream) -> bytes:
     write_header(out, stream.header, stream.receipt)
     if stream.atoms is not None:
         _write_atoms(out, stream.atoms)
-    write_words(out, stream)
+    if stream.tree is None:
+        write_words(out, stream)
+    else:
+        out.unsigned(stream.tree.overlap, 1)
+        out.unsigned(stream.tree.reference, FINGERPRINT_BITS)
+        out.block(stream.tree.coded, 10)
     return sealed(MAGIC + bytes([VERSION]) + out.to_bytes())
 
 
@@ -225,6 +240,11 @@ def _read_body(reader: BitReader) -> Stream:
     header, receipt = read_header(reader)
     if header.codec == MULTITERMINAL:
         raise damaged(f"it is a picture, and {MULTITERMINAL} has only clips")
+    if header.codec == JOINT:
+        if receipt is not None:
+            raise damaged(f"it has a receipt, and {JOINT} asks for nothing")
+        tree = TreeSection(bool(reader.unsigned(1)), reader.unsigned(FINGERPRINT_BITS), reader.block(10))
+        return Stream(header, (), tree=tree)
     atoms = _read_atoms(reader) if header.codec == GEOMETRIC else None
     return Stream(header, read_words(reader, receipt), receipt, atoms)
 

@@ -1,4 +1,4 @@
-"""Adaptive entropy coding, on constriction's ANS coder.
+"""Adaptive entropy coding, on constriction's ANS and range coders.
 
 A syntax is written once, for both directions: each call takes the value to write, or None to read, and returns it.
 All models are ratios of integers, so every machine forms the same ones.
@@ -12,6 +12,7 @@ from typing import Any
 
 import constriction
 import numpy as np
+from numpy.typing import NDArray
 
 from dmvc_torch.formats.container import damaged
 
@@ -21,16 +22,14 @@ _STEP = 3  # what a symbol adds to its count, which starts at 1
 _DIRECT, _CLASSES = 6, 20  # numbers below the first have a class each, and the others one for each doubling
 
 
-class Coder:
-    """Without data it writes, and with data it reads. counts: what an earlier coder has learned; they are updated."""
+class _Syntax:
+    """counts: what an earlier coder has learned; they are updated."""
 
-    def __init__(self, data: bytes | None = None, counts: Counts | None = None) -> None:
+    def __init__(self, counts: Counts | None = None) -> None:
         self._counts = {} if counts is None else counts
-        self._written: list[tuple[int, Any]] = []
-        if data and not data[-1]:
-            raise damaged("its entropy-coded part ends with a zero")
-        words = np.frombuffer((data or b"") + bytes(-len(data or b"") % 4), "<u4").astype(np.uint32)
-        self._stack = constriction.stream.stack.AnsCoder(words)
+
+    def _code(self, value: int | None, model: Any) -> int:
+        raise NotImplementedError
 
     def uniform(self, value: int | None, size: int) -> int:
         """One of 0 .. size - 1, all equally likely."""
@@ -80,6 +79,17 @@ class Coder:
 
         return halve([0, 0], list(shape), points, count)
 
+
+class Coder(_Syntax):
+    """ANS, which wastes least on a short stream. Without data it writes, and with data it reads."""
+
+    def __init__(self, data: bytes | None = None, counts: Counts | None = None) -> None:
+        super().__init__(counts)
+        self._written: list[tuple[int, Any]] = []
+        if data and not data[-1]:
+            raise damaged("its entropy-coded part ends with a zero")
+        self._stack = constriction.stream.stack.AnsCoder(_words(data or b""))
+
     def to_bytes(self) -> bytes:
         for value, model in reversed(self._written):
             self._stack.encode_reverse(value, model)
@@ -94,6 +104,49 @@ class Coder:
             return int(self._stack.decode(model))
         self._written.append((value, model))
         return value
+
+
+class RangeCoder(_Syntax):
+    """A range coder, which needs no memory of what it wrote, and takes arrays. Without data it writes."""
+
+    def __init__(self, data: bytes | None = None) -> None:
+        super().__init__()
+        queue = constriction.stream.queue
+        self._queue = queue.RangeEncoder() if data is None else queue.RangeDecoder(_words(data))
+
+    def symbols(self, values: NDArray[np.int64] | None, counts: NDArray[np.int64], rows: NDArray[np.int64]) -> Any:
+        """Each under its row of counts."""
+        family = constriction.stream.model.Categorical(perfect=False)
+        return self._many(values, family, (counts / counts.sum(1, keepdims=True))[rows])
+
+    def flags(self, values: NDArray[np.bool_] | None, count: int) -> Any:
+        """So many, each as likely true as false."""
+        return self._many(values, constriction.stream.model.Uniform(2), *([count] if values is None else []))
+
+    def to_bytes(self) -> bytes:
+        return bytes(self._queue.get_compressed().astype("<u4").tobytes())
+
+    def _many(self, values: NDArray[Any] | None, *model: Any) -> Any:
+        if values is None:
+            return self._read(*model)
+        self._queue.encode(values.astype(np.int32), *model)
+        return values
+
+    def _code(self, value: int | None, model: Any) -> int:
+        if value is None:
+            return int(self._read(model))
+        self._queue.encode(value, model)
+        return value
+
+    def _read(self, *model: Any) -> Any:
+        try:
+            return self._queue.decode(*model)
+        except (AssertionError, ValueError):
+            raise damaged("its range-coded part is not valid") from None
+
+
+def _words(data: bytes) -> NDArray[np.uint32]:
+    return np.frombuffer(data + bytes(-len(data) % 4), "<u4").astype(np.uint32)
 
 
 def tree_order(point: tuple[int, int], shape: tuple[int, int]) -> list[bool]:

@@ -72,5 +72,10 @@ def jpeg_quantiser(quality: int, chroma: bool = False, flat: bool = False) -> Qu
     return Quantiser(steps, (0.5,) * len(steps))
 
 
+def flat_step(quality: int) -> float:
+    """It halves every 20 points."""
+    return round(128 * 2 ** (-quality / 20) * 64) / 64  # exact in every floating-point format
+
+
 def _per_band(values: tuple[float, ...], like: Tensor) -> Tensor:
     return torch.from_numpy(np.array(values).reshape(-1, 1, 1)).to(like)

@@ -26,7 +26,7 @@ def disparity_picture(result: DecodeResult | Disparity) -> Tensor:
     """
     if isinstance(result, Disparity):
         values = result.disparity.detach().cpu()
-        return _coloured(values, values)
+        return coloured(values, values)
     if not len(result.disparity):
         raise DmvcError("a picture decoded without references has no disparities")
     _, height, width = result.image.shape
@@ -35,7 +35,7 @@ def disparity_picture(result: DecodeResult | Disparity) -> Tensor:
     for shifts in result.disparity.cpu():
         along = shifts[shifts.abs().sum((1, 2)).argmax()]
         size = along if along.sum() >= 0 else -along  # not abs: converging cameras have shifts of both signs
-        blocks = _coloured(size, size[matched] if matched.any() else size) * matched
+        blocks = coloured(size, size[matched] if matched.any() else size) * matched
         panels.append(blocks.repeat_interleave(BLOCK, 1).repeat_interleave(BLOCK, 2)[:, :height, :width])
     return torch.cat(panels, dim=2)
 
@@ -49,7 +49,7 @@ def motion_picture(motion: Motion) -> Tensor:
     return torch.from_numpy(255 * hsv_to_rgb(hsv.numpy())).round().byte().movedim(-1, -3)
 
 
-def _coloured(values: Tensor, sample: Tensor) -> Tensor:
+def coloured(values: Tensor, sample: Tensor) -> Tensor:
     low, high = _ends(sample)
     colours = torch.tensor(colormaps["turbo"](((values - low) / (high - low + 1e-6)).numpy(), bytes=True))
     return colours[..., :3].movedim(-1, -3)

@@ -19,13 +19,15 @@ from dmvc_torch.formats.pictures import read_picture
 GOLDEN = Path(__file__).parents[1] / "golden"
 STREAMS = sorted(path.name for path in GOLDEN.glob("1-*.dmvc"))
 CLIPS = sorted(path.name for path in GOLDEN.glob("2-*.dmvc"))
-COMPLETE = {("geometric", "complete"), ("multiterminal", "complete")}
+COMPLETE = {("geometric", "complete"), ("multiterminal", "complete"), ("joint", "complete")}
 POSE = "0.006,-0.014,0.104"
 
 
 def test_every_codec_has_both_forms():
     forms = {(name.split("-")[1], name.split(".")[1]) for name in STREAMS + CLIPS}
-    assert forms == {(codec, form) for codec in CODECS for form in ("buffer", "received")} | COMPLETE
+    assert (
+        forms == {(codec, form) for codec in CODECS if codec != "joint" for form in ("buffer", "received")} | COMPLETE
+    )
 
 
 @pytest.mark.parametrize("name", STREAMS)
@@ -35,13 +37,13 @@ def test_a_stored_stream_decodes_to_its_picture(name):
     references = [GOLDEN / view for view in views[: len(stream.receipt.fingerprints) if stream.receipt else None]]
     result = decode(
         GOLDEN / name,
-        references,
+        references[:1] if stream.tree else references,
         prior="laplacian" if "laplacian" in name else None,
         pose=POSE if stream.atoms and stream.form == "buffer" else None,
         dictionary="uniform" if "uniform" in name else None,
     )
     expected = torch.tensor(read_picture(GOLDEN / f"{name.split('.')[0]}.png"))
-    assert psnr(expected, result.image) > 55
+    assert torch.equal(expected, result.image) if stream.tree else psnr(expected, result.image) > 55
 
 
 @pytest.mark.parametrize("name", [name for name in CLIPS if "multiterminal" in name])

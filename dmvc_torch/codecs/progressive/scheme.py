@@ -2,7 +2,7 @@
 
 from dmvc_torch.codecs.wynerziv.layout import CLIP_STAGES, Scheme
 from dmvc_torch.transform.dct import BANDS
-from dmvc_torch.transform.quantiser import Quantiser
+from dmvc_torch.transform.quantiser import Quantiser, flat_step
 
 # With good side information, a coefficient near the edge of a bin costs a bit and gains nothing, so the zero bin is
 # wide. On the training scenes this needs 7% fewer bytes than 0.35 with references, and 1% more without.
@@ -10,9 +10,8 @@ _ROUNDING = 0.15
 
 
 def flat_quantiser(quality: int, chroma: bool = False) -> Quantiser:
-    """One step for all bands, which halves every 20 points, and a dead zone for all but the DC."""
-    step = round(128 * 2 ** (-quality / 20) * 64) / 64  # exact in every floating-point format
-    return Quantiser((step,) * BANDS, (0.5, *(_ROUNDING,) * (BANDS - 1)))
+    """One step for all bands, and a dead zone for all but the DC."""
+    return Quantiser((flat_step(quality),) * BANDS, (0.5, *(_ROUNDING,) * (BANDS - 1)))
 
 
 SCHEME = Scheme("progressive", flat_quantiser, tile_side=96)
