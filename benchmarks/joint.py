@@ -14,7 +14,7 @@ from torch import Tensor
 
 from dmvc_torch import decode, encode, mrf
 from dmvc_torch.codecs.inputs import as_picture
-from dmvc_torch.codecs.joint.coding import encode_joint
+from dmvc_torch.codecs.joint.encoder import encode_joint
 from dmvc_torch.codecs.joint.methods import METHODS, Method, as_method
 from dmvc_torch.codecs.joint.tree_syntax import code_tree
 from dmvc_torch.codecs.joint.window import Window, find_window

@@ -11,7 +11,7 @@ from scenery import panorama_pair, stereo_clip, x264
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
-from dmvc_torch import LaplacianPrior, LearnedPrior, encode, ldpc, load_dictionary, mrf, sphere
+from dmvc_torch import LaplacianPrior, LearnedPrior, decode, encode, ldpc, load_dictionary, mrf, sphere
 from dmvc_torch.codecs.em.iteration import Hypotheses, WordEstimator
 from dmvc_torch.codecs.em.search import Search
 from dmvc_torch.codecs.geometric.model import Model
@@ -158,3 +158,10 @@ def test_the_fields_and_the_multiterminal_models_make_no_tensor_on_the_default_d
             priors.restorer(last),
         )
     assert all(each.isfinite().all() for each in (*fields, *results))
+
+
+def test_the_joint_codec_makes_no_tensor_on_the_default_device():
+    left, right = (each[0] for each in stereo_clip(2, 32, 48, channels=3))
+    with torch.device("meta"):
+        result = decode(encode(right, "joint", 80, reference=left), [left])
+    assert (result.image.float() - right).abs().mean() < 8

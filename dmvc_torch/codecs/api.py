@@ -28,7 +28,8 @@ from dmvc_torch.codecs.inputs import (
     reference_name,
     require_float64,
 )
-from dmvc_torch.codecs.joint.coding import decode_joint, encode_joint
+from dmvc_torch.codecs.joint.decoder import decode_joint
+from dmvc_torch.codecs.joint.encoder import encode_joint
 from dmvc_torch.codecs.joint.methods import as_method
 from dmvc_torch.codecs.joint.window import Window
 from dmvc_torch.codecs.options import DecodeOptions, refuse

@@ -3,6 +3,7 @@
 A stream is named VERSION-CODEC-CASE.FORM.dmvc. It was coded from golden/target.png, and VERSION-CODEC-CASE.png is
 what it decoded to. A geometric one was coded from golden/panorama.png, with golden/panorama-reference.png.
 Those of version 2 were coded from golden/clip.y4m, some with golden/camera.y4m, and decoded to a Y4M file.
+A joint one was coded from golden/target.png with some parts moved, and golden/left.png.
 A multiterminal one was coded from golden/right.h264, with golden/left.h264, and its picture is the last frame.
 """
 

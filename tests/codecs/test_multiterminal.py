@@ -291,3 +291,13 @@ def test_bad_input_gets_one_line_and_no_output(run, line, cause):
     before = set(Path().iterdir())
     status, _, error = run(f"{line} -o out.h264" + f" --codec {CODEC}" * line.startswith("encode"))
     assert (status, error.count("\n"), set(Path().iterdir())) == (1, 1, before) and cause in error
+
+
+@pytest.mark.parametrize(
+    "frames",
+    [torch.zeros(3, 1, 32, 32), FRAMES[1][:1, :, :32, :32], FRAMES[1][:3, :, :2, :2], FRAMES[1][:2, :, :1]],
+    ids=["black", "one frame", "two pixels", "one row"],
+)
+def test_clips_with_next_to_nothing_in_them(frames):
+    result = decode_clip(encode_clip(frames.byte(), CODEC, 80), [frames.byte()])
+    assert result.frames.shape == frames.shape and psnr(frames, result.frames) > 35

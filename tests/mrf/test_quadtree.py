@@ -13,6 +13,10 @@ from dmvc_torch.mrf.compensation import Samples
 from dmvc_torch.mrf.quadtree import SIDES, doubled
 
 
+def tree_for(target, reference, window, step, method):
+    return choose_tree(target, reference, window, best_blocks(target.float(), reference.float(), window), step, method)
+
+
 def random_tree(seed, reach=6.0, roots=(2, 3)):
     generator, fields = seeded(seed), None
     for level, side in enumerate(SIDES):
@@ -83,12 +87,10 @@ def test_the_full_search_equals_trying_every_shift():
 def test_blocks_split_only_at_an_edge_in_depth_and_a_dearer_bit_prunes_them():
     target, far, near = (each[0] for each in views(64, 96, (2, 0), (7, 0)))
     reference = torch.cat([far[:44], near[44:]])
-    tree = choose_tree(target, reference, Window((0, 8)), 16, METHODS["proposed"])
+    tree = tree_for(target, reference, Window((0, 8)), 16, METHODS["proposed"])
     assert (tree.side[:8, :16] == 32).all() and (tree.side[10:12, :16] == 4).float().mean() > 0.8
     assert (tree.vectors[0, :11, :20] == 2).all() and (tree.vectors[0, 11:, :20] == 7).float().mean() > 0.95
-    assert (
-        choose_tree(target, reference, Window((0, 8)), 16, replace(METHODS["proposed"], per_bit=50)).side == 32
-    ).all()
+    assert (tree_for(target, reference, Window((0, 8)), 16, replace(METHODS["proposed"], per_bit=50)).side == 32).all()
 
 
 def test_the_mrf_keeps_the_field_smooth_where_noise_misleads_block_matching():
@@ -97,6 +99,6 @@ def test_the_mrf_keeps_the_field_smooth_where_noise_misleads_block_matching():
     plain = replace(METHODS["fixed"], largest=4, smallest=4)
 
     def right(method):
-        return ((choose_tree(target, reference, Window((-8, 8)), 24, method).vectors[0] - 3).abs() < 1).float().mean()
+        return ((tree_for(target, reference, Window((-8, 8)), 24, method).vectors[0] - 3).abs() < 1).float().mean()
 
     assert right(replace(plain, smoothness=0.086, rounds=2)) > 0.6 > 0.4 > right(plain)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.codecs.joint.window import Window, best_blocks, padded
+from dmvc_torch.codecs.joint.window import Matches, Window, padded
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.mrf.compensation import Samples
 from dmvc_torch.mrf.quadtree import CELL, QUARTERS, SIDES, Quadtree, Search, doubled, grow, summed
@@ -62,21 +62,25 @@ def as_method(name: str | None, block_size: int | None) -> Method:
     return replace(METHODS[name], largest=int(block_size), smallest=int(block_size))
 
 
-def choose_tree(target: Tensor, reference: Tensor, window: Window, step: float, method: Method) -> Quadtree:
-    """For uint8 luma [H, W]."""
+def choose_tree(
+    target: Tensor, reference: Tensor, window: Window, best: Matches, step: float, method: Method
+) -> Quadtree:
+    """For uint8 luma [H, W], and its `best_blocks`."""
     levels = range(SIDES.index(method.largest), SIDES.index(method.smallest) + 1)
     search = Search(levels, method.smoothness, method.per_bit, method.threshold, method.rounds)
-    return grow(_Errors(target, reference, window, step, method), search)
+    return grow(_Errors(target, reference, window, best, step, method), search)
 
 
 class _Errors:
-    def __init__(self, target: Tensor, reference: Tensor, window: Window, step: float, method: Method) -> None:
+    def __init__(
+        self, target: Tensor, reference: Tensor, window: Window, best: Matches, step: float, method: Method
+    ) -> None:
         self._samples, self._method = Samples(reference), method
         self._cells = functional.pixel_unshuffle(padded(target.float())[None], CELL)
         self._weight = torch.zeros_like(self._cells[0])  # 0 where no block is coded
         self._weight[: 2 * blocks_along(len(target)), : 2 * blocks_along(target.shape[1])] = 1 / step**2
         self._ends = QUARTERS * torch.tensor([window.x, window.y], device=target.device).T[..., None, None]
-        self.seeds = [QUARTERS * shifts for shifts, _ in best_blocks(target.float(), reference.float(), window)]
+        self.seeds = [QUARTERS * shifts for shifts, _ in best]
 
     def allowed(self, candidates: Tensor) -> Tensor:
         return candidates.clamp(*self._ends)

@@ -14,8 +14,10 @@ _PREDICTED, _OTHER, _DIFFERENT, _INTRA = range(4)  # the modes of a leaf
 Leaf = tuple[int, int, int, bool]  # its side in cells, x and y in quarters, and whether it is intra
 
 
-def code_tree(coder: RangeCoder, tree: Quadtree | None, size: tuple[int, int]) -> Quadtree:
-    """Returns the tree as a decoder has it, on the CPU. size: the picture's height and width.
+def code_tree(
+    coder: RangeCoder, tree: Quadtree | None, size: tuple[int, int], device: torch.device | None = None
+) -> Quadtree:
+    """Returns the tree as a decoder has it. size: the picture's height and width.
 
     There an intra leaf has its predicted vector, and what lies outside the picture repeats its border.
     """
@@ -28,7 +30,7 @@ def code_tree(coder: RangeCoder, tree: Quadtree | None, size: tuple[int, int]) -
         for left in range(0, columns, _ROOT):
             walk.block(top, left, _ROOT)
     owner = np.pad(np.array(walk.owner), ((0, -rows % _ROOT), (0, -columns % _ROOT)), "edge")
-    leaves = torch.from_numpy(np.array(walk.leaves, np.int64)[owner]).movedim(-1, 0).contiguous()
+    leaves = torch.from_numpy(np.array(walk.leaves, np.int64)[owner]).movedim(-1, 0).contiguous().to(device)
     return Quadtree(CELL * leaves[0], leaves[1:3] / QUARTERS, leaves[3].bool())
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -11,6 +12,8 @@ from dmvc_torch.mrf.costs import Span
 from dmvc_torch.mrf.fields import find_span
 from dmvc_torch.mrf.matching import halved
 from dmvc_torch.mrf.quadtree import CELL, SIDES, summed
+
+Matches = list[tuple[Tensor, Tensor]]  # by level: each block's shift, int64 [2, rows, columns], and its squared error
 
 MOST_SHIFT = 2000  # pixels; DPCM codes differences up to twice that
 _SURVEY_WIDTH, _TRIAL_SIDE, _ACROSS = 120, 256, 4  # pixels of the small copies
@@ -28,17 +31,13 @@ class Window:
     def of(cls, search: object, size: tuple[int, ...]) -> "Window":
         """From a caller's (least, most), or one for x and one for y. size: the pictures' height and width."""
         try:
-            given = torch.tensor(search)
-        except (TypeError, ValueError, RuntimeError):
-            given = torch.zeros(0)
-        if (
-            given.dtype != torch.int64
-            or given.shape not in ((2,), (1, 2), (2, 2))
-            or (given[..., 0] > given[..., 1]).any()
-        ):
+            given = np.array(search)
+        except ValueError:
+            given = np.zeros(0)
+        if given.dtype.kind != "i" or given.shape not in ((2,), (1, 2), (2, 2)) or (np.diff(given) < 0).any():
             raise DmvcError(f"the search is a least and a most shift in pixels, for x or for x and y, not {search!r}")
         reaches = [min(each, MOST_SHIFT) for each in size[::-1]]
-        spans = [each.clamp(-reach, reach).tolist() for each, reach in zip(given.view(-1, 2), reaches, strict=False)]
+        spans = [each.clip(-reach, reach).tolist() for each, reach in zip(given.reshape(-1, 2), reaches, strict=False)]
         return cls(*((low, high) for low, high in spans))
 
 
@@ -63,8 +62,8 @@ def find_window(target: Tensor, reference: Tensor, across: bool) -> Window:
     return Window.of(min(trials)[1], pair.shape[-2:])
 
 
-def best_blocks(target: Tensor, reference: Tensor, window: Window) -> list[tuple[Tensor, Tensor]]:
-    """By level, over all whole shifts: each block's best, int64 [2, rows, columns], and its squared error."""
+def best_blocks(target: Tensor, reference: Tensor, window: Window) -> Matches:
+    """The best of all whole shifts, for float pictures [H, W]."""
     target = padded(target)
     (height, width), (left, right), (top, bottom) = target.shape, window.x, window.y
     columns = torch.arange(left, right + width, device=target.device).clamp(0, reference.shape[1] - 1)
@@ -83,7 +82,7 @@ def best_blocks(target: Tensor, reference: Tensor, window: Window) -> list[tuple
     return [best[level] for level in range(len(SIDES))]
 
 
-def mismatch(best: list[tuple[Tensor, Tensor]]) -> float:
+def mismatch(best: Matches) -> float:
     """Of `best_blocks`, about as the bits that their errors cost."""
     return float((best[1][1] / SIDES[1] ** 2).log1p().mean())
 

@@ -1,0 +1,71 @@
+"""The encoder that sees both views."""
+
+import torch
+from torch import Tensor
+
+from dmvc_torch.codecs.inputs import fingerprint
+from dmvc_torch.codecs.joint.methods import Method, choose_tree
+from dmvc_torch.codecs.joint.prediction import Prediction, as_samples, checksum, predict
+from dmvc_torch.codecs.joint.residual_syntax import code_indices
+from dmvc_torch.codecs.joint.tone import Tone, code_tone
+from dmvc_torch.codecs.joint.tree_syntax import code_tree
+from dmvc_torch.codecs.joint.window import Window, best_blocks, find_window, mismatch
+from dmvc_torch.formats.container import JOINT, Header, Stream, TreeSection
+from dmvc_torch.formats.entropy import RangeCoder
+from dmvc_torch.mrf.compensation import Samples
+from dmvc_torch.mrf.quadtree import CELL, Quadtree, doubled
+from dmvc_torch.transform.colour import to_planes
+from dmvc_torch.transform.dct import dct, pad_to_blocks
+from dmvc_torch.transform.quantiser import flat_step, index_of
+
+_OTHER_EXPOSURE = 4.0  # grey levels between the pictures' means
+# Found on the training scenes. A block's indices are dropped unless each lowers its error by so many squared steps.
+_ROUNDING, _WORTH_AN_INDEX, _WORTH_A_BLOCK = 0.33, 0.46, 0.19
+
+
+@torch.no_grad()
+def encode_joint(picture: Tensor, reference: Tensor, quality: int, method: Method, window: Window | None) -> Stream:
+    """Both are uint8 [C, H, W]."""
+    (channels, height, width), coder = picture.shape, RangeCoder()
+    target, samples = as_samples(picture), as_samples(reference)
+    chosen = _tree_for(target[0][0], samples[0][0], quality, method, window)
+    tree = code_tree(coder, chosen, (height, width), picture.device)
+    tones = [
+        code_tone(coder, _tone_along(tree, plane, other, CELL >> component))
+        for component, (planes, others) in enumerate(zip(target, samples, strict=True))
+        for plane, other in zip(planes, others, strict=True)
+    ]
+    predictions = predict(samples, tones, tree, method.overlap, quality)
+    indices = [_quantised(*each).cpu().numpy() for each in zip(to_planes(picture.float()), predictions, strict=True)]
+    for own, prediction in zip(indices, predictions, strict=True):
+        code_indices(coder, own, *prediction.hints())
+    section = TreeSection(method.overlap, fingerprint([reference.cpu().numpy()]), coder.to_bytes())
+    header = Header(JOINT, width, height, channels == 3, quality, checksum(predictions, indices))
+    return Stream(header, (), tree=section)
+
+
+def _tree_for(target: Tensor, reference: Tensor, quality: int, method: Method, window: Window | None) -> Quadtree:
+    """Pictures whose means differ may have another exposure, or just other things in view. The matches tell."""
+    options = [reference]
+    if abs(target.float().mean() - reference.float().mean()) > _OTHER_EXPOSURE:
+        options.append(Tone.between(target, reference)(reference))
+    window = window or find_window(target.float(), options[-1].float(), method.across)
+    searches = [(each, best_blocks(target.float(), each.float(), window)) for each in options]
+    toned, best = min(searches, key=lambda search: mismatch(search[1]))
+    return choose_tree(target, toned, window, best, flat_step(quality), method)
+
+
+def _tone_along(tree: Quadtree, target: Tensor, reference: Tensor, side: int) -> Tone:
+    """Over what the two planes share. side: of a cell."""
+    inside = slice(target.shape[0]), slice(target.shape[1])
+    matched = ~doubled(tree.intra, side)[inside]
+    return Tone.between(target[matched], Samples(reference).predict(tree, False, side)[inside][matched])
+
+
+def _quantised(planes: Tensor, prediction: Prediction) -> Tensor:
+    in_steps = dct(pad_to_blocks(planes) - prediction.pixels) / prediction.step
+    indices = index_of(in_steps, in_steps.new_tensor(_ROUNDING))
+    gain = (in_steps.square() - (in_steps - indices).square()).sum(1, keepdim=True)
+    indices *= gain > _WORTH_A_BLOCK + _WORTH_AN_INDEX * (indices != 0).sum(1, keepdim=True)
+    indices[:, 0] = torch.where(prediction.intra, in_steps[:, 0].round(), indices[:, 0])
+    return indices.long()
