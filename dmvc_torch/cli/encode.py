@@ -70,7 +70,7 @@ def encode(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Code one view or one clip, knowing nothing of the others.
+    """Code one view or one clip, knowing nothing of the others, unless the codec is joint.
 
     Example: dmvc encode right.png -o right.dmvc --quality 60
     """

@@ -39,7 +39,7 @@ def _basis(pixel_domain: bool) -> NDArray[np.float64]:
 
 def basis(like: Tensor, pixel_domain: bool = False) -> Tensor:
     """[bands, pixels], with the device and dtype of `like`."""
-    return torch.tensor(_basis(pixel_domain), dtype=like.dtype).to(like.device)
+    return torch.tensor(_basis(pixel_domain), dtype=like.dtype, device="cpu").to(like.device)
 
 
 def blocks_along(pixels: int) -> int:
