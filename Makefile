@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/python examples/demo.py -o out/demo.png
 
 test: .venv/installed
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .

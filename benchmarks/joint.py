@@ -21,7 +21,7 @@ from dmvc_torch.codecs.joint.window import Window, find_window
 from dmvc_torch.evaluation.curves import Curve, bd_psnr, measure
 from dmvc_torch.formats.container import pack
 from dmvc_torch.formats.entropy import RangeCoder
-from dmvc_torch.mrf.quadtree import SIDES, doubled
+from dmvc_torch.mrf.quadtree import SIDES
 from dmvc_torch.viz.curves import draw_curves
 
 QUALITIES, PAPERS_PSNR = (10, 25, 40, 55, 70), 34
@@ -47,7 +47,7 @@ def field_of(target: Tensor, reference: Tensor, side: int, window: Window) -> tu
     """With blocks of one size and none intra: the prediction's squared error, and the vectors' bits per pixel."""
     method, coder = replace(as_method("fixed", side), intra_mean=1e9), RangeCoder()
     tree = decode(pack(encode_joint(target, reference, 50, method, window)), [reference]).tree
-    assert not doubled(tree.intra).any()
+    assert not tree.intra.any()
     code_tree(coder, tree, target.shape[1:])
     error = (mrf.compensate(reference.float(), tree, overlap=False) - target).square().mean()
     return float(error), 8 * len(coder.to_bytes()) / target.numel()

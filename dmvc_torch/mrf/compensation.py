@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.mrf.quadtree import CELL, QUARTERS, SIDES, Quadtree, doubled
-from dmvc_torch.transform.resampling import read_along
+from dmvc_torch.mrf.quadtree import CELL, QUARTERS, SIDES, Quadtree
+from dmvc_torch.transform.resampling import read_along, repeated
 
 # Streams depend on all of these. The taps are torch's bicubic ones at each quarter, in 256ths.
 _TAPS = ((0, 256, 0, 0), (-27, 225, 67, -9), (-24, 152, 152, -24), (-9, 67, 225, -27))
@@ -33,7 +33,7 @@ def compensate(reference: Tensor, tree: Quadtree, overlap: bool = True) -> Tenso
         raise DmvcError(f"a tree of {[*tree.side.shape]} cells is not one for a picture {[*reference.shape]}")
     total = torch.zeros_like(reference)
     for vectors, weight in _terms(tree, overlap, CELL):
-        seen = read_along(reference, doubled(vectors.to(reference), CELL)[:, :height, :width], "bicubic")
+        seen = read_along(reference, repeated(vectors.to(reference), CELL)[:, :height, :width], "bicubic")
         total = total + seen * weight[:height, :width] / _WHOLE
     return total
 
@@ -82,7 +82,7 @@ class Samples:
 def _terms(tree: Quadtree, overlap: bool, side: int) -> list[tuple[Tensor, Tensor]]:
     """Fields of vectors for the cells, each with its weight at every pixel, int16. A cell has this side."""
     terms, device = [], tree.side.device
-    rest = doubled(torch.full_like(tree.side, _WHOLE, dtype=torch.int16), side)
+    rest = repeated(torch.full_like(tree.side, _WHOLE, dtype=torch.int16), side)
     shapes = [
         _SHORT_WINDOW * (size in _WINDOWS) if short else _WINDOWS.get(size, ())
         for short in (0, 1)

@@ -11,7 +11,7 @@ from dmvc_torch.transform.resampling import is_inside, pixel_places
 
 Span = tuple[int, int]  # the least and the most
 
-# The neighbours that a pixel is compared with: a census (Zabih and Woodfill 1994) that is gradual, to bear noise.
+# The neighbours that a pixel is compared with: a census that is gradual, to bear noise.
 _PATTERN = tuple(
     (y, x) for y in range(-2, 3) for x in range(-2, 3) if (x or y) and ((x + y) % 2 == 0 or abs(x) + abs(y) == 1)
 )

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmvc_torch.transform.resampling import repeated, summed
+
 SIDES = (32, 16, 8, 4)  # of the blocks, by level
 CELL, QUARTERS = SIDES[-1], 4
 _STEPS = (2, 1, 1)  # by which vectors may move, sweep by sweep
@@ -63,32 +65,22 @@ def grow(errors: Errors, search: Search) -> Quadtree:
     for _ in range(search.rounds):
         distortion, bits, covering = {}, {}, vectors[search.levels.start]
         for level in search.levels:
-            parent = doubled(vectors[level - 1]) if level > search.levels.start else None
-            outside = covering if parent is None else doubled(covering)
+            parent = repeated(vectors[level - 1]) if level > search.levels.start else None
+            outside = covering if parent is None else repeated(covering)
             around = _Surroundings(parent, outside, exists[level], split[level])
             vectors[level], distortion[level] = _estimate(errors, level, vectors[level], around, search)
             bits[level] = _bits(vectors[level], around.neighbours(vectors[level]))
             covering = torch.where(exists[level], vectors[level], outside)
         intra = _prune(errors, distortion, bits, split, search)
         for level in range(1, len(SIDES)):
-            exists[level] = doubled(exists[level - 1] & split[level - 1])
+            exists[level] = repeated(exists[level - 1] & split[level - 1])
     side, found, alone = torch.full_like(vectors[0][0], SIDES[0]), vectors[0], intra[0]
     for level in range(1, len(SIDES)):
         own = (torch.full_like(vectors[level][0], SIDES[level]), vectors[level], intra[level])
         side, found, alone = (
-            torch.where(exists[level], a, doubled(b)) for a, b in zip(own, (side, found, alone), strict=True)
+            torch.where(exists[level], a, repeated(b)) for a, b in zip(own, (side, found, alone), strict=True)
         )
     return Quadtree(side, found / QUARTERS, alone)
-
-
-def doubled(grid: Tensor, times: int = 2) -> Tensor:
-    """Each entry of [..., rows, columns] for all its children."""
-    return grid.repeat_interleave(times, -1).repeat_interleave(times, -2)
-
-
-def summed(grid: Tensor, times: int = 2) -> Tensor:
-    """The sum over each entry's children."""
-    return grid.unflatten(-2, (-1, times)).sum(-2).unflatten(-1, (-1, times)).sum(-1)
 
 
 @dataclass(frozen=True)

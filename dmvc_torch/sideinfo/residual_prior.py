@@ -12,7 +12,7 @@ from torch.nn import functional
 from dmvc_torch.sideinfo.network import log_size, soft_limit
 from dmvc_torch.sideinfo.unet import Convolution, Enlargement, UNet
 from dmvc_torch.transform import core
-from dmvc_torch.transform.resampling import pool, resize
+from dmvc_torch.transform.resampling import pool, repeated, resize, summed
 
 KINDS = 5  # of macroblocks; the last is intra
 _SOURCES = 5  # what a prediction blends
@@ -77,9 +77,9 @@ class _Blender(nn.Module):
     def _describe(self, context: ResidualContext, step: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """The picture so far, the sources less that, its predicted error, and features of pixels and of 8x8 blocks."""
         is_intra, residual = context.kind == KINDS - 1, core.inverse(context.indices * step)
-        unfiltered = context.prediction + residual * core.per_pixel(~is_intra)
+        unfiltered = context.prediction + residual * repeated(~is_intra, core.SIDE)
         current = unfiltered if context.decoded is None else context.decoded
-        seen, unit = core.per_pixel(context.seen), core.per_pixel(step[:, 0])
+        seen, unit = repeated(context.seen, core.SIDE), repeated(step[:, 0], core.SIDE)
         left, earlier, earlier_left = context.others.unbind(1)
         news = (left - earlier_left) * seen
         left = (left - current) * seen
@@ -90,7 +90,7 @@ class _Blender(nn.Module):
         known = torch.arange(core.BANDS, device=step.device) < context.bands[:, None]
         misses = core.forward(torch.stack([left, sources[:, 1]], 1)) * known[:, None, :, None, None]
         scaled = torch.cat([sources, residual[:, None], core.inverse(misses)], 1) * (2 / unit[:, None])
-        masks = torch.stack([core.per_pixel(context.coded), seen, current / 128 - 1], 1)
+        masks = torch.stack([repeated(context.coded, core.SIDE), seen, current / 128 - 1], 1)
         log_step = (step[:, 0] / 24).log()
         energies = log_size(torch.cat([context.indices[:, None], misses / step[:, None]], 1).square().sum(2).sqrt() / 2)
         grids = torch.stack([log_step, context.coded, context.seen, context.indices[:, 0].clamp(-2, 2)], 1)
@@ -142,7 +142,7 @@ class ResidualPrior(_Blender):
         centre, others, shown = spectra[batch, :, band, row, column].split([1, _SOURCES - 1, 1], 1)
         size = context.indices.abs()
         counts = torch.stack([size.sum(1), size.clamp(max=1).sum(1), size[:, 1:].amax(1)], 1)
-        counts = torch.cat([counts, 4 * pool(counts, 2).repeat_interleave(2, -1).repeat_interleave(2, -2)], 1)
+        counts = torch.cat([counts, repeated(summed(counts))], 1)
         sign = (8 * centre).tanh()
         sizes = torch.cat([centre, others, shown * (band > 0)[:, None], counts[batch, :, row, column] / 4], 1).abs()
         place = torch.stack([row % 2, column % 2], 1).to(sizes)

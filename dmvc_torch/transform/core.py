@@ -28,11 +28,6 @@ def steps(qp: Tensor) -> Tensor:
     return torch.tensor(table, device=qp.device)[qp.long()].movedim(-1, -3)
 
 
-def per_pixel(cells: Tensor) -> Tensor:
-    """Each block's value at its 4x4 pixels."""
-    return cells.repeat_interleave(SIDE, -1).repeat_interleave(SIDE, -2)
-
-
 def _basis(like: Tensor) -> Tensor:
     rows = torch.nn.functional.normalize(like.new_tensor(_ROWS), dim=1)
     return torch.kron(rows, rows)[list(_ZIGZAG)]

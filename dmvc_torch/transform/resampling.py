@@ -21,6 +21,16 @@ def pool(values: Tensor, side: int) -> Tensor:
     return pooled.view(*values.shape[:-2], *pooled.shape[-2:])
 
 
+def summed(grid: Tensor, side: int = 2) -> Tensor:
+    """The sums of whole squares, also of integers: [..., H, W] to [..., H / side, W / side]."""
+    return grid.unflatten(-2, (-1, side)).sum(-2).unflatten(-1, (-1, side)).sum(-1)
+
+
+def repeated(grid: Tensor, side: int = 2) -> Tensor:
+    """Each entry of [..., H, W] as a square."""
+    return grid.repeat_interleave(side, -1).repeat_interleave(side, -2)
+
+
 def smooth(values: Tensor, reach: float) -> Tensor:
     """Means over the last two dimensions, weighted by exp(-distance / reach) along each."""
     down, across = (decay(size, reach, values) for size in values.shape[-2:])

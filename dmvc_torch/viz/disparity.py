@@ -14,6 +14,7 @@ from dmvc_torch.codecs.results import DecodeResult, Step
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.mrf.fields import Disparity, Motion
 from dmvc_torch.transform.dct import BLOCK
+from dmvc_torch.transform.resampling import repeated
 
 _UNMATCHED_BELOW = 0.1  # the share of a block that the references must hold together for it to get a colour
 
@@ -36,7 +37,7 @@ def disparity_picture(result: DecodeResult | Disparity) -> Tensor:
         along = shifts[shifts.abs().sum((1, 2)).argmax()]
         size = along if along.sum() >= 0 else -along  # not abs: converging cameras have shifts of both signs
         blocks = coloured(size, size[matched] if matched.any() else size) * matched
-        panels.append(blocks.repeat_interleave(BLOCK, 1).repeat_interleave(BLOCK, 2)[:, :height, :width])
+        panels.append(repeated(blocks, BLOCK)[:, :height, :width])
     return torch.cat(panels, dim=2)
 
 

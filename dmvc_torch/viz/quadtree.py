@@ -8,8 +8,9 @@ from torch import Tensor
 from dmvc_torch.codecs.results import DecodeResult
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.pictures import to_pillow
-from dmvc_torch.mrf.quadtree import CELL, doubled
+from dmvc_torch.mrf.quadtree import CELL
 from dmvc_torch.transform.colour import to_grey
+from dmvc_torch.transform.resampling import repeated
 from dmvc_torch.viz.disparity import coloured
 
 _TINT, _SMALL = 0.35, 1024  # a picture with no longer side is drawn at twice its size
@@ -27,7 +28,7 @@ def quadtree_picture(result: DecodeResult) -> Tensor:
     view = to_grey(result.image.cpu()).float()
     (_, height, width), along = view.shape, vectors[vectors.abs().sum((1, 2)).argmax()]
     size = along if along.sum() >= 0 else -along
-    tint = doubled(torch.cat([coloured(size, size if intra.all() else size[~intra]), _TINT * ~intra[None]]), CELL)
+    tint = repeated(torch.cat([coloured(size, size if intra.all() else size[~intra]), _TINT * ~intra[None]]), CELL)
     colours, share = tint[:, :height, :width].split(3)
     zoom = 1 + (max(height, width) <= _SMALL)
     picture = to_pillow(view.lerp(colours, share).byte().numpy()).resize(

@@ -25,6 +25,7 @@ from dmvc_torch.learning.camera_pairs import follow, render_examples
 from dmvc_torch.learning.chance import Chance
 from dmvc_torch.sideinfo.residual_prior import Restorer
 from dmvc_torch.transform import core
+from dmvc_torch.transform.resampling import repeated
 
 CODEC, SETTINGS = "multiterminal", "qp=27:partitions=all"
 FRAMES = stereo_clip(4, 80, 112)
@@ -107,7 +108,7 @@ def test_our_prediction_and_residual_give_the_decoded_frame():
     for example in follow([*stream.parse([data], "it")], played(data), None, played(data))[1:]:
         context = example.residual_stages[-1]
         rebuilt = (context.prediction + core.inverse(context.indices * core.steps(context.qp))).clamp(0, 255)
-        assert (rebuilt - context.decoded)[core.per_pixel(context.kind != layout.INTRA)].abs().max() < 0.6
+        assert (rebuilt - context.decoded)[repeated(context.kind != layout.INTRA, core.SIDE)].abs().max() < 0.6
 
 
 def test_the_restored_picture_stays_inside_the_bins():

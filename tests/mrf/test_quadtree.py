@@ -10,7 +10,8 @@ from dmvc_torch.codecs.joint.tree_syntax import code_tree
 from dmvc_torch.codecs.joint.window import Window, best_blocks
 from dmvc_torch.formats.entropy import RangeCoder
 from dmvc_torch.mrf.compensation import Samples
-from dmvc_torch.mrf.quadtree import SIDES, doubled
+from dmvc_torch.mrf.quadtree import SIDES
+from dmvc_torch.transform.resampling import repeated
 
 
 def tree_for(target, reference, window, step, method):
@@ -29,7 +30,7 @@ def random_tree(seed, reach=6.0, roots=(2, 3)):
             if fields is None
             else (fields[0] == 2 * side) & (torch.rand(fields.shape[1:], generator=generator) < 0.7)
         )
-        fields = own if fields is None else torch.where(doubled(split), own, doubled(fields))
+        fields = own if fields is None else torch.where(repeated(split), own, repeated(fields))
     return mrf.Quadtree(fields[0].long(), fields[1:3], fields[3].bool())
 
 
@@ -45,7 +46,7 @@ def test_the_exact_prediction_is_the_differentiable_one_also_beyond_the_border(r
 def test_overlap_changes_only_split_blocks_and_keeps_a_flat_picture():
     reference, tree = texture(64, 96).float(), random_tree(3)
     changed = (mrf.compensate(reference, tree) - mrf.compensate(reference, tree, overlap=False))[0].abs() > 1e-3
-    split = doubled(tree.side < 32, 4)
+    split = repeated(tree.side < 32, 4)
     assert not split.all() and not changed[~split].any() and changed[split].float().mean() > 0.5
     assert (Samples(torch.full((64, 96), 77, dtype=torch.uint8)).predict(tree, True) == 77).all()
 

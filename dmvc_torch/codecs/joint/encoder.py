@@ -13,10 +13,11 @@ from dmvc_torch.codecs.joint.window import Window, best_blocks, find_window, mis
 from dmvc_torch.formats.container import JOINT, Header, Stream, TreeSection
 from dmvc_torch.formats.entropy import RangeCoder
 from dmvc_torch.mrf.compensation import Samples
-from dmvc_torch.mrf.quadtree import CELL, Quadtree, doubled
+from dmvc_torch.mrf.quadtree import CELL, Quadtree
 from dmvc_torch.transform.colour import to_planes
 from dmvc_torch.transform.dct import dct, pad_to_blocks
 from dmvc_torch.transform.quantiser import flat_step, index_of
+from dmvc_torch.transform.resampling import repeated
 
 _OTHER_EXPOSURE = 4.0  # grey levels between the pictures' means
 # Found on the training scenes. A block's indices are dropped unless each lowers its error by so many squared steps.
@@ -58,7 +59,7 @@ def _tree_for(target: Tensor, reference: Tensor, quality: int, method: Method, w
 def _tone_along(tree: Quadtree, target: Tensor, reference: Tensor, side: int) -> Tone:
     """Over what the two planes share. side: of a cell."""
     inside = slice(target.shape[0]), slice(target.shape[1])
-    matched = ~doubled(tree.intra, side)[inside]
+    matched = ~repeated(tree.intra, side)[inside]
     return Tone.between(target[matched], Samples(reference).predict(tree, False, side)[inside][matched])
 
 

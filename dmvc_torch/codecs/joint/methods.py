@@ -9,8 +9,9 @@ from torch.nn import functional
 from dmvc_torch.codecs.joint.window import Matches, Window, padded
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.mrf.compensation import Samples
-from dmvc_torch.mrf.quadtree import CELL, QUARTERS, SIDES, Quadtree, Search, doubled, grow, summed
+from dmvc_torch.mrf.quadtree import CELL, QUARTERS, SIDES, Quadtree, Search, grow
 from dmvc_torch.transform.dct import BLOCK, blocks_along
+from dmvc_torch.transform.resampling import repeated, summed
 
 _AT_ONCE = 2**22  # pixels of candidates
 
@@ -88,7 +89,7 @@ class _Errors:
     def inter(self, level: int, candidates: Tensor) -> Tensor:
         cells, costs = SIDES[level] // CELL, []
         for chunk in candidates.split(max(1, _AT_ONCE // self._cells.numel())):
-            error = self._samples.cells(doubled(chunk, cells)).float().sub_(self._cells)
+            error = self._samples.cells(repeated(chunk, cells)).float().sub_(self._cells)
             in_mean = error.sum(1).square_() * ((1 - self._method.mean) / CELL**2)
             costs.append(summed(self._cost(error.square_().sum(1) - in_mean), cells))
         return torch.cat(costs)
@@ -96,7 +97,7 @@ class _Errors:
     def intra(self, level: int) -> Tensor:
         if SIDES[level] < BLOCK:
             return torch.full_like(self._weight, torch.inf)
-        error = self._cells - doubled(summed(self._cells.sum(0))) / BLOCK**2
+        error = self._cells - repeated(summed(self._cells.sum(0))) / BLOCK**2
         cost = self._cost(self._method.intra * error.square().sum(0)) + self._method.intra_mean / 4 * (self._weight > 0)
         return summed(cost, SIDES[level] // CELL)
 

@@ -9,10 +9,11 @@ from torch import Tensor
 from dmvc_torch.codecs.joint.tone import Tone
 from dmvc_torch.codecs.wynerziv.words import check_indices
 from dmvc_torch.mrf.compensation import Samples
-from dmvc_torch.mrf.quadtree import CELL, Quadtree, doubled, summed
+from dmvc_torch.mrf.quadtree import CELL, Quadtree
 from dmvc_torch.transform.colour import MID_GREY, to_planes
 from dmvc_torch.transform.dct import BLOCK, blocks_along
 from dmvc_torch.transform.quantiser import flat_step
+from dmvc_torch.transform.resampling import repeated, summed
 
 _CHROMA_STEP = 0.75  # of luma's
 _MOST_TEXTURE = 255
@@ -54,7 +55,7 @@ def predict(
         cells = BLOCK // side
         intra = (summed(tree.intra, cells) == cells**2)[:rows, :columns]
         seen = torch.stack([Samples(next(remaining)(each)).predict(tree, overlap, side) for each in planes])
-        pixels = (seen[:, : BLOCK * rows, : BLOCK * columns] - MID_GREY) * ~doubled(intra, BLOCK)
+        pixels = (seen[:, : BLOCK * rows, : BLOCK * columns] - MID_GREY) * ~repeated(intra, BLOCK)
         predictions.append(
             Prediction(pixels, intra.expand(len(planes), -1, -1), flat_step(quality) * _CHROMA_STEP**component)
         )

@@ -11,7 +11,8 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.mrf.costs import Span
 from dmvc_torch.mrf.fields import find_span
 from dmvc_torch.mrf.matching import halved
-from dmvc_torch.mrf.quadtree import CELL, SIDES, summed
+from dmvc_torch.mrf.quadtree import CELL, SIDES
+from dmvc_torch.transform.resampling import summed
 
 Matches = list[tuple[Tensor, Tensor]]  # by level: each block's shift, int64 [2, rows, columns], and its squared error
 

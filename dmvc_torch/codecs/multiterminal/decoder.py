@@ -1,4 +1,4 @@
-"""The joint decoder: frame by frame, it rebuilds the right camera's H.264, and improves on its pictures."""
+"""The decoder: frame by frame, it rebuilds the right camera's H.264, and improves on its pictures."""
 
 import zlib
 from collections.abc import Callable

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from dmvc_torch.codecs.multiterminal.inputs import Camera
+from dmvc_torch.codecs.multiterminal.inputs import CameraInput
 from dmvc_torch.codecs.multiterminal.layout import RESIDUAL_STAGES, Layout, luma_indices
 from dmvc_torch.codecs.wynerziv.encoder import encode_words
 from dmvc_torch.codecs.wynerziv.words import Indices, family_for, planes_between
@@ -27,7 +27,7 @@ _VECTOR_FAMILY = 0
 _FEWEST_VECTORS, _FEWEST_INDICES = 24, 100
 
 
-def write_camera(camera: Camera, variant: str, file: BinaryIO) -> None:
+def write_camera(camera: CameraInput, variant: str, file: BinaryIO) -> None:
     """The file must be able to seek."""
     name, pictures = camera.clip.name, stream.parse(camera.clip.chunks, camera.clip.name)
     first, outlines, player = next(pictures), Outlines(), Player()

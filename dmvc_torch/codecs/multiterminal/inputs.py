@@ -22,7 +22,7 @@ _TUNING = {"preset": "medium", "tune": "psnr"}
 
 
 @dataclass(frozen=True)
-class Camera:
+class CameraInput:
     clip: CodedClip
     shape: tuple[int, int, int] | None = None  # of a raw clip, which may be grey or have odd sides
 
@@ -30,7 +30,7 @@ class Camera:
 @contextmanager
 def as_h264(
     source: object, size: Size | None, quality: int | None, gop: int | None, gray: bool, frame_rate: Fraction | None
-) -> Iterator[Camera]:
+) -> Iterator[CameraInput]:
     name, held = "the clip", source if isinstance(source, bytes) else None
     stored: Path | None = None
     if isinstance(source, str | os.PathLike) and size is None:
@@ -47,11 +47,11 @@ def as_h264(
             for option, value in {"quality": quality, "gop": gop, "gray": gray or None}.items():
                 if value is not None:
                     raise DmvcError(f"the option {option} does not apply to {name}, whose H.264 is kept as it is")
-            yield Camera(
+            yield CameraInput(
                 replace(coded, playback=replace(coded.playback, frame_rate=frame_rate or coded.playback.frame_rate))
             )
             return
         clip = stack.enter_context(as_clip(source, name, size)).adjusted(gray, frame_rate)
         settings = f"qp={key_qp(quality or DEFAULT_QUALITY)}:keyint={gop or _GOP}"
         chunks = encode_baseline(clip.frames, clip.shape, clip.playback, settings, _TUNING)
-        yield Camera(CodedClip(clip.name, clip.playback, chunks), clip.shape)
+        yield CameraInput(CodedClip(clip.name, clip.playback, chunks), clip.shape)

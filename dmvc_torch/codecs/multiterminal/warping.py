@@ -13,7 +13,7 @@ from dmvc_torch.codecs.multiterminal.layout import Layout
 from dmvc_torch.formats.avc.vectors import NONE
 from dmvc_torch.sideinfo.residual_prior import ResidualContext
 from dmvc_torch.transform import core
-from dmvc_torch.transform.resampling import fill, is_inside, pixel_places, pool, read_along, resize, smooth
+from dmvc_torch.transform.resampling import fill, is_inside, pixel_places, pool, read_along, repeated, resize, smooth
 
 _ALIGNED_BANDS = (0, 3)  # known when the other frames are aligned anew
 _AGREEING = 1.0  # pixels within which the stream's vectors confirm the fused motion
@@ -31,7 +31,7 @@ class ResidualEvidence:
         owner, qp, kind, coded = (
             torch.from_numpy(each).to(vectors.device) for each in (layout.owner, layout.qp, layout.kind, layout.coded)
         )
-        self._left, self._is_inter = left, core.per_pixel(owner != NONE)
+        self._left, self._is_inter = left, repeated(owner != NONE, core.SIDE)
         self._earlier = None if fused is None else history.references[0].planes
         blank = torch.zeros(1, *self._is_inter.shape, device=vectors.device)
         nothing = blank.new_zeros(1, core.BANDS, *owner.shape)
