@@ -17,11 +17,12 @@ from dmvc_torch.codecs.inputs import as_picture
 from dmvc_torch.codecs.joint.encoder import encode_joint
 from dmvc_torch.codecs.joint.methods import METHODS, Method, as_method
 from dmvc_torch.codecs.joint.tree_syntax import code_tree
-from dmvc_torch.codecs.joint.window import Window, find_window
+from dmvc_torch.codecs.joint.window import find_window
 from dmvc_torch.evaluation.curves import Curve, bd_psnr, measure
 from dmvc_torch.formats.container import pack
 from dmvc_torch.formats.entropy import RangeCoder
 from dmvc_torch.mrf.quadtree import SIDES
+from dmvc_torch.sideinfo.candidates import Window
 from dmvc_torch.viz.curves import draw_curves
 
 QUALITIES, PAPERS_PSNR = (10, 25, 40, 55, 70), 34

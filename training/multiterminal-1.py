@@ -19,7 +19,7 @@ from dmvc_torch.learning.chance import Chance
 from dmvc_torch.learning.dataset import Pictures
 from dmvc_torch.learning.muon import Muon
 from dmvc_torch.learning.scenes import find_pictures
-from dmvc_torch.sideinfo.residual_prior import KINDS, ResidualContext, ResidualPrior, Restorer
+from dmvc_torch.sideinfo.residual_prior import INTRA, ResidualContext, ResidualPrior, Restorer
 from dmvc_torch.sideinfo.vector_prior import VectorContext, VectorPrior
 from dmvc_torch.transform.core import BANDS, SIDE
 
@@ -61,7 +61,7 @@ def crop(frame: Frame, stage: int | None, chance: Chance) -> tuple[ResidualConte
         frame["prediction"][last][pixels].float(),
         frame["decoded"][pixels].float(),
         frame["others"][2 if stage is None else int(stage >= 2)][pixels].float(),
-        indices if last else indices * (band < bands.start) * (kind < KINDS - 1),
+        indices if last else indices * (band < bands.start) * (kind != INTRA),
         torch.tensor(bands.start),
         frame["qp"][blocks],
         kind,

@@ -42,7 +42,8 @@ def disparity(
     if save_occlusion:
         output_format(save_occlusion)
     try:
-        as_numbers or output_format(output)
+        if not as_numbers:
+            output_format(output)
     except DmvcError as error:
         raise DmvcError(f"{error}, or .pfm for the numbers") from None
     energy = dmvc_torch.mrf.PAPER if preset == "paper" else dmvc_torch.mrf.Energy()
@@ -56,12 +57,8 @@ def disparity(
     if save_occlusion:
         files[save_occlusion] = picture_bytes(255 * occluded[None].byte().numpy(), save_occlusion)
     write_files(files)
-    (height, width), least, most, share = (
-        values.shape,
-        float(values.min()),
-        float(values.max()),
-        float(occluded.float().mean()),
-    )
+    (height, width), least, most = values.shape, float(values.min()), float(values.max())
+    share = float(occluded.float().mean())
     figures = {"output": str(output), "width": width, "height": height, "search": found.span}
     line = f"{output}: {width}x{height}, disparities from {least:.1f} to {most:.1f}, {share:.0%} occluded"
     report(figures | {"least": least, "most": most, "occluded": share}, line, as_json)

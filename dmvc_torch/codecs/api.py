@@ -31,7 +31,7 @@ from dmvc_torch.codecs.inputs import (
 from dmvc_torch.codecs.joint.decoder import decode_joint
 from dmvc_torch.codecs.joint.encoder import encode_joint
 from dmvc_torch.codecs.joint.methods import as_method
-from dmvc_torch.codecs.joint.window import Window
+from dmvc_torch.codecs.joint.window import as_window
 from dmvc_torch.codecs.options import DecodeOptions, refuse
 from dmvc_torch.codecs.progressive import model as progressive_model
 from dmvc_torch.codecs.progressive import scheme as progressive_scheme
@@ -114,7 +114,7 @@ def encode(
     picture = to_grey(picture) if gray else picture
     if codec == JOINT:
         chosen, (other, name) = as_method(method, block_size), _only(as_list(reference), "encoder")
-        window = None if search is None else Window.of(search, picture.shape[1:])
+        window = None if search is None else as_window(search, picture.shape[1:])
         require_float64(picture.device, "the joint codec")
         return pack(
             encode_joint(picture, as_reference(other, name, picture.shape, picture.device), level, chosen, window)

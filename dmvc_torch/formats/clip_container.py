@@ -59,6 +59,10 @@ class Playback:
     transfer: int = 2
     pixel_aspect: Fraction = Fraction(1)
 
+    def at_rate(self, frame_rate: Fraction | None) -> "Playback":
+        """With none, as it is."""
+        return replace(self, frame_rate=frame_rate or self.frame_rate)
+
 
 @dataclass(frozen=True)
 class ClipHeader:

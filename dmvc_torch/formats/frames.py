@@ -3,6 +3,7 @@
 import av
 import numpy as np
 
+from dmvc_torch.formats.clip_container import Playback
 from dmvc_torch.formats.pictures import Pixels
 
 Frame = list[Pixels]  # luma [1, H, W] and, with colour, chroma [2, H / 2, W / 2], rounded up
@@ -38,6 +39,13 @@ def to_av(frame: Frame) -> av.VideoFrame:
     for plane, samples in zip(picture.planes, (each for component in frame for each in component), strict=True):
         _samples(plane)[:] = samples
     return picture
+
+
+def tag(codec: av.VideoCodecContext, playback: Playback) -> None:
+    """Have an encoder state the colour and the pixels' shape."""
+    codec.color_range, codec.colorspace = playback.range, playback.matrix
+    codec.color_primaries, codec.color_trc = playback.primaries, playback.transfer
+    codec.sample_aspect_ratio = playback.pixel_aspect
 
 
 def padded_to_even(frame: Frame) -> Frame:

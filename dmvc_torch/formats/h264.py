@@ -6,13 +6,13 @@ from fractions import Fraction
 import av
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.avc.syntax import IDR_SLICE, PICTURE_SET, SEQUENCE_SET, SLICE, START
 from dmvc_torch.formats.clip_container import Playback
 from dmvc_torch.formats.container import damaged
-from dmvc_torch.formats.frames import Frame, from_av, padded_to_even, to_av, with_channels
+from dmvc_torch.formats.frames import Frame, from_av, padded_to_even, tag, to_av, with_channels
 
 QPS = (1, 51)  # 0 would be lossless, and another profile
-_START = b"\0\0\1"
-_SLICES, _PARAMETER_SETS = (1, 5), (7, 8)  # types of NAL units
+_SLICES, _PARAMETER_SETS = (SLICE, IDR_SLICE), (SEQUENCE_SET, PICTURE_SET)
 _FIXED = "ipratio=1:pbratio=1:scenecut=0:b-adapt=0:threads=1"
 _KEYS = "keyint=1:bframes=0:rc-lookahead=0:sync-lookahead=0:force-cfr=1"
 
@@ -26,16 +26,11 @@ class Encoder:
     """x264 at preset medium on one thread, at a fixed QP. With `_KEYS` it answers each frame at once."""
 
     def __init__(self, shape: tuple[int, int, int], qp: int, settings: str = _KEYS) -> None:
-        channels, height, width = shape
         self._codec, self._count = av.VideoCodecContext.create("libx264", "w"), 0
-        self._codec.width, self._codec.height = width + width % 2, height + height % 2
-        self._codec.pix_fmt, self._codec.time_base = "yuv420p" if channels == 3 else "gray", Fraction(1, 25)
+        self._codec.pix_fmt, self._codec.time_base = "yuv420p" if shape[0] == 3 else "gray", Fraction(1, 25)
         self._codec.flags |= av.codec.context.Flags.global_header
         self._codec.options = {"preset": "medium", "tune": "psnr", "x264-params": f"qp={qp}:{_FIXED}:{settings}"}
-        try:
-            self._codec.open()
-        except av.FFmpegError:
-            raise DmvcError(f"H.264 cannot code frames of {width}x{height}") from None
+        _open(self._codec, shape)
         self.parameter_sets = _units(self._codec.extradata or b"", _PARAMETER_SETS)
 
     def encode(self, frame: Frame | None) -> dict[int, bytes]:
@@ -54,10 +49,10 @@ def decode_frames(parameter_sets: bytes, coded: Sequence[bytes], shape: tuple[in
     """Every H.264 decoder gives the same pixels."""
     channels, height, width = shape
     codec = av.VideoCodecContext.create("h264", "r")
-    codec.thread_count, codec.extradata = 1, _START + parameter_sets
+    codec.thread_count, codec.extradata = 1, START + parameter_sets
     codec.options = {"max_pixels": str((width + 128) * (height + 32)), "err_detect": "explode"}
     try:
-        packets = [*(av.Packet(_START + each) for each in coded), None]
+        packets = [*(av.Packet(START + each) for each in coded), None]
         pictures = [picture for packet in packets for picture in codec.decode(packet)]
     except av.FFmpegError:
         pictures = []
@@ -71,21 +66,11 @@ def encode_baseline(
     frames: Iterable[Frame], shape: tuple[int, int, int], playback: Playback, settings: str, tuning: Mapping[str, str]
 ) -> Iterator[bytes]:
     """A Constrained Baseline stream, as a camera writes it. That profile has even sides and always has chroma."""
-    _, height, width = shape
     codec = av.VideoCodecContext.create("libx264", "w")
-    codec.width, codec.height, codec.pix_fmt = width + width % 2, height + height % 2, "yuv420p"
-    codec.framerate, codec.time_base = playback.frame_rate, 1 / playback.frame_rate
-    codec.color_range, codec.colorspace, codec.sample_aspect_ratio = (
-        playback.range,
-        playback.matrix,
-        playback.pixel_aspect,
-    )
-    codec.color_primaries, codec.color_trc = playback.primaries, playback.transfer
+    codec.pix_fmt, codec.framerate, codec.time_base = "yuv420p", playback.frame_rate, 1 / playback.frame_rate
     codec.options = {"profile": "baseline", "x264-params": f"threads=1:{settings}", **tuning}
-    try:
-        codec.open()
-    except av.FFmpegError:
-        raise DmvcError(f"H.264 cannot code frames of {width}x{height}") from None
+    tag(codec, playback)
+    _open(codec, shape)
     for number, frame in enumerate(frames):
         picture = to_av(padded_to_even(with_channels(frame, 3)))
         picture.pts = number
@@ -110,6 +95,16 @@ class Player:
         return from_av(pictures[0]) if len(pictures) == 1 and not pictures[0].is_corrupt else None
 
 
+def _open(codec: av.VideoCodecContext, shape: tuple[int, int, int]) -> None:
+    """For frames of this shape, with their sides made even."""
+    _, height, width = shape
+    codec.width, codec.height = width + width % 2, height + height % 2
+    try:
+        codec.open()
+    except av.FFmpegError:
+        raise DmvcError(f"H.264 cannot code frames of {width}x{height}") from None
+
+
 def _units(packet: bytes, types: tuple[int, ...]) -> bytes:
     """A packet's NAL units of these types, with no start code before the first."""
-    return _START.join(unit.rstrip(b"\0") for unit in packet.split(_START)[1:] if unit[0] & 31 in types)
+    return START.join(unit.rstrip(b"\0") for unit in packet.split(START)[1:] if unit[0] & 31 in types)

@@ -46,7 +46,7 @@ class Clip:
     def adjusted(self, gray: bool, frame_rate: Fraction | None) -> "Clip":
         """As an encoder's options ask."""
         clip = self.in_grey() if gray else self
-        return replace(clip, playback=replace(clip.playback, frame_rate=frame_rate or clip.playback.frame_rate))
+        return replace(clip, playback=clip.playback.at_rate(frame_rate))
 
     def in_grey(self) -> "Clip":
         """Luma alone. Grey counts as full range unless it says otherwise, and colour does not."""

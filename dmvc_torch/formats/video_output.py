@@ -10,7 +10,7 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import ClipHeader
 from dmvc_torch.formats.display import FULL, LIMITED, matrix_of, to_picture
 from dmvc_torch.formats.files import explained, is_device
-from dmvc_torch.formats.frames import Frame, full_chroma, to_av, with_channels
+from dmvc_torch.formats.frames import Frame, full_chroma, tag, to_av, with_channels
 from dmvc_torch.formats.pictures import H264_SUFFIXES, notice, picture_bytes
 from dmvc_torch.formats.video import RAW_SUFFIXES
 
@@ -92,9 +92,7 @@ def _encoded(path: Path, staged: Path, header: ClipHeader) -> Iterator[Write]:
         codec = stream.codec_context
         codec.width, codec.height, codec.options = width, height, {} if lossless else dict(_NEARLY_LOSSLESS)
         codec.pix_fmt = "gray" if channels == 1 else "yuv444p" if odd else "yuv420p"
-        codec.color_range, codec.colorspace = playback.range, playback.matrix
-        codec.color_primaries, codec.color_trc = playback.primaries, playback.transfer
-        codec.sample_aspect_ratio = playback.pixel_aspect
+        tag(codec, playback)
 
         def write(frame: Frame) -> None:
             picture = av.VideoFrame.from_ndarray(full_chroma(frame), "yuv444p") if odd else to_av(frame)

@@ -59,7 +59,8 @@ def _examples(left: Tensor, right: Tensor, chance: Chance) -> list[FrameExample]
     control = chance.choice(["qp={}"] * 4 + ["qp={}:partitions=all:ipratio=1", "crf={}"])
     other = min(max(qp + chance.randint(-20, 8), 1), 51) if chance.happens(_OTHER_QUALITY) else qp
     _, shown = _coded(left.flip(-1, -2) if chance.happens(_OTHER_SCENE) else left, control.format(other), tuning)
-    pictures, decoded = _coded(right, control.format(qp), tuning)
+    packets, decoded = _coded(right, control.format(qp), tuning)
+    pictures = [*stream.parse(packets, "a rendered clip")]
     return follow(pictures, decoded, None if chance.happens(_NO_LEFT) else shown, right)
 
 
@@ -96,7 +97,7 @@ def _render(read: Callable[[], Tensor], chance: Chance) -> Tensor:
     return augment.to_bytes(augment.add_noise(clips.flatten(0, 1)[:, None], chance).view_as(clips))
 
 
-def _coded(clip: Tensor, settings: str, tuning: dict[str, str]) -> tuple[list[Picture], Tensor]:
+def _coded(clip: Tensor, settings: str, tuning: dict[str, str]) -> tuple[list[bytes], Tensor]:
     packets = [*encode_baseline(([each[None]] for each in clip.numpy()), (1, *_SIZE), Playback(), settings, tuning)]
     frames = [frame[0][0] for frame in map(Player().decode, packets) if frame is not None]
-    return [*stream.parse(packets, "a rendered clip")], torch.from_numpy(np.stack(frames))
+    return packets, torch.from_numpy(np.stack(frames))

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.transform.resampling import repeated
 
 Number = float | Tensor
 
@@ -62,7 +63,7 @@ class _Grid:
         height, width = cost.shape[-2:]
         if levels > 1 and max(height, width) > 2:
             coarse = self.solve(self._merged(cost), _coarse(across), _coarse(down.mT).mT, levels - 1)[1]
-            heard = [_doubled(each, height, width) for each in coarse]
+            heard = [repeated(each)[..., :height, :width].contiguous() for each in coarse]
             for each, (dim, end) in zip(heard, ((-1, 0), (-1, -1), (-2, 0), (-2, -1)), strict=True):
                 each.select(dim, end).zero_()
         else:
@@ -120,11 +121,6 @@ class _Grid:
     @staticmethod
     def _like(cost: Tensor, values: Tensor) -> Tensor:
         return values.to(cost.dtype) if cost.is_floating_point() else (values + 0.499).to(cost.dtype)
-
-
-def _doubled(coarse: Tensor, height: int, width: int) -> Tensor:
-    wide = torch.stack([coarse, coarse], -1).flatten(-2)[..., :width]
-    return torch.stack([wide, wide], -2).flatten(-3, -2)[..., :height, :].contiguous()
 
 
 def _coarse(across: Tensor) -> Tensor:

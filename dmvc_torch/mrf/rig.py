@@ -52,9 +52,8 @@ class Rig:
         if not all(each.shape == (3, 4) and each.isfinite().all() and each[:, :3].det().abs() > 1e-9 for each in given):
             raise DmvcError("a camera's projection must be a 3x4 matrix of full rank")
         cameras = torch.stack(given)
-        to_rays = torch.linalg.inv(cameras[..., :3] / cameras[:, 2:, :3].norm(dim=2, keepdim=True))
+        rows = cameras[..., :3] / cameras[:, 2:, :3].norm(dim=2, keepdim=True)
         places = -torch.linalg.solve(cameras[..., :3], cameras[..., 3])
-        rows = torch.linalg.inv(to_rays)
         centres = (rows[:, :2] @ rows[:, 2, :, None])[..., 0]  # the principal points
         focal = (rows[0, :2] - centres[0, :, None] * rows[0, 2]).norm(dim=1)
         baseline = places[1] - places[0]
@@ -63,7 +62,7 @@ class Rig:
         if across.norm() < 1e-12 or down.norm() < across.norm():
             raise DmvcError("the two cameras must stand side by side")
         turn = torch.nn.functional.normalize(torch.stack([across, down, torch.linalg.cross(across, down)]), dim=1)
-        plain = torch.diag(torch.cat([focal, focal.new_ones(1)])) @ turn @ to_rays
+        plain = torch.diag(torch.cat([focal, focal.new_ones(1)])) @ turn @ torch.linalg.inv(rows)
         # Each principal point keeps its column, so that the picture stays in its frame.
         moved = [
             centre - _mapped(each, centre.view(2, 1, 1)).flatten() for each, centre in zip(plain, centres, strict=True)

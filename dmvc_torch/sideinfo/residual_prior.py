@@ -14,7 +14,8 @@ from dmvc_torch.sideinfo.unet import Convolution, Enlargement, UNet
 from dmvc_torch.transform import core
 from dmvc_torch.transform.resampling import pool, repeated, resize, summed
 
-KINDS = 5  # of macroblocks; the last is intra
+CLASSES = ("skipped", "whole", "halves", "quarters", "intra")  # of macroblocks
+KINDS, INTRA = len(CLASSES), CLASSES.index("intra")
 _SOURCES = 5  # what a prediction blends
 _PICTURES, _BLOCK_FEATURES, _CONDITIONS = 11, 4 * (KINDS + 7), core.BANDS + 4
 _WIDTHS, _HEAD_WIDTH, _HEAD_INPUTS = (24, 48, 64), 32, 19
@@ -76,7 +77,7 @@ class _Blender(nn.Module):
 
     def _describe(self, context: ResidualContext, step: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """The picture so far, the sources less that, its predicted error, and features of pixels and of 8x8 blocks."""
-        is_intra, residual = context.kind == KINDS - 1, core.inverse(context.indices * step)
+        is_intra, residual = context.kind == INTRA, core.inverse(context.indices * step)
         unfiltered = context.prediction + residual * repeated(~is_intra, core.SIDE)
         current = unfiltered if context.decoded is None else context.decoded
         seen, unit = repeated(context.seen, core.SIDE), repeated(step[:, 0], core.SIDE)

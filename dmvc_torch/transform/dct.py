@@ -46,12 +46,12 @@ def blocks_along(pixels: int) -> int:
     return -(-pixels // BLOCK)
 
 
-def pad_to_blocks(planes: Tensor) -> Tensor:
+def pad_to_blocks(planes: Tensor, side: int = BLOCK) -> Tensor:
     """Repeat the last row and column of [..., H, W] up to whole blocks."""
     height, width = planes.shape[-2:]
-    if height % BLOCK == width % BLOCK == 0:
+    if height % side == width % side == 0:
         return planes
-    padded = functional.pad(planes.reshape(-1, height, width), (0, -width % BLOCK, 0, -height % BLOCK), "replicate")
+    padded = functional.pad(planes.reshape(-1, height, width), (0, -width % side, 0, -height % side), "replicate")
     return padded.view(*planes.shape[:-2], *padded.shape[-2:])
 
 

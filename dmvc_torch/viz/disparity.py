@@ -34,8 +34,7 @@ def disparity_picture(result: DecodeResult | Disparity) -> Tensor:
     matched = result.share.sum(0).cpu() >= _UNMATCHED_BELOW
     panels = []
     for shifts in result.disparity.cpu():
-        along = shifts[shifts.abs().sum((1, 2)).argmax()]
-        size = along if along.sum() >= 0 else -along  # not abs: converging cameras have shifts of both signs
+        size = along_baseline(shifts)
         blocks = coloured(size, size[matched] if matched.any() else size) * matched
         panels.append(repeated(blocks, BLOCK)[:, :height, :width])
     return torch.cat(panels, dim=2)
@@ -48,6 +47,12 @@ def motion_picture(motion: Motion) -> Tensor:
     saturation = (speed / max(_ends(speed)[1], 1)).clamp(max=1)
     hsv = torch.stack([torch.atan2(y, x) / math.tau % 1, saturation, torch.ones_like(x)], -1)
     return torch.from_numpy(255 * hsv_to_rgb(hsv.numpy())).round().byte().movedim(-1, -3)
+
+
+def along_baseline(shifts: Tensor) -> Tensor:
+    """Of shifts [2, rows, columns], the larger component, with the sign that most of it has."""
+    along = shifts[shifts.abs().sum((1, 2)).argmax()]
+    return along if along.sum() >= 0 else -along  # not abs: converging cameras have shifts of both signs
 
 
 def coloured(values: Tensor, sample: Tensor) -> Tensor:

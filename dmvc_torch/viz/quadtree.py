@@ -11,7 +11,7 @@ from dmvc_torch.formats.pictures import to_pillow
 from dmvc_torch.mrf.quadtree import CELL
 from dmvc_torch.transform.colour import to_grey
 from dmvc_torch.transform.resampling import repeated
-from dmvc_torch.viz.disparity import coloured
+from dmvc_torch.viz.disparity import along_baseline, coloured
 
 _TINT, _SMALL = 0.35, 1024  # a picture with no longer side is drawn at twice its size
 
@@ -26,8 +26,7 @@ def quadtree_picture(result: DecodeResult) -> Tensor:
         raise DmvcError("only a picture of the joint codec has a quadtree")
     side, vectors, intra = (each.cpu() for each in (result.tree.side, result.tree.vectors.detach(), result.tree.intra))
     view = to_grey(result.image.cpu()).float()
-    (_, height, width), along = view.shape, vectors[vectors.abs().sum((1, 2)).argmax()]
-    size = along if along.sum() >= 0 else -along
+    (_, height, width), size = view.shape, along_baseline(vectors)
     tint = repeated(torch.cat([coloured(size, size if intra.all() else size[~intra]), _TINT * ~intra[None]]), CELL)
     colours, share = tint[:, :height, :width].split(3)
     zoom = 1 + (max(height, width) <= _SMALL)

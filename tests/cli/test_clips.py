@@ -10,7 +10,6 @@ import torch
 from scenery import clip, psnr, write_video
 
 import dmvc_torch
-from dmvc_torch.cli import main
 from dmvc_torch.codecs.video.sink import Sink
 from dmvc_torch.formats.display import from_picture
 from dmvc_torch.formats.frames import to_av
@@ -22,8 +21,7 @@ FRAMES = [from_picture(picture) for picture in CLIP.numpy()]
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(command):
     write_video("clip.mkv", [to_av(frame) for frame in FRAMES], color_range=2, colorspace=1)
     write_video("short.mkv", [to_av(frame) for frame in FRAMES[:3]])
     Path("clip.yuv").write_bytes(b"".join(plane.tobytes() for frame in FRAMES for plane in frame))
@@ -31,12 +29,7 @@ def run(tmp_path, monkeypatch, capsys):
     for number, picture in enumerate(CLIP.numpy()):
         to_pillow(picture).save(f"frames/{number}.png")
     dmvc_torch.encode_clip(CLIP, gop=2, output="buffer.dmvc")
-
-    def run(line):
-        status = main(line.split())
-        return status, *capsys.readouterr()
-
-    return run
+    return command
 
 
 def read(name):

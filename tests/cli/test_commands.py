@@ -10,7 +10,6 @@ import torch
 from scenery import psnr, texture, views
 
 import dmvc_torch
-from dmvc_torch.cli import main
 from dmvc_torch.codecs.api import BLOCK_CODECS
 from dmvc_torch.formats.pictures import read_picture, to_pillow
 
@@ -19,17 +18,11 @@ TARGET, LEFT = views(40, 56, (4, 0), channels=3)
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(command):
     for name, picture in {"right": TARGET, "left": LEFT, "small": LEFT[:, 1:], "other": texture(40, 56, 3, 5)}.items():
         to_pillow(picture.numpy()).save(f"{name}.png")
     Path("buffer.dmvc").write_bytes(dmvc_torch.encode(TARGET))
-
-    def run(line):
-        status = main(line.split())
-        return status, *capsys.readouterr()
-
-    return run
+    return command
 
 
 def picture(name):

@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,23 +7,16 @@ from PIL import Image
 from scenery import views
 
 import dmvc_torch
-from dmvc_torch.cli import main
 from dmvc_torch.formats.pictures import to_pillow
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(command):
     left, right, further = views(32, 64, (-3, 0), (-7, 0), channels=3)
     right[:, 16:] = further[:, 16:]
     for name, view in {"left": left, "right": right, "grey": right[1:2], "small": right[:, :20]}.items():
         to_pillow(view.numpy()).save(f"{name}.png")
-
-    def run(line):
-        status = main(["disparity", *line.split()])
-        return status, *capsys.readouterr()
-
-    return run
+    return lambda line: command(f"disparity {line}")
 
 
 @pytest.mark.parametrize("rest", ["right.png", "grey.png", "right.png --preset paper --search 0:9"])
@@ -65,7 +57,5 @@ def test_motion_is_public_and_has_a_picture():
         ("left.png right.png -o out.pfm --calib absent.txt", "cannot read absent.txt"),
     ],
 )
-def test_bad_input_gets_one_line_and_no_output(run, line, cause):
-    before = set(Path().iterdir())
-    status, _, error = run(line)
-    assert (status, error.count("\n"), set(Path().iterdir())) == (1, 1, before) and cause in error
+def test_bad_input_gets_one_line_and_no_output(run, assert_refused, line, cause):
+    assert_refused(run, line, cause)

@@ -10,7 +10,6 @@ import torch
 from scenery import panorama_pair, psnr, texture
 
 import dmvc_torch
-from dmvc_torch.cli import main
 from dmvc_torch.formats.pictures import picture_size, read_picture, to_pillow
 
 DMVC = Path(sys.executable).with_name("dmvc")
@@ -20,16 +19,11 @@ TRAIN = "train dictionary data --steps 3 --resolution 16 --batch-size 1 --json -
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(command):
     Path("data").mkdir()
     for name, picture in {"data/a": REFERENCE, "data/b": TARGET, "photo": texture(40, 56)}.items():
         to_pillow(picture.numpy()).save(f"{name}.png")
-
-    def run(line):
-        return main(line.split()), *capsys.readouterr()
-
-    return run
+    return command
 
 
 def test_train_encode_decode_and_info(run):

@@ -13,7 +13,6 @@ from scenery import psnr, seeded, texture, views
 
 import dmvc_torch
 from dmvc_torch import DmvcError, decode, encode
-from dmvc_torch.cli import main
 from dmvc_torch.codecs.joint.residual_syntax import code_indices
 from dmvc_torch.formats.container import pack, unpack
 from dmvc_torch.formats.entropy import RangeCoder
@@ -108,19 +107,13 @@ def test_a_stream_that_was_changed_and_sealed_again_is_refused():
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(command):
     target, reference = (each[:, :40, :56] for each in scene(3))
     for name, view in {"right": target, "left": reference, "small": reference[:, :30]}.items():
         to_pillow(view.numpy()).save(f"{name}.png")
     Path("right.dmvc").write_bytes(stream := encode(target, "joint", reference=reference, search=(0, 9)))
     Path("cut.dmvc").write_bytes(stream[:-9])
-
-    def run(line):
-        status = main(line.split())
-        return status, *capsys.readouterr()
-
-    return run
+    return command
 
 
 def test_the_commands_and_the_same_pixels_with_other_arithmetic(run):
@@ -158,7 +151,5 @@ def test_the_commands_and_the_same_pixels_with_other_arithmetic(run):
         ("decode cut.dmvc --ref left.png", "cut short"),
     ],
 )
-def test_bad_input_gets_one_line_and_no_output(run, line, cause):
-    before = set(Path().iterdir())
-    status, _, error = run(f"{line} -o out.png")
-    assert (status, error.count("\n"), set(Path().iterdir())) == (1, 1, before) and cause in error
+def test_bad_input_gets_one_line_and_no_output(run, assert_refused, line, cause):
+    assert_refused(run, f"{line} -o out.png", cause)

@@ -15,7 +15,6 @@ from scenery import clip, psnr, seeded, stereo_clip, x264
 
 import dmvc_torch
 from dmvc_torch import DmvcError, DmvcNotice, decode_clip, encode_clip
-from dmvc_torch.cli import main
 from dmvc_torch.codecs.multiterminal import layout, requests
 from dmvc_torch.formats.avc import stream
 from dmvc_torch.formats.clip_container import pack_group, pack_header, pack_record, read_clip, unpack_group
@@ -203,8 +202,7 @@ def test_training_examples_hold_the_truth_of_each_stage(monkeypatch):
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(command):
     left, right = (each[:3, :, :48, :64] for each in FRAMES)
     files = {
         "left": left,
@@ -223,12 +221,7 @@ def run(tmp_path, monkeypatch, capsys):
     Path("headless.h264").write_bytes(b"\0\0\1".join(unit for unit in whole.split(b"\0\0\1") if unit[:1] != b"\x65"))
     encode_clip("right.h264", CODEC, output="buffer.dmvc")
     Path("cut.dmvc").write_bytes(Path("buffer.dmvc").read_bytes()[:-30])
-
-    def run(line):
-        status = main(line.split())
-        return status, *capsys.readouterr()
-
-    return run
+    return command
 
 
 def test_the_commands_rebuild_the_stream_and_write_pictures(run):
@@ -288,10 +281,8 @@ def test_a_stream_in_a_container_is_accepted(run, name):
         ("decode buffer.dmvc --prior laplacian", "prior does not apply"),
     ],
 )
-def test_bad_input_gets_one_line_and_no_output(run, line, cause):
-    before = set(Path().iterdir())
-    status, _, error = run(f"{line} -o out.h264" + f" --codec {CODEC}" * line.startswith("encode"))
-    assert (status, error.count("\n"), set(Path().iterdir())) == (1, 1, before) and cause in error
+def test_bad_input_gets_one_line_and_no_output(run, assert_refused, line, cause):
+    assert_refused(run, f"{line} -o out.h264" + f" --codec {CODEC}" * line.startswith("encode"), cause)
 
 
 @pytest.mark.parametrize(

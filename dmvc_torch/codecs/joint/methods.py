@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.codecs.joint.window import Matches, Window, padded
+from dmvc_torch.codecs.joint.window import Matches
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.mrf.compensation import Samples
 from dmvc_torch.mrf.quadtree import CELL, QUARTERS, SIDES, Quadtree, Search, grow
-from dmvc_torch.transform.dct import BLOCK, blocks_along
+from dmvc_torch.sideinfo.candidates import Window
+from dmvc_torch.transform.dct import BLOCK, blocks_along, pad_to_blocks
 from dmvc_torch.transform.resampling import repeated, summed
 
 _AT_ONCE = 2**22  # pixels of candidates
@@ -77,11 +78,13 @@ class _Errors:
         self, target: Tensor, reference: Tensor, window: Window, best: Matches, step: float, method: Method
     ) -> None:
         self._samples, self._method = Samples(reference), method
-        self._cells = functional.pixel_unshuffle(padded(target.float())[None], CELL)
+        self._cells = functional.pixel_unshuffle(pad_to_blocks(target.float(), SIDES[0])[None], CELL)
         self._weight = torch.zeros_like(self._cells[0])  # 0 where no block is coded
         self._weight[: 2 * blocks_along(len(target)), : 2 * blocks_along(target.shape[1])] = 1 / step**2
         self._ends = QUARTERS * torch.tensor([window.x, window.y], device=target.device).T[..., None, None]
         self.seeds = [QUARTERS * shifts for shifts, _ in best]
+        error = self._cells - repeated(summed(self._cells.sum(0))) / BLOCK**2
+        self._alone = self._cost(method.intra * error.square().sum(0)) + method.intra_mean / 4 * (self._weight > 0)
 
     def allowed(self, candidates: Tensor) -> Tensor:
         return candidates.clamp(*self._ends)
@@ -97,9 +100,7 @@ class _Errors:
     def intra(self, level: int) -> Tensor:
         if SIDES[level] < BLOCK:
             return torch.full_like(self._weight, torch.inf)
-        error = self._cells - repeated(summed(self._cells.sum(0))) / BLOCK**2
-        cost = self._cost(self._method.intra * error.square().sum(0)) + self._method.intra_mean / 4 * (self._weight > 0)
-        return summed(cost, SIDES[level] // CELL)
+        return summed(self._alone, SIDES[level] // CELL)
 
     def _cost(self, squared_error: Tensor) -> Tensor:
         cost, limit = squared_error * self._weight, self._method.saturation

@@ -70,15 +70,18 @@ def _evidence(
     black = np.broadcast_to((np.arange(rows)[:, None] + np.arange(columns)) % 2 == 0, intra.shape)
     sizes: dict[int, Numbers] = {}  # by place in the 8x8 table
     activity, nothing, one = np.zeros_like(texture), np.zeros_like(texture), np.ones_like(texture)
+
+    def known(band: int) -> Numbers:
+        return np.minimum(np.abs(indices[:, band]), _MOST_SIZE) * (band > 0 or ~intra)
+
     for band, place in enumerate(BAND_ORDER[:bands]):
         lower = [sizes[place - step] for step, exists in ((1, place % BLOCK), (BLOCK, place >= BLOCK)) if exists]
         below, around = sum(lower, nothing) * (3 - len(lower)), _around(activity)
         for colour in (black, ~black):
             chosen = colour if band else colour & ~intra
-            known = np.minimum(np.abs(indices[:, band]), _MOST_SIZE) * (band > 0 or ~intra)
-            beside = 2 * below if colour is black else _around(known)
+            beside = 2 * below if colour is black else _around(known(band))
             yield band, chosen, np.stack([one, below, activity, around, beside, texture, intra])[:, chosen]
-        sizes[place] = np.minimum(np.abs(indices[:, band]), _MOST_SIZE) * (band > 0 or ~intra)
+        sizes[place] = known(band)
         activity = activity - (activity + 7 >> 3) + 16 * sizes[place]
 
 

@@ -67,14 +67,12 @@ class _Walk:
         if near[3] and not far[3]:
             near, far = far, near
         apart, mode = min(distance(near, far).bit_length(), 4), None
-        if given:
-            mode = (
-                _INTRA
-                if given[3]
-                else _PREDICTED
-                if not distance(given, near)
-                else _DIFFERENT - (not distance(given, far))
-            )
+        if given and given[3]:
+            mode = _INTRA
+        elif given and not distance(given, near):
+            mode = _PREDICTED
+        elif given:
+            mode = _DIFFERENT if distance(given, far) else _OTHER
         context = "mode", side == 1, min(side, 4) if not apart else 0, apart > 0, near[3] + far[3]
         mode = self._coder.symbol(mode, 3 + (side * CELL >= BLOCK), context, (4, 1 + 3 * (apart > 0), 6))
         _, x, y, _ = far if mode == _OTHER else near

@@ -1,17 +1,15 @@
 """Where the target's blocks are looked for in the reference."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.mrf.costs import Span
 from dmvc_torch.mrf.fields import find_span
 from dmvc_torch.mrf.matching import halved
 from dmvc_torch.mrf.quadtree import CELL, SIDES
+from dmvc_torch.sideinfo.candidates import Window
+from dmvc_torch.transform.dct import pad_to_blocks
 from dmvc_torch.transform.resampling import summed
 
 Matches = list[tuple[Tensor, Tensor]]  # by level: each block's shift, int64 [2, rows, columns], and its squared error
@@ -21,25 +19,18 @@ _SURVEY_WIDTH, _TRIAL_SIDE, _ACROSS = 120, 256, 4  # pixels of the small copies
 _AT_ONCE = 2**20  # differences, so that they stay in the cache
 
 
-@dataclass(frozen=True)
-class Window:
-    """The target's pixel p is looked for at the reference's p + (x, y)."""
-
-    x: Span
-    y: Span = (0, 0)
-
-    @classmethod
-    def of(cls, search: object, size: tuple[int, ...]) -> "Window":
-        """From a caller's (least, most), or one for x and one for y. size: the pictures' height and width."""
-        try:
-            given = np.array(search)
-        except ValueError:
-            given = np.zeros(0)
-        if given.dtype.kind != "i" or given.shape not in ((2,), (1, 2), (2, 2)) or (np.diff(given) < 0).any():
-            raise DmvcError(f"the search is a least and a most shift in pixels, for x or for x and y, not {search!r}")
-        reaches = [min(each, MOST_SHIFT) for each in size[::-1]]
-        spans = [each.clip(-reach, reach).tolist() for each, reach in zip(given.reshape(-1, 2), reaches, strict=False)]
-        return cls(*((low, high) for low, high in spans))
+def as_window(search: object, size: tuple[int, ...]) -> Window:
+    """From a caller's (least, most), or one for x and one for y. size: the pictures' height and width."""
+    try:
+        given = np.array(search)
+    except ValueError:
+        given = np.zeros(0)
+    if given.dtype.kind != "i" or given.shape not in ((2,), (1, 2), (2, 2)) or (np.diff(given) < 0).any():
+        raise DmvcError(f"the search is a least and a most shift in pixels, for x or for x and y, not {search!r}")
+    reaches = [min(each, MOST_SHIFT) for each in size[::-1]]
+    spans = [each.clip(-reach, reach).tolist() for each, reach in zip(given.reshape(-1, 2), reaches, strict=False)]
+    x, *y = ((low, high) for low, high in spans)
+    return Window(x, y[0]) if y else Window(x)
 
 
 def find_window(target: Tensor, reference: Tensor, across: bool) -> Window:
@@ -60,12 +51,12 @@ def find_window(target: Tensor, reference: Tensor, across: bool) -> Window:
         offsets = (int(least) - (factor + 1) // 2, int(most) + (factor + 1) // 2) if across else (int(middle),) * 2
         spans = (-factor * high, -factor * low), offsets
         trials.append((mismatch(best), spans[::-1] if upright else spans))
-    return Window.of(min(trials)[1], pair.shape[-2:])
+    return as_window(min(trials)[1], pair.shape[-2:])
 
 
 def best_blocks(target: Tensor, reference: Tensor, window: Window) -> Matches:
     """The best of all whole shifts, for float pictures [H, W]."""
-    target = padded(target)
+    target = pad_to_blocks(target, SIDES[0])
     (height, width), (left, right), (top, bottom) = target.shape, window.x, window.y
     columns = torch.arange(left, right + width, device=target.device).clamp(0, reference.shape[1] - 1)
     rows = torch.arange(top, bottom + height, device=target.device).clamp(0, reference.shape[0] - 1)
@@ -86,9 +77,3 @@ def best_blocks(target: Tensor, reference: Tensor, window: Window) -> Matches:
 def mismatch(best: Matches) -> float:
     """Of `best_blocks`, about as the bits that their errors cost."""
     return float((best[1][1] / SIDES[1] ** 2).log1p().mean())
-
-
-def padded(plane: Tensor) -> Tensor:
-    """[H, W] up to whole blocks of the largest size."""
-    height, width = plane.shape
-    return functional.pad(plane[None], (0, -width % SIDES[0], 0, -height % SIDES[0]), "replicate")[0]

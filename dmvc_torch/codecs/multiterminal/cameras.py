@@ -83,11 +83,13 @@ def fuse(before: Pair, left: Tensor, rig: Rig) -> Fused:
         return (read_along(left, flow) - before.left).abs()
 
     texture = torch.hypot(*gradient(before.left[:, 0]).unbind(1))
-    trust = before.confirmed * is_inside(places + free, size)[:, 0] * texture / (texture + 4 + 2 * miss(free)[:, 0])
+    free_miss = miss(free)
+    trust = before.confirmed * is_inside(places + free, size)[:, 0] * texture / (texture + 4 + 2 * free_miss[:, 0])
     rigid, approach = rigid_motion(before.disparity, free, rig, trust)
     rigid = align(before.left, left, rigid)
     # Where the rigid move explains the frames as well, it is the safer one: in flat parts, and beyond the border.
-    errors = [(_blurred(miss(each) * is_inside(places + rigid, size)) + 1).log() for each in (free, rigid)]
+    stays = is_inside(places + rigid, size)
+    errors = [(_blurred(each * stays) + 1).log() for each in (free_miss, miss(rigid))]
     is_rigid = ((errors[0] - errors[1] + _RIGID_LEAD) / _DECISIVE).sigmoid()
     flow = free.lerp(rigid, is_rigid)
     tracks = follow_points(before.disparity[:, None], flow, rig, 1 + (approach[:, None] - 1) * is_rigid)

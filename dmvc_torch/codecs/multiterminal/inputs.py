@@ -47,9 +47,7 @@ def as_h264(
             for option, value in {"quality": quality, "gop": gop, "gray": gray or None}.items():
                 if value is not None:
                     raise DmvcError(f"the option {option} does not apply to {name}, whose H.264 is kept as it is")
-            yield CameraInput(
-                replace(coded, playback=replace(coded.playback, frame_rate=frame_rate or coded.playback.frame_rate))
-            )
+            yield CameraInput(replace(coded, playback=coded.playback.at_rate(frame_rate)))
             return
         clip = stack.enter_context(as_clip(source, name, size)).adjusted(gray, frame_rate)
         settings = f"qp={key_qp(quality or DEFAULT_QUALITY)}:keyint={gop or _GOP}"

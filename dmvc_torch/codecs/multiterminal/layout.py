@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dmvc_torch.formats.avc.syntax import INTRA_16X16, LUMA_PLACES, QUARTERS, SKIPPED, Picture
+from dmvc_torch.formats.avc.syntax import INTRA_16X16, LUMA_PLACES, QUARTERS, SKIPPED, Macroblock, Picture
 from dmvc_torch.formats.avc.vectors import NONE, Partition, partitions_of
+from dmvc_torch.sideinfo.residual_prior import INTRA
 
-CLASSES = ("skipped", "whole", "halves", "quarters", "intra")  # of macroblocks
-INTRA = CLASSES.index("intra")
 # Words follow each other so that the decoded ones sharpen the next: vectors by their number, indices by their band.
 VECTOR_STAGES = ((0, 4), (2, 4), (1, 2))  # first and stride
 RESIDUAL_STAGES = (slice(0, 1), slice(1, 3), slice(3, 6), slice(6, 10), slice(10, 16))
@@ -25,7 +24,7 @@ class Layout:
     partitions: list[Partition]
     sent: Numbers  # the partitions that are not skipped
     owner: Numbers  # each block's partition, or NONE
-    kind: Numbers  # its macroblock's place in CLASSES
+    kind: Numbers  # its macroblock's place in the prior's CLASSES
     qp: Numbers
     coded: NDArray[np.bool_]  # whether it is an inter block that the pattern gives a residual
 
@@ -36,14 +35,7 @@ class Layout:
             qp = piece.qp
             for each in piece.macroblocks:
                 qp = (qp + each.qp_change) % 52
-                kind = (
-                    0
-                    if each.kind == SKIPPED
-                    else INTRA
-                    if each.is_intra
-                    else 1 + (each.kind > 0) + (each.kind >= QUARTERS)
-                )
-                described.append((kind, qp, 0 if each.is_intra else each.pattern))
+                described.append((_class_of(each), qp, 0 if each.is_intra else each.pattern))
         kinds, qps, patterns = np.array(described).T.reshape(3, *shape).repeat(4, 1).repeat(4, 2)
         owner = np.full(kinds.shape, NONE)
         for number, part in enumerate(partitions):
@@ -82,6 +74,12 @@ def set_inter_indices(picture: Picture, layout: Layout, indices: NDArray[np.int1
         blocks[number] = values
         if not any(values):
             del blocks[number]
+
+
+def _class_of(macroblock: Macroblock) -> int:
+    if macroblock.is_intra:
+        return INTRA
+    return 0 if macroblock.kind == SKIPPED else 1 + (macroblock.kind > 0) + (macroblock.kind >= QUARTERS)
 
 
 def _split(numbers: Numbers, most: int) -> list[Numbers]:

@@ -3,10 +3,17 @@
 from dataclasses import dataclass
 
 from dmvc_torch.formats.avc.cavlc import Reader
-from dmvc_torch.formats.avc.syntax import SIDE, Geometry, MalformedError, Slice, UnsupportedError
+from dmvc_torch.formats.avc.syntax import (
+    IDR_SLICE,
+    SEQUENCE_SET,
+    SIDE,
+    Geometry,
+    MalformedError,
+    Slice,
+    UnsupportedError,
+)
 from dmvc_torch.formats.limits import MAX_PIXELS
 
-SLICE, IDR_SLICE, SEQUENCE_SET, PICTURE_SET = 1, 5, 7, 8  # types of NAL units
 _BASELINE = 66
 _PROFILES = {77: "Main", 88: "Extended", 100: "High", 110: "High 10", 122: "High 4:2:2", 244: "High 4:4:4"}
 _WITH_CHROMA_FORMAT = (44, 83, 86, 100, 110, 118, 122, 128, 134, 135, 138, 139, 244)

@@ -6,11 +6,21 @@ from itertools import chain, islice
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.avc.cavlc import Reader, Writer, to_bits, to_bytes
-from dmvc_torch.formats.avc.headers import IDR_SLICE, PICTURE_SET, SEQUENCE_SET, SLICE, Feature, Headers
+from dmvc_torch.formats.avc.headers import Feature, Headers
 from dmvc_torch.formats.avc.macroblocks import code_slice
-from dmvc_torch.formats.avc.syntax import MalformedError, Picture, Slice, Unit, UnsupportedError
+from dmvc_torch.formats.avc.syntax import (
+    IDR_SLICE,
+    PICTURE_SET,
+    SEQUENCE_SET,
+    SLICE,
+    START,
+    MalformedError,
+    Picture,
+    Slice,
+    Unit,
+    UnsupportedError,
+)
 
-_START = b"\0\0\1"
 MOST_ZEROS = 2**16  # around a unit
 _NEEDS_ESCAPE = re.compile(b"\0\0(?=[\0-\3])")
 _SEARCHED_UNITS = 200  # for more features to name
@@ -55,7 +65,7 @@ def write(picture: Picture) -> bytes:
 
 
 def _framed(lead: int, data: bytes, trail: int) -> bytes:
-    return bytes(lead) + _START + data + bytes(trail)
+    return bytes(lead) + START + data + bytes(trail)
 
 
 def note_unit(data: bytes, headers: Headers) -> None:
@@ -68,7 +78,7 @@ def _units(chunks: Iterable[bytes]) -> Iterator[tuple[int, bytes, int]]:
     """Each with the number of zeros before its start code, and the last also with those after it."""
     rest, lead = b"", None
     for chunk in chain(chunks, [None]):
-        pieces = (rest + (chunk or b"")).split(_START)
+        pieces = (rest + (chunk or b"")).split(START)
         rest = b"" if chunk is None else pieces.pop()
         for place, piece in enumerate(pieces, start=1):
             data = piece.rstrip(b"\0")

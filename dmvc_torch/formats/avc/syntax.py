@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 Vector = tuple[int, int]  # x and y, in quarters of a pixel
 Block = list[int]  # quantisation indices in zigzag order: 16, or 15 without the DC, or 4 DCs of chroma
 
+START = b"\0\0\1"
+SLICE, IDR_SLICE, SEQUENCE_SET, PICTURE_SET = 1, 5, 7, 8  # types of NAL units
 SIDE = 16  # of a macroblock
 # A macroblock's kind is its mb_type as a P slice numbers it.
 WHOLE, QUARTERS, QUARTERS_OF_LATEST, INTRA_4X4, INTRA_16X16, PCM, SKIPPED = 0, 3, 4, 5, 6, 30, 31
