@@ -8,6 +8,7 @@ from dmvc_torch.errors import DmvcError, DmvcNotice
 if TYPE_CHECKING:
     from dmvc_torch import ldpc, mrf, sphere, viz
     from dmvc_torch.codecs.api import decode, encode
+    from dmvc_torch.codecs.batch import decode_batch
     from dmvc_torch.codecs.correspondence import estimate_disparity, estimate_motion, load_rig
     from dmvc_torch.codecs.geometric.dictionaries import load_dictionary, save_dictionary
     from dmvc_torch.codecs.options import DecodeOptions
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from dmvc_torch.learning.fit_dictionary import train_dictionary
     from dmvc_torch.learning.panoramas import render_pair
     from dmvc_torch.learning.settings import DictionaryTraining, Training
+    from dmvc_torch.link.options import LinkOptions
+    from dmvc_torch.link.server import serve
     from dmvc_torch.sideinfo.context import Context
     from dmvc_torch.sideinfo.network import LearnedPrior
     from dmvc_torch.sideinfo.priors import LaplacianPrior
@@ -35,8 +38,10 @@ __all__ = [
     "DmvcNotice",
     "LaplacianPrior",
     "LearnedPrior",
+    "LinkOptions",
     "Training",
     "decode",
+    "decode_batch",
     "decode_clip",
     "encode",
     "encode_clip",
@@ -53,6 +58,7 @@ __all__ = [
     "render_pair",
     "save_dictionary",
     "save_prior",
+    "serve",
     "sphere",
     "train_dictionary",
     "train_prior",
@@ -68,8 +74,10 @@ _HOMES = {
     "DictionaryTraining": "learning.settings",
     "LaplacianPrior": "sideinfo.priors",
     "LearnedPrior": "sideinfo.network",
+    "LinkOptions": "link.options",
     "Training": "learning.settings",
     "decode": "codecs.api",
+    "decode_batch": "codecs.batch",
     "decode_clip": "codecs.video.api",
     "encode": "codecs.api",
     "encode_clip": "codecs.video.api",
@@ -84,6 +92,7 @@ _HOMES = {
     "render_pair": "learning.panoramas",
     "save_dictionary": "codecs.geometric.dictionaries",
     "save_prior": "codecs.progressive.priors",
+    "serve": "link.server",
     "train_dictionary": "learning.fit_dictionary",
     "train_prior": "learning.fit",
 }

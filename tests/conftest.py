@@ -1,8 +1,10 @@
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
+from simulation import DEVICE, Simulation
 
 from dmvc_torch.cli import main
 
@@ -10,6 +12,23 @@ torch.set_num_threads(1)  # the tensors are small, and threads stall on a busy m
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="run the decoders' tests on this torch device, such as cuda:0")
+
+
+@pytest.fixture
+def device(request):
+    """The device given with --device, or else the CPU."""
+    return torch.empty(0, device=request.config.getoption("--device") or "cpu").device
+
+
+@pytest.fixture
+def gpu(request, device):
+    """The device given with --device, or else a simulated GPU."""
+    with nullcontext() if request.config.getoption("--device") else Simulation() as simulation:
+        yield device if simulation is None else DEVICE
 
 
 @pytest.fixture

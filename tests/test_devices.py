@@ -1,17 +1,30 @@
 """Without a GPU, fake CUDA tensors catch a tensor that is made or left on the CPU.
 
-They hold no values, so code that branches on one, such as the request loop, is beyond these tests.
+They hold no values, so whole decoders, which branch on values, run on the GPU of `simulation` or on that of --device.
 """
 
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
-from scenery import panorama_pair, stereo_clip, x264
+from scenery import panorama_pair, psnr, seeded, stereo_clip, views, x264
+from simulation import DEVICE, Simulation
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
-from dmvc_torch import LaplacianPrior, LearnedPrior, decode, encode, ldpc, load_dictionary, mrf, sphere
+from dmvc_torch import (
+    LaplacianPrior,
+    LearnedPrior,
+    decode,
+    decode_batch,
+    decode_clip,
+    encode,
+    ldpc,
+    load_dictionary,
+    mrf,
+    sphere,
+)
 from dmvc_torch.codecs.em.iteration import Hypotheses, WordEstimator
 from dmvc_torch.codecs.em.search import Search
 from dmvc_torch.codecs.geometric.model import Model
@@ -29,7 +42,7 @@ from dmvc_torch.formats.avc.stream import parse
 from dmvc_torch.formats.container import unpack
 from dmvc_torch.learning.camera_pairs import follow
 from dmvc_torch.learning.muon import orthogonalise
-from dmvc_torch.sideinfo import alignment, laplacian, matching, modes, posterior, priors
+from dmvc_torch.sideinfo import alignment, laplacian, modes, posterior, priors, scan
 from dmvc_torch.sideinfo.candidates import Candidates, Region, Window
 from dmvc_torch.sideinfo.decoded import Decoded
 from dmvc_torch.sideinfo.reconstruction import RECONSTRUCTIONS
@@ -53,7 +66,7 @@ def decoded():
 
 
 def context(stage):
-    predictor = partial(ViewPredictor, [[ones(1, 16, 32), ones(2, 8, 16)]] * 2, TILE)
+    predictor = partial(ViewPredictor, [[[ones(1, 16, 32), ones(2, 8, 16)]] * 2], TILE)
     return ContextBuilder(predictor, TILE, QUANTISER, 1, ones()).context(stage)
 
 
@@ -83,7 +96,7 @@ def learned():
 
 
 def aligned():
-    return alignment.Alignment(ones(len(alignment.Alignment().parameters)))
+    return alignment.Alignment.none(ones())
 
 
 CASES = {
@@ -103,7 +116,7 @@ CASES = {
     "neighbours": lambda: [posterior.neighbour_prior(ones(7, 2, 4), WINDOW, posterior.Smoothness())],
     "match": lambda: [posterior.Match(WINDOW, ones(7, 2, 4)).most_probable()],
     "modes": lambda: vars(modes.find_modes(posterior.Match(WINDOW, ones(7, 2, 4)), 3)).values(),
-    "warp": lambda: [matching.warp(ones(2, 16, 32), ones(3, 2, 16, 32), TILE)],
+    "warp": lambda: [scan.warp(ones(2, 16, 32), ones(3, 2, 16, 32), TILE)],
     "alignment": lambda: [aligned().refined(ones(3, 16, 32), 0, ones(2, 4), decoded())[0].parameters],
     "tone": lambda: [aligned().with_tone_of(ones(9), ones(9)).moved(1).parameters],
     "em step": em_step,
@@ -134,9 +147,9 @@ def test_the_sphere_and_the_geometric_model_make_no_tensor_on_the_default_device
     """These branch on values. So their inputs are real, and a tensor made without a device has no values."""
     reference, target, pose = panorama_pair(16)
     section, dictionary = unpack(encode(target, "geometric", 70)).atoms, load_dictionary()
-    outline, views = read_outline(section, dictionary, 3), torch.stack([reference[0], target[0]]) / 50.0
+    outline, pair = read_outline(section, dictionary, 3), torch.stack([reference[0], target[0]]) / 50.0
     with torch.device("meta"):
-        energy = sphere.stereo_energy(views, sphere.stereo_pursuit(views, (dictionary,) * 2, pose, 3), pose)
+        energy = sphere.stereo_energy(pair, sphere.stereo_pursuit(pair, (dictionary,) * 2, pose, 3), pose)
         model = Model(outline, dictionary, 16, [(reference, pose.apply(torch.Tensor.double))], target.device)
         for stage, cosets in stage_cosets(section, dictionary):
             model.update(stage, cosets, model.side_information(stage, cosets).argmax(1))
@@ -165,3 +178,52 @@ def test_the_joint_codec_makes_no_tensor_on_the_default_device():
     with torch.device("meta"):
         result = decode(encode(right, "joint", 80, reference=left), [left])
     assert (result.image.float() - right).abs().mean() < 8
+
+
+@pytest.mark.parametrize(
+    ("name", "references"),
+    [
+        ("1-em-search.received.dmvc", ["left.png"]),
+        ("1-geometric-masked.received.dmvc", ["panorama-reference.png"]),
+        ("1-joint-colour.complete.dmvc", ["left.png"]),
+        ("2-progressive-camera.received.dmvc", ["camera.y4m"]),
+        ("2-multiterminal-converging.received.dmvc", ["left.h264"]),
+    ],
+)
+def test_each_codec_decodes_on_a_gpu(gpu, name, references):
+    stream, *references = (Path(__file__).parent / "golden" / each for each in (name, *references))
+    if name.startswith("1"):
+        assert decode(stream, references, device=gpu).image.device == gpu
+    else:
+        assert decode_clip(stream, references, device=gpu).received == stream.read_bytes()
+
+
+def test_a_batch_decodes_on_a_gpu(gpu):
+    pairs = [views(24, 32, (shift, 0), channels=3, seed=shift) for shift in (2, 3)]
+    results = decode_batch([encode(pair[0], quality=70) for pair in pairs], [p[1:] for p in pairs], device=gpu)
+    for result, (target, _) in zip(results, pairs, strict=True):
+        assert result.image.device == gpu and psnr(target, result.image.cpu()) > 30
+
+
+def test_the_simulation_refuses_what_cuda_refuses_and_counts_what_waits():
+    with Simulation() as simulation:
+        there = torch.ones(3).to(DEVICE)
+        with pytest.raises(RuntimeError, match="on the CPU and on"):
+            there.sum(0, keepdim=True) + torch.ones(3)
+        with pytest.raises(TypeError):
+            there[1:].numpy()
+        float(there.sum()), there[there > 0], there.cpu().tolist()
+    assert (simulation.waits.total(), simulation.uploads.total()) == (3, 1)
+
+
+def test_rounds_wait_for_the_device_as_often_for_many_words_as_for_one_and_never_between_iterations():
+    code, generator, counts = ldpc.LDPCA(400), seeded(), []
+    bits = torch.randint(2, (400,), generator=generator)
+    llr = 3 * (1 - 2.0 * (bits ^ (torch.rand(400, generator=generator) < 0.05)))
+    for words in (1, 5):
+        with Simulation() as simulation:
+            given = {number: ldpc.Word(code, llr.to(DEVICE)) for number in range(words)}
+            ldpc.recover(given, ldpc.Camera([ldpc.protect(code, bits)] * words))
+        both = simulation.waits + simulation.uploads
+        counts.append({name: count for name, count in both.items() if name.startswith(("Rounds", "Focus", "_places"))})
+    assert counts[0] == counts[1] and "Rounds.compute" in counts[0] and "Focus.iterate" not in counts[0]

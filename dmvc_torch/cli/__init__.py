@@ -12,7 +12,11 @@ from dmvc_torch.cli.disparity import disparity
 from dmvc_torch.cli.encode import encode
 from dmvc_torch.cli.evaluate import evaluate
 from dmvc_torch.cli.info import info
+from dmvc_torch.cli.serve import serve
+from dmvc_torch.cli.terminal import complain
 from dmvc_torch.errors import DmvcError, DmvcNotice, IncompleteError
+
+_INTERRUPTED = 130
 
 _app = typer.Typer(
     help="Distributed multiview coding: each camera encodes alone, and the decoder uses the other views.",
@@ -22,7 +26,7 @@ _app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (encode, decode, info, disparity, evaluate):
+for _command in (encode, decode, serve, info, disparity, evaluate):
     _app.command()(_command)
 _app.add_typer(train.app, name="train")
 
@@ -42,13 +46,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if isinstance(error, RuntimeError) and "memory" not in str(error).lower():
                 raise
             return _fail("out of memory", 1)
-    if status:
+    if status == _INTERRUPTED:
         return _fail("interrupted", status)
     for message in dict.fromkeys(str(each.message) for each in caught if each.category is DmvcNotice):
         print(f"dmvc: note: {message}", file=sys.stderr)
-    return 0
+    return status
 
 
 def _fail(message: str, status: int) -> int:
-    print(f"dmvc: error: {' '.join(message.splitlines())}", file=sys.stderr)
+    complain(message)
     return status

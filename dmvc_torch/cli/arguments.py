@@ -6,13 +6,13 @@ from typing import Annotated
 from typer import Option
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import CODECS, DEFAULT_GOP
+from dmvc_torch.formats.container import CODECS, DEFAULT_CODEC, DEFAULT_GOP
 from dmvc_torch.formats.pictures import split_side
 
 CalibOption = Annotated[
     Path | None, Option(metavar="FILE", help="A Middlebury or KITTI calibration. Default: a rectified pair.")
 ]
-CodecOption = Annotated[str, Option(help=f"One of: {', '.join(CODECS)}.")]
+CodecOption = Annotated[str | None, Option(help=f"One of: {', '.join(CODECS)}. Default: {DEFAULT_CODEC}.")]
 DeviceOption = Annotated[str, Option(help="A torch device, such as cuda:0.")]
 DictionaryOption = Annotated[
     str | None, Option(metavar="FILE", help="geometric: a checkpoint, or uniform. Default: sphere-1.")
@@ -41,6 +41,7 @@ PriorOption = Annotated[
 References = Annotated[list[str] | None, Option(metavar="FILE", help="Another view, or camera. Repeat it for several.")]
 SizeOption = Annotated[str | None, Option(metavar="WxH", help="Clips: the size of a raw I420 file.")]
 TableOption = Annotated[str | None, Option(help="Clips in em: annex-k or flat. Default: annex-k.")]
+TokenOption = Annotated[str | None, Option(help="The secret that a camera asks for. Default: $DMVC_TOKEN.")]
 
 
 def files_of(*names: str | Path | None) -> list[Path]:

@@ -1,7 +1,8 @@
 """dmvc decode"""
 
+import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -13,33 +14,44 @@ from dmvc_torch.cli.arguments import (
     JsonFlag,
     PoseOption,
     PriorOption,
-    References,
-    files_of,
+    TokenOption,
     parse_span,
     require_absent,
 )
+from dmvc_torch.cli.decoding import Flags, Order, decode_order
 from dmvc_torch.cli.terminal import progress_bar, report, terminable
-from dmvc_torch.errors import DmvcError, IncompleteError
-from dmvc_torch.formats.clip_container import holds_clip, read_clip
-from dmvc_torch.formats.damage import describe
-from dmvc_torch.formats.files import is_device, read_file, require_writable, write_files
-from dmvc_torch.formats.pictures import output_format, picture_bytes
-
-if TYPE_CHECKING:
-    from dmvc_torch.codecs.results import ClipResult, DecodeResult
+from dmvc_torch.errors import IncompleteError
+from dmvc_torch.formats.clip_container import holds_clip
+from dmvc_torch.formats.manifest import lists_streams
+from dmvc_torch.formats.remote import is_url
+from dmvc_torch.link.options import DEFAULT_TIMEOUT, LinkOptions
 
 
 def decode(
-    stream: Annotated[Path, Argument(help="A buffer, or a received stream.")],
+    streams: Annotated[
+        list[str],
+        Argument(
+            metavar="STREAM...",
+            help="A buffer, a received stream or a ws:// address. Several, a folder or a manifest are a batch.",
+        ),
+    ],
     output: Annotated[
-        Path,
+        str,
         Option(
             "--output",
             "-o",
-            help="The picture to write. For a clip: .y4m, .mp4, .mkv, .yuv, a folder, or with multiterminal .h264.",
+            metavar="PATH",
+            help="The picture to write, or a batch's folder. "
+            "For a clip: .y4m, .mp4, .mkv, .yuv, a folder, or with multiterminal .h264.",
         ),
     ],
-    ref: References = None,
+    ref: Annotated[
+        list[str] | None,
+        Option(
+            metavar="FILE",
+            help="Another view, or camera. Repeat it for several. In a batch, a folder pairs them by name.",
+        ),
+    ] = None,
     save_received: Annotated[Path | None, Option(help="Write what was asked for. Its size is the rate.")] = None,
     save_disparity: Annotated[
         Path | None, Option(help="Write a picture of the disparities; with joint, of the quadtree.")
@@ -68,94 +80,53 @@ def decode(
         int | None, Option(metavar="GOPS", help="Clips in progressive: how many to decode at once.")
     ] = None,
     salvage: Annotated[
-        bool, Option("--salvage", help="Clips: write the frames that damage has spared, and exit with 3.")
+        bool,
+        Option("--salvage", help="Write what damage or a short budget has spared, name the rest, and exit with 3."),
     ] = False,
     calib: CalibOption = None,
+    picture_format: Annotated[
+        str | None, Option("--format", help="A batch: the pictures' extension. Default: png.")
+    ] = None,
+    memory: Annotated[
+        str | None, Option(metavar="SIZE", help="A batch: such as 4G. Default: 1G, or half of a GPU's free memory.")
+    ] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="A batch: decode finished outputs again.")] = False,
+    token: TokenOption = None,
+    timeout: Annotated[
+        float | None, Option(metavar="SECONDS", help=f"A link: for each request. Default: {DEFAULT_TIMEOUT:g}.")
+    ] = None,
+    tls_ca: Annotated[Path | None, Option(metavar="FILE", help="A wss:// link: the certificate to trust.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Decode a view or a clip, with the other cameras as references.
+    """Decode a view, a clip or a batch of them, with the other cameras as references.
 
     Example: dmvc decode right.dmvc --ref left.png -o decoded.png --save-received received.dmvc
     """
-    references, spans = ref or [], [parse_span(text) for text in search] if search else None
+    spans = [parse_span(text) for text in search] if search else None
     options = dmvc_torch.DecodeOptions(
         search=spans, half_pixel=half_pixel, reconstruction=reconstruction, oracle=oracle, motion=motion
     )
-    source = read_file(stream) if is_device(stream) else stream  # a pipe can be read only once
-    if holds_clip(source):
-        require_absent("a clip", save_disparity=save_disparity, pose=pose, dictionary=dictionary)
-        with terminable(), read_clip(source) as reader, progress_bar("decoding") as show:
-            clip = dmvc_torch.decode_clip(
-                source,
-                references,
-                output=output,
-                save_received=save_received,
-                prior=prior,
-                options=options,
-                device=device,
-                batch=batch,
-                salvage=salvage,
-                calibration=calib,
-                on_frame=lambda frame: show(frame.number + 1, reader.header.count, f"frame {frame.number}"),
-            )
-        _report(output, clip, oracle is not None, as_json)
-        if clip.lost:
-            raise IncompleteError(f"{output} is incomplete: {describe(clip.lost)}")
-        return
-    require_absent("a picture", batch=batch, salvage=salvage, calib=calib)
-    pictures = [path for path in (output, save_disparity) if path]
-    inputs = files_of(stream, *references, oracle, prior, dictionary)
-    require_writable([path for path in (*pictures, save_received) if path], inputs)
-    for path in pictures:
-        output_format(path)
-    if save_disparity and not references:
-        raise DmvcError("--save-disparity needs a reference")
+    link = None
+    if (token, timeout, tls_ca) != (None, None, None):
+        link = LinkOptions(token=token, timeout=DEFAULT_TIMEOUT if timeout is None else timeout, tls_ca=tls_ca)
+    flags = Flags(device, prior, dictionary, options, salvage, link, batch, calib)
+    order = Order(streams[0], ref or [], pose, Path(output), save_received, save_disparity)
+    with terminable():
+        if _is_batch(streams, output):
+            from dmvc_torch.cli.batch import Batch, decode_many
 
-    with progress_bar("decoding") as show:
-        result = dmvc_torch.decode(
-            source,
-            references,
-            prior=prior,
-            pose=pose,
-            dictionary=dictionary,
-            options=options,
-            device=device,
-            on_step=lambda s: show(s.done, s.total, s.stage),
-        )
-
-    files = {output: picture_bytes(result.image.cpu().numpy(), output)}
-    if save_received:
-        files[save_received] = result.received
-    if save_disparity:
-        draw = dmvc_torch.viz.disparity_picture if result.tree is None else dmvc_torch.viz.quadtree_picture
-        files[save_disparity] = picture_bytes(draw(result).numpy(), save_disparity)
-    write_files(files)
-    _report(output, result, oracle is not None, as_json)
+            decode_many(Batch(streams, order, picture_format or "png", memory, overwrite), flags, as_json)
+            return
+        require_absent("a single stream", format=picture_format, memory=memory, overwrite=overwrite)
+        with progress_bar("decoding") as show:
+            done = decode_order(order, flags, show)
+    report(done.figures, done.line, as_json)
+    if done.shortfall:
+        raise IncompleteError(done.shortfall)
 
 
-def _report(output: Path, result: "DecodeResult | ClipResult", oracle: bool, as_json: bool) -> None:
-    if isinstance(result, dmvc_torch.ClipResult):
-        (frames, _, height, width), size = result.shape, result.received_bytes
-    else:
-        (_, height, width), size = result.image.shape, len(result.received)
-    figures: dict[str, object] = {
-        "output": str(output),
-        "width": width,
-        "height": height,
-        "received_bytes": size,
-        "bits_per_pixel": result.bits_per_pixel,
-        "requests": result.requests,
-        "oracle": oracle,
-    }
-    parts = [f"{width}x{height}", f"{size} bytes received", f"{result.bits_per_pixel:.4f} bits per pixel"]
-    if isinstance(result, dmvc_torch.ClipResult):
-        rate = float(8 * size * result.frame_rate / frames / 1000)
-        lost = [[run[0], run[-1]] for run in result.lost]
-        figures |= {"frames": frames, "frame_rate": str(result.frame_rate), "kilobits_per_second": rate, "lost": lost}
-        parts = [f"{frames} frame(s)", *parts, f"{rate:.1f} kbit/s"]
-        if (bits := result.bits) is not None:
-            figures |= {"h264_bytes": bits.h264 // 8, "h264_vector_bits": bits.h264_vectors}
-            figures |= {"vector_bits": bits.vectors, "residual_bits": bits.residual}
-            parts.append(f"{800 * size / bits.h264:.1f}% of the H.264 stream")
-    label = " (with the oracle: not a real rate)" * oracle
-    report(figures, f"{output}: {', '.join(parts)}, {result.requests} requests{label}", as_json)
+def _is_batch(streams: list[str], output: str) -> bool:
+    """A pattern may match one stream, so a picture with FOLDER/ as its output is a batch too."""
+    if len(streams) > 1 or lists_streams(streams[0]):
+        return True
+    return output.endswith(("/", os.sep)) and not is_url(streams[0]) and not holds_clip(Path(streams[0]))

@@ -22,7 +22,14 @@ from dmvc_torch.cli.arguments import (
     require_absent,
 )
 from dmvc_torch.cli.terminal import report, terminable
-from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_QUALITY, DEFAULT_RESOLUTION, JOINT, MULTITERMINAL
+from dmvc_torch.formats.container import (
+    DEFAULT_CODEC,
+    DEFAULT_MARGIN,
+    DEFAULT_QUALITY,
+    DEFAULT_RESOLUTION,
+    JOINT,
+    MULTITERMINAL,
+)
 from dmvc_torch.formats.files import require_writable, write_files
 
 
@@ -34,7 +41,7 @@ def encode(
         ),
     ],
     output: Annotated[Path, Option("--output", "-o", help="The buffer to write.")],
-    codec: CodecOption = DEFAULT_CODEC,
+    codec: CodecOption = None,
     quality: Annotated[
         int | None, Option(min=1, max=100, help=f"Higher is better. Default: {DEFAULT_QUALITY}.")
     ] = None,
@@ -68,6 +75,11 @@ def encode(
             metavar="LEAST:MOST[,LEAST:MOST]", help="joint: the shifts in x, and in y. Default: found from the pair."
         ),
     ] = None,
+    budget_from: Annotated[
+        Path | None,
+        Option(metavar="RECEIVED", help="Need no feedback: send what this earlier picture needed, and a margin."),
+    ] = None,
+    margin: Annotated[float | None, Option(metavar="SHARE", help=f"Of a budget. Default: {DEFAULT_MARGIN}.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Code one view or one clip, knowing nothing of the others, unless the codec is joint.
@@ -75,12 +87,14 @@ def encode(
     Example: dmvc encode right.png -o right.dmvc --quality 60
     """
     if codec == MULTITERMINAL or names_clip(picture, gop, size):
-        require_absent("a clip", resolution=resolution, dictionary=dictionary, mask=mask)
+        require_absent(
+            "a clip", resolution=resolution, dictionary=dictionary, mask=mask, budget_from=budget_from, margin=margin
+        )
         require_absent("a clip", ref=ref, method=method, block_size=block_size, search=search)
         with terminable():
             count: object = dmvc_torch.encode_clip(
                 picture,
-                codec,
+                DEFAULT_CODEC if codec is None else codec,
                 quality,
                 gop=gop,
                 gray=gray,
@@ -94,11 +108,11 @@ def encode(
             )
     else:
         require_absent("a picture", frame_rate=frame_rate, table=table, domain=domain, vectors_only=vectors_only)
-        require_writable([output], files_of(picture, dictionary, mask, *ref or []))
+        require_writable([output], files_of(picture, dictionary, mask, budget_from, *ref or []))
         buffer = dmvc_torch.encode(
             picture,
             codec,
-            quality or DEFAULT_QUALITY,
+            quality,
             gray=gray,
             resolution=resolution,
             independent=independent,
@@ -108,20 +122,20 @@ def encode(
             method=method,
             search=None if search is None else [parse_span(each) for each in search.split(",")],
             block_size=block_size,
+            budget_from=budget_from,
+            margin=margin,
         )
         write_files({output: buffer})
         count = len(buffer)
-    if independent or codec == JOINT:
-        figures = {"output": str(output), "form": "complete", "bytes": count}
-        report(
-            figures,
-            f"{output}: {count} bytes, complete: it decodes with {'no' if independent else 'that'} reference.",
-            as_json,
+    if budget_from is not None:
+        figures, line = {"form": "budgeted", "bytes": count}, f"{count} bytes, budgeted: it needs no feedback."
+    elif independent or codec == JOINT:
+        figures = {"form": "complete", "bytes": count}
+        line = f"{count} bytes, complete: it decodes with {'no' if independent else 'that'} reference."
+    else:
+        figures = {"form": "buffer", "buffer_bytes": count}
+        line = (
+            f"a buffer of {count} bytes. That is not the compressed size: "
+            "a decoder asks for only part of it, and reports how much."
         )
-        return
-    report(
-        {"output": str(output), "form": "buffer", "buffer_bytes": count},
-        f"{output}: a buffer of {count} bytes. That is not the compressed size: "
-        "a decoder asks for only part of it, and reports how much.",
-        as_json,
-    )
+    report({"output": str(output), **figures}, f"{output}: {line}", as_json)

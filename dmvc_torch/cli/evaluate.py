@@ -43,7 +43,7 @@ _TRACES = (".csv", *_PLOTS)
 def evaluate(
     target: Annotated[str, Argument(help="The view or the clip to code.")],
     ref: References = None,
-    codec: CodecOption = DEFAULT_CODEC,
+    codec: CodecOption = None,
     qualities: Annotated[str, Option(help="Separated by commas.")] = "20,40,60,80",
     gray: GrayFlag = False,
     gop: GopOption = None,
@@ -73,7 +73,13 @@ def evaluate(
     for path, formats in drawn.items():
         if path.suffix.lower() not in formats:
             raise DmvcError(f"cannot write {path}: use {', '.join(formats)}")
-    common: dict[str, Any] = {"codec": codec, "qualities": levels, "gray": gray, "prior": prior, "device": device}
+    common: dict[str, Any] = {
+        "codec": DEFAULT_CODEC if codec is None else codec,
+        "qualities": levels,
+        "gray": gray,
+        "prior": prior,
+        "device": device,
+    }
     title, files = Path(target).name.encode(errors="replace").decode(), {}
     found: Evaluation
     with progress_bar("evaluating") as show:

@@ -8,7 +8,7 @@ from typer import Argument
 from dmvc_torch.cli.arguments import JsonFlag
 from dmvc_torch.cli.terminal import report
 from dmvc_torch.formats.clip_container import WITHHELD, ClipHeader, holds_clip, read_clip
-from dmvc_torch.formats.container import CLIP_VERSION, MULTITERMINAL, VERSION, read_stream
+from dmvc_torch.formats.container import CLIP_VERSION, MULTITERMINAL, read_stream
 from dmvc_torch.formats.damage import require_whole
 
 
@@ -25,7 +25,7 @@ def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream."
         own = _of_clip(clip)
     else:
         parsed, size = read_stream(stream)
-        version, header, receipt, form, frames = VERSION, parsed.header, parsed.receipt, parsed.form, 1
+        version, header, receipt, form, frames = parsed.version, parsed.header, parsed.receipt, parsed.form, 1
         own = {"words": len(parsed.words)}
         if parsed.tree is not None:
             own = {"references": 1, "overlap": parsed.tree.overlap}

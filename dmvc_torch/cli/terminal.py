@@ -7,21 +7,29 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
+Show = Callable[[int, int, str], None]  # done, total, and a detail
+
 
 def report(figures: Mapping[str, object], line: str, as_json: bool) -> None:
     # A file name need not be text in the terminal's encoding, and the work is done by now.
     encoding = sys.stdout.encoding or "utf-8"
-    print(json.dumps(figures) if as_json else line.encode(encoding, "backslashreplace").decode(encoding))
+    print(json.dumps(figures) if as_json else line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def complain(message: str) -> None:
+    sys.stderr.write(f"dmvc: error: {' '.join(message.splitlines())}\n")  # in one piece, beside other processes
 
 
 @contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[int, int, str], None]]:
-    """Yields a function of (done, total, detail). The bar shows only on a terminal, and leaves no trace."""
+def progress_bar(title: str, hidden: bool = False) -> Iterator[Show]:
+    """The bar shows only on a terminal, and leaves no trace."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
     columns = (title, BarColumn(), "{task.percentage:3.0f}%", TimeElapsedColumn(), "{task.description}")
-    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, disable=hidden or not sys.stderr.isatty()
+    ) as bar:
         task = bar.add_task("", total=None)
         yield lambda done, total, detail: bar.update(task, completed=done, total=total, description=detail)
 

@@ -5,7 +5,6 @@ import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,13 +14,12 @@ from torch import Tensor
 
 from dmvc_torch.codecs.options import DecodeOptions
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import FINGERPRINT_BITS, Stream, read_stream, unpack
+from dmvc_torch.formats.container import FINGERPRINT_BITS, Stream
 from dmvc_torch.formats.limits import require_size
 from dmvc_torch.formats.pictures import from_array, from_pillow, read_picture
 from dmvc_torch.transform.colour import to_grey
 
 Picture = str | os.PathLike[str] | Image.Image | np.ndarray | Tensor
-StreamSource = bytes | bytearray | memoryview | str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -88,19 +86,6 @@ def as_quality(quality: object) -> int:
     return as_count(quality, "the quality", 100)
 
 
-def as_source(source: StreamSource) -> Path | bytes:
-    if isinstance(source, bytes | bytearray | memoryview):
-        return bytes(source)
-    if not isinstance(source, str | os.PathLike):
-        raise DmvcError(f"the stream is a {type(source).__name__}; pass bytes or a path")
-    return Path(source)
-
-
-def as_stream(source: StreamSource) -> Stream:
-    found = as_source(source)
-    return unpack(found) if isinstance(found, bytes) else read_stream(found)[0]
-
-
 def as_device(device: str | torch.device | None, pictures: Sequence[object]) -> torch.device:
     """The device named, or else that of the first tensor among the pictures, or else the CPU."""
     if device is None:
@@ -126,6 +111,13 @@ def picture_name(picture: object, otherwise: str) -> str:
 
 def reference_name(picture: object, number: int) -> str:
     return f"the reference {picture}" if isinstance(picture, str | os.PathLike) else f"reference {number + 1}"
+
+
+def only_reference(references: list[object], user: str) -> tuple[object, str]:
+    """The joint codec's reference, and its name."""
+    if len(references) != 1:
+        raise DmvcError(f"the joint {user} needs one reference (--ref), but {len(references)} given")
+    return references[0], reference_name(references[0], 0)
 
 
 def fingerprint(planes: Iterable[np.ndarray]) -> int:

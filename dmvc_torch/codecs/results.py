@@ -19,6 +19,9 @@ class DecodeResult:
     disparity: Tensor = field(repr=False)  # [references, 2, rows, columns]: each 8x8 block's shift, x and y in pixels
     share: Tensor = field(repr=False)  # [references, rows, columns]: the posterior of each reference; the rest is none
     tree: Quadtree | None = field(default=None, repr=False)  # of `joint`
+    unverified: tuple[str, ...] = ()  # only with salvage: the parts that did not decode, and were guessed
+    round_trips: int | None = None  # over a link: the requests, and the opening of each connection
+    socket_bytes: int | None = None  # over a link, both ways
 
     @property
     def bits_per_pixel(self) -> float:
@@ -48,6 +51,8 @@ class ClipResult:
     lost: tuple[range, ...]  # only with salvage: the frames that damage took
     h264: bytes | None = field(default=None, repr=False)  # multiterminal: the camera's stream; None with a file
     bits: CameraBits | None = None  # multiterminal
+    round_trips: int | None = None  # as in `DecodeResult`
+    socket_bytes: int | None = None
 
     @property
     def bits_per_pixel(self) -> float:

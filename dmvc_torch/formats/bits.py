@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _LONGEST_PREFIX = 40  # no number in a stream comes near 2**40
+LONGEST_VARINT = 5  # bytes
 
 
 class OutOfBitsError(Exception):
@@ -79,3 +80,23 @@ class BitReader:
     def signed(self, order: int = 0) -> int:
         value = self.golomb(order)
         return value // 2 if value % 2 == 0 else -(value + 1) // 2
+
+
+def varint(value: int) -> bytes:
+    """Seven bits to a byte, the highest first. Every byte but the last has its top bit set."""
+    parts = [value >> shift & 127 for shift in range(0, max(1, value.bit_length()), 7)]
+    return bytes([*(part | 128 for part in parts[:0:-1]), parts[0]])
+
+
+def from_varints(data: bytes, most: int) -> tuple[list[int], int]:
+    """Up to so many whole ones from the beginning of the data, and the bytes that they take."""
+    values: list[int] = []
+    value = used = 0
+    for end, byte in enumerate(data, start=1):
+        if len(values) == most or end - used > LONGEST_VARINT:
+            break
+        value = value << 7 | byte & 127
+        if byte < 128:
+            values.append(value)
+            value, used = 0, end
+    return values, used

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.bits import BitReader, BitWriter
+from dmvc_torch.formats.bits import LONGEST_VARINT, BitReader, BitWriter, from_varints, varint
 from dmvc_torch.formats.container import (
     CHECKSUM_BYTES,
     CLIP_VERSION,
@@ -37,6 +37,7 @@ from dmvc_torch.formats.container import (
 )
 from dmvc_torch.formats.files import explained
 from dmvc_torch.formats.limits import MOST_FRAMES, MOST_GOP
+from dmvc_torch.formats.remote import Link, Remote
 from dmvc_torch.formats.schedule import KEY, Group, Order, chain, hierarchy
 
 PREAMBLE = MAGIC + bytes([CLIP_VERSION])
@@ -44,7 +45,6 @@ PREAMBLE = MAGIC + bytes([CLIP_VERSION])
 WITHHELD = ALL, VECTORS, NOTHING = "vectors and residual", "vectors", "nothing"
 VARIANTS = ("annex-k", "flat", "pixel", *WITHHELD)
 _MARKER = b"\xd7\x3c"
-_LONGEST_NUMBER = 5  # bytes
 _SCAN = 2**20  # bytes at a time, in the search for the next intact record
 
 
@@ -93,6 +93,7 @@ class StoredGop:
     length: int
     last: bool
     records: dict[tuple[int, ...], bytes]  # the intact ones, by their group's frames
+    remotes: dict[tuple[int, ...], Remote]  # for each of them, if their parity is on a link
 
 
 def holds_clip(source: Path | bytes) -> bool:
@@ -107,7 +108,7 @@ def holds_clip(source: Path | bytes) -> bool:
 
 
 @contextmanager
-def read_clip(source: Path | bytes) -> Iterator["ClipReader"]:
+def read_clip(source: Path | bytes, link: Link | None = None) -> Iterator["ClipReader"]:
     with explained("read", source if isinstance(source, Path) else "the stream"):
         file = source.open("rb") if isinstance(source, Path) else io.BytesIO(source)
     with file:
@@ -115,7 +116,7 @@ def read_clip(source: Path | bytes) -> Iterator["ClipReader"]:
             if (start := file.read(len(PREAMBLE))) != PREAMBLE:
                 unpack(start + file.read())
                 raise DmvcError("the stream holds a picture, not a clip")
-            reader = ClipReader(file if file.seekable() else io.BytesIO(start + file.read()))
+            reader = ClipReader(file if file.seekable() else io.BytesIO(start + file.read()), link)
         except DmvcError as error:
             raise DmvcError(f"{source}: {error}" if isinstance(source, Path) else str(error)) from None
         yield reader
@@ -134,11 +135,11 @@ def pack_header(header: ClipHeader) -> bytes:
     out.golomb(VARIANTS.index(header.variant))
     out.unsigned(header.key_qp, 6)
     out.block(header.parameter_sets, 5)
-    return PREAMBLE + sealed(_number(len(body := out.to_bytes())) + body)
+    return PREAMBLE + sealed(varint(len(body := out.to_bytes())) + body)
 
 
 def pack_record(number: int, content: bytes) -> bytes:
-    return sealed(_MARKER + _number(number) + _number(len(content)) + content)
+    return sealed(_MARKER + varint(number) + varint(len(content)) + content)
 
 
 def pack_group(stream: Stream, fingerprint: int | None = None) -> bytes:
@@ -157,7 +158,7 @@ def pack_group(stream: Stream, fingerprint: int | None = None) -> bytes:
     return out.to_bytes()
 
 
-def unpack_group(content: bytes, header: ClipHeader) -> tuple[Stream, int | None]:
+def unpack_group(content: bytes, header: ClipHeader, remote: Remote | None = None) -> tuple[Stream, int | None]:
     """The inverse of `pack_group`."""
 
     def fields(reader: BitReader) -> tuple[Stream, int | None]:
@@ -168,7 +169,7 @@ def unpack_group(content: bytes, header: ClipHeader) -> tuple[Stream, int | None
         if receipt is not None and reader.unsigned(1):
             receipt = replace(receipt, crc_bits=FULL_CRC_BITS)
         fingerprint = reader.unsigned(FINGERPRINT_BITS) if receipt is not None and receipt.fingerprints else None
-        return Stream(frame, read_words(reader, receipt), receipt, outline=outline), fingerprint
+        return Stream(frame, read_words(reader, receipt), receipt, outline=outline, remote=remote), fingerprint
 
     return parse(content, fields)
 
@@ -178,8 +179,8 @@ class ClipReader:
 
     stray_bytes: int  # in no intact record; known once all GOPs are read
 
-    def __init__(self, file: BinaryIO) -> None:
-        self._file, self.size = file, file.seek(0, os.SEEK_END)
+    def __init__(self, file: BinaryIO, link: Link | None = None) -> None:
+        self._file, self._link, self.size = file, link, file.seek(0, os.SEEK_END)
         found = self._sealed_at(len(PREAMBLE), 0, 1)
         if found is None:
             raise DmvcError("the stream is cut short or damaged: its header's checksum does not match")
@@ -192,12 +193,14 @@ class ClipReader:
         ahead = next(records, None)
         for first in range(0, header.count, header.gop):
             length = min(header.gop, header.count - first)
-            last, found = first + length == header.count, {}
+            last, found, remotes = first + length == header.count, {}, {}
             for group in header.groups(length, last):
                 if ahead is not None and ahead[0] == number:
                     found[group.frames], ahead = ahead[1], next(records, None)
+                    if self._link is not None:
+                        remotes[group.frames] = Remote(self._link, number)
                 number += 1
-            yield StoredGop(first, length, last, found)
+            yield StoredGop(first, length, last, found, remotes)
             if ahead is None:
                 return
         raise damaged("it has records after its last frame")
@@ -219,15 +222,11 @@ class ClipReader:
 
     def _sealed_at(self, position: int, skip: int, numbers: int) -> tuple[list[int], bytes, int] | None:
         """The numbers, of which the last is a length; the content; and where they end. None unless all is intact."""
-        head, values = self._read(position, skip + numbers * _LONGEST_NUMBER), [0]
-        for used, byte in enumerate(head[skip:], start=skip + 1):
-            values[-1] = values[-1] << 7 | byte & 127
-            if byte < 128 and len(values) == numbers:
-                end = position + used + values[-1] + CHECKSUM_BYTES
-                data = self._read(position, end - position) if end <= self.size else b""
-                return (values, data[used:-CHECKSUM_BYTES], end) if data and is_intact(data) else None
-            values += [0] * (byte < 128)
-        return None
+        values, used = from_varints(self._read(position + skip, numbers * LONGEST_VARINT), numbers)
+        if len(values) < numbers or (end := position + skip + used + values[-1] + CHECKSUM_BYTES) > self.size:
+            return None
+        data = self._read(position, end - position)
+        return (values, data[skip + used : -CHECKSUM_BYTES], end) if is_intact(data) else None
 
     def _read(self, position: int, count: int) -> bytes:
         self._file.seek(position)
@@ -256,9 +255,3 @@ def _read_header(reader: BitReader) -> ClipHeader:
     playback = Playback(frame_rate, codes[0], codes[1], codes[2], codes[3], pixel_aspect)
     frame = replace(frame, index_check=0)
     return ClipHeader(frame, count, gop, playback, name, key_qp, parameter_sets, receipt)
-
-
-def _number(value: int) -> bytes:
-    """Seven bits to a byte, the highest first. Every byte but the last has its top bit set."""
-    parts = [value >> shift & 127 for shift in range(0, max(1, value.bit_length()), 7)]
-    return bytes([*(part | 128 for part in parts[:0:-1]), parts[0]])

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -13,9 +13,10 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.bits import BitReader, BitWriter, OutOfBitsError
 from dmvc_torch.formats.files import read_file
 from dmvc_torch.formats.limits import MOST_ATOMS, RESOLUTIONS, require_size
+from dmvc_torch.formats.remote import Remote
 
 MAGIC = b"DMVC"
-VERSION, CLIP_VERSION = 1, 2
+VERSION, CLIP_VERSION, BUDGET_VERSION = 1, 2, 3
 # A name's place in these lists is its number in the stream: only ever append.
 CODECS = ("em", "progressive", "geometric", "multiterminal", "joint")
 MODELS = (
@@ -30,6 +31,7 @@ MODELS = (
 )
 
 DEFAULT_CODEC, DEFAULT_QUALITY, DEFAULT_GOP = "progressive", 50, 8
+DEFAULT_MARGIN = 0.2
 GEOMETRIC, DEFAULT_RESOLUTION = "geometric", 128
 MULTITERMINAL, JOINT = "multiterminal", "joint"
 FULL_CRC_BITS = 32
@@ -106,12 +108,18 @@ class Stream:
     atoms: AtomSection | None = None
     outline: bytes = b""  # what the multiterminal codec sends unasked
     tree: TreeSection | None = None
+    budgeted: bool = False  # its words were cut without asking a decoder
+    remote: Remote | None = None  # of a buffer whose words are empty, since the camera holds their bits
+
+    @property
+    def version(self) -> int:
+        return BUDGET_VERSION if self.budgeted else VERSION
 
     @property
     def form(self) -> str:
         if self.tree is not None or (self.atoms is not None and self.atoms.independent):
             return "complete"
-        return "buffer" if self.receipt is None else "received"
+        return "budgeted" if self.budgeted else "buffer" if self.receipt is None else "received"
 
     @property
     def crc_bits(self) -> int:
@@ -132,7 +140,7 @@ def pack(stream: Stream) -> bytes:
         out.unsigned(stream.tree.overlap, 1)
         out.unsigned(stream.tree.reference, FINGERPRINT_BITS)
         out.block(stream.tree.coded, 10)
-    return sealed(MAGIC + bytes([VERSION]) + out.to_bytes())
+    return sealed(MAGIC + bytes([stream.version]) + out.to_bytes())
 
 
 def sealed(data: bytes) -> bytes:
@@ -152,17 +160,20 @@ def unpack(data: bytes) -> Stream:
         raise DmvcError("this is not a dmvc stream")
     if len(data) <= _PREAMBLE + CHECKSUM_BYTES:
         raise DmvcError("the stream is cut short")
-    if (version := data[len(MAGIC)]) > CLIP_VERSION:
-        raise DmvcError(f"the stream has format version {version}, newer than the {CLIP_VERSION} of this dmvc-torch")
+    if (version := data[len(MAGIC)]) > BUDGET_VERSION:
+        raise DmvcError(f"the stream has format version {version}, newer than the {BUDGET_VERSION} of this dmvc-torch")
     if version == CLIP_VERSION:
-        raise DmvcError("the stream holds a clip, which must come from a file; in Python, use decode_clip")
+        raise DmvcError("the stream holds a clip, not a picture; in Python, use decode_clip")
     body = data[_PREAMBLE:-CHECKSUM_BYTES]
     if not is_intact(data):
         cut = _ends_early(BitReader(body))
         raise DmvcError(f"the stream is {'cut short or ' * cut}damaged: its checksum does not match")
     if version < 1:
         raise damaged("it has no valid version")
-    return parse(body, _read_body)
+    stream = parse(body, _read_body)
+    if version == BUDGET_VERSION and (stream.form != "buffer" or stream.atoms is not None):
+        raise damaged("its version is that of a budget, and its content is not")
+    return replace(stream, budgeted=version == BUDGET_VERSION)
 
 
 def parse(data: bytes, fields: Callable[[BitReader], Parsed]) -> Parsed:

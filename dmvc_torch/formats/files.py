@@ -1,6 +1,8 @@
 """Reading files, and writing several so that all appear whole or none does."""
 
 import codecs
+import csv
+import io
 import os
 import re
 import secrets
@@ -34,6 +36,20 @@ def read_text(path: Path) -> str:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
         return data.decode("cp1252", errors="replace")  # Excel's plain CSV in western languages
+
+
+def delimiter_of(text: str, marks: int) -> str:
+    """Of a table: a tab or a semicolon if a line has so many marks of that, and else a comma."""
+    return next((mark for mark in "\t;" if any(line.count(mark) >= marks for line in text.splitlines())), ",")
+
+
+def rows_of(text: str, delimiter: str, path: Path) -> list[tuple[int, list[str]]]:
+    """A table's rows that are not empty, with their line numbers."""
+    reader = csv.reader(io.StringIO(text.rstrip("\x1a"), newline=None), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
+    except csv.Error as error:
+        raise DmvcError(f"{path} is not a table: {error}") from None
 
 
 def require_writable(outputs: Iterable[Path], inputs: Iterable[Path] = (), folders: Collection[Path] = ()) -> None:

@@ -1,7 +1,5 @@
 """Poses as people type them: X,Y,Z[,YAW,PITCH,ROLL] in metres and degrees, and tables of them."""
 
-import csv
-import io
 import json
 import math
 import re
@@ -10,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.files import read_text
+from dmvc_torch.formats.files import delimiter_of, read_text, rows_of
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".json")
 POSE_FORM = "X,Y,Z or X,Y,Z,YAW,PITCH,ROLL"
@@ -55,13 +53,7 @@ _Record = Sequence[tuple[str, object]]  # column and cell
 
 
 def _csv_records(text: str, path: Path) -> Iterator[tuple[str, _Record]]:
-    lines = io.StringIO(text.rstrip("\x1a"), newline=None).readlines()
-    delimiter = next((mark for mark in "\t;" if any(line.count(mark) >= len(_POSITION) for line in lines)), ",")
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
-    except csv.Error as error:
-        raise DmvcError(f"{path} is not a table: {error}") from None
+    rows = rows_of(text, delimiter := delimiter_of(text, len(_POSITION)), path)
     # The header is the last row before the numbers, below any title. numpy writes it as a comment.
     first = next(
         (n for n, (_, row) in enumerate(rows) if any(_number(cell) is not None for cell in row[1:])), len(rows)

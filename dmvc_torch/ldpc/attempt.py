@@ -1,17 +1,21 @@
-"""One run of belief propagation on one word, whose parity and side information may grow while it runs."""
+"""One try at one word, whose parity and side information may grow while it runs. `rounds` does its arithmetic."""
 
 import math
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dmvc_torch.ldpc.code import LDPCA
 from dmvc_torch.ldpc.feedback import Bits, Reply, crc
-from dmvc_torch.ldpc.focus import Focus
+from dmvc_torch.ldpc.focus import Member, Rate, error_probability
+from dmvc_torch.ldpc.graph import join
 
 # Takes what the checks say of the word's bits, as LLRs [n], or None to start afresh; returns LLRs [n] for the bits.
+# If its class has a method `together(several, from_checks)`, that answers for several words at once.
 SideInformation = Callable[[Tensor | None], Tensor]
 
 _STRONGEST_LLR = 20.0  # two checks can still overturn a bit that the side information has wrong
@@ -36,36 +40,58 @@ class Effort:
     quiet: float = 0.7  # with so much of its doubt left, the core has no news for the sure bits or the side information
 
 
-class Attempt:
-    """The state of the decoder of one word."""
+@dataclass(frozen=True)
+class Round:
+    """What an attempt asks to have computed. The answer is the hard decisions, or None if there was no news."""
 
-    _focus: Focus | None  # made by the first run after a start
-    _generator: torch.Generator | None
+    attempt: "Attempt"
+    rate: Rate
+    iterations: int
+    effort: Effort
+
+
+class Attempt:
+    """The state of the decoder of one word. Its LLRs are multiplied by gain. member: that of an earlier attempt."""
+
+    llr: Tensor  # from the side information, [n]
+    belief: Tensor
+    changed: bool  # those two, since the last round
+    sure: float | None  # set by the first run after a start
+    _first_core_doubt: float | None  # set by the first round
     _doubt: float  # the expected number of wrong bits
 
-    def __init__(self, code: LDPCA, side_information: SideInformation, crc_bits: int) -> None:
-        self._code, self._side_information, self._crc_bits = code, side_information, crc_bits
-        self._plain = torch.zeros(0)
-        self._slope = _FIRST_SLOPE
-        self._renew_first()
-        self.device = self._first_llr.device
+    def __init__(
+        self, code: LDPCA, side_information: SideInformation, gain: float = 1.0, member: Member | None = None
+    ) -> None:
+        self._code, self._side_information, self._gain = code, side_information, gain
+        self._slope, self._known = _FIRST_SLOPE, False
+        first = side_information(None)
+        self.member = member or Member(code, first)
+        self._terms = first.new_zeros(3, code.length)  # the slope, 1 where a bit is not plain, and a plain bit's LLR
+        self._terms[1] = 1
+        self._renew_first(first)
 
     @property
     def doubt_left(self) -> float:
         """The expected number of wrong bits, as a share of that before any parity."""
         return max(self._doubt, 0) / self._first_doubt  # the part outside the core is a difference, and may overshoot
 
+    @property
+    def from_checks(self) -> Tensor:
+        """The beliefs without the side information."""
+        return torch.addcmul(self._terms[2], self.belief - self.llr, self._terms[1])
+
     def learn(self, plain: Bits) -> None:
         """Take the first bits of the word as known."""
         if len(plain):
-            self._plain = (1 - 2 * torch.tensor(plain).to(self._first_llr)) * _KNOWN_LLR
+            self._terms[1, : len(plain)], self._known = 0, True
+            self._terms[2, : len(plain)] = torch.from_numpy((1 - 2.0 * plain) * _KNOWN_LLR).to(self._terms)
             self._renew_first()
 
     def restart(self, generator: torch.Generator | None = None) -> None:
         """Forget all messages. With a generator, start from random ones, to take another path."""
         self._side_information(None)
-        self._start()
-        self._generator = generator
+        self._start(generator)
 
     def temper(self, m: int) -> None:
         """Trust the side information no more than is plausible for a word that needs m parity bits."""
@@ -73,69 +99,80 @@ class Attempt:
             self._slope *= _SLOPE_FACTOR
             self._renew_first()
 
-    def run(self, reply: Reply, m: int, effort: Effort) -> Tensor | None:
-        """Go on with the first m parity bits. Returns the word, uint8 [n], if it has the syndrome and the CRC."""
-        code = self._code
+    def run(self, reply: Reply, m: int, crc_bits: int, effort: Effort) -> Generator[Round, Bits | None, Bits | None]:
+        """Go on with the first m parity bits. Returns the word if it has the syndrome and the CRC."""
+        sent = reply.parity[:m]
+
+        def fits(word: Bits) -> bool:
+            if crc(word, crc_bits) != reply.crc:
+                return False
+            return not m or np.array_equal(self._code._sparse.encode(word.view(np.bool_)[None])[0, :m], sent)
+
         if m == 0:
-            return self._with_crc(self._first_llr, reply.crc)
-        focus = self._focus or self._make_focus(effort.sure)
-        merged, sent = code._merged(m, self.device), torch.tensor(reply.parity[:m], device=self.device)
-        parity = 1 - 2 * code.syndrome(sent).to(self._first_llr.dtype)
+            return first if fits(first := (self._first_llr < 0).byte().cpu().numpy()) else None
+        self.sure, rate = self.sure or effort.sure, Rate.of(self.member, sent)
         lowest, idle = self._doubt, 0
         while idle < effort.patience:
             iterations = effort.iterations // 2 if self.doubt_left > _FAR_ABOVE else effort.iterations
-            core_doubt = _doubt(focus.iterate(merged, parity, iterations, effort.damping))
-            if not effort.quiet * self._first_core_doubt < core_doubt < self._first_core_doubt:
-                from_checks = code._from_graph(focus.from_checks())
-                llr = self._prior(from_checks)
-                belief = llr + from_checks
-                word = self._with_crc(belief, reply.crc)
-                if word is not None and torch.equal(code.encode(word[None])[0, :m], sent):
-                    return word
-                focus.renew(code._to_graph(llr), code._to_graph(belief))
-                self._held_doubt = _doubt(belief) - core_doubt
-            self._doubt = core_doubt + self._held_doubt
+            if (word := (yield Round(self, rate, iterations, effort))) is not None and fits(word):
+                return word
             if lowest > _NO_DOUBT and self._doubt < lowest * (1 - effort.gain):
                 lowest, idle = self._doubt, 0
             else:
                 idle += 1
         return None
 
-    def _make_focus(self, sure: float) -> Focus:
-        code = self._code
-        self._focus = Focus(code._graph(code.length, self.device), code._to_graph(self._first_llr), sure)
-        if self._generator is not None:
-            self._focus.shake(self._generator)
-        self._first_core_doubt = _doubt(self._focus.llr)
-        self._held_doubt = self._doubt - self._first_core_doubt
-        return self._focus
+    def take_iterations(self, core_doubt: float, first_core_doubt: float, effort: Effort) -> bool:
+        """Takes the doubt in the core, with and without the checks. Returns whether the core has news."""
+        if self._first_core_doubt is None:
+            self._first_core_doubt, self._held_doubt = first_core_doubt, self._doubt - first_core_doubt
+        self._core_doubt, self._doubt, self.changed = core_doubt, core_doubt + self._held_doubt, False
+        return not effort.quiet * self._first_core_doubt < core_doubt < self._first_core_doubt
 
-    def _renew_first(self) -> None:
-        self._first_llr = self._prior(None)
-        if len(self._plain):
-            self._first_llr = self._prior(torch.zeros_like(self._first_llr))
-        error = self._first_llr.abs().neg_().sigmoid_()
+    def take_exchange(self, llr: Tensor, belief: Tensor, doubt: float) -> None:
+        self.llr, self.belief, self.changed = llr, belief, True
+        self._doubt, self._held_doubt = doubt, doubt - self._core_doubt
+
+    def _renew_first(self, first: Tensor | None = None) -> None:
+        self._terms[0] = self._slope
+        first = self._side_information(None) if first is None else first
+        self._first_llr = (
+            exchange([self], torch.zeros_like(first)) if self._known else _tempered(self._gain * first, self._terms)
+        )
+        error = error_probability(self._first_llr)
         self.bit_entropy = -(error * error.log2() + (1 - error) * (1 - error).log2())  # before any parity, [n]
-        self.entropy = float(self.bit_entropy.sum())
+        self.entropy, doubt = torch.stack([self.bit_entropy.sum(), error.sum()]).tolist()
+        self._first_doubt = doubt + 1e-30
         self._start()
 
-    def _start(self) -> None:
-        self._focus = self._generator = None
-        self._first_doubt = self._doubt = _doubt(self._first_llr) + 1e-30
-
-    def _prior(self, from_checks: Tensor | None) -> Tensor:
-        """The side information's LLRs, with the plain bits in their place."""
-        known = len(self._plain)
-        if known and from_checks is not None:
-            from_checks = torch.cat([self._plain, from_checks[known:]])
-        llr = self._side_information(from_checks).nan_to_num(0).clamp_(-_STRONGEST_LLR, _STRONGEST_LLR)
-        llr = llr.clamp(-_KNEE, _KNEE).lerp_(llr, self._slope)
-        return torch.cat([self._plain, llr[known:]]) if known else llr
-
-    def _with_crc(self, belief: Tensor, expected: int) -> Tensor | None:
-        word = (belief < 0).byte()
-        return word if crc(word.cpu().numpy(), self._crc_bits) == expected else None
+    def _start(self, generator: torch.Generator | None = None) -> None:
+        self.member.forget(generator)
+        self.llr, self.belief, self.changed = self._first_llr, self._first_llr, True
+        self.sure = self._first_core_doubt = None
+        self._doubt = self._first_doubt
 
 
-def _doubt(belief: Tensor) -> float:
-    return float(belief.abs().neg_().sigmoid_().sum())
+def exchange(attempts: Sequence[Attempt], from_checks: Tensor) -> Tensor:
+    """What the side information answers to the checks. Both are LLRs of one word after the other."""
+    terms = join([attempt._terms for attempt in attempts], 1)
+    said = torch.addcmul(terms[2], from_checks, terms[1]).split([attempt.member.length for attempt in attempts])
+    kinds = defaultdict(list)
+    answers: dict[int, Tensor] = {}
+    for place, attempt in enumerate(attempts):
+        kinds[getattr(type(attempt._side_information), "together", _in_turn)].append(place)
+    for together, places in kinds.items():
+        found = together([attempts[place]._side_information for place in places], [said[place] for place in places])
+        answers.update(zip(places, found, strict=True))
+    scaled = [answers[n] if each._gain == 1 else answers[n] * each._gain for n, each in enumerate(attempts)]
+    return _tempered(join(scaled), terms)
+
+
+def _in_turn(several: Sequence[SideInformation], from_checks: Sequence[Tensor]) -> list[Tensor]:
+    return [each(said) for each, said in zip(several, from_checks, strict=True)]
+
+
+def _tempered(llr: Tensor, terms: Tensor) -> Tensor:
+    """With the plain bits in their place."""
+    slope, unknown, plain = terms
+    llr = llr.nan_to_num(0).clamp_(-_STRONGEST_LLR, _STRONGEST_LLR)
+    return torch.addcmul(plain, llr.clamp(-_KNEE, _KNEE).lerp_(llr, slope), unknown)

@@ -39,7 +39,10 @@ class Reply:
 
 
 class ParitySource(Protocol):
-    """Where parity comes from: a camera's buffer, a stored received stream, or a link."""
+    """Where parity comes from: a camera's buffer, a stored received stream, or a link.
+
+    One whose `remote` is true gets fewer and larger requests.
+    """
 
     crc_bits: int  # how many low bits of each CRC arrive
     live: bool  # False for a recording, which answers every request with all that it holds

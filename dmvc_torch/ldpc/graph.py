@@ -1,7 +1,9 @@
 """A Tanner graph, laid out for tensor operations."""
 
+import itertools
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,7 +32,7 @@ class Graph:
 
     def sum_by_bit(self, values: Tensor) -> Tensor:
         """[edges, ...] to [bits, ...]."""
-        return _join([table.sum(0) for table in self.split_edges(values)])
+        return join([table.sum(0) for table in self.split_edges(values)])
 
     def to_edges(self, values: Tensor) -> Tensor:
         """[bits, ...] to [edges, ...], a new tensor with each bit's value on its edges."""
@@ -48,23 +50,26 @@ class Graph:
 
     def restrict(self, keep: Tensor) -> tuple["Graph", Tensor, Tensor]:
         """The graph of the bits where `keep` is true, with the indices of its bits and edges in this graph."""
-        groups, bits, edges = [], [], []
-        first_bit = first_edge = 0
-        for (degree, count), part in zip(self.groups, self.split_bits(keep), strict=True):
-            chosen = _places(part)
-            rows = torch.arange(first_edge, first_edge + degree * count, count, device=keep.device)
+        bits, counts = _places(keep, tuple(itertools.accumulate(count for _, count in self.groups)))
+        groups, edges, start = [], [], 0  # the first edge of a degree, less its first bit
+        for (degree, count), chosen in zip(self.groups, bits.split(counts), strict=True):
+            rows = torch.arange(start, start + degree * count, count, device=keep.device)
             groups.append((degree, len(chosen)))
-            bits.append(chosen + first_bit)
             edges.append((rows[:, None] + chosen).flatten())
-            first_bit, first_edge = first_bit + count, first_edge + degree * count
-        kept_edges = _join(edges)
-        return Graph(tuple(groups), self.check.index_select(0, kept_edges)), _join(bits), kept_edges
+            start += (degree - 1) * count
+        kept_edges = join(edges)
+        return Graph(tuple(groups), self.check.index_select(0, kept_edges)), bits, kept_edges
 
 
-def _places(mask: Tensor) -> Tensor:
-    """Where a mask [n] is true. On a CPU numpy finds that several times faster."""
-    return torch.from_numpy(mask.numpy().nonzero()[0]) if mask.device.type == "cpu" else mask.nonzero()[:, 0]
+def _places(mask: Tensor, ends: tuple[int, ...]) -> tuple[Tensor, list[int]]:
+    """Where a mask [n] is true, and how often between the ends. On a CPU numpy finds that several times faster."""
+    if mask.device.type == "cpu":
+        found = mask.numpy().nonzero()[0]
+        return torch.from_numpy(found), np.diff(found.searchsorted(ends), prepend=0).tolist()
+    counts = torch.stack([part.sum() for part in mask.tensor_split(ends[:-1])]).tolist()
+    return mask.nonzero()[:, 0], counts
 
 
-def _join(parts: list[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+def join(parts: list[Tensor], dim: int = 0) -> Tensor:
+    """`torch.cat`, without a copy of a single part."""
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)

@@ -52,7 +52,7 @@ class StereoTiles:
             references = [augment.compress(each, quality, chance) for each in references]
         layout = Layout(SCHEME, target.shape[2], target.shape[1], chance.happens(_COLOUR), quality)
         planes = [to_planes(each.float())[: len(layout.quantisers)] for each in (target, *references)]
-        found = list(examples(layout, planes[0], partial(ViewPredictor, planes[1:], tile), tile))
+        found = list(examples(layout, planes[0], partial(ViewPredictor, [planes[1:]], tile), tile))
         return [Tile.of(found, _STAGE_ODDS)]
 
     def _views(self, chance: Chance) -> tuple[Tensor, Region]:

@@ -1,6 +1,6 @@
 """How a real camera differs from an ideal one: tone curve, white balance, shading, and offset across the baseline."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from dmvc_torch.sideinfo.decoded import Decoded
 from dmvc_torch.transform.colour import MID_GREY
+from dmvc_torch.transform.constants import constant
 from dmvc_torch.transform.dct import BLOCK, dct
 
 _FIELD_TERMS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))  # powers of x and y, each -1..1 over the tile
@@ -24,7 +25,11 @@ _REDUNDANCY = 6.0  # neighbouring residuals are far from independent: this many 
 class Alignment:
     """Corrections to one reference's luma over one tile. All zeros leave it as it is."""
 
-    parameters: Tensor = field(default_factory=lambda: torch.zeros(sum(_PARTS)))
+    parameters: Tensor
+
+    @classmethod
+    def none(cls, like: Tensor) -> "Alignment":
+        return cls(like.new_zeros(sum(_PARTS)))
 
     def offset(self, x: Tensor, y: Tensor) -> Tensor:
         """The shift across the baseline in pixels, [len(y), len(x)], at places that run from -1 to 1 over the tile."""
@@ -44,7 +49,8 @@ class Alignment:
         tone, _, shading, _ = self.parameters.split(_PARTS)
         level = luma / MID_GREY
         gain = _field(functional.pad(shading, (1, 0)), x, y)
-        return luma + tone[0] + gain + level * (tone[1] + gain + level * (tone[2] + level * tone[3]))
+        slope = (level * tone[3]).add_(tone[2]).mul_(level).add_(tone[1] + gain)
+        return (luma + tone[0]).add_(gain).add_(slope.mul_(level))
 
     def moved(self, pixels: float) -> "Alignment":
         """With a larger offset everywhere."""
@@ -60,7 +66,7 @@ class Alignment:
         """With the tone curve that gives a reference's block means the histogram of the target's."""
         target, reference = target.sort().values, reference.sort().values
         powers = torch.stack([(reference / MID_GREY) ** n for n in range(_TONE_TERMS)])
-        prior = torch.tensor(_PRIOR[:_TONE_TERMS]).to(target)
+        prior = constant(_PRIOR[:_TONE_TERMS], target, single=True)
         tone = ridge(powers, target - reference, torch.full_like(target, 1 / len(target)), prior)
         return replace(self, parameters=torch.cat([tone, self.parameters[_TONE_TERMS:]]))
 
@@ -86,7 +92,7 @@ class Alignment:
         residual = decoded.centre(slice(0, bands))[0] - prediction
         noise = _NOISE_FLOOR + _NOISE_PER_STEP * decoded.step
         weight = (trust * decoded.informative(prediction)[0] / (noise**2 + residual**2 / 2)).flatten()
-        prior = torch.tensor(_PRIOR).to(sampled)
+        prior = constant(_PRIOR, sampled, single=True)
         parameters = ridge(features, residual.flatten() + self.parameters @ features, weight / _REDUNDANCY, prior)
         change = ((parameters - self.parameters) @ features).square() @ weight / (weight.sum() + 1e-12)
         return Alignment(parameters), change.sqrt() / noise
@@ -107,7 +113,7 @@ def span(count: int, like: Tensor) -> Tensor:
 def sample(planes: Tensor, x: Tensor, y: Tensor, mode: str = "bicubic") -> Tensor:
     """Planes [channels, H, W] at pixel positions x and y, [k, h, w]. Returns [channels, k, h, w]."""
     height, width = planes.shape[-2:]
-    x, y = torch.broadcast_tensors((2 * x + 1) / width - 1, (2 * y + 1) / height - 1)
+    x, y = torch.broadcast_tensors((2 * x).add_(1).div_(width).sub_(1), (2 * y).add_(1).div_(height).sub_(1))
     # Bands of rows as the batch, because a CPU samples each batch entry on one thread.
     grid = torch.stack([x, y], dim=-1).view(2, -1, x.shape[-1], 2)
     parts = functional.grid_sample(planes.expand(2, -1, -1, -1), grid, mode, "border", align_corners=False)

@@ -5,11 +5,14 @@ A shift (x, y) says that the target's pixel at p matches the reference's at p + 
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from dmvc_torch.transform.constants import table
 from dmvc_torch.transform.dct import BANDS, BLOCK, basis
 
 _LOBES = 3  # of the Lanczos kernel that interpolates fractional shifts
@@ -58,11 +61,17 @@ class Window:
         (left, right), (top, bottom) = self.x, self.y
         return Window((left * factor, right * factor), (top * factor, bottom * factor), self.fineness * factor)
 
+    def within(self, other: "Window") -> slice:
+        """Its candidates among those of a window that holds it, along the same single axis."""
+        first = self.x[0] - other.x[0] + self.y[0] - other.y[0]
+        return slice(first, first + max(self.shape))
+
     def halved(self) -> "Window":
         """The same candidates in a plane at half the size."""
         return Window(self.x, self.y, self.fineness * 2)
 
 
+@dataclass(init=False, eq=False, repr=False)  # so that `lockstep` finds its table
 class Candidates:
     """The overcomplete DCT of a reference [channels, H, W], at every place where a window moves a region's blocks.
 
@@ -80,41 +89,65 @@ class Candidates:
         stride: int = 1,
         pixel_domain: bool = False,
     ) -> None:
-        self.window = window
-        lines, down = _blocks_along(
-            reference.mT, range(region.top, region.top + region.rows, stride), window.y, window.fineness
+        self.window, self.bands = window, bands
+        self._lines = down, across = (
+            _Line(range(region.top, region.top + region.rows, stride), window.y, window.fineness),
+            _Line(range(region.left, region.left + region.columns, stride), window.x, window.fineness),
         )
-        lines = lines.permute(0, 2, 3, 1)  # [channels, places down, 8, W]
-        patches, across = _blocks_along(
-            lines, range(region.left, region.left + region.columns, stride), window.x, window.fineness
-        )
-        pixels = patches.permute(0, 2, 4, 1, 3)  # [channels, 8, 8, places down, places across]
+        lines = down.runs(reference.mT).permute(0, 2, 3, 1)  # [channels, places down, 8, W]
+        pixels = across.runs(lines).permute(0, 2, 4, 1, 3)  # [channels, 8, 8, places down, places across]
         self._table = basis(reference, pixel_domain)[:bands] @ pixels.reshape(len(reference), BANDS, -1)
-        place = down[:, None, :, None] * patches.shape[-2] + across[None, :, None, :]
-        self._place = place.flatten(0, 1)  # [candidates, rows, columns]
 
     def coefficients(self, bands: slice, chosen: Tensor | None = None) -> Tensor:
         """[channels, bands, candidates, rows, columns], of all candidates or those in chosen [k, rows, columns]."""
-        place = self._place if chosen is None else self._place.gather(0, chosen)
-        table = self._table[:, bands]
-        rows = [row.index_select(0, place.flatten()) for row in table.flatten(0, 1)]  # faster than one gather
-        return torch.stack(rows).view(*table.shape[:2], *place.shape)
+        down, across = (table(self._table.device, torch.int64, _Line.numbers, line) for line in self._lines)
+        down = down * len(_places(self._lines[1])[0])
+        if chosen is None:
+            place = (down[:, None, :, None] + across[None, :, None, :]).flatten(0, 1)
+        else:
+            rows, columns = chosen.shape[1:]
+            y, x = chosen // len(across), chosen % len(across)
+            place = down[..., None].expand(-1, -1, columns).gather(0, y) + across[:, None].expand(-1, rows, -1).gather(
+                0, x
+            )
+        values = self._table[:, bands]
+        return values.gather(2, place.flatten().expand(*values.shape[:2], -1)).view(*values.shape[:2], *place.shape)
 
 
-def _blocks_along(values: Tensor, blocks: range, shifts: tuple[int, int], fineness: int) -> tuple[Tensor, Tensor]:
-    """Runs of 8 samples along the last dimension, [..., places, 8], and the place of each [shift, block]."""
-    starts = np.arange(shifts[0], shifts[1] + 1)[:, None] + np.array(blocks) * BLOCK * fineness
-    places, place = np.unique(starts, return_inverse=True)
-    origin, end = int(places[0]) // fineness, int(places[-1]) // fineness + BLOCK
-    phases = [
-        _interpolate(values, origin, end, phase / fineness)
-        for phase in range(fineness if (places % fineness).any() else 1)
-    ]
-    whole, phase = np.divmod(places[:, None] - origin * fineness, fineness)
-    index = torch.tensor(phase * (end - origin) + whole + np.arange(BLOCK)).to(values.device)
-    samples = torch.cat(phases, dim=-1)
-    runs = samples.gather(-1, index.flatten().expand(*samples.shape[:-1], -1)).unflatten(-1, index.shape)
-    return runs, torch.tensor(place.reshape(starts.shape), dtype=torch.int32).to(values.device)
+@dataclass(frozen=True)
+class _Line:
+    """Where shifted blocks begin along one axis, in units of 1 / fineness pixel."""
+
+    blocks: range
+    shifts: tuple[int, int]
+    fineness: int
+
+    def numbers(self) -> NDArray[np.intp]:
+        """The place of each [shift, block]."""
+        return _places(self)[1]
+
+    def runs(self, values: Tensor) -> Tensor:
+        """The 8 samples along the last dimension from each place: [..., places, 8]."""
+        phases = self.fineness if (_places(self)[0] % self.fineness).any() else 1
+        samples = torch.cat([_interpolate(values, *self._ends(), n / self.fineness) for n in range(phases)], dim=-1)
+        index = table(values.device, torch.int64, _Line._samples, self)
+        return samples.gather(-1, index.flatten().expand(*samples.shape[:-1], -1)).unflatten(-1, index.shape)
+
+    def _ends(self) -> tuple[int, int]:
+        places, _ = _places(self)
+        return int(places[0]) // self.fineness, int(places[-1]) // self.fineness + BLOCK
+
+    def _samples(self) -> NDArray[np.intp]:
+        origin, end = self._ends()
+        whole, phase = np.divmod(_places(self)[0][:, None] - origin * self.fineness, self.fineness)
+        return phase * (end - origin) + whole + np.arange(BLOCK)
+
+
+@lru_cache(maxsize=64)
+def _places(line: _Line) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    starts = np.arange(line.shifts[0], line.shifts[1] + 1)[:, None] + np.array(line.blocks) * BLOCK * line.fineness
+    places, numbers = np.unique(starts, return_inverse=True)
+    return places, numbers.reshape(starts.shape)
 
 
 def _interpolate(values: Tensor, first: int, end: int, fraction: float) -> Tensor:

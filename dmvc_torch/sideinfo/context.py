@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from dmvc_torch.transform.quantiser import lower_edge
 
 HYPOTHESES = 3
+Batch = TypeVar("Batch")
 
 
 @dataclass(frozen=True)
@@ -46,5 +48,7 @@ class Context:
         return Context(*(function(getattr(self, field.name)) for field in fields(self)))
 
 
-def concatenate(contexts: Sequence[Context]) -> Context:
-    return Context(*(torch.cat([getattr(each, field.name) for each in contexts]) for field in fields(Context)))
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    """Of dataclasses like `Context`, whose fields all begin with the batch."""
+    parts = zip(*(vars(each).values() for each in batches), strict=True)
+    return batches[0] if len(batches) == 1 else type(batches[0])(*map(torch.cat, parts))

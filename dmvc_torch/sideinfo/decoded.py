@@ -44,7 +44,7 @@ class Decoded:
 
     def _squares(self, bands: slice, candidates: Tensor) -> Tensor:
         miss = (candidates - self.centre(bands)[:, :, None]).abs_().sub_(self.slack(bands)[:, :, None]).relu_()
-        return miss.square_()
+        return miss.pow_(2)
 
     def informative(self, prediction: Tensor) -> Tensor:
         """Where the bin's centre is a fair target for a fit: not where a prediction [..., bands, rows, columns]

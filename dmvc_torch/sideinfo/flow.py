@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.sideinfo.candidates import Region
+from dmvc_torch.transform.constants import constant
 from dmvc_torch.transform.dct import BLOCK
 from dmvc_torch.transform.resampling import resize
 
@@ -32,7 +33,7 @@ def places(flow: Tensor, region: Region, size: tuple[int, ...], scale: int) -> T
         (2 * torch.arange(first * side, (first + count) * side, dtype=flow.dtype, device=flow.device) + 1) / whole - 1
         for first, count, whole in zip((region.top, region.left), (region.rows, region.columns), size, strict=True)
     )
-    unit = torch.tensor([2 / (scale * whole) for whole in size[::-1]], dtype=flow.dtype).to(flow.device)
+    unit = constant(tuple(2 / (scale * whole) for whole in size[::-1]), flow)
     grid = resize(flow * unit.view(2, 1, 1), (len(y), len(x)))
     grid[..., 0, :, :] += x
     grid[..., 1, :, :] += y[:, None]

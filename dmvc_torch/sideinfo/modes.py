@@ -17,11 +17,11 @@ class Modes:
     peak: Tensor  # [modes, rows, columns]: its candidate
 
 
-def find_modes(match: Match, count: int) -> Modes:
+def find_modes(match: Match, count: int, own: Tensor | None = None) -> Modes:
     """Each block's strongest peaks, each with the candidates within a pixel of it.
 
     A peak's flow is interpolated between the block and the neighbours that have mass at the same shifts, so it
-    follows a slanted surface and does not cross a depth edge.
+    follows a slanted surface and does not cross a depth edge. own: see `neighbour_prior`.
     """
     posterior, window = match.posterior, match.window
     _, rows, columns = posterior.shape
@@ -34,18 +34,22 @@ def find_modes(match: Match, count: int) -> Modes:
     column = (torch.arange(columns, device=device) + around[:, None]).clamp(0, columns - 1)
     neighbours = (row[:, None, :, None] * columns + column[None, :, None, :]).view(9, 1, rows, columns)
 
-    left = posterior.clone()
+    left = posterior if own is None else posterior + (own - 1)
     peaks, masses, moments = [], [], []
     for _ in range(count):
         peak = left.max(0).indices
         y, x = peak // window.shape[1] + steps[:, 0], peak % window.shape[1] + steps[:, 1]
         inside = (y >= 0) & (y < window.shape[0]) & (x >= 0) & (x < window.shape[1])
         near = torch.where(inside, y * window.shape[1] + x, peak)
-        weight = posterior.take(near * (rows * columns) + neighbours) * inside + 1e-12  # [9, near, rows, columns]
+        if own is not None:
+            inside = inside & (own.flatten()[near] > 0)
+            near = torch.where(inside, near, peak)
+        places = near * (rows * columns) + neighbours  # [9, near, rows, columns]
+        weight = posterior.flatten().index_select(0, places.flatten()).view(places.shape) * inside + 1e-12
         peaks.append(peak)
         masses.append((left.gather(0, near) * inside).sum(0))
         moments.append(torch.stack([weight.sum(1), *((weight * shifts[near, axis]).sum(1) for axis in (0, 1))]))
-        left.scatter_(0, near, 0)
+        left = left.scatter(0, near, 0)
     per_pixel = _interpolation(posterior) @ torch.stack(moments).flatten(-2)  # [modes, 3, 64, blocks]
     flow = (per_pixel[:, 1:] / per_pixel[:, :1]).view(count, -1, rows, columns)
     return Modes(functional.pixel_shuffle(flow, BLOCK), torch.stack(masses), torch.stack(peaks))

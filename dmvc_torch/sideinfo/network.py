@@ -20,6 +20,7 @@ _CONDITIONS = 2 * BANDS + 4
 _COEFFICIENT_FEATURES = 2 * _SOURCES + 7
 _COMPONENTS = 3
 _WIDTHS, _HEAD_WIDTH = (32, 64, 96), 48
+_ROWS_AT_ONCE = 4096  # of the head, so that they stay in a CPU's cache
 
 
 class LearnedPrior(nn.Module):
@@ -41,22 +42,21 @@ class LearnedPrior(nn.Module):
                 layer.weight.mul_(0.1)
 
     def forward(self, context: Context) -> LogisticMixture:
-        centre, others, hidden = self._describe(context, context.wanted)
-        output = self.mixture(hidden).to(centre.dtype).view(-1, _COMPONENTS, _SOURCES + 2)
+        centre, others, output = self._describe(context, context.wanted, self.mixture)
+        output = output.view(-1, _COMPONENTS, _SOURCES + 2)
         location = centre[:, None] + (output[..., 2:] * others[:, None]).sum(-1)
         spacing = torch.linspace(-2, 1, _COMPONENTS, device=centre.device)  # components start narrow to wide
         return LogisticMixture(output[..., 0], location, (output[..., 1] + spacing).clamp(-5, 5).exp())
 
     def restore(self, context: Context) -> Tensor:
         """Once all are known: the best guess of each coefficient inside its bin, [batch, 64, rows, columns]."""
-        centre, others, hidden = self._describe(context, None)
-        output = self.placement(hidden).to(centre.dtype)
+        centre, others, output = self._describe(context, None, self.placement)
         lower, upper = (edge.flatten() for edge in context.bins())
         location = centre + (output[:, 2:] * others).sum(-1) + output[:, 0] / 4
         return mean_in_bin(lower, upper, location, (output[:, 1] - 1.5).clamp(-5, 2).exp()).view_as(context.mean)
 
-    def _describe(self, context: Context, wanted: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """For each wanted coefficient: its prediction, the sources less that prediction, and the head's features."""
+    def _describe(self, context: Context, wanted: Tensor | None, last: nn.Module) -> tuple[Tensor, Tensor, Tensor]:
+        """For each wanted coefficient: its prediction, the sources less that, and the last layer's output."""
         lower, upper = context.bins()
         predictions = torch.cat([context.mean[:, None], context.hypotheses], dim=1)
         # A bin says little about a prediction that lies well inside it.
@@ -107,11 +107,12 @@ class LearnedPrior(nn.Module):
         count = rows * columns
         block, band = place // (BANDS * count) * count + place % count, place // count % BANDS
         per_block = self.per_block(features).permute(0, 2, 3, 1).reshape(batch * count, -1)
-        hidden = self.first(inputs)
-        hidden = (
-            hidden + per_block.index_select(0, block) + self.band.weight.to(hidden.dtype).index_select(0, band)
-        ).relu()
-        return middle, others, hidden + self.hidden(hidden).relu()
+        outputs, size = [], _ROWS_AT_ONCE if inputs.device.type == "cpu" else len(inputs)
+        for own, its_block, its_band in zip(*(each.split(size) for each in (inputs, block, band)), strict=True):
+            hidden = self.first(own).add_(per_block.index_select(0, its_block))
+            hidden = hidden.add_(self.band.weight.to(hidden.dtype).index_select(0, its_band)).relu_()
+            outputs.append(last(hidden + self.hidden(hidden).relu_()))
+        return middle, others, torch.cat(outputs).to(middle.dtype)
 
 
 def _block_features(context: Context, misses: Tensor, decoded: Tensor, unit: Tensor) -> Tensor:
@@ -144,8 +145,8 @@ def _smooth(dc: Tensor) -> Tensor:
 
 def soft_limit(values: Tensor) -> Tensor:
     """Linear near 0, and like a square root beyond a few units."""
-    return values * (1 + values.abs() / 2).rsqrt()
+    return values * values.abs().mul_(0.5).add_(1).rsqrt_()
 
 
 def log_size(size: Tensor) -> Tensor:
-    return (8 * size + 1).log() / 2
+    return (8 * size).add_(1).log_().mul_(0.5)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmvc_torch.transform.constants import constant
 from dmvc_torch.transform.dct import BLOCK, dct, inverse_dct
 
 
@@ -14,7 +15,7 @@ def shrink(planes: Tensor, thresholds: tuple[float, ...]) -> Tensor:
     """
     height, width = planes.shape[1:]
     padded = functional.pad(planes, (BLOCK,) * 4, "replicate")[:, None]
-    threshold = torch.tensor(thresholds, dtype=planes.dtype).to(planes.device).view(-1, 1, 1, 1)
+    threshold = constant(thresholds, planes).view(-1, 1, 1, 1)
     total = padded.new_zeros(len(planes), len(thresholds), *padded.shape[2:])
     weights = torch.zeros_like(total)
     for top in range(BLOCK):

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.sideinfo.flow import CELL
+from dmvc_torch.transform.constants import constant
 from dmvc_torch.transform.resampling import pool
 
 # Found by a coordinate search on rendered clips, for the error of the next stage's prediction.
@@ -42,12 +43,12 @@ def relax(flows: Tensor, own: Quadratic, mutual: Quadratic) -> Tensor:
 
     own: the cost of each flow, [frames, 2, ...]. mutual: that of the later one less the earlier, [frames, 1, ...].
     """
-    sign = torch.tensor([-1.0, 1.0]).to(flows).view(2, 1, 1, 1)
+    sign = constant((-1.0, 1.0), flows).view(2, 1, 1, 1)
 
     def with_sum(values: Tensor) -> Tensor:
         return torch.cat([values, values[:, :1] + values[:, 1:]], 1)
 
-    stiffness = torch.tensor([_STIFFNESS, _STIFFNESS, _JOINT_STIFFNESS]).to(flows).view(3, 1, 1, 1)
+    stiffness = constant((_STIFFNESS, _STIFFNESS, _JOINT_STIFFNESS), flows, single=True).view(3, 1, 1, 1)
     down, across = (
         stiffness * (1 + with_sum(flows).diff(dim=dim).square().sum(2, keepdim=True) / _EDGE**2).rsqrt()
         for dim in (-2, -1)

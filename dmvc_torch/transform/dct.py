@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from dmvc_torch.transform.constants import table
+
 BLOCK = 8
 BANDS = BLOCK * BLOCK
 # For each band, its place in the row-major 8x8 table of (vertical, horizontal) frequencies.
@@ -25,7 +27,6 @@ def bands_of_diagonals(first: int, last: int) -> slice:
     return slice(sum(s < first for s in sums), sum(s <= last for s in sums))
 
 
-@cache
 def _basis(pixel_domain: bool) -> NDArray[np.float64]:
     if pixel_domain:
         dither = np.zeros((1, 1))
@@ -39,7 +40,7 @@ def _basis(pixel_domain: bool) -> NDArray[np.float64]:
 
 def basis(like: Tensor, pixel_domain: bool = False) -> Tensor:
     """[bands, pixels], with the device and dtype of `like`."""
-    return torch.tensor(_basis(pixel_domain), dtype=like.dtype, device="cpu").to(like.device)
+    return table(like.device, like.dtype, _basis, pixel_domain)
 
 
 def blocks_along(pixels: int) -> int:

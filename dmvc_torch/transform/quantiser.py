@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from dmvc_torch.transform.constants import constant
 from dmvc_torch.transform.dct import BAND_ORDER
 
 # ITU-T T.81, Annex K, tables K.1 and K.2.
@@ -78,4 +78,4 @@ def flat_step(quality: int) -> float:
 
 
 def _per_band(values: tuple[float, ...], like: Tensor) -> Tensor:
-    return torch.from_numpy(np.array(values).reshape(-1, 1, 1)).to(like)
+    return constant(values, like).view(-1, 1, 1)

@@ -15,7 +15,7 @@ from PIL import Image
 from scenery import psnr, seeded, texture, views
 
 import dmvc_torch
-from dmvc_torch import DmvcError, DmvcNotice, decode, encode
+from dmvc_torch import DmvcError, DmvcNotice, decode, decode_batch, encode
 from dmvc_torch.codecs.api import BLOCK_CODECS
 from dmvc_torch.codecs.wynerziv import decoder
 from dmvc_torch.formats.container import pack, unpack
@@ -134,7 +134,7 @@ def test_every_form_of_a_picture_gives_the_same_buffer(tmp_path):
         (lambda: encode(TARGET, "jpeg"), "unknown codec"),
         (lambda: encode(TARGET, quality=0), "quality"),
         (lambda: encode(TARGET, quality=0.5), "quality"),
-        (lambda: decode(TARGET), "pass bytes or a path"),
+        (lambda: decode(TARGET), "pass bytes, a path"),
         (lambda: decode(coded("em")[0], [LEFT[:, 1:]]), "size 96x63, not the coded 96x64"),
         (lambda: decode(coded("em")[0], device="cuda:99"), "device cuda:99 is not available"),
         (lambda: decode(coded("em")[1].received, [LEFT]), "received with 2 reference"),
@@ -149,15 +149,16 @@ def test_bad_arguments_are_named(call, cause):
 @each_codec
 def test_a_wrong_word_that_passes_its_short_crc_is_caught_and_decoded_again(codec, monkeypatch):
     buffer, result = coded(codec)
-    recover = decoder.recover
+    recover = decoder.recover_each
 
-    def fooled(words, source, **options):
-        found = recover(words, source, **options)
-        if 4 in found and source.crc_bits < 32:
-            found[4][0] ^= 1
+    def fooled(words, **options):
+        found = recover(words, **options)
+        for (source, number, _), bits in zip(words, found, strict=True):
+            bits[0] ^= number == 4 and source.crc_bits < 32
         return found
 
-    monkeypatch.setattr(decoder, "recover", fooled)
+    monkeypatch.setattr(decoder, "recover_each", fooled)
+    assert all(unpack(each.received).crc_bits == 32 for each in decode_batch([buffer] * 2, [[LEFT, RIGHT]] * 2))
     again = decode(buffer, [LEFT, RIGHT])
     assert unpack(again.received).crc_bits == 32
     assert torch.equal(again.image, result.image)

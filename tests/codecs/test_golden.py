@@ -18,21 +18,27 @@ from dmvc_torch.formats.container import CODECS, read_stream
 from dmvc_torch.formats.pictures import read_picture
 
 GOLDEN = Path(__file__).parents[1] / "golden"
-STREAMS = sorted(path.name for path in GOLDEN.glob("1-*.dmvc"))
+STREAMS = sorted(path.name for path in GOLDEN.glob("[13]-*.dmvc"))
 CLIPS = sorted(path.name for path in GOLDEN.glob("2-*.dmvc"))
-COMPLETE = {("geometric", "complete"), ("multiterminal", "complete"), ("joint", "complete")}
+WITHOUT_FEEDBACK = {
+    ("geometric", "complete"),
+    ("multiterminal", "complete"),
+    ("joint", "complete"),
+    ("progressive", "budgeted"),
+}
 POSE = "0.006,-0.014,0.104"
 
 
 def test_every_codec_has_both_forms():
     forms = {(name.split("-")[1], name.split(".")[1]) for name in STREAMS + CLIPS}
     assert (
-        forms == {(codec, form) for codec in CODECS if codec != "joint" for form in ("buffer", "received")} | COMPLETE
+        forms
+        == {(codec, form) for codec in CODECS if codec != "joint" for form in ("buffer", "received")} | WITHOUT_FEEDBACK
     )
 
 
 @pytest.mark.parametrize("name", STREAMS)
-def test_a_stored_stream_decodes_to_its_picture(name):
+def test_a_stored_stream_decodes_to_its_picture(name, device):
     stream = read_stream(GOLDEN / name)[0]
     views = ["panorama-reference.png"] * (stream.form != "complete") if stream.atoms else ["left.png", "right.png"]
     references = [GOLDEN / view for view in views[: len(stream.receipt.fingerprints) if stream.receipt else None]]
@@ -42,24 +48,30 @@ def test_a_stored_stream_decodes_to_its_picture(name):
         prior="laplacian" if "laplacian" in name else None,
         pose=POSE if stream.atoms and stream.form == "buffer" else None,
         dictionary="uniform" if "uniform" in name else None,
+        device=device,
     )
+    assert result.image.device == device
     expected = torch.tensor(read_picture(GOLDEN / f"{name.split('.')[0]}.png"))
-    assert torch.equal(expected, result.image) if stream.tree else psnr(expected, result.image) > 55
+    assert torch.equal(expected, result.image.cpu()) if stream.tree else psnr(expected, result.image.cpu()) > 55
 
 
 @pytest.mark.parametrize("name", [name for name in CLIPS if "multiterminal" in name])
-def test_a_stored_camera_decodes_to_its_h264_and_its_frames(name, tmp_path):
+def test_a_stored_camera_decodes_to_its_h264_and_its_frames(name, device):
     references = [GOLDEN / "left.h264"] * ("alone" not in name)
-    result = decode_clip(GOLDEN / name, references)
+    result = decode_clip(GOLDEN / name, references, device=device)
     assert result.h264 == (GOLDEN / "right.h264").read_bytes()
     assert psnr(torch.tensor(read_picture(GOLDEN / f"{name.split('.')[0]}.png")), result.frames[-1]) > 55
 
 
 @pytest.mark.parametrize("name", [name for name in CLIPS if "multiterminal" not in name])
-def test_a_stored_clip_decodes_to_its_frames(name, tmp_path):
+def test_a_stored_clip_decodes_to_its_frames(name, tmp_path, device):
     options = DecodeOptions(oracle=GOLDEN / "clip.y4m" if "oracle" in name else None)
     decode_clip(
-        GOLDEN / name, [GOLDEN / "camera.y4m"] * ("camera" in name), options=options, output=tmp_path / "out.y4m"
+        GOLDEN / name,
+        [GOLDEN / "camera.y4m"] * ("camera" in name),
+        options=options,
+        device=device,
+        output=tmp_path / "out.y4m",
     )
     found, expected = (
         torch.tensor([*path.read_bytes()]) for path in (tmp_path / "out.y4m", GOLDEN / f"{name.split('.')[0]}.y4m")

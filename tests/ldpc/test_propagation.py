@@ -1,10 +1,12 @@
 import itertools
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from scenery import seeded
 
-from dmvc_torch.ldpc.focus import Focus
+from dmvc_torch.ldpc.focus import Focus, Rate
 from dmvc_torch.ldpc.graph import Graph
 from dmvc_torch.ldpc.propagation import update_bits, update_checks
 
@@ -22,6 +24,11 @@ def enumerated_marginals():
     return weight @ words.double() / weight.sum()
 
 
+def tree_member():
+    bits, messages = TREE.split_bits(torch.arange(8)), TREE.split_edges(LLR.new_zeros(11))
+    return SimpleNamespace(length=8, bits=bits, checks=TREE.split_edges(TREE.check), messages=messages)
+
+
 def test_beliefs_on_a_tree_equal_the_enumerated_marginals():
     to_bits = torch.zeros(11, dtype=torch.float64)
     for _ in range(5):
@@ -32,9 +39,13 @@ def test_beliefs_on_a_tree_equal_the_enumerated_marginals():
 
 @pytest.mark.parametrize(("sure", "tolerance"), [(1000.0, 1e-8), (2.5, 0.04)])
 def test_holding_sure_bits_keeps_the_marginals(sure, tolerance):
-    focus = Focus(TREE, LLR, sure)
+    """Two copies of the tree side by side, of which the second takes fewer iterations."""
+    focus, llr = Focus([tree_member(), tree_member()]), LLR.repeat(2)
+    focus.set_rates([Rate(np.array([0, 1, 2, 7]), SYNDROME.numpy())] * 2)
+    belief = llr
     for _ in range(8):
-        focus.iterate(torch.arange(4), 1 - 2 * SYNDROME.double(), iterations=3, damping=0)
-        focus.renew(LLR, belief := LLR + focus.from_checks())
-    assert (len(focus.llr) < 8) == (sure < 1000)
-    torch.testing.assert_close((-belief).sigmoid(), enumerated_marginals(), atol=tolerance, rtol=0)
+        focus.renew(llr, belief, [sure, sure])
+        focus.iterate([3, 2], damping=0)
+        belief = llr + focus.from_checks()
+    assert (len(focus._bits) < 16) == (sure < 1000)
+    torch.testing.assert_close((-belief).sigmoid(), enumerated_marginals().repeat(2), atol=tolerance, rtol=0)

@@ -7,8 +7,8 @@ from scenery import seeded
 
 from dmvc_torch.ldpc import LDPCA, Camera, Word, protect, recover
 from dmvc_torch.ldpc.attempt import Attempt
+from dmvc_torch.ldpc.dialogue import UndecodableError
 from dmvc_torch.ldpc.feedback import Recording
-from dmvc_torch.ldpc.requests import UndecodableError
 
 CODE = LDPCA(3000)
 
@@ -37,7 +37,8 @@ def test_an_estimate_of_the_doubt_that_overshoots_zero_does_not_end_the_requests
     real = Attempt.run
 
     def overshooting(attempt, *arguments):
-        word, attempt._doubt = real(attempt, *arguments), -0.5
+        word = yield from real(attempt, *arguments)
+        attempt._doubt = -0.5
         return word
 
     monkeypatch.setattr(Attempt, "run", overshooting)

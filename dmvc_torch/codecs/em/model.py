@@ -9,8 +9,8 @@ from dmvc_torch.codecs.em.settings import settle
 from dmvc_torch.codecs.em.tile import TileDecoder
 from dmvc_torch.codecs.inputs import Inputs, as_reference
 from dmvc_torch.codecs.options import refuse
-from dmvc_torch.codecs.wynerziv.decoder import Model
 from dmvc_torch.codecs.wynerziv.layout import LUMA, Layout
+from dmvc_torch.codecs.wynerziv.model import Model
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.sideinfo.candidates import Candidates
 from dmvc_torch.sideinfo.posterior import normalise

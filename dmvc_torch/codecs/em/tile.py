@@ -1,5 +1,7 @@
 """The `em` decoder's knowledge of one tile, from stage to stage."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -7,8 +9,8 @@ from torch.nn import functional
 from dmvc_torch.codecs.em.iteration import Hypotheses, WordEstimator
 from dmvc_torch.codecs.em.search import Search
 from dmvc_torch.codecs.em.settings import Settings
-from dmvc_torch.codecs.wynerziv.decoder import Reconstruction
 from dmvc_torch.codecs.wynerziv.layout import CHROMA, LUMA, Layout, Stage, region_of
+from dmvc_torch.codecs.wynerziv.model import Reconstruction
 from dmvc_torch.codecs.wynerziv.words import planes_needed
 from dmvc_torch.sideinfo.candidates import Region, Window
 from dmvc_torch.sideinfo.posterior import Match, Shifts, Smoothness, initial_motion_prior, neighbour_prior, normalise
@@ -60,9 +62,9 @@ class TileDecoder:
         self._from_oracle = None if original is None else self._oracle_prior(tile.of_pixels(original))
         self._renew_posterior()
 
-    def side_information(self, stage: Stage, levels: int) -> WordEstimator:
+    def side_information(self, stage: Stage, levels: Sequence[int]) -> list[WordEstimator]:
         self._prepare(stage)
-        return self._estimator(stage, levels)
+        return [self._estimator(stage, *levels)]
 
     def update(self, stage: Stage, indices: Tensor) -> None:
         self._prepare(stage)

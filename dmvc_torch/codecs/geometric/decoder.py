@@ -21,8 +21,8 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.container import AtomSection, Receipt, StoredWord, Stream, damaged, pack
 from dmvc_torch.ldpc import Word, recover
 from dmvc_torch.ldpc.attempt import Effort
+from dmvc_torch.ldpc.dialogue import Pace
 from dmvc_torch.ldpc.feedback import ParitySource
-from dmvc_torch.ldpc.requests import Pace
 from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.sphere.epipolar import Pose
 

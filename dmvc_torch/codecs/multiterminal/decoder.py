@@ -28,7 +28,7 @@ from dmvc_torch.formats.avc.cavlc import signed_length
 from dmvc_torch.formats.avc.macroblocks import Withheld
 from dmvc_torch.formats.avc.outline import Outlines
 from dmvc_torch.formats.avc.syntax import SIDE, Geometry, MalformedError, Picture
-from dmvc_torch.formats.clip_container import NOTHING, ClipHeader, ClipReader, pack_group, unpack_group
+from dmvc_torch.formats.clip_container import NOTHING, ClipHeader, ClipReader, StoredGop, pack_group, unpack_group
 from dmvc_torch.formats.container import Receipt, Stream, damaged, word_bits
 from dmvc_torch.formats.damage import require_whole
 from dmvc_torch.formats.frames import Frame, with_channels
@@ -73,7 +73,7 @@ def decode_camera(stack: ExitStack, reader: ClipReader, job: CameraJob) -> ClipR
     decoder = _Decoder(header, receipt, rig, job.device, enhance=outputs.show is not None)
     for number, gop in enumerate(reader.gops()):
         try:
-            record, coded, frame, key = decoder.decode(gop.records[KEY.frames], next(cameras[0]) if cameras else None)
+            record, coded, frame, key = decoder.decode(gop, next(cameras[0]) if cameras else None)
         except DmvcError as error:
             raise DmvcError(f"frame {number}: {error}") from None
         outputs.add_record(number, record)
@@ -93,9 +93,10 @@ class _Decoder:
         self._follows = enhance or header.variant != NOTHING
         self.requests, self.bits = 0, CameraBits()
 
-    def decode(self, record: bytes, left: Frame | None) -> tuple[bytes, bytes, Frame, bool]:
+    def decode(self, stored: StoredGop, left: Frame | None) -> tuple[bytes, bytes, Frame, bool]:
         """The next picture's received record, its H.264, its frame, and whether it is an IDR picture."""
-        stream, expected = unpack_group(record, self._header)
+        record = stored.records[KEY.frames]
+        stream, expected = unpack_group(record, self._header, stored.remotes.get(KEY.frames))
         mark = None if left is None else fingerprint(left[:1])
         if expected is not None and expected != mark:
             raise DmvcError("the left camera's frame is not the one that the stream was received with")

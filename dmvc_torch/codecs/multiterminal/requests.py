@@ -13,8 +13,9 @@ from dmvc_torch.codecs.multiterminal.priors import Priors
 from dmvc_torch.codecs.wynerziv.words import Probabilities, SymbolNodes, code_for, to_indices
 from dmvc_torch.formats.container import Stream
 from dmvc_torch.ldpc.attempt import Effort
+from dmvc_torch.ldpc.dialogue import Pace, Word
 from dmvc_torch.ldpc.feedback import ParitySource
-from dmvc_torch.ldpc.requests import Pace, Word, recover
+from dmvc_torch.ldpc.requests import recover
 from dmvc_torch.sideinfo.adaptation import Adapter, Mixture
 from dmvc_torch.sideinfo.residual_prior import IndexMixture, ResidualContext
 from dmvc_torch.sideinfo.vector_prior import VectorContext, VectorMixture

@@ -13,6 +13,7 @@ from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.context import Context
 from dmvc_torch.sideinfo.decoded import Decoded
 from dmvc_torch.sideinfo.posterior import Match, Shifts
+from dmvc_torch.transform.constants import constant
 from dmvc_torch.transform.dct import BANDS, dct, inverse_dct
 from dmvc_torch.transform.quantiser import Quantiser
 
@@ -120,7 +121,7 @@ def assemble(
     """guide: one per frame, in grey levels. Where there are two planes for each frame, they are chroma."""
     step, planes, channels = quantiser.steps[0], len(indices), len(indices) // len(guide)
     weight, miss, guide = (each.repeat_interleave(channels, 0) for each in (found.weight, found.miss, guide))
-    rounding = torch.tensor(quantiser.rounding, dtype=indices.dtype).to(indices.device)
+    rounding = constant(quantiser.rounding, indices)
     return Context(
         wanted,
         known,

@@ -41,6 +41,6 @@ def estimate_bits(
     found = (
         example
         for tile in layout.tiles
-        for example in examples(layout, target, partial(ViewPredictor, planes, tile), tile)
+        for example in examples(layout, target, partial(ViewPredictor, [planes], tile), tile)
     )
     return torch.stack([word_information(module, each) for each in found if each.context.wanted.any()]).sum()

@@ -28,19 +28,18 @@ class MotionPredictor:
     def __init__(self, around: Surroundings, tile: Region, nothing: Decoded) -> None:
         self._around, self._tile, self._decoded = around, tile, nothing
         self._tracker = Tracker(around.sides[LUMA][:, :, 0], around.position, tile, nothing)
-        each = zip(around.views, nothing.of_frames(len(around.views)), strict=True)
-        self._views = [ViewPredictor(views, tile, decoded) for views, decoded in each if views]
+        self._views = ViewPredictor(around.views, tile, nothing) if around.views[0] else None
         self._chroma: Tensor | None = None
 
     def observe(self, decoded: Decoded) -> None:
         self._decoded = decoded
         self._tracker.observe(decoded)
-        for view, own in zip(self._views, decoded.of_frames(len(decoded.lower)), strict=False):
-            view.observe(own)
+        if self._views:
+            self._views.observe(decoded)
 
     def luma(self) -> Prediction:
         decoded, prior = self._decoded, self._tracker.prior_share()
-        third = self._third(LUMA, [view.luma() for view in self._views])
+        third = self._third(LUMA, self._views.luma() if self._views else None)
         pictures = torch.cat([self._tracker.pictures, third], 1)
         hypotheses = dct(pictures)
         self._miss = correction(hypotheses[:, :, : max(1, decoded.bands)], decoded).square().sum(2)
@@ -53,8 +52,7 @@ class MotionPredictor:
     def chroma(self, decoded: Decoded, guide: Tensor) -> Prediction:
         if self._chroma is None:
             self._chroma = pad_to_blocks(follow(self._around.sides[CHROMA], self._tracker.flows, self._tile, 2))
-        each = zip(self._views, decoded.of_frames(len(guide)), guide[:, None], strict=False)
-        third = self._third(CHROMA, [view.chroma(own, its_guide) for view, own, its_guide in each])
+        third = self._third(CHROMA, self._views.chroma(decoded, guide) if self._views else None)
         pictures = torch.cat([self._chroma, third[:, None]], 1).transpose(1, 2)  # [frames, 2, hypotheses, H, W]
         per_pixel = pad_to_blocks(resize(self._share, (self._tile.rows * CELL, self._tile.columns * CELL)))
         hypotheses, mean = dct(pictures).flatten(0, 1), dct((per_pixel[:, None] * pictures).sum(2)).flatten(0, 1)
@@ -69,10 +67,10 @@ class MotionPredictor:
         """To the frame before and the frame after. A flow is no posterior, so its confidence is just its share."""
         return Shifts(pool(self._tracker.flows, BLOCK // CELL), self._share[:, :2], self._share[:, :2])
 
-    def _third(self, component: int, from_views: list[Prediction]) -> Tensor:
+    def _third(self, component: int, from_views: Prediction | None) -> Tensor:
         """[frames, channels, H, W]."""
         if from_views:
-            return inverse_dct(torch.stack([each.hypotheses[:, 0] for each in from_views]))
+            return inverse_dct(from_views.hypotheses[:, 0].unflatten(0, (-1, 1 + component)))
         region = region_of(self._tile, component)
         before, after = pad_to_blocks(region.of_pixels(self._around.sides[component])).unbind(1)
         return before.lerp(after, self._around.position.view(-1, 1, 1, 1))

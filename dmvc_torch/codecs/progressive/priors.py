@@ -74,7 +74,10 @@ def prior_hash(prior: nn.Module) -> int:
         if isinstance(value, int | float | str) and name != "training" and not name.startswith("_")
     }
     value = zlib.crc32(f"{type(prior).__name__} {settings}".encode())
-    for name, weights in sorted(prior.state_dict().items()):
-        if isinstance(weights, Tensor):
-            value = zlib.crc32(name.encode() + weights.float().cpu().numpy().astype("<f4").tobytes(), value)
+    weights = {name: each for name, each in sorted(prior.state_dict().items()) if isinstance(each, Tensor)}
+    if weights:  # in one piece, since a device is waited for each time
+        flat = [each.float().flatten() for each in weights.values()]
+        together = torch.cat([each.to(flat[0].device) for each in flat]).cpu().split([len(each) for each in flat])
+        for name, own in zip(weights, together, strict=True):
+            value = zlib.crc32(name.encode() + own.numpy().astype("<f4").tobytes(), value)
     return value

@@ -1,5 +1,8 @@
 """Predicting a tile from other views of the same moment."""
 
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -8,10 +11,14 @@ from dmvc_torch.codecs.progressive.contexts import Prediction, spread_of
 from dmvc_torch.codecs.wynerziv.layout import CHROMA
 from dmvc_torch.sideinfo.alignment import ridge
 from dmvc_torch.sideinfo.candidates import Region
-from dmvc_torch.sideinfo.context import HYPOTHESES
+from dmvc_torch.sideinfo.context import HYPOTHESES, concatenate
 from dmvc_torch.sideinfo.decoded import Decoded
-from dmvc_torch.sideinfo.matching import Matcher, warp
+from dmvc_torch.sideinfo.lockstep import Result, Task, at_once, batched, together
+from dmvc_torch.sideinfo.matching import Matcher
+from dmvc_torch.sideinfo.modes import Modes
 from dmvc_torch.sideinfo.posterior import Match, Shifts
+from dmvc_torch.sideinfo.scan import Scan, View, warp
+from dmvc_torch.transform.constants import constant
 from dmvc_torch.transform.dct import BANDS, BLOCK, dct, inverse_dct, pad_to_blocks
 
 _EVIDENCE_WEIGHT = 0.4  # below 1, because the mean of two fair references beats the better one
@@ -21,82 +28,138 @@ _BALANCE_NOISE = 10.0
 
 
 class ViewPredictor:
-    """Implements `Predictor` for one picture. references: for each, its planes by component."""
+    """Implements `Predictor`. references: for each picture and each of its equally many references, the planes."""
 
-    def __init__(self, references: list[list[Tensor]], tile: Region, nothing: Decoded) -> None:
-        self._references, self._tile, self._like = references, tile, nothing.lower
-        self._matchers = [Matcher(planes, tile, nothing) for planes in references]
-        self._warped_chroma: list[Tensor] = []
+    def __init__(self, references: Sequence[Sequence[list[Tensor]]], tile: Region, nothing: Decoded) -> None:
+        self._matchers = [[Matcher(planes, tile) for planes in own] for own in references]
+        self._like, self._most = nothing.lower, at_once(tile.rows * tile.columns * BANDS, nothing.lower.device)
+        self._warped_chroma: list[list[Tensor]] = []
+        self._match(Matcher.begin, nothing)
 
     def observe(self, decoded: Decoded) -> None:
-        for matcher in self._matchers:
-            matcher.observe(decoded)
+        self._match(Matcher.observe, decoded)
 
     def luma(self) -> Prediction:
-        if not self._matchers:
-            return _nothing(self._like)
-        shares = self._shares()[:, None]
-        means, variances = (torch.stack(each) for each in zip(*(m.moments() for m in self._matchers), strict=True))
-        mean = (shares * means).sum(0)
-        spread = (shares * (variances + (means - mean) ** 2)).sum(0).sqrt()
-        count = HYPOTHESES if len(self._matchers) == 1 else HYPOTHESES - 1
-        modes, misses = zip(*(matcher.modes(count) for matcher in self._matchers), strict=True)
-        self._flows = [each.flow for each in modes]
-        mass = torch.stack([each.mass for each in modes])
-        # The root lets a second reference's best shift come before the first one's second best.
-        self._order = (mass * shares.sqrt()).flatten(0, 1).argsort(dim=0, descending=True, stable=True)[:HYPOTHESES]
-        self._weight = (mass * shares).flatten(0, 1).gather(0, self._order)
-        self._miss = torch.cat(misses).gather(0, self._order).sqrt()
-        pictures = torch.cat([m.predict(flow) for m, flow in zip(self._matchers, self._flows, strict=True)])
-        hypotheses = dct(pictures).gather(0, self._order[:, None].expand(-1, BANDS, -1, -1))
-        return Prediction(mean[None], spread[None], hypotheses[None], self._weight[None], self._miss[None])
+        if not self._matchers[0]:
+            return _nothing(self._like, len(self._matchers))
+        predictions, self._choices = zip(*together([_luma(own) for own in self._matchers], self._most), strict=True)
+        return concatenate(predictions)
 
     def chroma(self, decoded: Decoded, guide: Tensor) -> Prediction:
-        """Four luma blocks lie in each of chroma's."""
-        if not self._matchers:
-            return _nothing(decoded.lower)
-        self._warped_chroma = self._warped_chroma or [
-            warp(planes[CHROMA], pad_to_blocks(functional.avg_pool2d(flow, 2)) / 2, self._tile.halved()) * m.contrast
-            for planes, flow, m in zip(self._references, self._flows, self._matchers, strict=True)
-        ]
-        pictures = torch.cat([self._balanced(chroma, decoded, guide) for chroma in self._warped_chroma], dim=1)
-        order, weight = (_on_chroma_pixels(each) for each in (self._order, self._weight))
-        pictures = pictures.gather(1, order.expand(2, -1, -1, -1))
-        share = (weight + 1e-9) / (weight + 1e-9).sum(0)
-        hypotheses, mean = dct(pictures), dct((pictures * share).sum(1))
-        spread = spread_of(hypotheses, mean, functional.avg_pool2d(share, BLOCK)[None])
-        weight, miss = (functional.avg_pool2d(each[None], 2, ceil_mode=True) for each in (self._weight, self._miss))
-        return Prediction(mean, spread, hypotheses, weight, miss)
+        if not self._matchers[0]:
+            return _nothing(decoded.lower, len(guide))
+        views = ([matcher.view for matcher in own] for own in self._matchers)
+        self._warped_chroma = self._warped_chroma or self._each(_warped_chroma, views, self._choices)
+        own = self._warped_chroma, self._choices, decoded.of_frames(len(guide)), guide.split(1)
+        return concatenate(self._each(_blend_chroma, *own))
 
-    def matches(self) -> list[Match]:
-        if not self._matchers:
+    def matches(self, picture: int = 0) -> list[Match]:
+        if not (own := self._matchers[picture]):
             return []
-        shares = self._shares()
-        return [Match(m.match.window, m.match.posterior * s) for m, s in zip(self._matchers, shares, strict=True)]
+        shares = _shares([matcher.scan.log_evidence for matcher in own])
+        return [Match(m.match.window, m.match.posterior * share) for m, share in zip(own, shares, strict=True)]
 
     def shifts(self) -> Shifts:
-        return Shifts.of(self.matches(), self._like)
+        return concatenate([Shifts.of(self.matches(picture), self._like) for picture in range(len(self._matchers))])
 
-    def _shares(self) -> Tensor:
-        """[references, rows, columns]."""
-        evidence = torch.stack([matcher.log_evidence for matcher in self._matchers])
-        nearby = functional.avg_pool2d(evidence, 3, 1, 1, count_include_pad=False)
-        return (_EVIDENCE_WEIGHT * (evidence + nearby)).softmax(0)
+    def _match(self, step: Callable[[Matcher, Decoded], Task[None]], decoded: Decoded) -> None:
+        pictures = zip(self._matchers, decoded.of_frames(len(self._matchers)), strict=True)
+        together([step(matcher, own) for matchers, own in pictures for matcher in matchers], self._most)
 
-    def _balanced(self, chroma: Tensor, decoded: Decoded, guide: Tensor) -> Tensor:
-        """A reference's warped chroma [2, modes, H, W] in the target's white balance, fitted on the known DCs."""
-        luma = inverse_dct(guide).expand_as(chroma[0])
-        terms = torch.stack([torch.ones_like(luma), luma, *chroma])
-        features = functional.avg_pool2d(terms[:, 0], BLOCK).flatten(1)
-        prior = torch.tensor(_BALANCE_PRIOR).to(chroma)
-        corrections = []
-        for target in decoded.centre(slice(0, 1)).flatten(1) / BLOCK - features[2:]:
-            fitted = torch.zeros_like(prior)
-            for _ in range(3):  # reweighted, since occluded blocks have another colour
-                weight = decoded.dc_known.flatten() / (_BALANCE_NOISE * (1 + (target - fitted @ features) ** 2))
-                fitted = ridge(features, target, weight, prior)
-            corrections.append(fitted)
-        return chroma + torch.tensordot(torch.stack(corrections), terms, dims=1)
+    def _each(self, function: Callable[..., Result], *arguments: Iterable[object]) -> list[Result]:
+        return together([batched(function, *own) for own in zip(*arguments, strict=True)], self._most)
+
+
+@dataclass(frozen=True)
+class _Offer:
+    """What one reference predicts for luma."""
+
+    mean: Tensor  # [64, rows, columns]
+    variance: Tensor
+    log_evidence: Tensor
+    modes: Modes
+    miss: Tensor  # of each mode
+    pictures: Tensor
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """The hypotheses of luma, among the modes of all references."""
+
+    flows: list[Tensor]  # for each reference
+    order: Tensor  # [hypotheses, rows, columns]
+    weight: Tensor
+    miss: Tensor
+
+
+def _luma(matchers: list[Matcher]) -> Task[tuple[Prediction, _Choice]]:
+    offers, count = [], HYPOTHESES if len(matchers) == 1 else HYPOTHESES - 1
+    for matcher in matchers:
+        offers.append((yield from batched(_offer, matcher.view, matcher.scan, count)))
+    return (yield from batched(_blend_luma, offers))
+
+
+def _offer(view: View, scan: Scan, count: int) -> _Offer:
+    modes = view.modes(scan.match, scan.own, count)
+    return _Offer(*scan.moments(), scan.log_evidence, modes, scan.miss.gather(0, modes.peak), view.predict(modes.flow))
+
+
+def _blend_luma(offers: list[_Offer]) -> tuple[Prediction, _Choice]:
+    shares = _shares([each.log_evidence for each in offers])[:, None]
+    means, variances = torch.stack([each.mean for each in offers]), torch.stack([each.variance for each in offers])
+    mean = (shares * means).sum(0)
+    spread = (shares * (variances + (means - mean) ** 2)).sum(0).sqrt()
+    mass = torch.stack([each.modes.mass for each in offers])
+    # The root lets a second reference's best shift come before the first one's second best.
+    order = (mass * shares.sqrt()).flatten(0, 1).sort(dim=0, descending=True, stable=True).indices[:HYPOTHESES]
+    weight = (mass * shares).flatten(0, 1).gather(0, order)
+    miss = torch.cat([each.miss for each in offers]).gather(0, order).sqrt()
+    hypotheses = dct(torch.cat([each.pictures for each in offers])).gather(0, order[:, None].expand(-1, BANDS, -1, -1))
+    prediction = Prediction(mean[None], spread[None], hypotheses[None], weight[None], miss[None])
+    return prediction, _Choice([each.modes.flow for each in offers], order, weight, miss)
+
+
+def _shares(log_evidence: list[Tensor]) -> Tensor:
+    """[references, rows, columns]."""
+    evidence = torch.stack(log_evidence)
+    nearby = functional.avg_pool2d(evidence, 3, 1, 1, count_include_pad=False)
+    return (_EVIDENCE_WEIGHT * (evidence + nearby)).softmax(0)
+
+
+def _warped_chroma(views: list[View], choice: _Choice) -> list[Tensor]:
+    flows = (pad_to_blocks(functional.avg_pool2d(flow, 2)) / 2 for flow in choice.flows)
+    return [
+        warp(view.planes[CHROMA], flow, view.tile.halved()) * view.alignment.contrast
+        for view, flow in zip(views, flows, strict=True)
+    ]
+
+
+def _blend_chroma(warped: list[Tensor], choice: _Choice, decoded: Decoded, guide: Tensor) -> Prediction:
+    """Four luma blocks lie in each of chroma's."""
+    pictures = torch.cat([_balanced(chroma, decoded, guide) for chroma in warped], dim=1)
+    order, weight = (_on_chroma_pixels(each) for each in (choice.order, choice.weight))
+    pictures = pictures.gather(1, order.expand(2, -1, -1, -1))
+    share = (weight + 1e-9) / (weight + 1e-9).sum(0)
+    hypotheses, mean = dct(pictures), dct((pictures * share).sum(1))
+    spread = spread_of(hypotheses, mean, functional.avg_pool2d(share, BLOCK)[None])
+    weight, miss = (functional.avg_pool2d(each[None], 2, ceil_mode=True) for each in (choice.weight, choice.miss))
+    return Prediction(mean, spread, hypotheses, weight, miss)
+
+
+def _balanced(chroma: Tensor, decoded: Decoded, guide: Tensor) -> Tensor:
+    """A reference's warped chroma [2, modes, H, W] in the target's white balance, fitted on the known DCs."""
+    luma = inverse_dct(guide).expand_as(chroma[0])
+    terms = torch.stack([torch.ones_like(luma), luma, *chroma])
+    features = functional.avg_pool2d(terms[:, 0], BLOCK).flatten(1)
+    prior = constant(_BALANCE_PRIOR, chroma, single=True)
+    corrections = []
+    for target in decoded.centre(slice(0, 1)).flatten(1) / BLOCK - features[2:]:
+        fitted = torch.zeros_like(prior)
+        for _ in range(3):  # reweighted, since occluded blocks have another colour
+            weight = decoded.dc_known.flatten() / (_BALANCE_NOISE * (1 + (target - fitted @ features) ** 2))
+            fitted = ridge(features, target, weight, prior)
+        corrections.append(fitted)
+    return chroma + torch.tensordot(torch.stack(corrections), terms, dims=1)
 
 
 def _on_chroma_pixels(per_luma_block: Tensor) -> Tensor:
@@ -109,7 +172,7 @@ def _on_chroma_pixels(per_luma_block: Tensor) -> Tensor:
     return per_luma_block[:, row][:, :, column]
 
 
-def _nothing(like: Tensor) -> Prediction:
+def _nothing(like: Tensor, pictures: int) -> Prediction:
     zeros = torch.zeros_like(like)
-    per_block = zeros[:1, :HYPOTHESES]
+    per_block = zeros[:pictures, :HYPOTHESES]
     return Prediction(zeros, zeros, zeros[:, None].expand(-1, HYPOTHESES, -1, -1, -1), per_block, per_block)

@@ -15,11 +15,9 @@ from dmvc_torch.codecs.correspondence import RigSource
 from dmvc_torch.codecs.em import clips as em_clips
 from dmvc_torch.codecs.em.scheme import CLIP_SCHEMES
 from dmvc_torch.codecs.inputs import (
-    StreamSource,
     as_count,
     as_device,
     as_quality,
-    as_source,
     require_float64,
 )
 from dmvc_torch.codecs.multiterminal.decoder import CameraJob, decode_camera
@@ -30,6 +28,7 @@ from dmvc_torch.codecs.progressive import clips as progressive_clips
 from dmvc_torch.codecs.progressive.priors import Prior
 from dmvc_torch.codecs.progressive.scheme import CLIP_SCHEME
 from dmvc_torch.codecs.results import ClipResult, DecodedFrame
+from dmvc_torch.codecs.sources import StreamSource, open_source
 from dmvc_torch.codecs.video.decoder import ClipDecoder
 from dmvc_torch.codecs.video.encoder import write_buffer
 from dmvc_torch.codecs.video.inputs import (
@@ -52,6 +51,7 @@ from dmvc_torch.formats.damage import require_whole, runs
 from dmvc_torch.formats.files import explained, require_writable, staging
 from dmvc_torch.formats.limits import MOST_GOP
 from dmvc_torch.formats.video_output import is_folder_output, is_h264_output
+from dmvc_torch.link.options import LinkOptions
 
 Output = str | os.PathLike[str]
 
@@ -126,29 +126,32 @@ def decode_clip(
     salvage: bool = False,
     on_frame: Callable[[DecodedFrame], None] | None = None,
     calibration: RigSource | None = None,
+    link: LinkOptions | None = None,
 ) -> ClipResult:
     """Decode a clip's buffer, asking it for as little parity as the motion allows, or a received stream again.
 
     references: other cameras' clips, frame for frame. output: .y4m, .mp4, .mkv, .yuv or a folder. With it, neither
     the frames nor the received stream stay in memory; save_received is a file for the latter.
     batch: the GOPs that are decoded together. salvage: go on past damage; see `ClipResult.lost`.
-    on_frame is called for each frame, in order.
+    on_frame is called for each frame, in order. link: for a stream at a ws:// or wss:// address.
 
     For `multiterminal`: the reference is the left camera, and the frames are enhanced from it. output may be .h264,
     for the camera's own stream. calibration: a Middlebury or KITTI file, or an `mrf.Rig`, if the pair is not rectified.
     """
     given, options = as_clips(references), options or DecodeOptions()
     target, copy = (None if path is None else Path(path) for path in (output, save_received))
-    _outputs([target, copy], [stream, *given, options.oracle, prior, calibration], target)
+    _outputs([target, copy], [getattr(stream, "content", stream), *given, options.oracle, prior, calibration], target)
     device, batch = as_device(device, given), None if batch is None else as_count(batch, "the batch", MOST_GOP)
     require_float64(device, "a clip's decoder")
     with ExitStack() as stack:
-        reader = stack.enter_context(read_clip(as_source(stream)))
+        source = stack.enter_context(open_source(stream, link))
+        reader = stack.enter_context(read_clip(source.content, source.link))
         header = reader.header
         if header.frame.codec == MULTITERMINAL:
             refuse(MULTITERMINAL, prior=prior, batch=batch, salvage=salvage or None)
             options.require_none(MULTITERMINAL)
-            return decode_camera(stack, reader, CameraJob(given, calibration, target, copy, device, on_frame))
+            job = CameraJob(given, calibration, target, copy, device, on_frame)
+            return source.with_traffic(decode_camera(stack, reader, job))
         refuse(header.frame.codec, calib=calibration)
         model = _MODELS[header.frame.codec](ClipInputs(header, len(given), options, device, prior))
         if not model.batched:
@@ -166,7 +169,8 @@ def decode_clip(
             sink.take(gop)
         if len(sink.lost) == sink.frames:
             raise DmvcError("the stream is damaged: no frame of it decodes")
-        return outputs.result(sink.frames, decoder.requests, tuple(runs(sink.lost, range(sink.frames, header.count))))
+        lost = tuple(runs(sink.lost, range(sink.frames, header.count)))
+        return source.with_traffic(outputs.result(sink.frames, decoder.requests, lost))
 
 
 def _outputs(outputs: list[Output | None], inputs: list[object], frames: Path | None = None) -> list[Path]:

@@ -12,11 +12,11 @@ from dmvc_torch.codecs.inputs import fingerprint
 from dmvc_torch.codecs.results import DecodedFrame
 from dmvc_torch.codecs.video.model import ClipModel
 from dmvc_torch.codecs.video.surroundings import Surroundings, as_frames, as_planes, position_of
-from dmvc_torch.codecs.wynerziv.decoder import Job, Model, decode_streams
+from dmvc_torch.codecs.wynerziv.decoder import Job, decode_streams, require_layout
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import ClipHeader, StoredGop, pack_group, unpack_group
-from dmvc_torch.formats.container import Stream
+from dmvc_torch.formats.container import Receipt, Stream
 from dmvc_torch.formats.frames import Frame
 from dmvc_torch.formats.h264 import decode_frames
 from dmvc_torch.formats.schedule import KEY, Group
@@ -108,7 +108,8 @@ class ClipDecoder:
             self._try(tasks)
 
     def _task(self, gop: Gop, group: Group, content: bytes) -> _Task:
-        stream, expected = unpack_group(content, self.header)
+        stream, expected = unpack_group(content, self.header, gop.stored.remotes.get(group.frames))
+        require_layout(stream, Layout.of(self.scheme, stream.header, len(group.frames)))
         views = [view for frame in group.frames for view in gop.cameras[frame][: self.references]]
         found = fingerprint(itertools.chain(*views)) if views else None
         if stream.receipt is not None and found != expected:
@@ -143,8 +144,8 @@ class ClipDecoder:
             [gop.cameras[frame] for gop, frame, _ in coded],
             self._like,
         )
-        model = Model(self.model.name, partial(self.model.for_tile, layout, around))
-        done = decode_streams(Job([task.stream for task in tasks], layout, model, (), self.device))
+        job = Job([task.stream for task in tasks], layout, partial(self.model.for_tile, layout, around), self.device)
+        done = decode_streams(job, lambda crc_bits: Receipt(self.model.name, crc_bits, ()))
         self.requests += done.requests
         whole, ideal_bits = done.decoded.reconstruction, done.decoded.ideal_bits.view(len(tasks), -1) + 1
         sizes = []

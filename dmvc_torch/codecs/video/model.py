@@ -8,8 +8,8 @@ from torch import Tensor
 
 from dmvc_torch.codecs.options import DecodeOptions
 from dmvc_torch.codecs.video.surroundings import Surroundings
-from dmvc_torch.codecs.wynerziv.decoder import TileModel
 from dmvc_torch.codecs.wynerziv.layout import Layout
+from dmvc_torch.codecs.wynerziv.model import TileModel
 from dmvc_torch.formats.clip_container import ClipHeader
 from dmvc_torch.formats.schedule import Order
 from dmvc_torch.sideinfo.candidates import Region

@@ -3,58 +3,26 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Protocol
+from threading import Event
 
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.results import DecodeResult, Step
+from dmvc_torch.codecs.results import Step
 from dmvc_torch.codecs.wynerziv.exchange import Exchange, bits_sent, exchange, require_words
 from dmvc_torch.codecs.wynerziv.layout import Layout, Stage, region_of
-from dmvc_torch.codecs.wynerziv.words import Probabilities, SymbolNodes, check_indices, code_for, to_indices
-from dmvc_torch.formats.container import Receipt, Stream, pack
-from dmvc_torch.ldpc import Word, recover
+from dmvc_torch.codecs.wynerziv.model import ForTile, Reconstruction, TileModel
+from dmvc_torch.codecs.wynerziv.words import SymbolNodes, check_indices, code_for, to_indices
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.container import Receipt, Stream
+from dmvc_torch.ldpc.dialogue import UndecodableError, Word
 from dmvc_torch.ldpc.feedback import ParitySource
+from dmvc_torch.ldpc.requests import recover_each
 from dmvc_torch.sideinfo.candidates import Region
-from dmvc_torch.sideinfo.posterior import Match, Shifts
-from dmvc_torch.transform.colour import from_planes
+from dmvc_torch.sideinfo.posterior import Shifts
 from dmvc_torch.transform.dct import BLOCK
 
-
-@dataclass(frozen=True)
-class Reconstruction:
-    """Of a tile, or of all tiles together. Planes are by component, [frames * channels, H, W], in whole blocks."""
-
-    planes: list[Tensor]
-    shifts: Shifts
-    central: list[Tensor] = field(default_factory=list)  # the centres of the bins, if later frames refer to those
-
-
-class TileModel(Protocol):
-    """A decoder's knowledge of one tile. Between stages it must depend on verified indices only, or replays drift."""
-
-    def side_information(self, stage: Stage, levels: int) -> Probabilities:
-        """For the stage's indices in the order [planes, bands, blocks]. For several streams it must be a tensor."""
-
-    def update(self, stage: Stage, indices: Tensor) -> None:
-        """Learn from the stage's verified indices, [planes, bands, blocks]."""
-
-    def matches(self) -> list[Match]:
-        """The posterior so far, for each reference."""
-
-    def reconstruct(self) -> Reconstruction:
-        """After the last stage."""
-
-
-@dataclass(frozen=True)
-class Model:
-    """A decoder model with its references, and how a received stream names it."""
-
-    name: str
-    for_tile: Callable[[Region], TileModel]
-    settings: tuple[int, ...] = ()
-    prior: int | None = None
+Feeds = Sequence[tuple[ParitySource, int]]  # for each stream, its source and the number of its first word there
 
 
 @dataclass(frozen=True)
@@ -63,74 +31,101 @@ class Job:
 
     streams: Sequence[Stream]
     layout: Layout
-    model: Model
-    fingerprints: tuple[int, ...]
+    for_tile: ForTile
     device: torch.device
     on_step: Callable[[Step], None] | None = None  # for a single stream
+    salvage: bool = False  # whether to guess a word that does not decode, and go on
+    abandoned: Event = field(default_factory=Event)  # another thread sets it to end the loop
 
 
 @dataclass(frozen=True)
+class Tries:
+    """See `recover_each`."""
+
+    retrace: bool = False
+    rescue: bool = True
+
+
 class Recovered:
+    """What the loop found. It has a reconstruction unless every stream has failed."""
+
     reconstruction: Reconstruction
-    ideal_bits: Tensor  # [frames]: an estimate
+
+    def __init__(self, job: Job) -> None:
+        self.ideal_bits = torch.zeros(len(job.streams) * job.layout.frames, device=job.device)  # an estimate
+        self.faults: list[dict[str, DmvcError]] = [{} for _ in job.streams]  # by the name of their word
+        self.sound = [False] * len(job.streams)  # with no fault, and with the checksum of all its indices
 
 
-def decode_picture(job: Job) -> DecodeResult:
-    done = decode_streams(job)
-    whole = done.decoded.reconstruction
-    image = from_planes(job.layout.cropped(whole.planes)).round_().clamp_(0, 255).to(torch.uint8)
-    return DecodeResult(image, pack(done.received[0]), done.requests, whole.shifts.vectors[0], whole.shifts.share[0])
+def require_layout(stream: Stream, layout: Layout) -> None:
+    require_words(stream, layout.symbols())
+
+
+def decode_streams(job: Job, receipt: Callable[[int], Receipt]) -> Exchange[Recovered]:
+    """They share one source, and they fail together."""
+
+    def decode(source: ParitySource, careful: bool) -> Recovered | None:
+        feeds = [(source, place * job.layout.word_count) for place in range(len(job.streams))]
+        found = walk(job, feeds, Tries(careful, rescue=not job.streams[0].budgeted))
+        faults = [fault for own in found.faults for fault in own.values()]
+        for fault in faults:
+            if not (job.salvage and isinstance(fault, UndecodableError)):
+                raise fault
+        return found if faults or all(found.sound) else None  # None if a wrong word passed its short CRC
+
+    return exchange(job.streams, receipt, decode)
 
 
 @torch.no_grad()
-def decode_streams(job: Job) -> Exchange[Recovered]:
-    layout, model = job.layout, job.model
-    symbols = [math.prod(layout.shape_of(tile, stage)) for tile in layout.tiles for stage in layout.stages]
-    for stream in job.streams:
-        require_words(stream, symbols)
-    return exchange(
-        job.streams,
-        lambda crc_bits: Receipt(model.name, crc_bits, job.fingerprints, model.settings, model.prior),
-        partial(_decode_tiles, job),
-    )
-
-
-def _decode_tiles(job: Job, source: ParitySource, careful: bool) -> Recovered | None:
-    """None if a wrong word passed its short CRC."""
-    layout, whole = job.layout, None
-    checks, ideal_bits = [0] * len(job.streams), torch.zeros(len(job.streams) * layout.frames, device=job.device)
+def walk(job: Job, feeds: Feeds, tries: Tries) -> Recovered:
+    """A stream with a fault asks for nothing more, and does not hold up the others."""
+    layout, whole, found, checks = job.layout, None, Recovered(job), [0] * len(job.streams)
     for tile_number, tile in enumerate(layout.tiles):
-        model = job.model.for_tile(tile)
+        model = job.for_tile(tile)
         for number, stage in enumerate(layout.stages, start=tile_number * len(layout.stages)):
-            indices, information = _decode_words(job, source, careful, number, model, tile, stage)
+            indices, information = _decode_words(job, feeds, tries, found.faults, number, model, tile, stage)
+            if (all(found.faults) and not job.salvage) or job.abandoned.is_set():
+                return found
             checks = list(map(check_indices, indices.short().cpu().numpy(), checks))
-            ideal_bits += information.view(len(ideal_bits), -1).sum(1)
+            found.ideal_bits += information.view(len(found.ideal_bits), -1).sum(1)
             model.update(stage, indices.flatten(0, 1))
             if job.on_step is not None:
-                bits, ideal = bits_sent(job.streams[0], source, number), float(information.sum())
+                bits, ideal = bits_sent(job.streams[0], feeds[0][0], number), float(information.sum())
                 job.on_step(Step(number + 1, layout.word_count, stage.name, bits, ideal, model.matches()))
-        whole = _paste(whole, model.reconstruct(), tile, layout.whole)
-    assert whole is not None
-    return Recovered(whole, ideal_bits) if checks == [each.header.index_check for each in job.streams] else None
+        found.reconstruction = whole = _paste(whole, model.reconstruct(), tile, layout.whole)
+    each = zip(job.streams, checks, found.faults, strict=True)
+    found.sound = [check == stream.header.index_check and not faults for stream, check, faults in each]
+    return found
 
 
 def _decode_words(
-    job: Job, source: ParitySource, careful: bool, number: int, model: TileModel, tile: Region, stage: Stage
+    job: Job,
+    feeds: Feeds,
+    tries: Tries,
+    faults: list[dict[str, DmvcError]],
+    number: int,
+    model: TileModel,
+    tile: Region,
+    stage: Stage,
 ) -> tuple[Tensor, Tensor]:
     """This word of every stream: the indices and their information in bits, each [streams, planes, bands, blocks]."""
     shape, stored = job.layout.shape_of(tile, stage), [stream.words[number] for stream in job.streams]
     indices, information = torch.zeros(2, len(stored), math.prod(shape), device=job.device)
-    if most := max(word.planes for word in stored):
-        offered, nodes, words = model.side_information(stage, 2**most), {}, {}
-        for place, word in ((place, word) for place, word in enumerate(stored) if word.planes):
-            own, beyond = offered, 2 ** (most - 1) - 2 ** (word.planes - 1)
-            if isinstance(own, Tensor):
-                own = own.chunk(len(stored))[place][:, beyond : 2**most - beyond]
-            nodes[place] = SymbolNodes(own, word.planes)
-            code = code_for(math.prod(shape) * word.planes, word.family)
-            words[place * job.layout.word_count + number] = Word(code, nodes[place])
-        for place, bits in zip(nodes, recover(words, source, retrace=careful).values(), strict=True):
-            indices[place] = to_indices(bits, stored[place].planes)
+    planes = [0 if own and not job.salvage else word.planes for word, own in zip(stored, faults, strict=True)]
+    offered = model.side_information(stage, [count and 2**count for count in planes]) if any(planes) else []
+    nodes = {place: SymbolNodes(own, planes[place]) for place, own in enumerate(offered) if own is not None}
+    del offered
+    words = []
+    for place, own in nodes.items():
+        (source, first), code = feeds[place], code_for(math.prod(shape) * planes[place], stored[place].family)
+        words.append((source, first + number, Word(code, own)))
+    for place, bits in zip(nodes, recover_each(words, retrace=tries.retrace, rescue=tries.rescue), strict=True):
+        if isinstance(bits, DmvcError):
+            name, undecodable = job.layout.name_of(tile, stage), isinstance(bits, UndecodableError)
+            faults[place][name] = UndecodableError(f"{bits} ({name})") if undecodable else bits
+            indices[place] = nodes[place].guess(getattr(bits, "from_checks", None))
+        else:
+            indices[place] = to_indices(bits, planes[place])
             information[place] = nodes[place].information(indices[place])
     return indices.view(len(stored), *shape), information.view(len(stored), *shape)
 

@@ -7,9 +7,10 @@ from typing import Generic, TypeVar
 from dmvc_torch.codecs.wynerziv.words import FAMILIES
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.container import EMPTY_WORD, Receipt, StoredWord, Stream, damaged
+from dmvc_torch.formats.remote import Remote, fetch, parts_of
 from dmvc_torch.ldpc import Camera
-from dmvc_torch.ldpc.feedback import ParitySource, Recording, Reply
-from dmvc_torch.ldpc.requests import UndecodableError
+from dmvc_torch.ldpc.dialogue import UndecodableError
+from dmvc_torch.ldpc.feedback import ParitySource, Recording, Reply, Request
 
 Decoded = TypeVar("Decoded")
 
@@ -36,26 +37,68 @@ def exchange(
     The streams have one form, CRC length and number of words, and the source numbers their words in turn.
     receipt gives the decoder's receipt for a number of CRC bits, which at first are crc_bits, or as few as suffice.
     """
-    first, count = streams[0], len(streams[0].words)
-    held = [Reply(word.crc, word.parity, word.plain) for stream in streams for word in stream.words]
-    source = (
-        Camera(held, crc_bits or short_crc_bits(count)) if first.form == "buffer" else Recording(held, first.crc_bits)
-    )
+    source = source_for(streams, crc_bits)
     try:
         if (decoded := decode(source, False)) is None:
-            source.crc_bits = first.crc_bits
+            source.crc_bits = streams[0].crc_bits
             decoded = decode(source, True)
     except UndecodableError as error:
+        if streams[0].budgeted:
+            raise DmvcError(
+                f"the budget holds too little parity for these references: {error}; "
+                "--salvage writes the best picture, and a larger --margin sends more"
+            ) from None
         raise DmvcError(f"the stream is damaged, or was received with other references: {error}") from None
     if decoded is None:
         raise damaged("its indices do not have their checksum")
+    return concluded(decoded, streams, source, receipt)
+
+
+def source_for(streams: Sequence[Stream], crc_bits: int | None = None) -> ParitySource:
+    first = streams[0]
+    held = [Reply(word.crc, word.parity, word.plain) for stream in streams for word in stream.words]
+    if first.form != "buffer":
+        return Recording(held, first.crc_bits)
+    crc_bits = crc_bits or short_crc_bits(len(first.words))
+    remotes = [stream.remote for stream in streams if stream.remote is not None]
+    return _RemoteCamera(held, crc_bits, remotes) if remotes else Camera(held, crc_bits)
+
+
+def concluded(
+    decoded: Decoded, streams: Sequence[Stream], source: ParitySource, receipt: Callable[[int], Receipt]
+) -> Exchange[Decoded]:
+    """With what the source has given out of each stream."""
     if not isinstance(source, Camera):
         return Exchange(decoded, list(streams), 0)
     received = []
     for place, stream in enumerate(streams):
-        words = tuple(_as_sent(word, source.sent(number)) for number, word in enumerate(stream.words, place * count))
-        received.append(replace(stream, words=words, receipt=receipt(source.crc_bits)))
+        numbered = enumerate(stream.words, place * len(stream.words))
+        words = tuple(_as_sent(word, source.sent(number)) for number, word in numbered)
+        received.append(replace(stream, words=words, receipt=receipt(source.crc_bits), remote=None))
     return Exchange(decoded, received, source.round_trips)
+
+
+class _RemoteCamera(Camera):
+    """Its words start empty, and grow by what the link brings."""
+
+    remote = True
+
+    def __init__(self, words: list[Reply], crc_bits: int, records: Sequence[Remote]) -> None:
+        super().__init__(words, crc_bits)
+        self._growing, self._records = words, records
+
+    def fetch(self, requests: Sequence[Request]) -> list[Reply]:
+        places = [divmod(request.word, len(self._growing) // len(self._records)) for request in requests]
+        wanted = [
+            (self._records[record], part, count)
+            for request, (record, word) in zip(requests, places, strict=True)
+            for part, count in zip(parts_of(word), (request.parity, request.plain), strict=True)
+        ]
+        fetch(wanted)
+        for request, (record, word) in zip(requests, places, strict=True):
+            parity, plain = map(self._records[record].held, parts_of(word))
+            self._growing[request.word] = Reply(self._growing[request.word].crc, parity, plain)
+        return super().fetch(requests)
 
 
 def short_crc_bits(words: int) -> int:
@@ -69,7 +112,7 @@ def require_words(stream: Stream, symbols: Sequence[int]) -> None:
     for number, (word, count) in enumerate(zip(stream.words, symbols, strict=True)):
         length = count * word.planes
         sizes = len(word.parity), len(word.plain)
-        fits = sizes == (length, length) if stream.receipt is None else max(sizes) <= length
+        fits = sizes == (length, length) if stream.form == "buffer" and stream.remote is None else max(sizes) <= length
         if word.planes and not (length and fits):
             raise damaged(f"word {number} does not have the length of its indices")
         if word.family >= len(FAMILIES):

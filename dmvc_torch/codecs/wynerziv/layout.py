@@ -1,6 +1,7 @@
 """Which indices form which word. Stored streams depend on all of this."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,7 +13,8 @@ from torch import Tensor
 
 from dmvc_torch.formats.container import Header
 from dmvc_torch.sideinfo.candidates import Region
-from dmvc_torch.transform.dct import bands_of_diagonals, blocks_along
+from dmvc_torch.transform.constants import table
+from dmvc_torch.transform.dct import BLOCK, bands_of_diagonals, blocks_along
 from dmvc_torch.transform.quantiser import Quantiser
 
 LUMA, CHROMA = 0, 1  # components; chroma has two channels at half the size
@@ -45,7 +47,7 @@ class Stage:
         """[..., rows, columns] to [..., the stage's blocks]."""
         if self.stride == 1 and not self.after:
             return values.flatten(-2)
-        return values.flatten(-2)[..., torch.tensor(self.blocks(*values.shape[-2:])).to(values.device)]
+        return values.flatten(-2)[..., self._blocks_of(values)]
 
     def take(self, values: Tensor) -> Tensor:
         """[..., 64 bands, rows, columns] to [..., the stage's bands, the stage's blocks]."""
@@ -53,8 +55,11 @@ class Stage:
 
     def put(self, values: Tensor, part: Tensor) -> None:
         """The inverse of `take`, in place."""
-        blocks = torch.tensor(self.blocks(*values.shape[-2:])).to(values.device)
+        blocks = self._blocks_of(values)
         values.view(*values.shape[:-2], -1)[..., self.bands, blocks] = part.to(values.dtype)
+
+    def _blocks_of(self, values: Tensor) -> Tensor:
+        return table(values.device, torch.int64, _lattice, *values.shape[-2:], self.stride, self.after)
 
 
 LUMA_STAGES = (
@@ -111,6 +116,16 @@ class Layout:
     @property
     def word_count(self) -> int:
         return len(self.tiles) * len(self.stages)
+
+    def symbols(self) -> list[int]:
+        """The number of indices in each word."""
+        return [math.prod(self.shape_of(tile, stage)) for tile in self.tiles for stage in self.stages]
+
+    def name_of(self, tile: Region, stage: Stage) -> str:
+        """Of a word, for messages."""
+        x, y = tile.left * BLOCK, tile.top * BLOCK
+        right, bottom = min(x + tile.columns * BLOCK, self.width), min(y + tile.rows * BLOCK, self.height)
+        return stage.name + f" in x {x}-{right - 1}, y {y}-{bottom - 1}" * (len(self.tiles) > 1)
 
     def shape_of(self, tile: Region, stage: Stage) -> tuple[int, int, int]:
         """The planes, bands and blocks of a word. Planes are the channels of each frame in turn."""

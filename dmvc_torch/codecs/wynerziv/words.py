@@ -6,7 +6,8 @@ bits that a decoder may prefer to get plain.
 """
 
 import zlib
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dmvc_torch.ldpc import LDPCA, bits_to_symbol, gray_bits, gray_levels, symbol_to_bits
+from dmvc_torch.ldpc.graph import join
 
 Indices = NDArray[np.int16]  # on their way into bits, which is work for a CPU and faster without torch's threads
 
@@ -91,19 +93,41 @@ class SymbolNodes:
         self._sign = 1 - 2 * gray_bits(zero, planes).flip(0)[:, None].to(self._first)  # rising order to modulo order
         self._first_llr = self._to_bits(self._first, None)
         # With one bit in doubt, a symbol's other bits tell it nothing new. Most symbols are such.
-        self._coupled = ((self._first_llr.abs() < _IN_DOUBT).sum(0) > 1).nonzero()[:, 0]
-        self._coupled_probabilities = self._first[self._coupled]
+        coupled = ((self._first_llr.abs() < _IN_DOUBT).sum(0) > 1).nonzero()[:, 0]
+        self._coupled_probabilities = self._first[coupled]
+        self._coupled = coupled + len(self._first) * torch.arange(planes, device=coupled.device)[:, None]  # their bits
 
     def __call__(self, from_checks: Tensor | None) -> Tensor:
         if from_checks is None:
             if self._renew is not None:
                 self._renew(None)
             return self._first_llr.flatten()
-        llr = from_checks.view(self._planes, -1)
-        if self._renew is not None:
-            return self._to_bits(_floored(self._renew(bits_to_symbol(self._by_symbol(llr)))), llr).flatten()
-        renewed = self._to_bits(self._coupled_probabilities, llr[:, self._coupled])
-        return self._first_llr.index_copy(1, self._coupled, renewed).flatten()
+        return self.together([self], [from_checks])[0]
+
+    @staticmethod
+    def together(several: Sequence["SymbolNodes"], from_checks: Sequence[Tensor]) -> list[Tensor]:
+        """Words with one number of planes share the operations."""
+        alike, answers = defaultdict(list), {}
+        for nodes, said in zip(several, from_checks, strict=True):
+            if nodes._renew is None:
+                alike[nodes._planes].append((nodes, said.take(nodes._coupled)))
+            else:
+                llr = said.view(nodes._planes, -1)
+                answers[nodes] = nodes._to_bits(_floored(nodes._renew(bits_to_symbol(nodes._by_symbol(llr)))), llr)
+        for group in alike.values():
+            probabilities = join([nodes._coupled_probabilities for nodes, _ in group])
+            renewed = group[0][0]._to_bits(probabilities, join([llr for _, llr in group], 1))
+            for (nodes, _), own in zip(group, renewed.split([llr.shape[1] for _, llr in group], 1), strict=True):
+                answers[nodes] = nodes._first_llr.put(nodes._coupled, own)
+        return [answers[nodes].flatten() for nodes in several]
+
+    def guess(self, from_checks: Tensor | None) -> Tensor:
+        """For a word that did not decode: each index's median, given what its parity and plain bits say."""
+        posterior = self._first
+        if from_checks is not None:
+            posterior = posterior * bits_to_symbol(self._by_symbol(from_checks.view(self._planes, -1)))
+        cumulative = posterior.cumsum(1)
+        return (cumulative < cumulative[:, -1:] / 2).sum(1) - 2 ** (self._planes - 1)
 
     def information(self, indices: Tensor) -> Tensor:
         """An estimate, not a rate: each index's bits in a perfect code, by the side information before any parity."""

@@ -1,0 +1,135 @@
+"""The streams of a batch and their references: from a manifest, or paired by name."""
+
+import json
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from urllib.parse import unquote
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.container import MAGIC
+from dmvc_torch.formats.files import delimiter_of, explained, is_hidden, natural, read_file, read_text, rows_of
+from dmvc_torch.formats.pictures import is_picture, is_video, split_side
+from dmvc_torch.formats.remote import is_url
+
+_SUFFIX, _MANIFESTS = ".dmvc", (".csv", ".tsv", ".txt", ".json")
+_COLUMN = re.compile(r"(stream|ref|output|pose)(?:erence)?s?[\s_]*\d*")
+
+
+@dataclass(frozen=True)
+class Entry:
+    stream: str
+    references: tuple[str, ...] = ()
+    poses: tuple[str, ...] = ()
+    output: str | None = None  # below the folder of outputs
+
+    @property
+    def name(self) -> str:
+        """That of its references and outputs, before their extension."""
+        name = unquote(PurePosixPath(self.stream).name) if is_url(self.stream) else self.stream
+        return Path(name).stem
+
+
+def lists_streams(argument: str) -> bool:
+    """Whether it is a folder or a manifest."""
+    path = Path(argument)
+    with explained("read", path):
+        is_table = path.suffix.lower() in _MANIFESTS and path.is_file() and not read_file(path).startswith(MAGIC)
+        return not is_url(argument) and (is_table or path.is_dir())
+
+
+def entries_of(argument: str) -> list[Entry]:
+    """Of a stream, a folder or a manifest."""
+    if not lists_streams(argument):
+        return [Entry(argument)]
+    if (path := Path(argument)).is_dir():
+        found = [Entry(str(each)) for each in _listed(path) if each.suffix.lower() == _SUFFIX]
+    else:
+        records = _json_records(path) if path.suffix.lower() == ".json" else _table_records(path)
+        found = [_entry(cells, path.parent, f"{path}, {where}") for where, cells in records]
+    if not found:
+        raise DmvcError(f"{path} holds no {f'{_SUFFIX} files' if path.is_dir() else 'streams'}")
+    return found
+
+
+class Namesakes:
+    """A folder that has a reference for each stream, under the stream's name."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._by_name = folder, defaultdict(list)
+        for path in _listed(folder):
+            for name in {path.stem, path.name}:
+                self._by_name[name].append(path)
+
+    def of(self, name: str) -> str:
+        """The name's own, or else, as for view.received.dmvc, that of the name without its last extension."""
+        named = self._by_name.get(name) or self._by_name.get(Path(name).stem, [])
+        found = [path for path in named if path.is_dir() or is_video(path) or is_picture(path)]
+        if len(found) != 1:
+            listed = " and ".join(path.name for path in found)
+            raise DmvcError(f"{self._folder} has {f'both {listed}' if found else f'no reference named {name}'}")
+        return str(found[0])
+
+
+def _listed(folder: Path) -> list[Path]:
+    with explained("read", folder):
+        return sorted((path for path in folder.iterdir() if not is_hidden(path, folder)), key=natural)
+
+
+_Cells = Sequence[tuple[str, str]]  # column and cell
+
+
+def _table_records(path: Path) -> Iterator[tuple[str, _Cells]]:
+    """Without a header, a row is a stream and then its references."""
+    text = read_text(path)
+    delimiter = delimiter_of(text, 1)
+    spaced = path.suffix.lower() == ".txt" and delimiter not in text
+    rows = [(line, [cell.strip() for cell in row]) for line, row in rows_of(text, " " if spaced else delimiter, path)]
+    header = next((n for n, (_, row) in enumerate(rows) if "stream" in map(_column, row)), None)
+    for line, row in rows[0 if header is None else header + 1 :]:
+        columns = ["stream", *["ref"] * len(row)] if header is None else rows[header][1]
+        if row[0].startswith(("#", "sep=")):
+            continue
+        if any(row[len(columns) :]):
+            raise DmvcError(f"{path}, line {line}: it has more cells than the {len(columns)} columns")
+        yield f"line {line}", list(zip(columns, row, strict=False))
+
+
+def _json_records(path: Path) -> Iterator[tuple[str, _Cells]]:
+    try:
+        records = json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise DmvcError(f"{path} is not JSON: {error}") from None
+    if not isinstance(records, list) or not all(isinstance(each, dict) for each in records):
+        raise DmvcError(f'{path} must be a list of objects, such as {{"stream": "a.dmvc", "references": ["a.png"]}}')
+    for number, record in enumerate(records, start=1):
+        lists = ((key, value if isinstance(value, list) else [value]) for key, value in record.items())
+        yield f"entry {number}", [(key, str(each).strip()) for key, values in lists for each in values if each]
+
+
+def _entry(cells: _Cells, folder: Path, where: str) -> Entry:
+    found = defaultdict(list)
+    for title, cell in cells:
+        if cell and title.strip():
+            if (column := _column(title)) is None:
+                raise DmvcError(f"{where}: unknown column {title!r}; use stream, reference, pose and output")
+            found[column].append(cell)
+    if len(found["stream"]) != 1 or len(found["output"]) > 1:
+        raise DmvcError(f"{where}: it needs one stream, and at most one output")
+    stream, *references = (_located(name, folder) for name in (*found["stream"], *found["ref"]))
+    return Entry(stream, tuple(references), tuple(found["pose"]), next(iter(found["output"]), None))
+
+
+def _column(title: str) -> str | None:
+    return (found := _COLUMN.fullmatch(title.lstrip("# ").strip().lower())) and found[1]
+
+
+def _located(name: str, folder: Path) -> str:
+    """From the manifest's folder, also where Windows wrote it."""
+    if is_url(name):
+        return name
+    as_given = str(folder / name)
+    return as_given if os.path.lexists(split_side(as_given)[0]) else str(folder / name.replace("\\", "/"))

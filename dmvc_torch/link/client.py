@@ -1,0 +1,93 @@
+"""A decoder's end of a link: it asks for bits, and connects again when a connection drops."""
+
+import itertools
+import socket
+import time
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from websockets import InvalidURI
+from websockets.uri import parse_uri
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.remote import Span
+from dmvc_torch.link.connection import Connection, Traffic
+from dmvc_torch.link.options import LinkOptions, as_token, client_tls
+from dmvc_torch.link.protocol import OUTLINE, in_requests, pack_request, reply_bytes, unpack_greeting
+
+_PAUSES = (0.0, 0.05, 0.2, 0.5)  # seconds before each further attempt; the last repeats
+
+
+class Client:
+    """Implements `formats.remote.Link`. `outline` is the stream, without any parity that the camera holds back."""
+
+    def __init__(self, url: str, options: LinkOptions) -> None:
+        try:
+            self._uri = parse_uri(url)
+            self._uri.host.encode("idna")
+        except (InvalidURI, ValueError):
+            raise DmvcError(f"{url} is no address of a stream, such as ws://127.0.0.1:8765/view.dmvc") from None
+        if self._uri.user_info is not None:
+            raise DmvcError("an address takes no user and password; give the camera's --token")
+        if options.tls_ca is not None and not self._uri.secure:
+            raise DmvcError(f"a certificate (--tls-ca) needs a wss:// address, not {url}")
+        self.url, self.traffic = url, Traffic()
+        self._token, self._timeout = as_token(options.token), options.timeout
+        self._tls = client_tls(options.tls_ca) if self._uri.secure else None
+        self._connection: Connection | None = None
+        self._greeting = b""
+        self.failure: str | None = None  # a link that has failed stays so, so that no timeout passes twice
+        self._exchange([])
+        _, self.holds_parity, size, start = unpack_greeting(self._greeting)
+        rest = in_requests([Span(0, OUTLINE, 8 * len(start), 8 * (size - len(start)))])
+        self.outline = b"".join([start, *map(self._exchange, rest)])
+
+    def read(self, spans: Sequence[Span]) -> list[NDArray[np.uint8]]:
+        replies = [
+            np.unpackbits(np.frombuffer(self._exchange(request), np.uint8), count=sum(each.length for each in request))
+            for request in in_requests(spans)
+        ]
+        return np.split(np.concatenate(replies), np.cumsum([span.length for span in spans])[:-1])
+
+    def close(self) -> None:
+        if self._connection is not None:
+            self._connection.close(politely=True)
+            self._connection = None
+
+    def _exchange(self, spans: Sequence[Span]) -> bytes:
+        """The reply; with no spans, it only connects."""
+        deadline, pauses = time.monotonic() + self._timeout, itertools.chain(_PAUSES, itertools.repeat(_PAUSES[-1]))
+        while self.failure is None:
+            try:
+                return self._attempt(spans, deadline)
+            except DmvcError as error:
+                self.failure = str(error)
+            except TimeoutError:
+                self.failure = f"it has not answered for {self._timeout:g} s"
+            except OSError as error:
+                reason, pause = error.strerror or str(error), next(pauses)
+                if not self._greeting and isinstance(error, ConnectionRefusedError | socket.gaierror):
+                    self.failure = f"cannot connect: {reason}"
+                elif time.monotonic() + pause + _PAUSES[1] >= deadline:
+                    self.failure = (
+                        f"it was not reached{' again' * bool(self._greeting)} in {self._timeout:g} s: {reason}"
+                    )
+                else:
+                    time.sleep(pause)
+            if self._connection is not None:
+                self._connection.close()
+                self._connection = None
+        raise DmvcError(f"the camera at {self.url}: {self.failure}")
+
+    def _attempt(self, spans: Sequence[Span], deadline: float) -> bytes:
+        if self._connection is None:
+            self._connection = Connection(self._uri, self._tls, self.traffic, deadline)
+            unpack_greeting(greeting := self._connection.open(self._token, deadline))
+            if self._greeting not in (b"", greeting):
+                raise DmvcError("it now serves another stream under that name")
+            self._greeting = greeting
+        reply = self._connection.ask(pack_request(spans), deadline) if spans else b""
+        if len(reply) != reply_bytes(spans):
+            raise DmvcError(f"its reply has {len(reply)} bytes, where {reply_bytes(spans)} were asked for")
+        return reply

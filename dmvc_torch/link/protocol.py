@@ -1,0 +1,62 @@
+"""The messages. docs/link.md is their specification."""
+
+from collections.abc import Iterator, Sequence
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.bits import from_varints, varint
+from dmvc_torch.formats.remote import Span
+
+SUBPROTOCOL = "dmvc.1"
+OUTLINE = 0  # the part of record 0 that holds the stream without its parity
+IDENTITY_BYTES = 8
+GREETED_BYTES = 1024  # of the outline
+MOST_OUTLINE_BYTES = 2**30
+MOST_SPANS, MOST_REQUEST_BYTES, MOST_REPLY_BYTES = 512, 2**14, 2**20
+_FIELDS = len(Span._fields)
+
+
+def pack_greeting(identity: bytes, holds_parity: bool, outline: bytes) -> bytes:
+    return identity + bytes([holds_parity]) + varint(len(outline)) + outline[:GREETED_BYTES]
+
+
+def unpack_greeting(message: bytes) -> tuple[bytes, bool, int, bytes]:
+    """The identity, whether there is parity to ask for, the size of the outline, and its beginning."""
+    identity, flag, rest = message[:IDENTITY_BYTES], message[IDENTITY_BYTES:][:1], message[IDENTITY_BYTES + 1 :]
+    sizes, used = from_varints(rest, 1)
+    if not sizes or flag[0] > 1 or sizes[0] > MOST_OUTLINE_BYTES or len(rest) - used != min(sizes[0], GREETED_BYTES):
+        raise DmvcError("its greeting is malformed")
+    return identity, bool(flag[0]), sizes[0], rest[used:]
+
+
+def pack_request(spans: Sequence[Span]) -> bytes:
+    return b"".join(varint(value) for span in spans for value in span)
+
+
+def unpack_request(message: bytes) -> list[Span]:
+    values, used = from_varints(message, _FIELDS * MOST_SPANS)
+    if not values or used < len(message) or len(values) % _FIELDS:
+        raise DmvcError(f"a request is 1 to {MOST_SPANS} spans of {_FIELDS} numbers")
+    spans = [Span(*values[first : first + _FIELDS]) for first in range(0, len(values), _FIELDS)]
+    if reply_bytes(spans) > MOST_REPLY_BYTES:
+        raise DmvcError(f"a reply holds at most {MOST_REPLY_BYTES} bytes")
+    return spans
+
+
+def reply_bytes(spans: Sequence[Span]) -> int:
+    return -(-sum(span.length for span in spans) // 8)
+
+
+def in_requests(spans: Sequence[Span]) -> Iterator[list[Span]]:
+    """The same bits in the same order, in as few requests as the limits allow."""
+    request: list[Span] = []
+    room = 8 * MOST_REPLY_BYTES
+    for span in spans:
+        while span.length:
+            if not room or len(request) == MOST_SPANS:
+                yield request
+                request, room = [], 8 * MOST_REPLY_BYTES
+            taken = min(room, span.length)
+            request.append(span._replace(length=taken))
+            span, room = span._replace(first=span.first + taken, length=span.length - taken), room - taken
+    if request:
+        yield request

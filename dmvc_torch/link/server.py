@@ -1,0 +1,198 @@
+"""The camera: it answers requests for the bits of the streams that it was given, and does nothing else."""
+
+import asyncio
+import ipaddress
+import logging
+import secrets
+import socket
+import ssl
+import threading
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from http import HTTPStatus
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, unquote
+
+from websockets import CloseCode, ConnectionClosed, Request, Response, Subprotocol
+from websockets.asyncio import server
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.formats.files import explained
+from dmvc_torch.link.holding import Holding
+from dmvc_torch.link.options import (
+    DEFAULT_CONNECTIONS,
+    DEFAULT_HOST,
+    DEFAULT_IDLE,
+    FilePath,
+    as_token,
+    require_seconds,
+    server_tls,
+)
+from dmvc_torch.link.protocol import MOST_REQUEST_BYTES, SUBPROTOCOL, unpack_request
+
+_HANDSHAKE_SECONDS, _CLOSING_SECONDS = 5.0, 1.0
+_UNGREETED = 64  # connections beyond the limit, which may wait to be told that the camera is busy
+_SILENT = logging.Logger(__name__, logging.CRITICAL)  # a client's fault is the client's to report
+
+
+def serve(
+    streams: Sequence[FilePath] | Mapping[str, FilePath | bytes] | FilePath,
+    port: int = 0,
+    *,
+    host: str = DEFAULT_HOST,
+    token: str | None = None,
+    tls_cert: FilePath | None = None,
+    tls_key: FilePath | None = None,
+    connections: int = DEFAULT_CONNECTIONS,
+    idle: float = DEFAULT_IDLE,
+) -> "Server":
+    """Be the camera of these streams, in a thread, until `close` or the end of a `with` block.
+
+    streams: files, or files and buffers by name. Port 0 is any free one: see `urls`. A host other than loopback needs
+    a token. connections: the most at once. idle: the seconds after which a silent one is closed.
+    """
+    if not isinstance(port, int) or not 0 <= port < 2**16:
+        raise DmvcError(f"the port must be from 0 to 65535, not {port!r}")
+    if not isinstance(connections, int) or connections < 1:
+        raise DmvcError(f"the number of connections must be 1 or more, not {connections!r}")
+    if tls_key is not None and tls_cert is None:
+        raise DmvcError("a TLS key needs its certificate (--tls-cert)")
+    require_seconds(idle, "the idle time")
+    secret, tls = as_token(token), None if tls_cert is None else server_tls(tls_cert, tls_key)
+    holdings = _holdings(streams)
+    return Server(_Camera(holdings, secret, connections, idle), _listen(host, port, secret is not None), host, tls)
+
+
+class Server:
+    """A running camera. `urls` has the address of each stream by its name."""
+
+    def __init__(self, camera: "_Camera", listener: socket.socket, host: str, tls: ssl.SSLContext | None) -> None:
+        place = f"{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+        scheme = "ws" if tls is None else "wss"
+        self.urls = {name: f"{scheme}://{place}/{quote(name, errors='surrogateescape')}" for name in camera.holdings}
+        self._stop: Future[None] = Future()
+        self._thread = threading.Thread(target=asyncio.run, args=[camera.run(listener, tls, self._stop)], daemon=True)
+        self._thread.start()
+
+    def wait(self) -> None:
+        """Until another thread closes it."""
+        self._stop.result()
+
+    def close(self) -> None:
+        if not self._stop.done():
+            self._stop.set_result(None)
+        self._thread.join()
+
+    def __enter__(self) -> "Server":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class _Camera:
+    def __init__(self, holdings: dict[str, Holding], token: str | None, most: int, idle: float) -> None:
+        self.holdings, self._token, self._most, self._idle = holdings, token, most, idle
+        self._sockets: set[server.ServerConnection] = set()
+        self._admitted: set[server.ServerConnection] = set()
+
+    async def run(self, listener: socket.socket, tls: ssl.SSLContext | None, stop: Future[None]) -> None:
+        sockets, admitted, most = self._sockets, self._admitted, self._most + _UNGREETED
+
+        class Counted(server.ServerConnection):
+            def connection_made(self, transport: Any) -> None:
+                super().connection_made(transport)
+                sockets.add(self)
+                if len(sockets) > most:
+                    transport.abort()
+
+            def connection_lost(self, error: Exception | None) -> None:
+                sockets.discard(self)
+                admitted.discard(self)
+                super().connection_lost(error)
+
+        async with server.serve(
+            self._answer,
+            sock=listener,
+            ssl=tls,
+            create_connection=Counted,
+            process_request=self._admit,
+            origins=[None],  # or any web page could reach a camera on loopback
+            subprotocols=[Subprotocol(SUBPROTOCOL)],
+            compression=None,
+            server_header=None,
+            open_timeout=min(self._idle, _HANDSHAKE_SECONDS),
+            ping_interval=None,
+            close_timeout=_CLOSING_SECONDS,
+            max_size=MOST_REQUEST_BYTES,
+            max_queue=4,
+            logger=_SILENT,
+        ):
+            await asyncio.wrap_future(stop)
+            for connection in list(sockets):
+                connection.transport.abort()
+
+    def _admit(self, connection: server.ServerConnection, request: Request) -> Response | None:
+        offered = "".join(request.headers.get_all("Authorization")).encode(errors="replace")
+        if self._token is not None and not secrets.compare_digest(offered, f"Bearer {self._token}".encode()):
+            return connection.respond(HTTPStatus.UNAUTHORIZED, "it needs its token\n")
+        if _name_in(request) not in self.holdings:
+            return connection.respond(HTTPStatus.NOT_FOUND, "it serves no stream of that name\n")
+        if len(self._admitted) >= self._most:
+            return connection.respond(HTTPStatus.SERVICE_UNAVAILABLE, "it has no connection free\n")
+        self._admitted.add(connection)
+        return None
+
+    async def _answer(self, connection: server.ServerConnection) -> None:
+        assert connection.request is not None
+        holding = self.holdings[_name_in(connection.request)]
+        reply = holding.greeting
+        try:
+            while True:
+                async with asyncio.timeout(self._idle):  # also for a client that does not read
+                    await connection.send(reply)
+                    request = await connection.recv()
+                if isinstance(request, str):
+                    raise DmvcError("a request is a binary message")
+                reply = holding.reply(unpack_request(request))
+                await asyncio.sleep(0)  # the others' turn, even if this one's next request is here
+        except ConnectionClosed:
+            return
+        except TimeoutError:
+            farewell = CloseCode.GOING_AWAY, "idle"
+        except DmvcError as error:
+            farewell = CloseCode.POLICY_VIOLATION, str(error)
+        with suppress(TimeoutError):
+            await asyncio.wait_for(connection.close(*farewell), _CLOSING_SECONDS)
+        connection.transport.abort()
+
+
+def _name_in(request: Request) -> str:
+    return unquote(request.path.removeprefix("/"), errors="surrogateescape")
+
+
+def _holdings(streams: Sequence[FilePath] | Mapping[str, FilePath | bytes] | FilePath) -> dict[str, Holding]:
+    if not isinstance(streams, Mapping):
+        given = streams if isinstance(streams, list | tuple) else [streams]
+        if any(isinstance(each, bytes) for each in given):
+            raise DmvcError('a buffer needs a name: pass {"view.dmvc": buffer}')
+        streams = {}
+        for path in map(Path, given):  # type: ignore[arg-type]
+            if streams.setdefault(path.name, path) != path:
+                raise DmvcError(f"{streams[path.name]!s} and {path} would be served under one name")
+    if not streams:
+        raise DmvcError("there is no stream to serve")
+    return {name: Holding(each if isinstance(each, bytes) else Path(each)) for name, each in streams.items()}
+
+
+def _listen(host: str, port: int, has_token: bool) -> socket.socket:
+    with explained("listen on", f"{host}:{port}"):
+        try:
+            family, *_, address = socket.getaddrinfo(host or "0.0.0.0", port, type=socket.SOCK_STREAM)[0]
+        except UnicodeError:
+            raise OSError("that is no host name") from None
+        if not has_token and not ipaddress.ip_address(address[0]).is_loopback:
+            raise DmvcError(f"the host {host!r} is not loopback, so it needs a token (--token, or DMVC_TOKEN)")
+        return socket.create_server(address, family=family)
