@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Option
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import CODECS, DEFAULT_CODEC, DEFAULT_GOP
 from dmvc_torch.formats.pictures import split_side
+from dmvc_torch.formats.stream import CODECS, DEFAULT_CODEC, DEFAULT_GOP
 
 CalibOption = Annotated[
     Path | None, Option(metavar="FILE", help="A Middlebury or KITTI calibration. Default: a rectified pair.")
@@ -47,13 +47,6 @@ TokenOption = Annotated[str | None, Option(help="The secret that a camera asks f
 def files_of(*names: str | Path | None) -> list[Path]:
     """The files behind input arguments, which may be absent or name a view of a stereo photo."""
     return [split_side(name)[0] for name in names if name]
-
-
-def require_absent(subject: str, **flags: object) -> None:
-    """Name the first of these flags that was given."""
-    for name, value in flags.items():
-        if value is not None and value is not False:
-            raise DmvcError(f"--{name.replace('_', '-')} does not apply to {subject}")
 
 
 def names_clip(name: str, *clip_flags: object) -> bool:

@@ -16,11 +16,10 @@ from dmvc_torch.cli.arguments import (
     PriorOption,
     TokenOption,
     parse_span,
-    require_absent,
 )
 from dmvc_torch.cli.decoding import Flags, Order, decode_order
 from dmvc_torch.cli.terminal import progress_bar, report, terminable
-from dmvc_torch.errors import IncompleteError
+from dmvc_torch.errors import IncompleteError, refuse
 from dmvc_torch.formats.clip_container import holds_clip
 from dmvc_torch.formats.manifest import lists_streams
 from dmvc_torch.formats.remote import is_url
@@ -117,7 +116,7 @@ def decode(
 
             decode_many(Batch(streams, order, picture_format or "png", memory, overwrite), flags, as_json)
             return
-        require_absent("a single stream", format=picture_format, memory=memory, overwrite=overwrite)
+        refuse("a single stream", format=picture_format, memory=memory, overwrite=overwrite)
         with progress_bar("decoding") as show:
             done = decode_order(order, flags, show)
     report(done.figures, done.line, as_json)

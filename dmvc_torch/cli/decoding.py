@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import dmvc_torch
-from dmvc_torch.cli.arguments import files_of, require_absent
+from dmvc_torch.cli.arguments import files_of
 from dmvc_torch.cli.terminal import Show
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.formats.clip_container import holds_clip, read_clip
 from dmvc_torch.formats.damage import describe
 from dmvc_torch.formats.files import require_writable, write_files
@@ -75,7 +75,7 @@ def decode_order(order: Order, flags: Flags, show: Show) -> Done:
                 on_step=lambda step: show(step.done, step.total, step.stage),
             )
             return write_picture(order, flags, picture)
-        require_absent("a clip", save_disparity=order.disparity, pose=order.poses, dictionary=flags.dictionary)
+        refuse("a clip", save_disparity=order.disparity, pose=order.poses, dictionary=flags.dictionary)
         with read_clip(source.content) as reader:
             count = reader.header.count
         clip = dmvc_torch.decode_clip(
@@ -96,7 +96,7 @@ def decode_order(order: Order, flags: Flags, show: Show) -> Done:
 
 def require_picture(order: Order, flags: Flags) -> None:
     """Fail before the work is done."""
-    require_absent("a picture", batch=flags.batch, calib=flags.calib)
+    refuse("a picture", batch=flags.batch, calib=flags.calib)
     oracle = None if flags.options.oracle is None else str(flags.options.oracle)
     require_writable(order.outputs, files_of(order.stream, *order.references, oracle, flags.prior, flags.dictionary))
     for path in (order.output, order.disparity):

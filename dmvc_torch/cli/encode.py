@@ -19,10 +19,11 @@ from dmvc_torch.cli.arguments import (
     files_of,
     names_clip,
     parse_span,
-    require_absent,
 )
 from dmvc_torch.cli.terminal import report, terminable
-from dmvc_torch.formats.container import (
+from dmvc_torch.errors import refuse
+from dmvc_torch.formats.files import require_writable, write_files
+from dmvc_torch.formats.stream import (
     DEFAULT_CODEC,
     DEFAULT_MARGIN,
     DEFAULT_QUALITY,
@@ -30,7 +31,6 @@ from dmvc_torch.formats.container import (
     JOINT,
     MULTITERMINAL,
 )
-from dmvc_torch.formats.files import require_writable, write_files
 
 
 def encode(
@@ -87,10 +87,10 @@ def encode(
     Example: dmvc encode right.png -o right.dmvc --quality 60
     """
     if codec == MULTITERMINAL or names_clip(picture, gop, size):
-        require_absent(
+        refuse(
             "a clip", resolution=resolution, dictionary=dictionary, mask=mask, budget_from=budget_from, margin=margin
         )
-        require_absent("a clip", ref=ref, method=method, block_size=block_size, search=search)
+        refuse("a clip", ref=ref, method=method, block_size=block_size, search=search)
         with terminable():
             count: object = dmvc_torch.encode_clip(
                 picture,
@@ -107,7 +107,7 @@ def encode(
                 vectors_only=vectors_only,
             )
     else:
-        require_absent("a picture", frame_rate=frame_rate, table=table, domain=domain, vectors_only=vectors_only)
+        refuse("a picture", frame_rate=frame_rate, table=table, domain=domain, vectors_only=vectors_only)
         require_writable([output], files_of(picture, dictionary, mask, budget_from, *ref or []))
         buffer = dmvc_torch.encode(
             picture,

@@ -24,12 +24,11 @@ from dmvc_torch.cli.arguments import (
     TableOption,
     files_of,
     names_clip,
-    require_absent,
 )
 from dmvc_torch.cli.terminal import progress_bar, report
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_GOP
+from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.formats.files import require_writable, write_files
+from dmvc_torch.formats.stream import DEFAULT_CODEC, DEFAULT_GOP
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,7 +83,7 @@ def evaluate(
     found: Evaluation
     with progress_bar("evaluating") as show:
         if names_clip(target, gop, size):
-            require_absent("a clip", pose=pose, dictionary=dictionary)
+            refuse("a clip", pose=pose, dictionary=dictionary)
             found = clip = dmvc_torch.evaluate_clip(
                 target,
                 references,
@@ -100,12 +99,12 @@ def evaluate(
             if traces and traces.suffix.lower() == ".csv":
                 files[traces] = clip.traces_as_csv().encode()
             elif traces:
-                files[traces] = _drawing(dmvc_torch.viz.plot_traces(clip.middle_traces(), title), traces)
+                files[traces] = _drawing(dmvc_torch.viz.plot_traces(clip, title), traces)
         else:
-            require_absent("a picture", frames=frames, step=step, table=table, domain=domain, traces=traces)
+            refuse("a picture", frames=frames, step=step, table=table, domain=domain, traces=traces)
             found = dmvc_torch.evaluate(target, references, pose=pose, dictionary=dictionary, on_step=show, **common)
     if plot:
-        files[plot] = _drawing(dmvc_torch.viz.plot_curves(found.curves, title), plot)
+        files[plot] = _drawing(dmvc_torch.viz.plot_curves(found, title), plot)
     write_files(files)
 
     lines = [f"{'codec':18}{'setting':>8}{'bytes':>10}{'bits/pixel':>12}{'PSNR':>8}"]

@@ -8,8 +8,9 @@ from typer import Argument
 from dmvc_torch.cli.arguments import JsonFlag
 from dmvc_torch.cli.terminal import report
 from dmvc_torch.formats.clip_container import WITHHELD, ClipHeader, holds_clip, read_clip
-from dmvc_torch.formats.container import CLIP_VERSION, MULTITERMINAL, read_stream
+from dmvc_torch.formats.container import read_stream
 from dmvc_torch.formats.damage import require_whole
+from dmvc_torch.formats.stream import CLIP_VERSION, MULTITERMINAL
 
 
 def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream.")], as_json: JsonFlag = False) -> None:

@@ -18,7 +18,11 @@ from dmvc_torch.formats.poses import parse_pose
 from dmvc_torch.learning.scenes import find_pictures, find_scenes
 from dmvc_torch.learning.settings import DictionaryTraining, Training
 
-app = typer.Typer(help="Train a model on your own pictures.", rich_markup_mode=None)
+app = typer.Typer(
+    help="Train a model on your own pictures.",
+    epilog="Example: dmvc train prior scenes/ -o mine.pt",
+    rich_markup_mode=None,
+)
 
 
 _Output = Annotated[Path, Option("--output", "-o", help="The checkpoint to write.")]

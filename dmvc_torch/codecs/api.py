@@ -20,15 +20,17 @@ from dmvc_torch.codecs.inputs import (
 from dmvc_torch.codecs.joint.encoder import encode_joint
 from dmvc_torch.codecs.joint.methods import as_method
 from dmvc_torch.codecs.joint.window import as_window
-from dmvc_torch.codecs.options import DecodeOptions, refuse
+from dmvc_torch.codecs.options import DecodeOptions
 from dmvc_torch.codecs.pictures import BLOCK_CODECS, Settings, prepare
 from dmvc_torch.codecs.progressive.priors import Prior
 from dmvc_torch.codecs.results import DecodeResult, Step
 from dmvc_torch.codecs.sources import StreamSource, open_source
 from dmvc_torch.codecs.wynerziv.budget import cut_to_budget, require_budget
 from dmvc_torch.codecs.wynerziv.encoder import encode_picture
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import (
+from dmvc_torch.errors import DmvcError, refuse
+from dmvc_torch.formats.container import pack
+from dmvc_torch.formats.pictures import is_video
+from dmvc_torch.formats.stream import (
     CODECS,
     DEFAULT_CODEC,
     DEFAULT_QUALITY,
@@ -36,9 +38,7 @@ from dmvc_torch.formats.container import (
     GEOMETRIC,
     JOINT,
     MULTITERMINAL,
-    pack,
 )
-from dmvc_torch.formats.pictures import is_video
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.mrf.costs import Span
 from dmvc_torch.transform.colour import to_grey
@@ -90,11 +90,11 @@ def encode(
     if codec == MULTITERMINAL:
         raise DmvcError(f"the codec {codec!r} codes only clips; in Python, use encode_clip")
     if codec != GEOMETRIC:
-        refuse(codec, resolution=resolution, independent=independent or None, dictionary=dictionary, mask=mask)
+        refuse(f"the {codec} codec", resolution=resolution, independent=independent, dictionary=dictionary, mask=mask)
     if codec not in BLOCK_CODECS:
-        refuse(codec, budget_from=budget_from)
+        refuse(f"the {codec} codec", budget_from=budget_from)
     if codec != JOINT:
-        refuse(codec, ref=reference, method=method, search=search, block_size=block_size)
+        refuse(f"the {codec} codec", ref=reference, method=method, search=search, block_size=block_size)
     try:
         picture = as_picture(image, "the image")
     except DmvcError as error:

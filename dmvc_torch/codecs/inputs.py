@@ -14,9 +14,9 @@ from torch import Tensor
 
 from dmvc_torch.codecs.options import DecodeOptions
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import FINGERPRINT_BITS, Stream
 from dmvc_torch.formats.limits import require_size
 from dmvc_torch.formats.pictures import from_array, from_pillow, read_picture
+from dmvc_torch.formats.stream import FINGERPRINT_BITS, Stream
 from dmvc_torch.transform.colour import to_grey
 
 Picture = str | os.PathLike[str] | Image.Image | np.ndarray | Tensor

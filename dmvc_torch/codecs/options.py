@@ -1,9 +1,9 @@
 """A decoder's options."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import refuse
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,15 +17,8 @@ class DecodeOptions:
     oracle: object = None  # the original picture or clip, from which the shifts are taken: for comparisons only
     motion: str | None = None  # for a clip: "learned" (the default), "zero" or "interpolated"
 
-    def given(self) -> list[str]:
-        return [field.name for field in fields(self) if getattr(self, field.name) is not None]
 
-    def require_none(self, codec: str) -> None:
-        refuse(codec, **{name: getattr(self, name) for name in self.given()})
-
-
-def refuse(codec: str, **options: object) -> None:
-    """Name the first of another codec's options that is not None."""
-    for name, value in options.items():
-        if value is not None:
-            raise DmvcError(f"the option {name.replace('_', '-')} does not apply to the {codec} codec")
+def refuse_options(subject: str, options: DecodeOptions, *names: str) -> None:
+    """As `errors.refuse`, for these fields or else for all."""
+    given = {name: getattr(options, name) for name in names or vars(options)}
+    refuse(subject, whole_pixel=given.get("half_pixel") is False, **given)

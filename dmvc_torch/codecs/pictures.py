@@ -24,16 +24,16 @@ from dmvc_torch.codecs.inputs import (
     require_float64,
 )
 from dmvc_torch.codecs.joint.decoder import decode_joint
-from dmvc_torch.codecs.options import DecodeOptions, refuse
+from dmvc_torch.codecs.options import DecodeOptions, refuse_options
 from dmvc_torch.codecs.progressive import model as progressive_model
 from dmvc_torch.codecs.progressive import scheme as progressive_scheme
 from dmvc_torch.codecs.results import DecodeResult, Step
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme
 from dmvc_torch.codecs.wynerziv.model import ForTile, Model
 from dmvc_torch.codecs.wynerziv.pictures import InTurn, PictureJob, decode_picture
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import GEOMETRIC, JOINT, Stream
+from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.formats.pictures import notice
+from dmvc_torch.formats.stream import GEOMETRIC, JOINT, Stream
 
 OnStep = Callable[[Step], None]
 
@@ -93,10 +93,10 @@ class Prepared:
 def prepare(stream: Stream, references: object, pose: object, settings: Settings) -> Prepared:
     codec, given, poses = stream.header.codec, as_list(references), as_poses(pose)
     if codec not in BLOCK_CODECS:
-        refuse(codec, prior=settings.prior, salvage=settings.salvage or None)
-        settings.options.require_none(codec)
+        refuse(f"the {codec} codec", prior=settings.prior, salvage=settings.salvage)
+        refuse_options(f"the {codec} codec", settings.options)
     if codec != GEOMETRIC:
-        refuse(codec, pose=poses or None, dictionary=settings.dictionary)
+        refuse(f"the {codec} codec", pose=poses or None, dictionary=settings.dictionary)
     device = as_device(settings.device, given)
     if codec == JOINT:
         other, name = only_reference(given, "decoder")

@@ -1,12 +1,17 @@
 """What a decoder reports."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 
+import numpy as np
 from torch import Tensor
 
+from dmvc_torch.formats.cards import card, preview
 from dmvc_torch.mrf.quadtree import Quadtree
 from dmvc_torch.sideinfo.posterior import Match
+
+_SHOWN_FRAMES = 4
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,8 @@ class DecodeResult:
     disparity: Tensor = field(repr=False)  # [references, 2, rows, columns]: each 8x8 block's shift, x and y in pixels
     share: Tensor = field(repr=False)  # [references, rows, columns]: the posterior of each reference; the rest is none
     tree: Quadtree | None = field(default=None, repr=False)  # of `joint`
+    # Of `progressive` and `em`, [rows, columns]: the received bits, divided by each block's estimated information.
+    block_bits: Tensor | None = field(default=None, repr=False)
     unverified: tuple[str, ...] = ()  # only with salvage: the parts that did not decode, and were guessed
     round_trips: int | None = None  # over a link: the requests, and the opening of each connection
     socket_bytes: int | None = None  # over a link, both ways
@@ -26,6 +33,13 @@ class DecodeResult:
     @property
     def bits_per_pixel(self) -> float:
         return 8 * len(self.received) / self.image[0].numel()
+
+    def _repr_png_(self) -> bytes:
+        return preview(self.image.cpu().numpy())
+
+    def _repr_html_(self) -> str:
+        figures = _figures(self, self.image.shape, len(self.received))
+        return card(self._repr_png_(), figures | {"unverified": "; ".join(self.unverified) or None})
 
 
 @dataclass(frozen=True)
@@ -58,6 +72,28 @@ class ClipResult:
     def bits_per_pixel(self) -> float:
         frames, _, height, width = self.shape
         return 8 * self.received_bytes / (frames * height * width)
+
+    def _repr_png_(self) -> bytes | None:
+        """Some frames, from the first to the last."""
+        if self.frames is None:
+            return None
+        shown = np.linspace(0, len(self.frames) - 1, min(len(self.frames), _SHOWN_FRAMES)).round().astype(int)
+        return preview(np.concatenate(list(self.frames.numpy()[shown]), -1))
+
+    def _repr_html_(self) -> str:
+        figures = {"frames": self.shape[0], **_figures(self, self.shape, self.received_bytes)}
+        return card(self._repr_png_(), figures | {"frames lost": sum(map(len, self.lost)) or None})
+
+
+def _figures(result: DecodeResult | ClipResult, shape: Sequence[int], size: int) -> dict[str, object]:
+    return {
+        "size": f"{shape[-1]}x{shape[-2]}",
+        "bytes received": size,
+        "bits per pixel": f"{result.bits_per_pixel:.3f}",
+        "requests": result.requests,
+        "round trips": result.round_trips,
+        "bytes on the link": result.socket_bytes,
+    }
 
 
 @dataclass(frozen=True)

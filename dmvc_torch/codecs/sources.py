@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from dmvc_torch.codecs.results import ClipResult, DecodeResult
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import Stream, read_stream, unpack
+from dmvc_torch.errors import DmvcError, refuse
+from dmvc_torch.formats.container import read_stream, unpack
 from dmvc_torch.formats.files import is_device, read_file
 from dmvc_torch.formats.remote import Link, Remote, is_url
+from dmvc_torch.formats.stream import Stream
 from dmvc_torch.link.options import LinkOptions
 
 if TYPE_CHECKING:
@@ -49,7 +50,8 @@ StreamSource = bytes | bytearray | memoryview | str | os.PathLike[str] | Source
 
 def require_address(streams: Iterable[object], link: LinkOptions | None) -> None:
     if link is not None and not any(map(is_url, streams)):
-        raise DmvcError("the options token, timeout and tls-ca apply only to a ws:// or wss:// address")
+        timeout = link.timeout if (link.token, link.tls_ca) == (None, None) else None
+        refuse("a file, only to a ws:// or wss:// address", token=link.token, tls_ca=link.tls_ca, timeout=timeout)
 
 
 @contextmanager

@@ -14,9 +14,9 @@ from dmvc_torch.codecs.video.inputs import ClipSource, HeldClip, Size, as_clip, 
 from dmvc_torch.evaluation.clip_anchors import clip_anchors
 from dmvc_torch.evaluation.curves import Curve, Point, Trace, bd_rate, decibels
 from dmvc_torch.evaluation.picture import Evaluation, as_qualities
-from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_GOP
 from dmvc_torch.formats.frames import Frame
 from dmvc_torch.formats.limits import MOST_FRAMES, MOST_GOP
+from dmvc_torch.formats.stream import DEFAULT_CODEC, DEFAULT_GOP
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from dmvc_torch.codecs.progressive.priors import Prior
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.evaluation.anchors import ANCHORS
 from dmvc_torch.evaluation.curves import Curve, bd_rate, measure
-from dmvc_torch.formats.container import DEFAULT_CODEC, GEOMETRIC, JOINT
+from dmvc_torch.formats.stream import DEFAULT_CODEC, GEOMETRIC, JOINT
 from dmvc_torch.transform.colour import to_grey
 
 

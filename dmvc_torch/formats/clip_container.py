@@ -13,17 +13,7 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.bits import LONGEST_VARINT, BitReader, BitWriter, from_varints, varint
 from dmvc_torch.formats.container import (
     CHECKSUM_BYTES,
-    CLIP_VERSION,
-    FINGERPRINT_BITS,
-    FULL_CRC_BITS,
-    GEOMETRIC,
-    JOINT,
     MAGIC,
-    MULTITERMINAL,
-    Header,
-    Receipt,
-    Stream,
-    damaged,
     is_intact,
     named,
     parse,
@@ -39,6 +29,18 @@ from dmvc_torch.formats.files import explained
 from dmvc_torch.formats.limits import MOST_FRAMES, MOST_GOP
 from dmvc_torch.formats.remote import Link, Remote
 from dmvc_torch.formats.schedule import KEY, Group, Order, chain, hierarchy
+from dmvc_torch.formats.stream import (
+    CLIP_VERSION,
+    FINGERPRINT_BITS,
+    FULL_CRC_BITS,
+    GEOMETRIC,
+    JOINT,
+    MULTITERMINAL,
+    Header,
+    Receipt,
+    Stream,
+    damaged,
+)
 
 PREAMBLE = MAGIC + bytes([CLIP_VERSION])
 # em's quantisers, and what multiterminal withholds: only ever append.

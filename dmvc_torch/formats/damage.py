@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import ClipReader
-from dmvc_torch.formats.container import MULTITERMINAL
 from dmvc_torch.formats.schedule import KEY, Order
+from dmvc_torch.formats.stream import MULTITERMINAL
 
 _LISTED = 12  # runs of frames in a message
 

@@ -14,7 +14,7 @@ import constriction
 import numpy as np
 from numpy.typing import NDArray
 
-from dmvc_torch.formats.container import damaged
+from dmvc_torch.formats.stream import damaged
 
 Counts = dict[Hashable, list[int]]
 

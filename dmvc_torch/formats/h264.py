@@ -8,8 +8,8 @@ import av
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.avc.syntax import IDR_SLICE, PICTURE_SET, SEQUENCE_SET, SLICE, START
 from dmvc_torch.formats.clip_container import Playback
-from dmvc_torch.formats.container import damaged
 from dmvc_torch.formats.frames import Frame, from_av, padded_to_even, tag, to_av, with_channels
+from dmvc_torch.formats.stream import damaged
 
 QPS = (1, 51)  # 0 would be lossless, and another profile
 _SLICES, _PARAMETER_SETS = (SLICE, IDR_SLICE), (SEQUENCE_SET, PICTURE_SET)

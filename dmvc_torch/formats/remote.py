@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-class Span(NamedTuple):
+class Piece(NamedTuple):
     """Some bits that a camera holds. Part 2w + 1 is the parity of a record's word w, and 2w + 2 its plain bits."""
 
     record: int
@@ -18,7 +18,7 @@ class Span(NamedTuple):
 
 
 class Link(Protocol):
-    def read(self, spans: Sequence[Span]) -> list[NDArray[np.uint8]]:
+    def read(self, pieces: Sequence[Piece]) -> list[NDArray[np.uint8]]:
         """One bit per element."""
 
 
@@ -46,10 +46,12 @@ def parts_of(word: int) -> tuple[int, int]:
 def fetch(wanted: Sequence[tuple[Remote, int, int]]) -> None:
     """For each (record, part, count) on one link, get what is missing of the part's first bits, in one request."""
     missing = [
-        (remote, Span(remote.record, part, held, count - held))
+        (remote, Piece(remote.record, part, held, count - held))
         for remote, part, count in wanted
         if (held := len(remote.held(part))) < count
     ]
     if missing:
-        for (remote, span), bits in zip(missing, missing[0][0].link.read([span for _, span in missing]), strict=True):
-            remote.arrived[span.part] = np.concatenate([remote.held(span.part), bits])
+        for (remote, piece), bits in zip(
+            missing, missing[0][0].link.read([piece for _, piece in missing]), strict=True
+        ):
+            remote.arrived[piece.part] = np.concatenate([remote.held(piece.part), bits])

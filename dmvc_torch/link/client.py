@@ -11,7 +11,7 @@ from websockets import InvalidURI
 from websockets.uri import parse_uri
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.remote import Span
+from dmvc_torch.formats.remote import Piece
 from dmvc_torch.link.connection import Connection, Traffic
 from dmvc_torch.link.options import LinkOptions, as_token, client_tls
 from dmvc_torch.link.protocol import OUTLINE, in_requests, pack_request, reply_bytes, unpack_greeting
@@ -40,27 +40,27 @@ class Client:
         self.failure: str | None = None  # a link that has failed stays so, so that no timeout passes twice
         self._exchange([])
         _, self.holds_parity, size, start = unpack_greeting(self._greeting)
-        rest = in_requests([Span(0, OUTLINE, 8 * len(start), 8 * (size - len(start)))])
+        rest = in_requests([Piece(0, OUTLINE, 8 * len(start), 8 * (size - len(start)))])
         self.outline = b"".join([start, *map(self._exchange, rest)])
 
-    def read(self, spans: Sequence[Span]) -> list[NDArray[np.uint8]]:
+    def read(self, pieces: Sequence[Piece]) -> list[NDArray[np.uint8]]:
         replies = [
             np.unpackbits(np.frombuffer(self._exchange(request), np.uint8), count=sum(each.length for each in request))
-            for request in in_requests(spans)
+            for request in in_requests(pieces)
         ]
-        return np.split(np.concatenate(replies), np.cumsum([span.length for span in spans])[:-1])
+        return np.split(np.concatenate(replies), np.cumsum([piece.length for piece in pieces])[:-1])
 
     def close(self) -> None:
         if self._connection is not None:
             self._connection.close(politely=True)
             self._connection = None
 
-    def _exchange(self, spans: Sequence[Span]) -> bytes:
-        """The reply; with no spans, it only connects."""
+    def _exchange(self, pieces: Sequence[Piece]) -> bytes:
+        """The reply; with no pieces, it only connects."""
         deadline, pauses = time.monotonic() + self._timeout, itertools.chain(_PAUSES, itertools.repeat(_PAUSES[-1]))
         while self.failure is None:
             try:
-                return self._attempt(spans, deadline)
+                return self._attempt(pieces, deadline)
             except DmvcError as error:
                 self.failure = str(error)
             except TimeoutError:
@@ -80,14 +80,14 @@ class Client:
                 self._connection = None
         raise DmvcError(f"the camera at {self.url}: {self.failure}")
 
-    def _attempt(self, spans: Sequence[Span], deadline: float) -> bytes:
+    def _attempt(self, pieces: Sequence[Piece], deadline: float) -> bytes:
         if self._connection is None:
             self._connection = Connection(self._uri, self._tls, self.traffic, deadline)
             unpack_greeting(greeting := self._connection.open(self._token, deadline))
             if self._greeting not in (b"", greeting):
                 raise DmvcError("it now serves another stream under that name")
             self._greeting = greeting
-        reply = self._connection.ask(pack_request(spans), deadline) if spans else b""
-        if len(reply) != reply_bytes(spans):
-            raise DmvcError(f"its reply has {len(reply)} bytes, where {reply_bytes(spans)} were asked for")
+        reply = self._connection.ask(pack_request(pieces), deadline) if pieces else b""
+        if len(reply) != reply_bytes(pieces):
+            raise DmvcError(f"its reply has {len(reply)} bytes, where {reply_bytes(pieces)} were asked for")
         return reply

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import holds_clip, pack_group, pack_header, pack_record, read_clip, unpack_group
-from dmvc_torch.formats.container import EMPTY_WORD, Stream, pack, unpack
+from dmvc_torch.formats.container import pack, unpack
 from dmvc_torch.formats.damage import require_whole
 from dmvc_torch.formats.files import read_file
-from dmvc_torch.formats.remote import Span, parts_of
+from dmvc_torch.formats.remote import Piece, parts_of
 from dmvc_torch.formats.schedule import KEY
+from dmvc_torch.formats.stream import EMPTY_WORD, Stream
 from dmvc_torch.link.protocol import IDENTITY_BYTES, MOST_OUTLINE_BYTES, OUTLINE, pack_greeting
 
 
@@ -34,15 +35,15 @@ class Holding:
         self.greeting = pack_greeting(identity, outline is not data, outline)
         self._parts[0, OUTLINE] = outline, 8 * len(outline)
 
-    def reply(self, spans: Sequence[Span]) -> bytes:
-        return np.packbits(np.concatenate([self._bits(span) for span in spans])).tobytes()
+    def reply(self, pieces: Sequence[Piece]) -> bytes:
+        return np.packbits(np.concatenate([self._bits(piece) for piece in pieces])).tobytes()
 
-    def _bits(self, span: Span) -> NDArray[np.uint8]:
-        packed, count = self._parts.get((span.record, span.part), (b"", 0))
-        if not span.length or span.first + span.length > count:
+    def _bits(self, piece: Piece) -> NDArray[np.uint8]:
+        packed, count = self._parts.get((piece.record, piece.part), (b"", 0))
+        if not piece.length or piece.first + piece.length > count:
             raise DmvcError("the stream has no such bits")
-        part = np.frombuffer(packed, np.uint8)[span.first // 8 : -(-(span.first + span.length) // 8)]
-        return np.unpackbits(part)[span.first % 8 :][: span.length]
+        part = np.frombuffer(packed, np.uint8)[piece.first // 8 : -(-(piece.first + piece.length) // 8)]
+        return np.unpackbits(part)[piece.first % 8 :][: piece.length]
 
     def _of_picture(self, data: bytes) -> bytes:
         stream = unpack(data)

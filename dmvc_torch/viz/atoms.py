@@ -12,6 +12,7 @@ from dmvc_torch.sphere.atoms import Atoms
 from dmvc_torch.sphere.dictionary import UNIT_ROWS, Dictionary
 from dmvc_torch.sphere.energy import Pairs
 from dmvc_torch.sphere.grid import rows_of, to_angles
+from dmvc_torch.viz.figures import Plot
 
 _VIEW = 20  # pixels of a grid of 128 rows, to each side of an atom
 _FINER = 2
@@ -22,7 +23,7 @@ def plot_atoms(dictionaries: Dictionary | Mapping[str, Dictionary]) -> Figure:
     """A row for each dictionary, with one edge of each scale pair under its scales (across, along)."""
     named = {"": dictionaries} if isinstance(dictionaries, Dictionary) else dictionaries
     columns = max(len(each.scales) for each in named.values())
-    figure = Figure(figsize=(1.3 * columns + 0.4, 1.5 * len(named)), layout="constrained")
+    figure = Plot(1.3 * columns + 0.4, 1.5 * len(named))
     rows, reach = _FINER * UNIT_ROWS, _FINER * _VIEW
     for axes, (name, dictionary) in zip(
         figure.subplots(len(named), columns, squeeze=False), named.items(), strict=True
@@ -42,7 +43,7 @@ def plot_atoms(dictionaries: Dictionary | Mapping[str, Dictionary]) -> Figure:
 
 def plot_pairs(pictures: Tensor | Sequence[Tensor], pairs: Pairs, most: int = 20) -> Figure:
     """Two grey views [2, rows, 2 * rows], with the first pairs of edges [pairs] outlined, each in its own colour."""
-    figure = Figure(figsize=(9, 2.5), layout="constrained")
+    figure = Plot(9, 2.5)
     shown = ((pairs.first_coefficients != 0) & ~pairs.first.gaussian).nonzero()[:most, 0]
     angle = torch.linspace(0, math.tau, _OUTLINE_POINTS)
     for axes, picture, atoms in zip(figure.subplots(1, 2), pictures, (pairs.first, pairs.second), strict=True):

@@ -6,23 +6,26 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from dmvc_torch.evaluation.clip import ClipEvaluation
 from dmvc_torch.evaluation.curves import Curve, Trace
+from dmvc_torch.evaluation.picture import Evaluation
+from dmvc_torch.viz.figures import Plot
 
 _MARGIN = 1.5  # dB around the first curve
 
 
-def plot_curves(curves: Mapping[str, Curve], title: str = "") -> Figure:
+def plot_curves(curves: Evaluation | Mapping[str, Curve], title: str = "") -> Figure:
     """PSNR against bits per pixel, in the range of the first curve."""
-    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
-    draw_curves(figure.subplots(), curves, title)
+    figure = Plot(6.4, 4.4)
+    draw_curves(figure.subplots(), curves.curves if isinstance(curves, Evaluation) else curves, title)
     return figure
 
 
-def plot_traces(traces: Mapping[str, Trace], title: str = "") -> Figure:
+def plot_traces(traces: ClipEvaluation | Mapping[str, Trace], title: str = "") -> Figure:
     """Each frame's bytes, and below them its PSNR."""
-    figure = Figure(figsize=(7.2, 5.6), layout="constrained")
+    figure = Plot(7.2, 5.6)
     rate, quality = figure.subplots(2, sharex=True)
-    for name, trace in traces.items():
+    for name, trace in (traces.middle_traces() if isinstance(traces, ClipEvaluation) else traces).items():
         rate.plot(trace.bytes, marker=".", label=name)
         quality.plot(trace.psnr, marker=".")
     rate.set(ylabel="bytes", ylim=(0, None))

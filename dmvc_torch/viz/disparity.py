@@ -10,13 +10,15 @@ from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from dmvc_torch.codecs.results import DecodeResult, Step
+from dmvc_torch.codecs.results import DecodedFrame, DecodeResult, Step
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.mrf.fields import Disparity, Motion
 from dmvc_torch.transform.dct import BLOCK
 from dmvc_torch.transform.resampling import repeated
+from dmvc_torch.viz.figures import Plot, draw, panels_for
 
 _UNMATCHED_BELOW = 0.1  # the share of a block that the references must hold together for it to get a colour
+_ARROWS = 20  # along the longer side
 
 
 def disparity_picture(result: DecodeResult | Disparity) -> Tensor:
@@ -28,25 +30,65 @@ def disparity_picture(result: DecodeResult | Disparity) -> Tensor:
     if isinstance(result, Disparity):
         values = result.disparity.detach().cpu()
         return coloured(values, values)
+    return torch.cat([coloured(values, sample) for values, sample in _by_reference(result)], dim=2)
+
+
+def plot_disparity(result: DecodeResult | Disparity) -> Figure:
+    """`disparity_picture` as a figure: a panel for each reference or each pair of a batch, with its scale in pixels."""
+    if isinstance(result, Disparity):
+        values = result.disparity.detach().cpu().reshape(-1, *result.disparity.shape[-2:])
+        scaled = [(each, each) for each in values]
+    else:
+        scaled = _by_reference(result)
+    figure, panels = panels_for(scaled[0][0], len(scaled))
+    for axes, (values, sample) in zip(panels, scaled, strict=True):
+        low, high = _ends(sample)
+        shown = axes.imshow(values, cmap=colormaps["turbo"].with_extremes(bad="black"), vmin=low, vmax=high)
+        figure.colorbar(shown, shrink=0.8, label="disparity in pixels")
+    return figure
+
+
+def _by_reference(result: DecodeResult) -> list[tuple[Tensor, Tensor]]:
+    """Each pixel's shift along the baseline, or NaN where no reference matches; and those of the matched blocks."""
     if not len(result.disparity):
         raise DmvcError("a picture decoded without references has no disparities")
     _, height, width = result.image.shape
     matched = result.share.sum(0).cpu() >= _UNMATCHED_BELOW
-    panels = []
-    for shifts in result.disparity.cpu():
-        size = along_baseline(shifts)
-        blocks = coloured(size, size[matched] if matched.any() else size) * matched
-        panels.append(repeated(blocks, BLOCK)[:, :height, :width])
-    return torch.cat(panels, dim=2)
+    return [
+        (repeated(size.where(matched, math.nan), BLOCK)[:height, :width], size[matched] if matched.any() else size)
+        for size in map(along_baseline, result.disparity.cpu())
+    ]
 
 
-def motion_picture(motion: Motion) -> Tensor:
+def motion_picture(motion: Motion | DecodedFrame) -> Tensor:
     """uint8 [..., 3, H, W], on the CPU. The hue is the direction, red for right, and white is at rest."""
-    x, y = motion.flow.detach().cpu().unbind(-3)
+    x, y = _flow_of(motion).unbind(-3)
     speed = torch.hypot(x, y)
     saturation = (speed / max(_ends(speed)[1], 1)).clamp(max=1)
     hsv = torch.stack([torch.atan2(y, x) / math.tau % 1, saturation, torch.ones_like(x)], -1)
     return torch.from_numpy(255 * hsv_to_rgb(hsv.numpy())).round().byte().movedim(-1, -3)
+
+
+def plot_motion(motion: Motion | DecodedFrame) -> Figure:
+    """`motion_picture` as a figure, with arrows of the true length. A frame's point into its earlier reference."""
+    flows, pictures = (each.reshape(-1, *each.shape[-3:]) for each in (_flow_of(motion), motion_picture(motion)))
+    figure, panels = panels_for(flows, len(flows))
+    stride = max(BLOCK, max(flows.shape[-2:]) // _ARROWS)
+    every = slice(min(stride, *flows.shape[-2:]) // 2, None, stride)
+    for axes, flow, picture in zip(panels, flows, pictures, strict=True):
+        draw(axes, picture, "motion")
+        y, x = (np.arange(size)[every] for size in flow.shape[1:])
+        axes.quiver(x, y, *flow[:, every, every].numpy(), angles="xy", scale_units="xy", scale=1)
+    return figure
+
+
+def _flow_of(motion: Motion | DecodedFrame) -> Tensor:
+    if isinstance(motion, Motion):
+        return motion.flow.detach().cpu()
+    if motion.motion is None:
+        raise DmvcError(f"frame {motion.number} has no motion, since it is a key frame or one of multiterminal")
+    height, width = motion.planes[0].shape[1:]
+    return repeated(motion.motion.cpu(), BLOCK)[:, :height, :width]
 
 
 def along_baseline(shifts: Tensor) -> Tensor:
@@ -68,7 +110,7 @@ def _ends(values: Tensor) -> list[float]:
 
 def plot_posteriors(steps: Sequence[Step], row: int, reference: int = 0) -> Figure:
     """One column per step: the most probable shifts above, and the whole posterior along one row of blocks below."""
-    figure = Figure(figsize=(2.9 * len(steps), 4.4), layout="constrained")
+    figure = Plot(2.9 * len(steps), 4.4)
     last = steps[-1].matches[reference]
     axis = 0 if last.window.shape[0] == 1 else 1
     low, high = last.window.shifts(last.posterior)[[0, -1], axis].tolist()

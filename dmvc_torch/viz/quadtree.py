@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from PIL import Image, ImageDraw
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from dmvc_torch.mrf.quadtree import CELL
 from dmvc_torch.transform.colour import to_grey
 from dmvc_torch.transform.resampling import repeated
 from dmvc_torch.viz.disparity import along_baseline, coloured
+from dmvc_torch.viz.figures import plot_pictures
 
 _TINT, _SMALL = 0.35, 1024  # a picture with no longer side is drawn at twice its size
 
@@ -46,3 +48,8 @@ def quadtree_picture(result: DecodeResult) -> Tensor:
             pen.line((x, y, x + across, y + down), "white")
             pen.point((x, y), "red")
     return torch.from_numpy(np.array(picture)).permute(2, 0, 1)
+
+
+def plot_quadtree(result: DecodeResult) -> Figure:
+    """`quadtree_picture` as a figure."""
+    return plot_pictures({f"{len(result.received)} bytes": quadtree_picture(result)})

@@ -76,7 +76,7 @@ def test_dropped_alpha_is_said(run):
         ("decode buffer.dmvc -o kept.png --save-received buffer.dmvc", "also an input"),
         ("decode buffer.dmvc -o kept.png --save-disparity d.png", "needs a reference"),
         ("decode buffer.dmvc -o kept.png --search wide", "LEAST:MOST"),
-        ("decode buffer.dmvc -o kept.png --whole-pixel", "half-pixel does not apply to the progressive"),
+        ("decode buffer.dmvc -o kept.png --whole-pixel", "--whole-pixel does not apply to the progressive"),
         ("decode buffer.dmvc -o kept.png --prior left.png", "not a dmvc checkpoint"),
         ("decode buffer.dmvc -o out.xyz", "use .png"),
         ("decode buffer.dmvc -o .", "folder"),

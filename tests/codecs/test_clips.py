@@ -221,7 +221,10 @@ def test_planes_stay_in_the_clips_own_range():
         (lambda: encode_clip(7), "is no clip"),
         (lambda: encode(SMALL), "use encode_clip"),
         (lambda: decode(encode_clip(SMALL)), "use decode_clip"),
-        (lambda: decode(encode(SMALL[0], "em"), options=DecodeOptions(motion="zero")), "clips only"),
+        (
+            lambda: decode(encode(SMALL[0], "em"), options=DecodeOptions(motion="zero")),
+            "--motion does not apply to a picture",
+        ),
         (lambda: decode_clip(encode(SMALL[0])), "holds a picture"),
         (lambda: decode_clip(encode_clip(SMALL), SMALL[:6]), "too short: it has 6 frame"),
         (lambda: decode_clip(encode_clip(SMALL), SMALL[..., 1:]), "23x16, not the coded 24x16"),

@@ -225,7 +225,7 @@ BAD = {
     "resolution does not apply to the progressive": lambda: encode(TARGET, resolution=32),
     "pose does not apply to the em": lambda: decode(encode(TARGET, "em"), REFERENCE, pose=POSE),
     "prior does not apply": lambda: decode(buffer(), prior="laplacian"),
-    "half-pixel does not apply": lambda: decode(buffer(), options=DecodeOptions(half_pixel=False)),
+    "whole-pixel does not apply": lambda: decode(buffer(), options=DecodeOptions(half_pixel=False)),
     "do not have their checksum": lambda: decode(changed(buffer(), header={"index_check": 1})),
     "no panorama of 32 rows": lambda: decode(changed(buffer(), header={"width": 10**6})),
     "4097 atoms": lambda: decode(changed(buffer(), atoms={"count": 4097})),

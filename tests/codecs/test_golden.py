@@ -14,8 +14,9 @@ import torch
 from scenery import psnr
 
 from dmvc_torch import DecodeOptions, decode, decode_clip
-from dmvc_torch.formats.container import CODECS, read_stream
+from dmvc_torch.formats.container import read_stream
 from dmvc_torch.formats.pictures import read_picture
+from dmvc_torch.formats.stream import CODECS
 
 GOLDEN = Path(__file__).parents[1] / "golden"
 STREAMS = sorted(path.name for path in GOLDEN.glob("[13]-*.dmvc"))

@@ -139,7 +139,10 @@ def test_the_commands_and_the_same_pixels_with_other_arithmetic(run):
         ("encode right.png --codec joint --ref absent.png", "cannot read absent.png"),
         ("encode right.png --codec joint --ref small.png", "56x30, not the coded 56x40"),
         ("encode right.png --codec joint --ref left.png --method best", "unknown method"),
-        ("encode right.png --codec joint --ref left.png --block-size 8", "only for the method fixed"),
+        (
+            "encode right.png --codec joint --ref left.png --block-size 8",
+            "--block-size does not apply to the method proposed",
+        ),
         ("encode right.png --codec joint --ref left.png --method fixed --block-size 7", "one of 32, 16, 8, 4"),
         ("encode right.png --codec joint --ref left.png --search 5:1", "a least and a most shift"),
         ("encode right.png --codec joint --ref left.png --search 1:2,1:2,1:2", "a least and a most shift"),

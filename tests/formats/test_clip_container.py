@@ -7,9 +7,9 @@ from hypothesis import strategies as some
 
 from dmvc_torch import DmvcError
 from dmvc_torch.formats.clip_container import ClipHeader, Playback, pack_header, pack_record, read_clip
-from dmvc_torch.formats.container import Header, Receipt
 from dmvc_torch.formats.damage import lost_frames, require_whole
 from dmvc_torch.formats.schedule import hierarchy
+from dmvc_torch.formats.stream import Header, Receipt
 
 PLAYBACK = Playback(Fraction(30000, 1001), 2, 9, 9, 16, Fraction(12, 11))
 HEADER = ClipHeader(Header("progressive", 176, 144, True, 60, 0), 20, 8, PLAYBACK, key_qp=25, parameter_sets=b"sets")

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from dmvc_torch import DmvcError
 from dmvc_torch.formats.bits import BitReader, BitWriter
-from dmvc_torch.formats.container import EMPTY_WORD, Header, Receipt, StoredWord, Stream, pack, unpack
+from dmvc_torch.formats.container import pack, unpack
+from dmvc_torch.formats.stream import EMPTY_WORD, Header, Receipt, StoredWord, Stream
 
 BITS = np.array([1, 0, 1, 1, 0] * 5, dtype=np.uint8)
 STREAM = Stream(

@@ -7,10 +7,10 @@ from scenery import clip, write_video
 
 from dmvc_torch import DmvcError, DmvcNotice
 from dmvc_torch.formats.clip_container import ClipHeader, Playback
-from dmvc_torch.formats.container import Header
 from dmvc_torch.formats.display import from_picture, to_picture
 from dmvc_torch.formats.frames import to_av
 from dmvc_torch.formats.pictures import to_pillow
+from dmvc_torch.formats.stream import Header
 from dmvc_torch.formats.video import is_clip, open_clip
 from dmvc_torch.formats.video_output import writing
 

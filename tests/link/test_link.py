@@ -19,7 +19,7 @@ from websockets.sync import client, server
 
 from dmvc_torch import DmvcError, LinkOptions, decode, decode_batch, decode_clip, encode, encode_clip, serve
 from dmvc_torch.formats.container import unpack
-from dmvc_torch.formats.remote import Span
+from dmvc_torch.formats.remote import Piece
 from dmvc_torch.link import protocol
 from dmvc_torch.link.client import Client
 from dmvc_torch.link.holding import Holding
@@ -27,7 +27,7 @@ from dmvc_torch.link.holding import Holding
 TARGET, LEFT = views(32, 48, (3, 0))
 BUFFER = encode(TARGET, quality=70)
 WORD = unpack(BUFFER).words[3]
-PARITY = Span(0, 7, 5, 60)  # of that word
+PARITY = Piece(0, 7, 5, 60)  # of that word
 GOLDEN = Path(__file__).parents[1] / "golden"
 
 
@@ -77,10 +77,10 @@ def test_a_link_gives_the_picture_of_the_file_in_fewer_requests_and_counts_its_t
 
 def test_a_dropped_connection_resumes_and_no_bit_arrives_twice(url, monkeypatch):
     served, real = [], Holding.reply
-    monkeypatch.setattr(Holding, "reply", lambda holding, spans: served.extend(spans) or real(holding, spans))
+    monkeypatch.setattr(Holding, "reply", lambda holding, pieces: served.extend(pieces) or real(holding, pieces))
     with Proxy(url, cut_after=3) as proxy:
         result = decode(proxy.url, [LEFT])
-    bits = [(span.part, bit) for span in served for bit in range(span.first, span.first + span.length)]
+    bits = [(piece.part, bit) for piece in served for bit in range(piece.first, piece.first + piece.length)]
     assert proxy.connections > 3 and torch.equal(result.image, from_the_file().image)
     assert len(bits) == len(set(bits)) == sum(len(w.parity) + len(w.plain) for w in unpack(result.received).words)
 
@@ -142,7 +142,7 @@ def test_a_wrong_greeting_is_refused(greeting):
 
 
 def test_wrong_bits_give_no_picture(url, monkeypatch):
-    monkeypatch.setattr(Holding, "reply", lambda _, spans: b"\xff" * protocol.reply_bytes(spans))
+    monkeypatch.setattr(Holding, "reply", lambda _, pieces: b"\xff" * protocol.reply_bytes(pieces))
     with pytest.raises(DmvcError, match="do not have its CRC"):
         decode(url, [LEFT])
 
@@ -155,10 +155,10 @@ def test_wrong_bits_give_no_picture(url, monkeypatch):
         b"\xff" * 40,
         "text",
         bytes(protocol.MOST_REQUEST_BYTES + 1),
-        protocol.pack_request([Span(0, 7, len(WORD.parity), 1)]),
-        protocol.pack_request([Span(9, 7, 0, 1)]),
-        protocol.pack_request([Span(0, 7, 0, 2**30)]),
-        protocol.pack_request([PARITY] * (protocol.MOST_SPANS + 1)),
+        protocol.pack_request([Piece(0, 7, len(WORD.parity), 1)]),
+        protocol.pack_request([Piece(9, 7, 0, 1)]),
+        protocol.pack_request([Piece(0, 7, 0, 2**30)]),
+        protocol.pack_request([PARITY] * (protocol.MOST_PIECES + 1)),
     ],
     ids=len,
 )
@@ -196,7 +196,7 @@ def test_connections_and_idle_time_are_bounded():
 def test_many_decoders_get_their_own_bits(url):
     with ThreadPoolExecutor(32) as threads:
         links = list(threads.map(lambda _: Client(url, LinkOptions()), range(32)))
-        found = list(threads.map(lambda n: (links[n].read([Span(0, 7, n, 9)])[0], links[n].close())[0], range(32)))
+        found = list(threads.map(lambda n: (links[n].read([Piece(0, 7, n, 9)])[0], links[n].close())[0], range(32)))
     assert all(np.array_equal(bits, WORD.parity[n : n + 9]) for n, bits in enumerate(found))
 
 
@@ -224,24 +224,25 @@ def test_tls_needs_a_trusted_certificate(tmp_path, url):
         serve({"a": BUFFER}, tls_cert=tmp_path / "ca.pem")
 
 
-@given(st.lists(st.builds(Span, *[st.integers(0, 2**24)] * 4), max_size=5))
-def test_requests_of_any_size_are_split_within_the_limits_and_lose_no_bit(spans):
+@given(st.lists(st.builds(Piece, *[st.integers(0, 2**24)] * 4), max_size=5))
+def test_requests_of_any_size_are_split_within_the_limits_and_lose_no_bit(pieces):
     parts = [
-        span for each in protocol.in_requests(spans) for span in protocol.unpack_request(protocol.pack_request(each))
+        piece for each in protocol.in_requests(pieces) for piece in protocol.unpack_request(protocol.pack_request(each))
     ]
-    for whole in spans:
+    for whole in pieces:
         first = whole.first
         while first < whole.first + whole.length:
-            assert (part := parts.pop(0))[:3] == (whole.record, whole.part, first)
+            part = parts.pop(0)
+            assert part[:3] == (whole.record, whole.part, first)
             first += part.length
         assert first == whole.first + whole.length
     assert not parts
 
 
 def test_the_messages_of_version_1_are_fixed():
-    assert protocol.pack_request([Span(0, 7, 300, 60)]).hex() == "0007822c3c"
+    assert protocol.pack_request([Piece(0, 7, 300, 60)]).hex() == "0007822c3c"
     holding = Holding(GOLDEN / "1-progressive-colour.buffer.dmvc")
-    assert (holding.greeting[:11].hex(), holding.reply([Span(0, 1, 3, 12), Span(0, 2, 0, 9)]).hex()) == (
+    assert (holding.greeting[:11].hex(), holding.reply([Piece(0, 1, 3, 12), Piece(0, 2, 0, 9)]).hex()) == (
         "3664926dd5d755e0015c44",
         "b04430",
     )

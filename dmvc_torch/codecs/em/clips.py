@@ -6,13 +6,13 @@ from torch import Tensor
 
 from dmvc_torch.codecs.em.settings import Settings, checked_spans, reconstruction_of
 from dmvc_torch.codecs.em.tile import TileDecoder
-from dmvc_torch.codecs.options import DecodeOptions, refuse
+from dmvc_torch.codecs.options import DecodeOptions, refuse_options
 from dmvc_torch.codecs.video.model import ClipInputs, ClipModel
 from dmvc_torch.codecs.video.surroundings import Surroundings
 from dmvc_torch.codecs.wynerziv.layout import LUMA, Layout, region_of
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import Receipt, damaged
+from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.formats.schedule import hierarchy
+from dmvc_torch.formats.stream import Receipt, damaged
 from dmvc_torch.sideinfo.candidates import Region, Window
 from dmvc_torch.sideinfo.flow import follow
 from dmvc_torch.sideinfo.interpolation import interpolate_motion
@@ -27,7 +27,7 @@ _INTERPOLATION = ((1, 10, 1.0),)  # every whole vector up to +-20 pixels from on
 def build_clip_model(inputs: ClipInputs) -> ClipModel:
     """With the oracle, the original is the one other camera."""
     options, receipt = inputs.options, inputs.header.receipt
-    refuse("em", prior=inputs.prior)
+    refuse("the em codec", prior=inputs.prior)
     name = MODEL if options.oracle is None else ORACLE_MODEL
     if receipt is not None and receipt.model != name:
         had = "with" if receipt.model == ORACLE_MODEL else "without"
@@ -57,8 +57,8 @@ def _settle(options: DecodeOptions, receipt: Receipt | None) -> tuple[int, ...]:
     """The motion's number, whether it is in half pixels, and the ends of its range."""
     if options.motion not in (None, *MOTIONS):
         raise DmvcError(f"unknown motion {options.motion!r}; choose from {', '.join(MOTIONS)}")
-    if options.motion not in (None, "learned") and (options.search is not None or options.half_pixel is not None):
-        raise DmvcError(f"the options search and half-pixel do not apply to {options.motion} motion")
+    if options.motion not in (None, "learned"):
+        refuse_options(f"{options.motion} motion", options, "search", "half_pixel")
     search = (None, None) if options.search is None else checked_spans(options.search, 1, 2**16)[0]
     wanted = (None if options.motion is None else MOTIONS.index(options.motion), options.half_pixel, *search)
     usual = (0, 0, *_SEARCH) if receipt is None else receipt.settings

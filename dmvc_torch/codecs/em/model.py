@@ -8,10 +8,9 @@ from torch import Tensor
 from dmvc_torch.codecs.em.settings import settle
 from dmvc_torch.codecs.em.tile import TileDecoder
 from dmvc_torch.codecs.inputs import Inputs, as_reference
-from dmvc_torch.codecs.options import refuse
 from dmvc_torch.codecs.wynerziv.layout import LUMA, Layout
 from dmvc_torch.codecs.wynerziv.model import Model
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.sideinfo.candidates import Candidates
 from dmvc_torch.sideinfo.posterior import normalise
 from dmvc_torch.sideinfo.search import narrow_window, wide_windows
@@ -24,7 +23,7 @@ _ORACLE_SCALE = 6.0  # a typical Laplacian scale of the lowest bands
 
 def build_model(layout: Layout, inputs: Inputs) -> Model:
     options, receipt = inputs.options, inputs.stream.receipt
-    refuse("em", prior=inputs.prior)
+    refuse("the em codec", prior=inputs.prior)
     name = MODEL if options.oracle is None else ORACLE_MODEL
     if receipt is not None and receipt.model != name:
         raise DmvcError(

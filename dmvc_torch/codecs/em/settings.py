@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 
 from dmvc_torch.codecs.options import DecodeOptions
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import Receipt, damaged
+from dmvc_torch.errors import DmvcError, refuse
+from dmvc_torch.formats.stream import Receipt, damaged
+from dmvc_torch.mrf.costs import Span
 from dmvc_torch.sideinfo.candidates import Window
 from dmvc_torch.sideinfo.reconstruction import RECONSTRUCTIONS
 
 _WIDEST_SEARCH = 1024  # pixels from end to end; memory grows with it
-
-Span = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -37,8 +36,7 @@ def reconstruction_of(options: DecodeOptions) -> str:
 
 def settle(options: DecodeOptions, receipt: Receipt | None, references: int, width: int) -> Settings:
     reconstruction = reconstruction_of(options)
-    if options.motion is not None:
-        raise DmvcError("the option motion applies to clips only")
+    refuse("a picture", motion=options.motion)
     search = () if options.search is None else checked_spans(options.search, references, width)
     if receipt is None:
         return Settings(search, options.half_pixel is not False, reconstruction)

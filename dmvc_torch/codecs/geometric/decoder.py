@@ -18,7 +18,8 @@ from dmvc_torch.codecs.results import DecodeResult, Step
 from dmvc_torch.codecs.wynerziv.exchange import bits_sent, exchange, require_words
 from dmvc_torch.codecs.wynerziv.words import SymbolNodes, code_for, to_indices
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import AtomSection, Receipt, StoredWord, Stream, damaged, pack
+from dmvc_torch.formats.container import pack
+from dmvc_torch.formats.stream import AtomSection, Receipt, StoredWord, Stream, damaged
 from dmvc_torch.ldpc import Word, recover
 from dmvc_torch.ldpc.attempt import Effort
 from dmvc_torch.ldpc.dialogue import Pace

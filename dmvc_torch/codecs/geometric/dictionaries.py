@@ -9,8 +9,8 @@ import torch
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.checkpoints import checkpoint_bytes, read_checkpoint, shipped
-from dmvc_torch.formats.container import DICTIONARY_BITS
 from dmvc_torch.formats.files import write_files
+from dmvc_torch.formats.stream import DICTIONARY_BITS
 from dmvc_torch.sphere.dictionary import SCALE_RANGE, Dictionary
 
 DictionarySource = Dictionary | str | os.PathLike[str]

@@ -23,8 +23,8 @@ from dmvc_torch.codecs.geometric.panoramas import onto_grid, to_channels
 from dmvc_torch.codecs.inputs import require_float64
 from dmvc_torch.codecs.wynerziv.encoder import encode_words
 from dmvc_torch.codecs.wynerziv.words import MEMBER_FAMILY
-from dmvc_torch.formats.container import GEOMETRIC, AtomSection, Header, Stream
 from dmvc_torch.formats.entropy import tree_order
+from dmvc_torch.formats.stream import GEOMETRIC, AtomSection, Header, Stream
 from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.sphere.footprints import Footprints

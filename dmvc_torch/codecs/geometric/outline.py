@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.codecs.geometric.cosets import Cosets, stages
-from dmvc_torch.formats.container import AtomSection
 from dmvc_torch.formats.entropy import Coder
+from dmvc_torch.formats.stream import AtomSection
 from dmvc_torch.sphere.dictionary import Dictionary
 
 WITHHELD = -1

@@ -3,7 +3,7 @@
 import torch
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import Receipt, damaged
+from dmvc_torch.formats.stream import Receipt, damaged
 from dmvc_torch.sphere.epipolar import Pose
 
 _LONGEST_AXIS = 128  # only the baseline's direction matters, and the decoder refines it

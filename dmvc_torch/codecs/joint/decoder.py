@@ -10,8 +10,9 @@ from dmvc_torch.codecs.joint.tone import code_tone
 from dmvc_torch.codecs.joint.tree_syntax import code_tree
 from dmvc_torch.codecs.results import DecodeResult
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import Stream, damaged, pack
+from dmvc_torch.formats.container import pack
 from dmvc_torch.formats.entropy import RangeCoder
+from dmvc_torch.formats.stream import Stream, damaged
 from dmvc_torch.transform.colour import from_planes
 from dmvc_torch.transform.dct import blocks_along, inverse_dct
 from dmvc_torch.transform.resampling import pool

@@ -10,8 +10,8 @@ from dmvc_torch.codecs.joint.residual_syntax import code_indices
 from dmvc_torch.codecs.joint.tone import Tone, code_tone
 from dmvc_torch.codecs.joint.tree_syntax import code_tree
 from dmvc_torch.codecs.joint.window import best_blocks, find_window, mismatch
-from dmvc_torch.formats.container import JOINT, Header, Stream, TreeSection
 from dmvc_torch.formats.entropy import RangeCoder
+from dmvc_torch.formats.stream import JOINT, Header, Stream, TreeSection
 from dmvc_torch.mrf.compensation import Samples
 from dmvc_torch.mrf.quadtree import CELL, Quadtree
 from dmvc_torch.sideinfo.candidates import Window

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.codecs.joint.window import Matches
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.mrf.compensation import Samples
 from dmvc_torch.mrf.quadtree import CELL, QUARTERS, SIDES, Quadtree, Search, grow
 from dmvc_torch.sideinfo.candidates import Window
@@ -58,10 +58,10 @@ def as_method(name: str | None, block_size: int | None) -> Method:
     if block_size is None:
         return METHODS[name or "proposed"]
     if name != "fixed":
-        raise DmvcError("a block size is only for the method fixed")
+        refuse(f"the method {name or 'proposed'}, only to fixed", block_size=block_size)
     if block_size not in SIDES:
         raise DmvcError(f"the block size must be one of {', '.join(map(str, SIDES))}, not {block_size!r}")
-    return replace(METHODS[name], largest=int(block_size), smallest=int(block_size))
+    return replace(METHODS["fixed"], largest=int(block_size), smallest=int(block_size))
 
 
 def choose_tree(

@@ -29,12 +29,13 @@ from dmvc_torch.formats.avc.macroblocks import Withheld
 from dmvc_torch.formats.avc.outline import Outlines
 from dmvc_torch.formats.avc.syntax import SIDE, Geometry, MalformedError, Picture
 from dmvc_torch.formats.clip_container import NOTHING, ClipHeader, ClipReader, StoredGop, pack_group, unpack_group
-from dmvc_torch.formats.container import Receipt, Stream, damaged, word_bits
+from dmvc_torch.formats.container import word_bits
 from dmvc_torch.formats.damage import require_whole
 from dmvc_torch.formats.frames import Frame, with_channels
 from dmvc_torch.formats.h264 import Player
 from dmvc_torch.formats.pictures import notice
 from dmvc_torch.formats.schedule import KEY
+from dmvc_torch.formats.stream import Receipt, Stream, damaged
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.mrf.rig import Rig
 

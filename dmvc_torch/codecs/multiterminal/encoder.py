@@ -18,9 +18,9 @@ from dmvc_torch.formats.avc.outline import Outlines
 from dmvc_torch.formats.avc.syntax import Picture
 from dmvc_torch.formats.avc.vectors import vectors_of
 from dmvc_torch.formats.clip_container import ALL, NOTHING, ClipHeader, pack_group, pack_header, pack_record
-from dmvc_torch.formats.container import DEFAULT_QUALITY, MAX_PLANES, MULTITERMINAL, Header, StoredWord, Stream
 from dmvc_torch.formats.h264 import Player
 from dmvc_torch.formats.limits import MOST_FRAMES
+from dmvc_torch.formats.stream import DEFAULT_QUALITY, MAX_PLANES, MULTITERMINAL, Header, StoredWord, Stream
 
 _VECTOR_FAMILY = 0
 # Below these, the words' CRCs and counts cost more than side information saves.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dmvc_torch.codecs.multiterminal.cameras import Fused, Pair, fuse, match_pair
 from dmvc_torch.codecs.multiterminal.compensation import half_samples
-from dmvc_torch.formats.container import damaged
+from dmvc_torch.formats.stream import damaged
 from dmvc_torch.mrf.rig import Rig
 from dmvc_torch.transform.core import SIDE
 from dmvc_torch.transform.resampling import pixel_places, pool, read_along, read_at, resize

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from dmvc_torch.codecs.progressive.cascade import key_qp
 from dmvc_torch.codecs.video.inputs import Size, as_clip
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.formats.avc.source import CodedClip, open_h264
-from dmvc_torch.formats.container import DEFAULT_QUALITY
 from dmvc_torch.formats.files import is_device, read_file
 from dmvc_torch.formats.h264 import encode_baseline
 from dmvc_torch.formats.pictures import is_picture
+from dmvc_torch.formats.stream import DEFAULT_QUALITY
 from dmvc_torch.formats.video import RAW_SUFFIXES
 
 _GOP = 250  # x264's own
@@ -44,9 +44,7 @@ def as_h264(
     with ExitStack() as stack:
         file = stored or held
         if file is not None and (coded := stack.enter_context(open_h264(file, name))):
-            for option, value in {"quality": quality, "gop": gop, "gray": gray or None}.items():
-                if value is not None:
-                    raise DmvcError(f"the option {option} does not apply to {name}, whose H.264 is kept as it is")
+            refuse(f"{name}, whose H.264 is kept as it is", quality=quality, gop=gop, gray=gray)
             yield CameraInput(replace(coded, playback=coded.playback.at_rate(frame_rate)))
             return
         clip = stack.enter_context(as_clip(source, name, size)).adjusted(gray, frame_rate)

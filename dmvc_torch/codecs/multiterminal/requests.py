@@ -11,7 +11,7 @@ from torch import Tensor
 from dmvc_torch.codecs.multiterminal.layout import RESIDUAL_STAGES, Numbers
 from dmvc_torch.codecs.multiterminal.priors import Priors
 from dmvc_torch.codecs.wynerziv.words import Probabilities, SymbolNodes, code_for, to_indices
-from dmvc_torch.formats.container import Stream
+from dmvc_torch.formats.stream import Stream
 from dmvc_torch.ldpc.attempt import Effort
 from dmvc_torch.ldpc.dialogue import Pace, Word
 from dmvc_torch.ldpc.feedback import ParitySource

@@ -3,7 +3,7 @@
 from dmvc_torch.codecs.correspondence import RigSource, as_rig
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import ClipHeader
-from dmvc_torch.formats.container import damaged
+from dmvc_torch.formats.stream import damaged
 from dmvc_torch.mrf.rig import Rig
 
 _UNIT, _LARGEST = 2**24, 2**14

@@ -3,6 +3,7 @@
 import copy
 from functools import partial
 
+from dmvc_torch.codecs.options import refuse_options
 from dmvc_torch.codecs.progressive.keys import restore_key
 from dmvc_torch.codecs.progressive.model import TileDecoder, settle_priors
 from dmvc_torch.codecs.progressive.motion import MotionPredictor
@@ -17,7 +18,7 @@ MODEL = "progressive-clip-1"
 
 def build_clip_model(inputs: ClipInputs) -> ClipModel:
     """Restored frames become references. So all that leads to them is in float64, and only the prior in float32."""
-    inputs.options.require_none("progressive")
+    refuse_options("the progressive codec", inputs.options)
     prior, restorer, value = settle_priors(MODEL, MOTION, inputs.prior, inputs.header.receipt, inputs.device)
     restorer = copy.deepcopy(restorer).double()
 

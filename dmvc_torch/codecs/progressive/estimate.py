@@ -12,7 +12,7 @@ from dmvc_torch.codecs.progressive.rate import examples, word_information
 from dmvc_torch.codecs.progressive.scheme import SCHEME
 from dmvc_torch.codecs.progressive.views import ViewPredictor
 from dmvc_torch.codecs.wynerziv.layout import Layout
-from dmvc_torch.formats.container import DEFAULT_QUALITY
+from dmvc_torch.formats.stream import DEFAULT_QUALITY
 from dmvc_torch.transform.colour import to_grey, to_planes
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from dmvc_torch.codecs.inputs import Inputs
+from dmvc_torch.codecs.options import refuse_options
 from dmvc_torch.codecs.progressive.contexts import ContextBuilder, Predictor
 from dmvc_torch.codecs.progressive.priors import LAPLACIAN, MOTION, STEREO, as_prior, prior_hash, shipped_prior
 from dmvc_torch.codecs.progressive.rate import probabilities, restored
@@ -17,7 +18,7 @@ from dmvc_torch.codecs.progressive.views import ViewPredictor
 from dmvc_torch.codecs.wynerziv.layout import Layout, Stage
 from dmvc_torch.codecs.wynerziv.model import Model, Reconstruction
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import Receipt, damaged
+from dmvc_torch.formats.stream import Receipt, damaged
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.context import Context
 from dmvc_torch.sideinfo.decoded import Decoded
@@ -31,7 +32,7 @@ MODEL = "progressive-1"
 
 
 def build_model(layout: Layout, inputs: Inputs) -> Model:
-    inputs.options.require_none("progressive")
+    refuse_options("the progressive codec", inputs.options)
     prior, restorer, value = settle_priors(MODEL, STEREO, inputs.prior, inputs.stream.receipt, inputs.device)
     references = [to_planes(each.float()) for each in inputs.references]
     return Model(MODEL, Views(layout, [references], inputs.device, prior, restorer), (), value)

@@ -23,7 +23,7 @@ from dmvc_torch.codecs.inputs import (
 from dmvc_torch.codecs.multiterminal.decoder import CameraJob, decode_camera
 from dmvc_torch.codecs.multiterminal.encoder import write_camera
 from dmvc_torch.codecs.multiterminal.inputs import as_h264
-from dmvc_torch.codecs.options import DecodeOptions, refuse
+from dmvc_torch.codecs.options import DecodeOptions, refuse_options
 from dmvc_torch.codecs.progressive import clips as progressive_clips
 from dmvc_torch.codecs.progressive.priors import Prior
 from dmvc_torch.codecs.progressive.scheme import CLIP_SCHEME
@@ -44,12 +44,12 @@ from dmvc_torch.codecs.video.model import ClipInputs, ClipModel
 from dmvc_torch.codecs.video.sink import Outputs, Sink
 from dmvc_torch.codecs.wynerziv.exchange import short_crc_bits
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.formats.clip_container import ALL, NOTHING, VARIANTS, VECTORS, ClipHeader, read_clip
-from dmvc_torch.formats.container import DEFAULT_CODEC, DEFAULT_GOP, DEFAULT_QUALITY, MULTITERMINAL, Header, Receipt
 from dmvc_torch.formats.damage import require_whole, runs
 from dmvc_torch.formats.files import explained, require_writable, staging
 from dmvc_torch.formats.limits import MOST_GOP
+from dmvc_torch.formats.stream import DEFAULT_CODEC, DEFAULT_GOP, DEFAULT_QUALITY, MULTITERMINAL, Header, Receipt
 from dmvc_torch.formats.video_output import is_folder_output, is_h264_output
 from dmvc_torch.link.options import LinkOptions
 
@@ -148,14 +148,14 @@ def decode_clip(
         reader = stack.enter_context(read_clip(source.content, source.link))
         header = reader.header
         if header.frame.codec == MULTITERMINAL:
-            refuse(MULTITERMINAL, prior=prior, batch=batch, salvage=salvage or None)
-            options.require_none(MULTITERMINAL)
+            refuse(f"the {MULTITERMINAL} codec", prior=prior, batch=batch, salvage=salvage)
+            refuse_options(f"the {MULTITERMINAL} codec", options)
             job = CameraJob(given, calibration, target, copy, device, on_frame)
             return source.with_traffic(decode_camera(stack, reader, job))
-        refuse(header.frame.codec, calib=calibration)
+        refuse(f"the {header.frame.codec} codec", calib=calibration)
         model = _MODELS[header.frame.codec](ClipInputs(header, len(given), options, device, prior))
         if not model.batched:
-            refuse(header.frame.codec, batch=batch)
+            refuse(f"the {header.frame.codec} codec", batch=batch)
         if not salvage:
             require_whole(reader, model.order)
         marks, cameras = open_cameras(stack, given, header)
@@ -187,12 +187,12 @@ def _scheme(header: ClipHeader) -> Scheme:
 
 def _variant(codec: str, table: str | None, domain: str | None, independent: bool, vectors_only: bool) -> str:
     if codec != "em":
-        refuse(codec, table=table, domain=domain)
+        refuse(f"the {codec} codec", table=table, domain=domain)
     if codec == MULTITERMINAL:
         if independent and vectors_only:
-            raise DmvcError("the options independent and vectors-only exclude each other")
+            raise DmvcError("the options --independent and --vectors-only exclude each other")
         return NOTHING if independent else VECTORS if vectors_only else ALL
-    refuse(codec, independent=independent or None, vectors_only=vectors_only or None)
+    refuse(f"the {codec} codec", independent=independent, vectors_only=vectors_only)
     if table not in (None, *VARIANTS[:2]):
         raise DmvcError(f"unknown table {table!r}; choose from {', '.join(VARIANTS[:2])}")
     if domain not in (None, "dct", "pixel"):

@@ -16,10 +16,10 @@ from dmvc_torch.codecs.wynerziv.decoder import Job, decode_streams, require_layo
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import ClipHeader, StoredGop, pack_group, unpack_group
-from dmvc_torch.formats.container import Receipt, Stream
 from dmvc_torch.formats.frames import Frame
 from dmvc_torch.formats.h264 import decode_frames
 from dmvc_torch.formats.schedule import KEY, Group
+from dmvc_torch.formats.stream import Receipt, Stream
 
 _BLOCKS_AT_ONCE, _GOPS_AT_ONCE = 12_000, 3  # in all frames of a batch; more only costs a CPU memory
 
@@ -147,7 +147,7 @@ class ClipDecoder:
         job = Job([task.stream for task in tasks], layout, partial(self.model.for_tile, layout, around), self.device)
         done = decode_streams(job, lambda crc_bits: Receipt(self.model.name, crc_bits, ()))
         self.requests += done.requests
-        whole, ideal_bits = done.decoded.reconstruction, done.decoded.ideal_bits.view(len(tasks), -1) + 1
+        whole, ideal_bits = done.decoded.reconstruction, done.decoded.ideal_bits.sum((1, 2)).view(len(tasks), -1) + 1
         sizes = []
         for task, stream, bits in zip(tasks, done.received, ideal_bits, strict=True):
             record = task.gop.received[task.group.frames] = pack_group(stream, task.fingerprint)

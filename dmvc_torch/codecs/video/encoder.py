@@ -14,11 +14,11 @@ from dmvc_torch.codecs.wynerziv.encoder import encode_planes
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import ClipHeader, pack_group, pack_header, pack_record
-from dmvc_torch.formats.container import Header
 from dmvc_torch.formats.frames import Frame
 from dmvc_torch.formats.h264 import Encoder
 from dmvc_torch.formats.limits import MOST_FRAMES
 from dmvc_torch.formats.schedule import KEY, Group
+from dmvc_torch.formats.stream import Header
 
 _PIXELS_AT_ONCE, _FRAMES_AT_ONCE = 650_000, 32  # for small frames, the cost per call outweighs the work
 

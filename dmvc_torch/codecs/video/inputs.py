@@ -22,9 +22,9 @@ from dmvc_torch.codecs.inputs import (
 )
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import ClipHeader, Playback
-from dmvc_torch.formats.container import MULTITERMINAL
 from dmvc_torch.formats.files import is_device
 from dmvc_torch.formats.frames import Frame, with_channels
+from dmvc_torch.formats.stream import MULTITERMINAL
 from dmvc_torch.formats.video import RAW_SUFFIXES, Clip, from_container, from_pictures, open_clip, open_container
 
 

@@ -11,10 +11,10 @@ import torch
 from dmvc_torch.codecs.results import ClipResult, DecodedFrame
 from dmvc_torch.codecs.video.decoder import Gop
 from dmvc_torch.formats.clip_container import ClipHeader, pack_header, pack_record
-from dmvc_torch.formats.container import MULTITERMINAL
 from dmvc_torch.formats.display import to_picture
 from dmvc_torch.formats.files import explained, staging
 from dmvc_torch.formats.frames import Frame, with_channels
+from dmvc_torch.formats.stream import MULTITERMINAL
 from dmvc_torch.formats.video_output import is_h264_output, writing
 from dmvc_torch.transform.colour import MID_GREY
 

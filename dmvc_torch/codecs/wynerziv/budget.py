@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import DEFAULT_MARGIN, Header, StoredWord, Stream, damaged
+from dmvc_torch.formats.stream import DEFAULT_MARGIN, Header, StoredWord, Stream, damaged
 
 # What a short word needs varies more from picture to picture. So the margin is a share of the word's bits, of so many
 # times their root, and of so many more.

@@ -14,13 +14,14 @@ from dmvc_torch.codecs.wynerziv.layout import Layout, Stage, region_of
 from dmvc_torch.codecs.wynerziv.model import ForTile, Reconstruction, TileModel
 from dmvc_torch.codecs.wynerziv.words import SymbolNodes, check_indices, code_for, to_indices
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import Receipt, Stream
+from dmvc_torch.formats.stream import Receipt, Stream
 from dmvc_torch.ldpc.dialogue import UndecodableError, Word
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.ldpc.requests import recover_each
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.posterior import Shifts
 from dmvc_torch.transform.dct import BLOCK
+from dmvc_torch.transform.resampling import repeated
 
 Feeds = Sequence[tuple[ParitySource, int]]  # for each stream, its source and the number of its first word there
 
@@ -47,12 +48,15 @@ class Tries:
 
 
 class Recovered:
-    """What the loop found. It has a reconstruction unless every stream has failed."""
+    """What the loop found. It has a reconstruction unless every stream has failed. `ideal_bits` is an estimate."""
 
     reconstruction: Reconstruction
 
     def __init__(self, job: Job) -> None:
-        self.ideal_bits = torch.zeros(len(job.streams) * job.layout.frames, device=job.device)  # an estimate
+        whole = job.layout.whole
+        self.ideal_bits = torch.zeros(
+            len(job.streams) * job.layout.frames, whole.rows, whole.columns, device=job.device
+        )
         self.faults: list[dict[str, DmvcError]] = [{} for _ in job.streams]  # by the name of their word
         self.sound = [False] * len(job.streams)  # with no fault, and with the checksum of all its indices
 
@@ -87,7 +91,7 @@ def walk(job: Job, feeds: Feeds, tries: Tries) -> Recovered:
             if (all(found.faults) and not job.salvage) or job.abandoned.is_set():
                 return found
             checks = list(map(check_indices, indices.short().cpu().numpy(), checks))
-            found.ideal_bits += information.view(len(found.ideal_bits), -1).sum(1)
+            tile.of_blocks(found.ideal_bits).add_(_by_block(information, len(found.ideal_bits), tile, stage))
             model.update(stage, indices.flatten(0, 1))
             if job.on_step is not None:
                 bits, ideal = bits_sent(job.streams[0], feeds[0][0], number), float(information.sum())
@@ -128,6 +132,15 @@ def _decode_words(
             indices[place] = to_indices(bits, planes[place])
             information[place] = nodes[place].information(indices[place])
     return indices.view(len(stored), *shape), information.view(len(stored), *shape)
+
+
+def _by_block(information: Tensor, frames: int, tile: Region, stage: Stage) -> Tensor:
+    """A word's information on luma's blocks, [frames, rows, columns]."""
+    region = region_of(tile, stage.component)
+    placed = information.new_zeros(frames, stage.bands.stop, region.rows, region.columns)
+    planes, bands, blocks = information.flatten(0, 1).shape
+    stage.put(placed, information.view(frames, planes // frames, bands, blocks).sum(1))
+    return repeated(placed.sum(1) / 4**stage.component, 2**stage.component)[:, : tile.rows, : tile.columns]
 
 
 def _paste(whole: Reconstruction | None, part: Reconstruction, tile: Region, extent: Region) -> Reconstruction:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme, region_of
 from dmvc_torch.codecs.wynerziv.words import Indices, check_indices, code_for, family_for, planes_between, to_bits
-from dmvc_torch.formats.container import EMPTY_WORD, Header, StoredWord, Stream
+from dmvc_torch.formats.stream import EMPTY_WORD, Header, StoredWord, Stream
 from dmvc_torch.ldpc.feedback import protect_all
 from dmvc_torch.transform.colour import to_planes
 from dmvc_torch.transform.dct import dct

@@ -6,8 +6,8 @@ from typing import Generic, TypeVar
 
 from dmvc_torch.codecs.wynerziv.words import FAMILIES
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import EMPTY_WORD, Receipt, StoredWord, Stream, damaged
 from dmvc_torch.formats.remote import Remote, fetch, parts_of
+from dmvc_torch.formats.stream import EMPTY_WORD, Receipt, StoredWord, Stream, damaged
 from dmvc_torch.ldpc import Camera
 from dmvc_torch.ldpc.dialogue import UndecodableError
 from dmvc_torch.ldpc.feedback import ParitySource, Recording, Reply, Request

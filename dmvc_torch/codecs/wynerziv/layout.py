@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from dmvc_torch.formats.container import Header
+from dmvc_torch.formats.stream import Header
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.transform.constants import table
 from dmvc_torch.transform.dct import BLOCK, bands_of_diagonals, blocks_along

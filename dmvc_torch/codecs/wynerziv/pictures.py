@@ -13,7 +13,8 @@ from dmvc_torch.codecs.wynerziv.exchange import Exchange, concluded, source_for
 from dmvc_torch.codecs.wynerziv.layout import Layout, Stage
 from dmvc_torch.codecs.wynerziv.model import ForTile, Model, Reconstruction
 from dmvc_torch.codecs.wynerziv.words import Probabilities
-from dmvc_torch.formats.container import Receipt, Stream, pack
+from dmvc_torch.formats.container import pack
+from dmvc_torch.formats.stream import Receipt, Stream
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.context import concatenate
 from dmvc_torch.sideinfo.posterior import Match
@@ -60,8 +61,9 @@ def _result(done: Exchange[Recovered], layout: Layout, place: int) -> DecodeResu
     planes = [each.split(1 + component)[place] for component, each in enumerate(layout.cropped(whole.planes))]
     image = from_planes(planes).round_().clamp_(0, 255).to(torch.uint8)
     vectors, share = whole.shifts.vectors[place], whole.shifts.share[place]
-    unverified = tuple(done.decoded.faults[place])
-    return DecodeResult(image, pack(done.received[0]), done.requests, vectors, share, unverified=unverified)
+    received, ideal_bits = pack(done.received[0]), done.decoded.ideal_bits[place].clamp(min=0) + 1e-6
+    block_bits, unverified = ideal_bits * (8 * len(received) / ideal_bits.sum()), tuple(done.decoded.faults[place])
+    return DecodeResult(image, received, done.requests, vectors, share, block_bits=block_bits, unverified=unverified)
 
 
 class InTurn:

@@ -7,8 +7,9 @@ from dmvc_torch.formats.avc.macroblocks import Withheld, code_slice
 from dmvc_torch.formats.avc.stream import MOST_ZEROS, note_unit
 from dmvc_torch.formats.avc.syntax import Geometry, MalformedError, Picture, Slice, Unit, UnsupportedError
 from dmvc_torch.formats.bits import BitReader, BitWriter
-from dmvc_torch.formats.container import damaged, parse
+from dmvc_torch.formats.container import parse
 from dmvc_torch.formats.entropy import Coder, Counts
+from dmvc_torch.formats.stream import damaged
 
 _MEMORY = 4096  # a context whose counts have passed this after a picture has them halved
 

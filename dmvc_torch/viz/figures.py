@@ -1,0 +1,53 @@
+"""Figures that show themselves, and pictures side by side."""
+
+import io
+from collections.abc import Mapping
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from dmvc_torch.codecs.inputs import Picture, as_picture
+from dmvc_torch.errors import DmvcError
+
+_MOST_COLUMNS, _PANEL_WIDTH = 4, 3.4  # inches
+
+
+class Plot(Figure):
+    """A notebook draws a plain `Figure` only once pyplot has been used."""
+
+    def __init__(self, width: float, height: float) -> None:
+        super().__init__(figsize=(width, height), layout="constrained")
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(file := io.BytesIO(), format="png")
+        return file.getvalue()
+
+
+def plot_pictures(pictures: Mapping[str, Picture]) -> Figure:
+    """Pictures in any form that `encode` takes, under their titles."""
+    if not isinstance(pictures, Mapping) or not pictures:
+        raise DmvcError('plot_pictures takes pictures by their titles, such as {"left": left}')
+    shown = {title: as_picture(picture, title) for title, picture in pictures.items()}
+    rows = -(-len(shown) // _MOST_COLUMNS)
+    figure, panels = panels_for(next(iter(shown.values())), -(-len(shown) // rows), rows)
+    for axes, (title, picture) in zip(panels, shown.items(), strict=False):
+        draw(axes, picture, title)
+    return figure
+
+
+def panels_for(picture: Tensor, columns: int, rows: int = 1) -> tuple[Figure, list[Axes]]:
+    """Bare axes for pictures of this shape, [..., H, W]. A single one is larger."""
+    width = _PANEL_WIDTH * max(columns, 2) / columns
+    height = width * min(picture.shape[-2] / picture.shape[-1], 2)
+    figure = Plot(columns * width, rows * (height + 0.4))
+    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for axes in panels:
+        axes.set_axis_off()
+    return figure, panels
+
+
+def draw(axes: Axes, picture: Tensor, title: str) -> None:
+    """uint8 [1 or 3, H, W]."""
+    axes.imshow(picture.expand(3, -1, -1).permute(1, 2, 0).cpu().numpy())
+    axes.set_title(title, fontsize=10, parse_math=False)
