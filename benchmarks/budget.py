@@ -1,10 +1,9 @@
 """No feedback on KITTI: each frame is budgeted from what the one before needed, and decoded with its left view."""
 
-import numpy as np
-import torch
 from data import load_kitti, parser
 
 import dmvc_torch
+from dmvc_torch.evaluation.curves import psnr
 
 FRAMES, MARGINS = 20, (0.0, 0.05, 0.1, 0.15, 0.2)
 
@@ -26,7 +25,7 @@ def main() -> None:
         ]
         results = [dmvc_torch.decode(*each, salvage=True) for each in zip(streams, left[1:], strict=True)]
         losses = [
-            psnr(original, whole.image) - psnr(original, result.image)
+            psnr(original, whole.image.numpy()) - psnr(original, result.image.numpy())
             for original, whole, result in zip(right[1:], asked[1:], results, strict=True)
             if result.unverified
         ]
@@ -35,10 +34,6 @@ def main() -> None:
             f"margin {margin}: {sum(map(len, streams)) / needed - 1:+.1%} bytes; {len(losses)} fail{salvaged}",
             flush=True,
         )
-
-
-def psnr(original: np.ndarray, decoded: torch.Tensor) -> float:
-    return 10 * np.log10(255**2 / np.square(original - decoded[0].numpy().astype(float)).mean())
 
 
 if __name__ == "__main__":

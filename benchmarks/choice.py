@@ -1,4 +1,4 @@
-"""Writes docs/codecs.png: all codecs for a rectified pair, on the luma of scikit-image's Motorcycle.
+"""All codecs for a rectified pair, on luma: Teddy, and scikit-image's Motorcycle, which it draws to docs/codecs.png.
 
 x265 codes the reference, and each codec gets that decoded reference. Only the target's bytes count.
 """
@@ -7,6 +7,7 @@ from fractions import Fraction
 
 import av
 import numpy as np
+from data import load, parser
 from PIL import Image
 from skimage.data import stereo_motorcycle
 
@@ -30,8 +31,7 @@ def x265(views: list[np.ndarray], qp: int) -> tuple[int, list[np.ndarray]]:
     return coded_bytes(packets[1:]), [frame.to_ndarray() for each in [*packets, None] for frame in decoder.decode(each)]
 
 
-def main() -> None:
-    left, right = (np.array(Image.fromarray(each).convert("L")) for each in stereo_motorcycle()[:2])
+def compare(right: np.ndarray, left: np.ndarray) -> dict[str, Curve]:
     curves: dict[str, Curve] = {BOTH: [], "joint": [], "progressive": [], "em": []}
     for quality, qp in QPS.items():
         size, (reference, shown) = x265([left, right], qp)
@@ -44,6 +44,15 @@ def main() -> None:
     curves["HEVC intra"] = hevc_curve(right[None])
     for name, curve in curves.items():
         print(name, *(f"{bd_rate(curves[each], curve):+.1f}% against {each};" for each in (BOTH, "HEVC intra")))
+    return curves
+
+
+def main() -> None:
+    teddy = load(parser(__doc__).parse_args().data, "Teddy")
+    print("Teddy")
+    compare(*map(np.array, teddy))
+    print("Motorcycle")
+    curves = compare(*(np.array(Image.fromarray(each).convert("L")) for each in stereo_motorcycle()[1::-1]))
     viz.plot_curves(curves, "Motorcycle's right view, given the compressed left one").savefig(
         "docs/codecs.png", dpi=100
     )

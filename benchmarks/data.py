@@ -1,4 +1,4 @@
-"""Where the benchmarks find their pictures. docs/results.md says where those are published."""
+"""Where the benchmarks find their pictures. docs/data.md says where those are published."""
 
 import argparse
 import itertools

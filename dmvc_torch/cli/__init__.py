@@ -20,7 +20,7 @@ _INTERRUPTED = 130
 
 _app = typer.Typer(
     help="Distributed multiview coding: each camera encodes alone, and the decoder uses the other views.",
-    epilog="Example: dmvc encode right.png -o right.dmvc && dmvc decode right.dmvc --ref left.png -o decoded.png",
+    epilog="\b\nExample: dmvc encode right.png -o right.dmvc && dmvc decode right.dmvc --ref left.png -o decoded.png",
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,

@@ -11,6 +11,7 @@ from typing import Any
 import torch.distributed as group
 import typer
 
+from dmvc_torch.cli.arguments import files_of
 from dmvc_torch.cli.decoding import Done, Flags, Order, decode_order, require_picture, write_picture
 from dmvc_torch.cli.terminal import complain, progress_bar, report
 from dmvc_torch.codecs.batch import Decoder, Item, named
@@ -62,6 +63,9 @@ def decode_many(batch: Batch, flags: Flags, as_json: bool) -> None:
     require_address([order.stream for order in orders], flags.link)
     settings = Settings(flags.prior, flags.dictionary, flags.options, flags.device, flags.salvage)
     decoder = Decoder(settings, batch.memory, flags.link)
+    for path in files_of(*batch.folders.references):
+        with explained("read", path):
+            path.stat()
     folders = {name: Namesakes(Path(name)) for name in batch.folders.references if Path(name).is_dir()}
     for folder in {path.parent for order in orders for path in order.outputs}:
         with explained("make the folder", folder):

@@ -1,6 +1,7 @@
 """dmvc decode"""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -30,7 +31,7 @@ def decode(
     streams: Annotated[
         list[str],
         Argument(
-            metavar="STREAM...",
+            metavar="STREAM",
             help="A buffer, a received stream or a ws:// address. Several, a folder or a manifest are a batch.",
         ),
     ],
@@ -99,7 +100,10 @@ def decode(
 ) -> None:
     """Decode a view, a clip or a batch of them, with the other cameras as references.
 
+    \b
     Example: dmvc decode right.dmvc --ref left.png -o decoded.png --save-received received.dmvc
+    A batch: dmvc decode streams/ --ref left/ -o decoded/
+    A link:  dmvc decode ws://127.0.0.1:8765/right.dmvc --ref left.png -o decoded.png
     """
     spans = [parse_span(text) for text in search] if search else None
     options = dmvc_torch.DecodeOptions(
@@ -111,7 +115,7 @@ def decode(
     flags = Flags(device, prior, dictionary, options, salvage, link, batch, calib)
     order = Order(streams[0], ref or [], pose, Path(output), save_received, save_disparity)
     with terminable():
-        if _is_batch(streams, output):
+        if _is_batch(streams, order.references, output):
             from dmvc_torch.cli.batch import Batch, decode_many
 
             decode_many(Batch(streams, order, picture_format or "png", memory, overwrite), flags, as_json)
@@ -124,8 +128,9 @@ def decode(
         raise IncompleteError(done.shortfall)
 
 
-def _is_batch(streams: list[str], output: str) -> bool:
-    """A pattern may match one stream, so a picture with FOLDER/ as its output is a batch too."""
+def _is_batch(streams: list[str], references: Sequence[str], output: str) -> bool:
+    """A pattern may match one stream, so a picture that has folders for its output or references is a batch too."""
     if len(streams) > 1 or lists_streams(streams[0]):
         return True
-    return output.endswith(("/", os.sep)) and not is_url(streams[0]) and not holds_clip(Path(streams[0]))
+    paired = any(Path(each).is_dir() for each in references) and not Path(output).suffix
+    return (paired or output.endswith(("/", os.sep))) and not is_url(streams[0]) and not holds_clip(Path(streams[0]))

@@ -32,6 +32,7 @@ def disparity(
 ) -> None:
     """Find the left view's disparity: how far to the left each of its pixels lies in the right view.
 
+    \b
     Example: dmvc disparity left.png right.png -o disparity.pfm
     """
     if preset not in _PRESETS:

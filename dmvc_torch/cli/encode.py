@@ -84,6 +84,7 @@ def encode(
 ) -> None:
     """Code one view or one clip, knowing nothing of the others, unless the codec is joint.
 
+    \b
     Example: dmvc encode right.png -o right.dmvc --quality 60
     """
     if codec == MULTITERMINAL or names_clip(picture, gop, size):

@@ -61,6 +61,7 @@ def evaluate(
 ) -> None:
     """Measure real bytes against PSNR, beside JPEG, AVIF and HEVC intra; for a clip, beside H.264 and motion JPEG.
 
+    \b
     Example: dmvc evaluate right.png --ref left.png --plot curves.png
     """
     try:

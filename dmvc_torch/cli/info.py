@@ -16,6 +16,7 @@ from dmvc_torch.formats.stream import CLIP_VERSION, MULTITERMINAL
 def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream.")], as_json: JsonFlag = False) -> None:
     """Check a stream's checksum, and say what it holds.
 
+    \b
     Example: dmvc info received.dmvc
     """
     if holds_clip(stream):

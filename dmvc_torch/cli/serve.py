@@ -13,7 +13,7 @@ from dmvc_torch.link.options import DEFAULT_CONNECTIONS, DEFAULT_HOST, DEFAULT_I
 
 
 def serve(
-    streams: Annotated[list[Path], Argument(metavar="STREAM...", help="Each is served under its file's name.")],
+    streams: Annotated[list[Path], Argument(metavar="STREAM", help="Each is served under its file's name.")],
     port: Annotated[int, Option(metavar="N", help="0 takes any free one.")] = DEFAULT_PORT,
     host: Annotated[str, Option(help="The address to listen on. Any but loopback needs a token.")] = DEFAULT_HOST,
     token: TokenOption = None,
@@ -25,6 +25,7 @@ def serve(
 ) -> None:
     """Be the camera: answer decoders' requests for parity over WebSocket, until Ctrl-C.
 
+    \b
     Example: dmvc serve right.dmvc --port 8765
     """
     server = dmvc_torch.serve(

@@ -52,6 +52,7 @@ def prior(
 ) -> None:
     """Train the prior of the progressive codec.
 
+    \b
     Example: dmvc train prior scenes/ -o mine.pt --start stereo-1 --steps 1000
     """
     state = output.with_name(output.name + ".state")
@@ -134,6 +135,7 @@ def dictionary(
 ) -> None:
     """Learn the dictionaries of the geometric codec. OUTPUT.png shows their atoms, and OUTPUT.csv the energy.
 
+    \b
     Example: dmvc train dictionary panoramas/ -o mine.pt --steps 100
     """
     require_writable([output], files_of(poses, mask))

@@ -20,7 +20,9 @@ def explained(action: str, path: Path | str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise DmvcError(f"cannot {action} {path}: {error.strerror or error}") from None
+        is_address = isinstance(error, FileNotFoundError) and re.match(r"(wss?|https?):/", str(path))
+        cause = "only decode takes an address, and only ws:// or wss://" if is_address else error.strerror or error
+        raise DmvcError(f"cannot {action} {path}: {cause}") from None
 
 
 def read_file(path: Path) -> bytes:
@@ -36,11 +38,6 @@ def read_text(path: Path) -> str:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
         return data.decode("cp1252", errors="replace")  # Excel's plain CSV in western languages
-
-
-def delimiter_of(text: str, marks: int) -> str:
-    """Of a table: a tab or a semicolon if a line has so many marks of that, and else a comma."""
-    return next((mark for mark in "\t;" if any(line.count(mark) >= marks for line in text.splitlines())), ",")
 
 
 def rows_of(text: str, delimiter: str, path: Path) -> list[tuple[int, list[str]]]:

@@ -11,8 +11,8 @@ from urllib.parse import unquote
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.container import MAGIC
-from dmvc_torch.formats.files import delimiter_of, explained, is_hidden, natural, read_file, read_text, rows_of
-from dmvc_torch.formats.pictures import is_picture, is_video, split_side
+from dmvc_torch.formats.files import explained, is_hidden, natural, read_file, read_text, rows_of
+from dmvc_torch.formats.pictures import is_picture, is_video, notice, split_side
 from dmvc_torch.formats.remote import is_url
 
 _SUFFIX, _MANIFESTS = ".dmvc", (".csv", ".tsv", ".txt", ".json")
@@ -85,10 +85,10 @@ _Cells = Sequence[tuple[str, str]]  # column and cell
 def _table_records(path: Path) -> Iterator[tuple[str, _Cells]]:
     """Without a header, a row is a stream and then its references."""
     text = read_text(path)
-    delimiter = delimiter_of(text, 1)
+    delimiter = max("\t;,", key=lambda mark: sum(mark in line for line in text.splitlines()))  # that of most lines
     spaced = path.suffix.lower() == ".txt" and delimiter not in text
     rows = [(line, [cell.strip() for cell in row]) for line, row in rows_of(text, " " if spaced else delimiter, path)]
-    header = next((n for n, (_, row) in enumerate(rows) if "stream" in map(_column, row)), None)
+    header = next((n for n, (_, row) in enumerate(rows) if {"stream", "ref"} & {*map(_column, row)}), None)
     for line, row in rows[0 if header is None else header + 1 :]:
         columns = ["stream", *["ref"] * len(row)] if header is None else rows[header][1]
         if row[0].startswith(("#", "sep=")):
@@ -113,10 +113,17 @@ def _json_records(path: Path) -> Iterator[tuple[str, _Cells]]:
 def _entry(cells: _Cells, folder: Path, where: str) -> Entry:
     found = defaultdict(list)
     for title, cell in cells:
-        if cell and title.strip():
-            if (column := _column(title)) is None:
-                raise DmvcError(f"{where}: unknown column {title!r}; use stream, reference, pose and output")
+        try:
+            if b"\0" in os.fsencode(cell):
+                raise ValueError
+        except ValueError:
+            raise DmvcError(f"{where}: {cell!a} cannot name a file on this system") from None
+        if cell and (column := _column(title)):
             found[column].append(cell)
+        elif cell and any(_column(other) == "ref" for other, _ in cells):
+            notice(f"the manifest's column {title!r} was not used")
+        elif cell:
+            raise DmvcError(f"{where}: unknown column {title!r}; use stream, reference, pose and output")
     if len(found["stream"]) != 1 or len(found["output"]) > 1:
         raise DmvcError(f"{where}: it needs one stream, and at most one output")
     stream, *references = (_located(name, folder) for name in (*found["stream"], *found["ref"]))

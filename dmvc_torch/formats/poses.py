@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.files import delimiter_of, read_text, rows_of
+from dmvc_torch.formats.files import read_text, rows_of
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".json")
 POSE_FORM = "X,Y,Z or X,Y,Z,YAW,PITCH,ROLL"
@@ -53,7 +53,9 @@ _Record = Sequence[tuple[str, object]]  # column and cell
 
 
 def _csv_records(text: str, path: Path) -> Iterator[tuple[str, _Record]]:
-    rows = rows_of(text, delimiter := delimiter_of(text, len(_POSITION)), path)
+    lines = text.splitlines()
+    delimiter = next((mark for mark in "\t;" if any(line.count(mark) >= len(_POSITION) for line in lines)), ",")
+    rows = rows_of(text, delimiter, path)
     # The header is the last row before the numbers, below any title. numpy writes it as a comment.
     first = next(
         (n for n, (_, row) in enumerate(rows) if any(_number(cell) is not None for cell in row[1:])), len(rows)

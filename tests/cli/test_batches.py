@@ -44,7 +44,7 @@ def test_a_folder_is_paired_by_name_a_bad_stream_fails_alone_and_a_rerun_does_th
     assert json.loads(out)["decoded"][0]["received_bytes"] == Path("got/b.dmvc").stat().st_size
     os.utime("out/a.png", (0, 0))
     assert "1 decoded" in run(line.removesuffix("--json"))[1]
-    assert "1 decoded" in run("decode got/a.dmvc --ref left -o out/ --overwrite")[1]
+    assert "1 decoded" in run("decode got/a.dmvc --ref left -o out --overwrite")[1]
 
 
 def test_a_manifest_names_references_and_outputs_of_pictures_and_clips(run):
@@ -59,6 +59,7 @@ def test_a_manifest_names_references_and_outputs_of_pictures_and_clips(run):
     ("name", "content"),
     [
         ("m.csv", b"a.dmvc,l.png,r.png\n"),
+        ("m.csv", b"stream,ref,ref,remarks\na.dmvc,l.png,r.png,dark; blurred"),
         ("m.txt", b"# a rig\na.dmvc  l.png r.png\n"),
         ("m.tsv", "Rig 1\r\nRef 1\tStream\tRef 2\r\n\r\n l.png\ta.dmvc\tr.png\t\r\n".encode("utf-16")),
         ("m.csv", b'\xef\xbb\xbfsep=;\nstream;reference;reference\n"a.dmvc";l.png;.\\r.png'),
@@ -71,9 +72,17 @@ def test_manifests_as_people_write_them(tmp_path, name, content):
     assert entries_of(str(tmp_path / name)) == [Entry(stream, tuple(references))]
 
 
-def test_a_column_that_would_be_ignored_is_refused(tmp_path):
-    (tmp_path / "m.csv").write_text("stream,left\na.dmvc,l.png")
-    with pytest.raises(DmvcError, match="line 2: unknown column 'left'"):
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("stream,left\na.dmvc,l.png", "line 2: unknown column 'left'"),
+        ("reference,output\nl.png,a.png", "line 2: it needs one stream"),
+        ("a\0.dmvc,l.png", "cannot name a file"),
+    ],
+)
+def test_a_manifest_that_would_be_misread_is_refused(tmp_path, content, cause):
+    (tmp_path / "m.csv").write_text(content)
+    with pytest.raises(DmvcError, match=cause):
         entries_of(str(tmp_path / "m.csv"))
 
 
@@ -84,6 +93,8 @@ def test_a_column_that_would_be_ignored_is_refused(tmp_path):
         ("decode streams --ref left -o left", "in a folder of references"),
         ("decode streams -o out --save-received streams", "it is an input"),
         ("decode streams/a.dmvc left/a.png -o out", "written twice"),
+        ("decode streams --ref lef -o out", "cannot read lef"),
+        ("info ws://127.0.0.1:1/a", "only decode takes an address"),
         ("decode streams -o out --memory 0", "above 0"),
         ("decode streams -o out --format doc", "use .png"),
         ("decode streams -o out --token a", "only to a ws://"),
