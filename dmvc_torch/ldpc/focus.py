@@ -47,7 +47,7 @@ class Rate:
     @classmethod
     def of(cls, member: Member, sent: Bits) -> "Rate":
         ends = np.sort(member.cuts[: len(sent)] << 1 | sent)
-        return cls(ends >> 1, np.diff(ends, prepend=0) & 1)
+        return cls(ends >> 1, (ends ^ np.concatenate([[0], ends[:-1]])) & 1)
 
 
 class Focus:
@@ -101,8 +101,8 @@ class Focus:
 
     def set_rates(self, rates: Sequence[Rate | None]) -> None:
         """For each member, or None if it rests."""
-        whole = [Rate(np.array([member.length - 1]), np.zeros(1, np.uint8)) for member in self.members]
-        given = [rate or own for rate, own in zip(rates, whole, strict=True)]
+        pairs = zip(rates, self.members, strict=True)
+        given = [rate or Rate(np.array([member.length - 1]), np.zeros(1, np.uint8)) for rate, member in pairs]
         rows = [
             np.concatenate([rate.ends + first + 1 for rate, first in zip(given, self._firsts, strict=False)]),
             np.concatenate([rate.syndrome for rate in given]),

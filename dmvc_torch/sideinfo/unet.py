@@ -42,7 +42,7 @@ class Residual(nn.Module):
         self.second = Convolution(width, width, 3)
 
     def forward(self, features: Tensor) -> Tensor:
-        return features + self.second(self.first(features).relu_())
+        return self.second(self.first(features).relu_()).add_(features)
 
 
 class UNet(nn.Module):
@@ -72,11 +72,11 @@ class UNet(nn.Module):
     def forward(self, pictures: Tensor, blocks: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
         pictures, blocks = (each.contiguous(memory_format=torch.channels_last) for each in (pictures, blocks))
         fine_bias, middle_bias, coarse_bias = self.condition(conditions)[..., None, None].split(self.widths, dim=1)
-        fine = self.enter(pictures) + fine_bias
+        fine = self.enter(pictures).add_(fine_bias)
         place = self.place_in_block.to(fine.dtype).permute(1, 2, 0).repeat(*blocks.shape[-2:], 1).permute(2, 0, 1)
         fine = fine + self.fine_in((fine + place).relu_()).relu_()
-        middle = self.middle_in(self.down_to_middle(fine) + middle_bias)
-        coarse = self.coarse(self.down_to_coarse(middle.relu()) + self.enter_blocks(blocks) + coarse_bias)
+        middle = self.middle_in(self.down_to_middle(fine).add_(middle_bias))
+        coarse = self.coarse(self.down_to_coarse(middle.relu()).add_(self.enter_blocks(blocks)).add_(coarse_bias))
         middle = self.middle_out(middle + self.up_to_middle(coarse))
         fine = fine + self.up_to_fine(middle)
         fine = fine + self.fine_out(fine.relu()).relu_()
