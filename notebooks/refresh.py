@@ -14,14 +14,14 @@ from PIL import Image
 WIDEST, LARGE, SCALE = 900, 600, 0.75  # pixels; a picture wider than LARGE is scaled
 
 
-def as_jpeg(png):
+def as_jpeg(png: str) -> str:
     picture = Image.open(io.BytesIO(base64.b64decode(png))).convert("RGB")
     picture.thumbnail((min(WIDEST, SCALE * picture.width) if picture.width > LARGE else WIDEST, WIDEST))
     picture.save(file := io.BytesIO(), "JPEG", quality=60, optimize=True)
     return base64.b64encode(file.getvalue()).decode()
 
 
-def shrink(data):
+def shrink(data: dict[str, str]) -> None:
     png = data.pop("image/png", None)
     if "text/html" in data:
         data["text/html"] = re.sub(r'png;base64,([^"]*)', lambda m: f"jpeg;base64,{as_jpeg(m[1])}", data["text/html"])

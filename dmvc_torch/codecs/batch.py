@@ -30,8 +30,8 @@ Outcome = DecodeResult | DmvcError
 
 _CPU_MEMORY = 2**30  # a larger batch is no faster there
 _MOST_WAITING, _MOST_LINKS = 512, 16  # pictures that wait for others of their kind, and those with a connection
-# Bytes at the peak, measured on the training scenes and rounded up: per pixel of a tile, the same for each reference,
-# per bit of the longest word, per probability of an index, and per pixel of the picture.
+# Bytes at the peak, which they gave to a tenth on the training scenes: per pixel of a tile, the same for each
+# reference, per bit of the longest word, per probability of an index, and per pixel of the picture.
 _PER_PIXEL, _PER_REFERENCE, _PER_BIT, _PER_LEVEL, _PER_RESULT = 300, 250, 150, 8, 40
 _UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 
