@@ -28,7 +28,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--mode", nargs="+", default=["L", "RGB"], choices=["L", "RGB"])
     arguments.add_argument("--codec", default="progressive")
-    arguments.add_argument("--turns", type=int, default=3)
+    arguments.add_argument("--turns", type=int, default=5)
     arguments.add_argument("--device", default="cpu")
     chosen = arguments.parse_args()
     print(f"{torch.get_num_threads()} threads, {chosen.codec} at quality 50 on {chosen.device}")

@@ -28,7 +28,7 @@ from dmvc_torch.transform.dct import BANDS
 
 Outcome = DecodeResult | DmvcError
 
-_CPU_MEMORY = 2**30  # a larger batch is no faster there
+_CPU_MEMORY = 2**30  # about 45 pictures of 176x144
 _MOST_WAITING, _MOST_LINKS = 512, 16  # pictures that wait for others of their kind, and those with a connection
 # Bytes at the peak, which they gave to a tenth on the training scenes: per pixel of a tile, the same for each
 # reference, per bit of the longest word, per probability of an index, and per pixel of the picture.

@@ -13,8 +13,9 @@ from websockets.uri import parse_uri
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.remote import Piece
 from dmvc_torch.link.connection import Connection, Traffic
-from dmvc_torch.link.options import LinkOptions, as_token, client_tls
+from dmvc_torch.link.options import LinkOptions, as_token
 from dmvc_torch.link.protocol import OUTLINE, in_requests, pack_request, reply_bytes, unpack_greeting
+from dmvc_torch.link.tls import client_tls
 
 _PAUSES = (0.0, 0.05, 0.2, 0.5)  # seconds before each further attempt; the last repeats
 

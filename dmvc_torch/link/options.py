@@ -1,13 +1,10 @@
-"""The settings of a link, and its addresses."""
+"""The settings of a link."""
 
 import os
 import re
-import ssl
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.files import read_file
 
 TOKEN_VARIABLE = "DMVC_TOKEN"
 DEFAULT_HOST, DEFAULT_PORT = "127.0.0.1", 8765
@@ -39,24 +36,3 @@ def as_token(given: str | None) -> str | None:
 def require_seconds(value: object, name: str) -> None:
     if not isinstance(value, int | float) or not 0 < value <= _LONGEST_WAIT:
         raise DmvcError(f"{name} must be above 0 and at most {_LONGEST_WAIT} seconds, not {value!r}")
-
-
-def client_tls(ca: FilePath | None) -> ssl.SSLContext:
-    try:
-        return ssl.create_default_context(cafile=ca and _readable(ca))
-    except ssl.SSLError:
-        raise DmvcError(f"{ca} holds no certificate in PEM form") from None
-
-
-def server_tls(certificate: FilePath, key: FilePath | None) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    try:
-        context.load_cert_chain(_readable(certificate), key and _readable(key), password="")
-    except ssl.SSLError:
-        raise DmvcError(f"{certificate} and its key are no matching, unencrypted pair in PEM form") from None
-    return context
-
-
-def _readable(path: FilePath) -> FilePath:
-    read_file(Path(path))  # ssl would not say which file is missing
-    return path

@@ -1,4 +1,4 @@
-"""The messages. docs/link.md is their specification."""
+"""The messages. docs/protocol.md is their specification."""
 
 from collections.abc import Iterator, Sequence
 

@@ -28,9 +28,9 @@ from dmvc_torch.link.options import (
     FilePath,
     as_token,
     require_seconds,
-    server_tls,
 )
 from dmvc_torch.link.protocol import MOST_REQUEST_BYTES, SUBPROTOCOL, unpack_request
+from dmvc_torch.link.tls import server_tls
 
 _HANDSHAKE_SECONDS, _CLOSING_SECONDS = 5.0, 1.0
 _UNGREETED = 64  # connections beyond the limit, which may wait to be told that the camera is busy

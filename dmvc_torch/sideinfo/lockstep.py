@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 Result = TypeVar("Result")
-_PIXELS_AT_ONCE = 110_000  # on a CPU; more leave its cache, and take longer than one by one
+_PIXELS_AT_ONCE = 110_000  # on a CPU; twice as many were no faster, and four times as many slower
 
 
 @dataclass(frozen=True)

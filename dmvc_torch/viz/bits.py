@@ -15,7 +15,9 @@ def plot_bits(result: DecodeResult) -> Figure:
     figure, (left, right) = panels_for(result.image, 2)
     draw(left, result.image, f"{len(result.received)} bytes")
     (rows, columns), (_, height, width) = result.block_bits.shape, result.image.shape
-    shown = right.imshow(result.block_bits.cpu(), cmap="magma", vmin=0, extent=(0, columns * BLOCK, rows * BLOCK, 0))
+    shown = right.imshow(
+        result.block_bits.cpu().numpy(), cmap="magma", vmin=0, extent=(0, columns * BLOCK, rows * BLOCK, 0)
+    )
     right.set(xlim=(0, width), ylim=(height, 0))
     right.set_title("bits per block, estimated", fontsize=10)
     figure.colorbar(shown, shrink=0.8)

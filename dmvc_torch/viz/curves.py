@@ -1,31 +1,34 @@
 """Rate-distortion plots, and traces over a clip."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dmvc_torch.evaluation.clip import ClipEvaluation
 from dmvc_torch.evaluation.curves import Curve, Trace
-from dmvc_torch.evaluation.picture import Evaluation
 from dmvc_torch.viz.figures import Plot
+
+if TYPE_CHECKING:  # they load PyAV, which a plot does not need
+    from dmvc_torch.evaluation.clip import ClipEvaluation
+    from dmvc_torch.evaluation.picture import Evaluation
 
 _MARGIN = 1.5  # dB around the first curve
 
 
-def plot_curves(curves: Evaluation | Mapping[str, Curve], title: str = "") -> Figure:
+def plot_curves(curves: "Evaluation | Mapping[str, Curve]", title: str = "") -> Figure:
     """PSNR against bits per pixel, in the range of the first curve."""
     figure = Plot(6.4, 4.4)
-    draw_curves(figure.subplots(), curves.curves if isinstance(curves, Evaluation) else curves, title)
+    draw_curves(figure.subplots(), curves if isinstance(curves, Mapping) else curves.curves, title)
     return figure
 
 
-def plot_traces(traces: ClipEvaluation | Mapping[str, Trace], title: str = "") -> Figure:
+def plot_traces(traces: "ClipEvaluation | Mapping[str, Trace]", title: str = "") -> Figure:
     """Each frame's bytes, and below them its PSNR."""
     figure = Plot(7.2, 5.6)
     rate, quality = figure.subplots(2, sharex=True)
-    for name, trace in (traces.middle_traces() if isinstance(traces, ClipEvaluation) else traces).items():
+    for name, trace in (traces if isinstance(traces, Mapping) else traces.middle_traces()).items():
         rate.plot(trace.bytes, marker=".", label=name)
         quality.plot(trace.psnr, marker=".")
     rate.set(ylabel="bytes", ylim=(0, None))

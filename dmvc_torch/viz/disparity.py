@@ -43,7 +43,7 @@ def plot_disparity(result: DecodeResult | Disparity) -> Figure:
     figure, panels = panels_for(scaled[0][0], len(scaled))
     for axes, (values, sample) in zip(panels, scaled, strict=True):
         low, high = _ends(sample)
-        shown = axes.imshow(values, cmap=colormaps["turbo"].with_extremes(bad="black"), vmin=low, vmax=high)
+        shown = axes.imshow(values.numpy(), cmap=colormaps["turbo"].with_extremes(bad="black"), vmin=low, vmax=high)
         figure.colorbar(shown, shrink=0.8, label="disparity in pixels")
     return figure
 

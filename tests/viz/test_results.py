@@ -1,6 +1,8 @@
 import base64
 import io
 import re
+import subprocess
+import sys
 from functools import cache
 
 import numpy as np
@@ -54,3 +56,10 @@ def test_each_plot_is_one_call_and_shows_itself():
     assert all(np.array(Image.open(io.BytesIO(figure._repr_png_()))).std() > 20 for figure in figures)
     with pytest.raises(DmvcError, match="bits per block"):
         viz.plot_bits(joint)
+
+
+def test_the_command_starts_without_tls_and_plots_load_no_video_library():
+    program = (
+        "import sys, dmvc_torch.cli; assert 'ssl' not in sys.modules; dmvc_torch.viz; assert 'av' not in sys.modules"
+    )
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

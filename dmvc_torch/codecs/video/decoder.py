@@ -12,7 +12,8 @@ from dmvc_torch.codecs.inputs import fingerprint
 from dmvc_torch.codecs.results import DecodedFrame
 from dmvc_torch.codecs.video.model import ClipModel
 from dmvc_torch.codecs.video.surroundings import Surroundings, as_frames, as_planes, position_of
-from dmvc_torch.codecs.wynerziv.decoder import Job, decode_streams, require_layout
+from dmvc_torch.codecs.wynerziv.decoder import Job, decode_streams
+from dmvc_torch.codecs.wynerziv.exchange import require_words
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.formats.clip_container import ClipHeader, StoredGop, pack_group, unpack_group
@@ -109,7 +110,7 @@ class ClipDecoder:
 
     def _task(self, gop: Gop, group: Group, content: bytes) -> _Task:
         stream, expected = unpack_group(content, self.header, gop.stored.remotes.get(group.frames))
-        require_layout(stream, Layout.of(self.scheme, stream.header, len(group.frames)))
+        require_words(stream, Layout.of(self.scheme, stream.header, len(group.frames)).symbols())
         views = [view for frame in group.frames for view in gop.cameras[frame][: self.references]]
         found = fingerprint(itertools.chain(*views)) if views else None
         if stream.receipt is not None and found != expected:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.codecs.results import Step
-from dmvc_torch.codecs.wynerziv.exchange import Exchange, bits_sent, exchange, require_words
+from dmvc_torch.codecs.wynerziv.exchange import Exchange, bits_sent, exchange
 from dmvc_torch.codecs.wynerziv.layout import Layout, Stage, region_of
 from dmvc_torch.codecs.wynerziv.model import ForTile, Reconstruction, TileModel
 from dmvc_torch.codecs.wynerziv.words import SymbolNodes, check_indices, code_for, to_indices
@@ -59,10 +59,6 @@ class Recovered:
         )
         self.faults: list[dict[str, DmvcError]] = [{} for _ in job.streams]  # by the name of their word
         self.sound = [False] * len(job.streams)  # with no fault, and with the checksum of all its indices
-
-
-def require_layout(stream: Stream, layout: Layout) -> None:
-    require_words(stream, layout.symbols())
 
 
 def decode_streams(job: Job, receipt: Callable[[int], Receipt]) -> Exchange[Recovered]:

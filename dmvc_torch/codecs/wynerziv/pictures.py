@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.codecs.results import DecodeResult, Step
-from dmvc_torch.codecs.wynerziv.decoder import Job, Recovered, Tries, decode_streams, require_layout, walk
-from dmvc_torch.codecs.wynerziv.exchange import Exchange, concluded, source_for
+from dmvc_torch.codecs.wynerziv.decoder import Job, Recovered, Tries, decode_streams, walk
+from dmvc_torch.codecs.wynerziv.exchange import Exchange, concluded, require_words, source_for
 from dmvc_torch.codecs.wynerziv.layout import Layout, Stage
 from dmvc_torch.codecs.wynerziv.model import ForTile, Model, Reconstruction
 from dmvc_torch.codecs.wynerziv.words import Probabilities
@@ -31,7 +31,7 @@ class PictureJob:
     salvage: bool = False
 
     def __post_init__(self) -> None:
-        require_layout(self.stream, self.layout)
+        require_words(self.stream, self.layout.symbols())
 
     def receipt(self, crc_bits: int) -> Receipt:
         return Receipt(self.model.name, crc_bits, self.fingerprints, self.model.settings, self.model.prior)
