@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from dmvc_torch.formats.video import open_clip
+from dmvc_torch.media.video import open_clip
 
 # Target first, then its references, below the data folder.
 SCENES = {

@@ -11,11 +11,11 @@ DECODES, AT_ONCE = 500, 5
 
 
 def main() -> None:
-    data, chance = parser(__doc__).parse_args().data, random.Random(0)
+    data, rng = parser(__doc__).parse_args().data, random.Random(0)
     scenes = [load(data, scene, "RGB")[:2] for scene in SCENES]
     for done in range(0, DECODES, AT_ONCE):
-        width, height, gray = chance.choice((48, 64, 80)), chance.choice((32, 48)), chance.random() < 0.7
-        corners = [(chance.choice(scenes), chance.randrange(300), chance.randrange(300)) for _ in range(AT_ONCE)]
+        width, height, gray = rng.choice((48, 64, 80)), rng.choice((32, 48)), rng.random() < 0.7
+        corners = [(rng.choice(scenes), rng.randrange(300), rng.randrange(300)) for _ in range(AT_ONCE)]
         pairs = [[view.crop((x, y, x + width, y + height)) for view in views] for views, x, y in corners]
         streams = [dmvc_torch.encode(target, gray=gray) for target, _ in pairs]
         dmvc_torch.decode(streams[0], pairs[0][1:])

@@ -18,11 +18,13 @@ from dmvc_torch.codecs.joint.encoder import encode_joint
 from dmvc_torch.codecs.joint.methods import METHODS, Method, as_method
 from dmvc_torch.codecs.joint.tree_syntax import code_tree
 from dmvc_torch.codecs.joint.window import find_window
+from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.evaluation.curves import Curve, bd_psnr, measure
-from dmvc_torch.formats.container import pack
-from dmvc_torch.formats.entropy import RangeCoder
 from dmvc_torch.mrf.quadtree import SIDES
 from dmvc_torch.sideinfo.candidates import Window
+from dmvc_torch.streams.container import pack
+from dmvc_torch.streams.entropy import RangeCoder
+from dmvc_torch.streams.stream import Header
 from dmvc_torch.viz.curves import draw_curves
 
 QUALITIES, PAPERS_PSNR = (10, 25, 40, 55, 70), 34
@@ -39,15 +41,20 @@ PARTS = {
 }
 
 
+def coded(target: Tensor, reference: Tensor, quality: int, method: Method, window: Window) -> bytes:
+    header = Header(CODECS["joint"], target.shape[2], target.shape[1], len(target) == 3, quality, 0)
+    return pack(encode_joint(target, reference, header, method, window))
+
+
 def curve(target: Tensor, reference: Tensor, method: Method, window: Window) -> Curve:
-    streams = ((each, pack(encode_joint(target, reference, each, method, window))) for each in QUALITIES)
+    streams = ((each, coded(target, reference, each, method, window)) for each in QUALITIES)
     return [measure(each, len(data), target.numpy(), decode(data, [reference]).image.numpy()) for each, data in streams]
 
 
 def field_of(target: Tensor, reference: Tensor, side: int, window: Window) -> tuple[float, float]:
     """With blocks of one size and none intra: the prediction's squared error, and the vectors' bits per pixel."""
     method, coder = replace(as_method("fixed", side), intra_mean=1e9), RangeCoder()
-    tree = decode(pack(encode_joint(target, reference, 50, method, window)), [reference]).tree
+    tree = decode(coded(target, reference, 50, method, window), [reference]).tree
     assert not tree.intra.any()
     code_tree(coder, tree, target.shape[1:])
     error = (mrf.compensate(reference.float(), tree, overlap=False) - target).square().mean()

@@ -16,13 +16,13 @@ import numpy as np
 from data import load_kitti, parser
 from matplotlib.figure import Figure
 
-from dmvc_torch.codecs.video.inputs import as_clip
+from dmvc_torch.codecs.clip_inputs import as_clip
+from dmvc_torch.codecs.multiterminal.h264 import stream
+from dmvc_torch.codecs.multiterminal.h264.macroblocks import Withheld
+from dmvc_torch.codecs.multiterminal.h264.outline import SyntaxCoder
 from dmvc_torch.evaluation.curves import Curve, Point, bd_rate, decibels
-from dmvc_torch.formats.avc import stream
-from dmvc_torch.formats.avc.macroblocks import Withheld
-from dmvc_torch.formats.avc.outline import Outlines
-from dmvc_torch.formats.clip_container import Playback
-from dmvc_torch.formats.h264 import encode_baseline
+from dmvc_torch.media.h264 import encode_baseline
+from dmvc_torch.media.playback import Playback
 from dmvc_torch.viz.curves import draw_curves
 
 QPS, PAPERS_QP, FRAMES = (27, 30, 33, 36, 39), 33, 20
@@ -78,7 +78,7 @@ def adaptive_bits(right: bytes) -> tuple[int, int]:
     """Of the vectors and of the residual: by how much the outlines grow when they hold them."""
     pictures, sizes = [*stream.parse([right], "the right camera")], []
     for withheld in (Withheld(), Withheld(vectors=True), Withheld(residual=True)):
-        outlines = Outlines()
+        outlines = SyntaxCoder()
         sizes.append(8 * sum(len(outlines.write(each, withheld)) for each in pictures))
     return sizes[0] - sizes[1], sizes[0] - sizes[2]
 

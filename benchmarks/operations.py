@@ -11,28 +11,28 @@ from data import parser
 from torch.profiler import ProfilerActivity, profile, record_function
 
 import dmvc_torch
-from dmvc_torch.ldpc import focus
-from dmvc_torch.sideinfo import lockstep
+from dmvc_torch.codecs.progressive import vmap_tasks
+from dmvc_torch.ldpc.active_graph import ActiveGraph
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from simulation import DEVICE, Simulation
 
 READS = ("aten::item", "aten::_local_scalar_dense", "aten::nonzero", "aten::is_nonzero")
-ITERATE = focus.Focus.iterate
+ITERATE = ActiveGraph.iterate
 
 
 def profiled(streams: list[bytes], references: list) -> Counter:
     """On the CPU, with calls as large as a GPU gets."""
     counts: Counter = Counter()
 
-    def iterate(own: focus.Focus, iterations: list[int], damping: float) -> torch.Tensor:
+    def iterate(own: ActiveGraph, iterations: list[int], damping: float) -> torch.Tensor:
         counts.update(rounds=1, iterations=max(iterations))
         with record_function("iterate"):
             return ITERATE(own, iterations, damping)
 
     with (
-        mock.patch.object(focus.Focus, "iterate", iterate),
-        mock.patch.object(lockstep, "_PIXELS_AT_ONCE", 2**30),
+        mock.patch.object(ActiveGraph, "iterate", iterate),
+        mock.patch.object(vmap_tasks, "_PIXELS_AT_ONCE", 2**30),
         profile(activities=[ProfilerActivity.CPU]) as recorded,
     ):
         dmvc_torch.decode_batch(streams, references)
@@ -56,7 +56,7 @@ def main() -> None:
         with Simulation() as simulation:
             dmvc_torch.decode_batch(streams, references, device=DEVICE)
         counts.update(waits=simulation.waits.total(), uploads=simulation.uploads.total())
-        counts["waits while iterating"] = simulation.waits["Focus.iterate"]
+        counts["waits while iterating"] = simulation.waits["ActiveGraph.iterate"]
         print(f"{count} picture(s): {', '.join(f'{value} {name}' for name, value in counts.items())}")
         print(f"  waits: {dict(simulation.waits.most_common(8))}\n  uploads: {dict(simulation.uploads.most_common(8))}")
 

@@ -16,7 +16,7 @@ from timing import avif_seconds, seconds
 import dmvc_torch
 from dmvc_torch.evaluation.clip import measure_decoded
 from dmvc_torch.evaluation.curves import bd_rate
-from dmvc_torch.formats.h264 import Encoder
+from dmvc_torch.media.h264 import Encoder
 
 QPS = {20: 38, 40: 32, 60: 26, 80: 20}  # x264's, for about the same PSNR
 

@@ -14,10 +14,11 @@ from matplotlib.figure import Figure
 
 import dmvc_torch
 from dmvc_torch.codecs.results import DecodedFrame
+from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.evaluation.clip import measure_clip, measure_decoded
 from dmvc_torch.evaluation.clip_anchors import motion_jpeg
 from dmvc_torch.evaluation.curves import Curve, Trace, bd_psnr, bd_rate
-from dmvc_torch.formats.clip_container import pack_header, pack_record, read_clip
+from dmvc_torch.streams.clip_container import pack_header, pack_record, read_clip
 from dmvc_torch.viz.curves import draw_curves, plot_traces
 
 QUALITIES = (12, 25, 50, 75)  # Annex K times about 4, 2, 1 and 1/2
@@ -40,7 +41,7 @@ def splice(keys: Run, others: Run, gop: int) -> bytes:
     """The received stream for another GOP."""
     records = []
     for each in (others, keys):
-        with read_clip(each.received) as reader:
+        with read_clip(each.received, CODECS) as reader:
             records.append((reader.header, [data for stored in reader.gops() for data in stored.records.values()]))
     header = replace(records[0][0], gop=gop)
     return pack_header(header) + b"".join(pack_record(n, records[n % gop == 0][1][n]) for n in range(header.count))

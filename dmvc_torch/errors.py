@@ -1,5 +1,7 @@
 """What the package raises and warns about."""
 
+import warnings
+
 
 class DmvcError(ValueError):
     """Bad input. The message is one line that names the cause."""
@@ -14,7 +16,16 @@ class DmvcNotice(UserWarning):
 
 
 def refuse(subject: str, **options: object) -> None:
-    """Name the first of these options that was given, by its flag. subject: such as "the em codec" or "a clip"."""
+    """Refuse the first of these options that is set, by its flag. subject: such as "a clip"."""
     for name, value in options.items():
         if value is not None and value is not False:
             raise DmvcError(f"the option --{name.replace('_', '-')} does not apply to {subject}")
+
+
+def damaged(reason: str) -> DmvcError:
+    return DmvcError(f"the stream is damaged: {reason}")
+
+
+def notice(message: str) -> None:
+    """Warn that something of the input was dropped or converted. The command prints it as a note."""
+    warnings.warn(message, DmvcNotice, stacklevel=3)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from containers import unpack
 from scenery import panorama_pair, psnr, seeded, stereo_clip, views, x264
 from simulation import DEVICE, Simulation
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -25,29 +26,29 @@ from dmvc_torch import (
     mrf,
     sphere,
 )
+from dmvc_torch.codecs.em.encoder import jpeg_quantiser
 from dmvc_torch.codecs.em.iteration import Hypotheses, WordEstimator
 from dmvc_torch.codecs.em.search import Search
 from dmvc_torch.codecs.geometric.model import Model
-from dmvc_torch.codecs.geometric.outline import read_outline, stage_cosets
 from dmvc_torch.codecs.geometric.output import draw
+from dmvc_torch.codecs.geometric.syntax import read_fields, stage_cosets
+from dmvc_torch.codecs.multiterminal.h264.stream import parse
 from dmvc_torch.codecs.multiterminal.priors import shipped_priors
-from dmvc_torch.codecs.progressive.contexts import ContextBuilder
+from dmvc_torch.codecs.progressive import alignment, modes
+from dmvc_torch.codecs.progressive.bins import DecodedBins
+from dmvc_torch.codecs.progressive.context_builder import ContextBuilder
 from dmvc_torch.codecs.progressive.keys import key_contexts
 from dmvc_torch.codecs.progressive.motion import MotionPredictor
 from dmvc_torch.codecs.progressive.views import ViewPredictor
-from dmvc_torch.codecs.video.surroundings import Surroundings
+from dmvc_torch.codecs.wynerziv.clips.references import ReferenceFrames
 from dmvc_torch.codecs.wynerziv.layout import CHROMA_STAGES, CLIP_STAGES, LUMA_STAGES
 from dmvc_torch.codecs.wynerziv.words import to_indices
-from dmvc_torch.formats.avc.stream import parse
-from dmvc_torch.formats.container import unpack
-from dmvc_torch.learning.camera_pairs import follow
+from dmvc_torch.learning.datasets.h264_pairs import follow
 from dmvc_torch.learning.muon import orthogonalise
-from dmvc_torch.sideinfo import alignment, laplacian, modes, posterior, priors, scan
+from dmvc_torch.sideinfo import laplacian, posterior, priors, scan
 from dmvc_torch.sideinfo.candidates import Candidates, Region, Window
-from dmvc_torch.sideinfo.decoded import Decoded
 from dmvc_torch.sideinfo.reconstruction import RECONSTRUCTIONS
 from dmvc_torch.transform import colour, dct
-from dmvc_torch.transform.quantiser import jpeg_quantiser
 
 CUDA = torch.device("cuda:0")
 TILE, WINDOW, QUANTISER = Region(0, 0, 2, 4), Window(x=(-3, 3), fineness=2), jpeg_quantiser(50)
@@ -62,7 +63,7 @@ def code():
 
 
 def decoded():
-    return Decoded(ones(1, 64, 2, 4), ones(1, 64, 2, 4), ones(2, 4), 3, 8.0)
+    return DecodedBins(ones(1, 64, 2, 4), ones(1, 64, 2, 4), ones(2, 4), 3, 8.0)
 
 
 def context(stage):
@@ -72,7 +73,7 @@ def context(stage):
 
 def motion_contexts():
     """Of two frames. The motion's search and refinement never branch on a value."""
-    around = Surroundings([ones(2, 2, 1, 16, 32), ones(2, 2, 2, 8, 16)], ones(2), [[], []])
+    around = ReferenceFrames([ones(2, 2, 1, 16, 32), ones(2, 2, 2, 8, 16)], ones(2), [[], []])
     builder = ContextBuilder(partial(MotionPredictor, around, TILE), TILE, QUANTISER, 2, ones())
     builder.update(stage := CLIP_STAGES[2], stage.take(ones(2, 64, 2, 4)))
     return [*vars(builder.context(CLIP_STAGES[-1])).values(), builder.predictor.shifts().vectors]
@@ -146,8 +147,8 @@ def test_results_are_on_the_device_of_the_inputs(name, monkeypatch):
 def test_the_sphere_and_the_geometric_model_make_no_tensor_on_the_default_device():
     """These branch on values. So their inputs are real, and a tensor made without a device has no values."""
     reference, target, pose = panorama_pair(16)
-    section, dictionary = unpack(encode(target, "geometric", 70)).atoms, load_dictionary()
-    outline, pair = read_outline(section, dictionary, 3), torch.stack([reference[0], target[0]]) / 50.0
+    section, dictionary = unpack(encode(target, "geometric", 70)).section, load_dictionary()
+    outline, pair = read_fields(section, dictionary, 3), torch.stack([reference[0], target[0]]) / 50.0
     with torch.device("meta"):
         energy = sphere.stereo_energy(pair, sphere.stereo_pursuit(pair, (dictionary,) * 2, pose, 3), pose)
         model = Model(outline, dictionary, 16, [(reference, pose.apply(torch.Tensor.double))], target.device)
@@ -225,5 +226,7 @@ def test_rounds_wait_for_the_device_as_often_for_many_words_as_for_one_and_never
             given = {number: ldpc.Word(code, llr.to(DEVICE)) for number in range(words)}
             ldpc.recover(given, ldpc.Camera([ldpc.protect(code, bits)] * words))
         both = simulation.waits + simulation.uploads
-        counts.append({name: count for name, count in both.items() if name.startswith(("Rounds", "Focus", "_places"))})
+        counts.append(
+            {name: count for name, count in both.items() if name.startswith(("BatchDecoder", "ActiveGraph", "_places"))}
+        )
     assert counts[0] == counts[1] and "Rounds.compute" in counts[0] and "Focus.iterate" not in counts[0]

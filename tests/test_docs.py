@@ -1,5 +1,7 @@
 """The README and the manual: their links lead somewhere, and their commands and snippets run, on tiny files."""
 
+import doctest
+import inspect
 import re
 import shlex
 import shutil
@@ -15,11 +17,18 @@ from scenery import panorama_pair, stereo_clip, texture, views, write_video, x26
 
 import dmvc_torch
 from dmvc_torch.cli import main
-from dmvc_torch.formats.pictures import to_pillow
+from dmvc_torch.media.pictures import to_pillow
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "checkpoints/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "checkpoints/README.md",
+    *sorted(ROOT.glob("docs/**/*.md")),
+]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+PACKAGES = dmvc_torch, dmvc_torch.ldpc, dmvc_torch.mrf, dmvc_torch.sphere, dmvc_torch.viz
+PUBLIC = {f"{package.__name__}.{name}": getattr(package, name) for package in PACKAGES for name in package.__all__}
 # Added to a command, so that it does the same in less time.
 SHORTER = {
     "train prior": "--steps 1 --batch-size 1",
@@ -45,6 +54,8 @@ def examples(tmp_path_factory):
     first, second = (to_pillow(each.numpy()) for each in (left, right))
     first.save(folder / "photo.mpo", save_all=True, append_images=[second])
     shutil.copytree(folder / "scenes", folder / "footage")
+    (folder / "calib.txt").write_text("cam0=[30 0 16; 0 30 12; 0 0 1]\ncam1=[30 0 16; 0 30 12; 0 0 1]\nbaseline=1\n")
+    (folder / "right.dmvc").write_bytes(dmvc_torch.encode(right))
     (folder / "streams").mkdir()
     for name, view in (("a", right), ("b", left)):
         (folder / f"streams/{name}.dmvc").write_bytes(dmvc_torch.encode(view))
@@ -100,11 +111,7 @@ def test_the_papers_table_names_code_and_tests_that_exist():
 def test_the_readme_lists_every_page_and_the_manual_every_public_name_and_benchmark():
     listed = [*ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
     assert [page for page in listed if f"({page.relative_to(ROOT).as_posix()})" not in text_of(PAGES[0])] == []
-    manual, packages = (
-        " ".join(map(text_of, PAGES)),
-        (dmvc_torch.ldpc, dmvc_torch.mrf, dmvc_torch.sphere, dmvc_torch.viz),
-    )
-    names = [name for package in (dmvc_torch, *packages) for name in package.__all__]
+    manual, names = " ".join(map(text_of, PAGES)), [name for package in PACKAGES for name in package.__all__]
     assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", manual)] == []
     everything = text_of(ROOT / "benchmarks/everything.py")
     assert {name for name in re.findall(r"benchmarks/(\w+\.py)", manual) if f'"{name}' not in everything} == {
@@ -121,6 +128,27 @@ def test_each_help_has_an_example_and_the_manual_has_its_flags(name, command):
     assert status == 0 and f"Example: dmvc {name}".strip() in text
     manual, flags = (
         " ".join(map(text_of, PAGES)),
-        re.findall(r"^  (?:-\w, )?(--[\w-]+)(?: / (--[\w-]+))?", text, re.MULTILINE),
+        re.findall(r"^. [ *]*(--[\w-]+)(?: +(--[\w-]+))?", text, re.MULTILINE),
     )
-    assert [flag for flag, other in flags if (other or flag) not in manual and flag != "--output"] == []
+    assert flags and [flag for flag, other in flags if (other or flag) not in manual and flag != "--output"] == []
+
+
+def test_the_help_of_decode_has_the_everyday_flags_first(command):
+    text = command("decode --help")[1]
+    panels = ["─ Main", "--save-received", "─ Batches", "--memory", "─ The link", "--token", "─ Codec em", "--oracle"]
+    assert sorted(panels, key=text.index) == panels
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, each in PUBLIC.items() if inspect.isfunction(each) or ">>>" in (each.__doc__ or "")]
+)
+def test_each_public_function_names_its_arguments_and_has_an_example_that_runs(name, examples, tmp_path, monkeypatch):
+    function = PUBLIC[name]
+    text, signature = inspect.getdoc(function), inspect.signature(function)
+    arguments = re.findall(r"^    \**(\w+):", text.partition("Args:")[2].partition("\n\n")[0], re.MULTILINE)
+    assert arguments == list(signature.parameters)
+    assert ("Returns:" in text) == (signature.return_annotation is not None)
+    monkeypatch.chdir(shutil.copytree(examples, tmp_path / "work"))
+    torch.manual_seed(0)
+    outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, name, None, 0))
+    assert outcome.attempted and not outcome.failed

@@ -10,18 +10,18 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from dmvc_torch.codecs.multiterminal.h264.transform import BANDS, SIDE
 from dmvc_torch.codecs.multiterminal.layout import RESIDUAL_STAGES
 from dmvc_torch.codecs.multiterminal.priors import KIND, Priors
-from dmvc_torch.formats.checkpoints import checkpoint_bytes
-from dmvc_torch.formats.files import write_files
-from dmvc_torch.learning.camera_pairs import render_examples
-from dmvc_torch.learning.chance import Chance
-from dmvc_torch.learning.dataset import Pictures
+from dmvc_torch.codecs.multiterminal.residual_prior import INTRA, ResidualContext, ResidualPrior, Restorer
+from dmvc_torch.codecs.multiterminal.vector_prior import VectorContext, VectorPrior
+from dmvc_torch.learning.datasets.contexts import Pictures
+from dmvc_torch.learning.datasets.h264_pairs import render_examples
+from dmvc_torch.learning.datasets.scenes import find_pictures
 from dmvc_torch.learning.muon import Muon
-from dmvc_torch.learning.scenes import find_pictures
-from dmvc_torch.sideinfo.residual_prior import INTRA, ResidualContext, ResidualPrior, Restorer
-from dmvc_torch.sideinfo.vector_prior import VectorContext, VectorPrior
-from dmvc_torch.transform.core import BANDS, SIDE
+from dmvc_torch.learning.synthetic.rng import Rng
+from dmvc_torch.media.files import write_files
+from dmvc_torch.streams.checkpoints import checkpoint_bytes
 
 CROP, CROPS, VECTORS = 64, 8, 512  # pixels, and the sizes of batches
 READ = Pictures()
@@ -31,8 +31,8 @@ Frame = dict[str, Tensor]
 def render(textures: list[str], file: Path) -> None:
     """One scene's frames. Stages share most of their context, which is kept once."""
     torch.set_num_threads(1)
-    chance, frames = Chance(file.stem), []
-    for example in render_examples(lambda: READ(chance.choice(textures)), chance):
+    rng, frames = Rng(file.stem), []
+    for example in render_examples(lambda: READ(rng.choice(textures)), rng):
         stages, last = example.residual_stages, example.residual_stages[-1]
         frame = {name: getattr(last, name)[0].byte() for name in ("qp", "kind", "coded", "decoded")}
         frame |= {"original": example.original.clone(), "indices": example.true_indices}
@@ -46,10 +46,10 @@ def render(textures: list[str], file: Path) -> None:
     partly.replace(file)
 
 
-def crop(frame: Frame, stage: int | None, chance: Chance) -> tuple[ResidualContext, Tensor, Tensor]:
+def crop(frame: Frame, stage: int | None, rng: Rng) -> tuple[ResidualContext, Tensor, Tensor]:
     """A context, and its truth: which indices are wanted and their values, or with no stage the original twice."""
     top, left = (
-        16 * min(max(chance.randint(-1, (size - CROP) // 16 + 1), 0), (size - CROP) // 16)
+        16 * min(max(rng.randint(-1, (size - CROP) // 16 + 1), 0), (size - CROP) // 16)
         for size in frame["original"].shape
     )
     pixels = ..., slice(top, top + CROP), slice(left, left + CROP)
@@ -79,27 +79,27 @@ def batch(crops: list[tuple[ResidualContext, Tensor, Tensor]], decoded: bool) ->
     return ResidualContext(**parts | ({} if decoded else {"decoded": None})), torch.stack(first), torch.stack(second)
 
 
-def residual_loss(prior: ResidualPrior, frames: list[Frame], chance: Chance) -> Tensor:
+def residual_loss(prior: ResidualPrior, frames: list[Frame], rng: Rng) -> Tensor:
     """Bits per coded block."""
     drawn = []
     while len(drawn) < CROPS:
-        found = crop(chance.choice(frames), chance.randrange(len(RESIDUAL_STAGES)), chance)
-        drawn += [found] * chance.happens(2 * float(found[0].coded.float().mean()))
+        found = crop(rng.choice(frames), rng.randrange(len(RESIDUAL_STAGES)), rng)
+        drawn += [found] * rng.happens(2 * float(found[0].coded.float().mean()))
     context, wanted, indices = batch(drawn, False)
     return len(RESIDUAL_STAGES) * prior(context, wanted).information(indices[wanted]).sum() / context.coded.sum()
 
 
-def restorer_loss(restorer: Restorer, frames: list[Frame], chance: Chance) -> Tensor:
+def restorer_loss(restorer: Restorer, frames: list[Frame], rng: Rng) -> Tensor:
     """The change in squared error from the decoded frame's, about in decibels. Flat crops count less."""
-    context, original, decoded = batch([crop(chance.choice(frames), None, chance) for _ in range(CROPS)], True)
+    context, original, decoded = batch([crop(rng.choice(frames), None, rng) for _ in range(CROPS)], True)
     typical = (2 ** ((context.qp.float().mean((1, 2)) - 4) / 6)) ** 1.4 / 4
     after, before = ((each - original).square().mean((1, 2)) for each in (restorer(context), decoded))
     return 4.34 * ((after - before) / (before + 0.3 * typical)).mean()
 
 
-def vector_loss(prior: VectorPrior, table: list[Tensor], chance: Chance) -> Tensor:
+def vector_loss(prior: VectorPrior, table: list[Tensor], rng: Rng) -> Tensor:
     """Bits per vector."""
-    rows = torch.tensor([chance.randrange(len(table[0])) for _ in range(VECTORS)])
+    rows = torch.tensor([rng.randrange(len(table[0])) for _ in range(VECTORS)])
     candidates, features, vectors = (each[rows].float() for each in table)
     return prior(VectorContext(candidates, features)).information(vectors).mean()
 
@@ -112,17 +112,17 @@ def fit(
     for each in prior.parameters():
         groups[each.dim() == 2 and min(each.shape) >= 24].append(each)
     optimisers = [torch.optim.AdamW(groups[0], betas=(0.9, 0.99), weight_decay=0, foreach=True), Muon(groups[1], decay)]
-    chance = Chance(0)
+    rng = Rng(0)
     for step in range(1, steps + 1):
         prior.zero_grad()
-        loss(prior, sets[0], chance).backward()
+        loss(prior, sets[0], rng).backward()
         nn.utils.clip_grad_norm_(prior.parameters(), 4.0, error_if_nonfinite=True)
         for optimiser in optimisers:
             optimiser.param_groups[0]["lr"] = pace * min(step / 100, 1, (steps + 1 - step) / (0.6 * steps))
             optimiser.step()
         if step % max(1, steps // 12) == 0:
             with torch.no_grad():
-                held = Chance(1)
+                held = Rng(1)
                 print(step, torch.stack([loss(prior, sets[1], held) for _ in range(60)]).mean().item(), flush=True)
 
 

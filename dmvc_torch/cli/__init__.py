@@ -7,28 +7,34 @@ from collections.abc import Sequence
 import typer
 
 from dmvc_torch.cli import train
+from dmvc_torch.cli.arguments import with_codec_flags
 from dmvc_torch.cli.decode import decode
 from dmvc_torch.cli.disparity import disparity
 from dmvc_torch.cli.encode import encode
 from dmvc_torch.cli.evaluate import evaluate
 from dmvc_torch.cli.info import info
 from dmvc_torch.cli.serve import serve
-from dmvc_torch.cli.terminal import complain
+from dmvc_torch.cli.terminal import print_error
+from dmvc_torch.codecs.options import DECODING, ENCODING, Use
 from dmvc_torch.errors import DmvcError, DmvcNotice, IncompleteError
 
 _INTERRUPTED = 130
 
-_app = typer.Typer(
-    help="Distributed multiview coding: each camera encodes alone, and the decoder uses the other views.",
-    epilog="\b\nExample: dmvc encode right.png -o right.dmvc && dmvc decode right.dmvc --ref left.png -o decoded.png",
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for _command in (encode, decode, serve, info, disparity, evaluate):
-    _app.command()(_command)
-_app.add_typer(train.app, name="train")
+
+def _build_app() -> typer.Typer:
+    """Assemble the commands, with the flags of the codecs that are in the table now."""
+    app = typer.Typer(
+        help="Distributed multiview coding: each camera encodes alone, and the decoder uses the other views.",
+        epilog="Example: dmvc encode right.png -o right.dmvc && dmvc decode right.dmvc --ref left.png -o decoded.png",
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    coding = with_codec_flags(encode, ENCODING), with_codec_flags(decode, DECODING)
+    for command in (*coding, serve, info, disparity, with_codec_flags(evaluate, Use.EVALUATE)):
+        app.command()(command)
+    app.add_typer(train.app, name="train")
+    return app
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -37,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DmvcNotice)
         try:
-            status = _app(words, prog_name="dmvc", standalone_mode=False) or 0
+            status = _build_app()(words, prog_name="dmvc", standalone_mode=False) or 0
         except typer.TyperException as error:
             return _fail(error.format_message(), 2)
         except (DmvcError, OSError) as error:
@@ -54,5 +60,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    complain(message)
+    print_error(message)
     return status

@@ -1,47 +1,64 @@
 """Arguments that several commands take."""
 
+import inspect
+from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.pictures import split_side
-from dmvc_torch.formats.stream import CODECS, DEFAULT_CODEC, DEFAULT_GOP
+from dmvc_torch.codecs.options import DEFAULT_GOP, Use
+from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, declared_options
+from dmvc_torch.media.files import explained, is_url, read_file
+from dmvc_torch.media.manifest import MANIFEST_SUFFIXES
+from dmvc_torch.media.pictures import split_side
+from dmvc_torch.streams.container import MAGIC
 
-CalibOption = Annotated[
-    Path | None, Option(metavar="FILE", help="A Middlebury or KITTI calibration. Default: a rectified pair.")
-]
-CodecOption = Annotated[str | None, Option(help=f"One of: {', '.join(CODECS)}. Default: {DEFAULT_CODEC}.")]
-DeviceOption = Annotated[str, Option(help="A torch device, such as cuda:0.")]
-DictionaryOption = Annotated[
-    str | None, Option(metavar="FILE", help="geometric: a checkpoint, or uniform. Default: sphere-1.")
-]
-DomainOption = Annotated[str | None, Option(help="Clips in em: dct or pixel. Default: dct.")]
+MAIN, CLIPS, BATCHES, LINK = "Main", "Clips", "Batches", "The link"  # panels of the help
+
+
+def flag(panel: str, help: str, metavar: str | None = None, *names: str, **limits: Any) -> Any:
+    """Declare a flag that the help lists in a panel."""
+    return Option(*names, help=help, metavar=metavar, rich_help_panel=panel, **limits)
+
+
+CodecOption = Annotated[str | None, flag(MAIN, f"One of: {', '.join(CODECS)}. Default: {DEFAULT_CODEC}.", "NAME")]
+DeviceOption = Annotated[str, flag(MAIN, "A torch device, such as cuda:0.")]
 GopOption = Annotated[
-    int | None,
-    Option(metavar="N", help=f"Clips: a key frame every N frames. Default: {DEFAULT_GOP}; with multiterminal, 250."),
+    int | None, flag(CLIPS, f"A key frame every N frames. Default: {DEFAULT_GOP}; in x264, 250.", "N")
 ]
-GrayFlag = Annotated[bool, Option("--gray", help="Keep only luma.")]
-JsonFlag = Annotated[bool, Option("--json", help="Print the figures as JSON.")]
-MaskOption = Annotated[
-    str | None, Option(metavar="FILE", help="For a partly covered sphere: a panorama that is white where it is seen.")
-]
-PoseOption = Annotated[
-    list[str] | None,
-    Option(
-        metavar="X,Y,Z[,YAW,PITCH,ROLL]",
-        help="geometric: the coded camera from the reference; metres and degrees, z up, y forward. One per --ref.",
-    ),
-]
-PriorOption = Annotated[
-    str | None,
-    Option(metavar="FILE", help="progressive: a checkpoint, or laplacian. Default: stereo-1, for clips motion-1."),
-]
-References = Annotated[list[str] | None, Option(metavar="FILE", help="Another view, or camera. Repeat it for several.")]
-SizeOption = Annotated[str | None, Option(metavar="WxH", help="Clips: the size of a raw I420 file.")]
-TableOption = Annotated[str | None, Option(help="Clips in em: annex-k or flat. Default: annex-k.")]
-TokenOption = Annotated[str | None, Option(help="The secret that a camera asks for. Default: $DMVC_TOKEN.")]
+GrayFlag = Annotated[bool, flag(MAIN, "Keep only luma.", None, "--gray")]
+JsonFlag = Annotated[bool, flag(MAIN, "Print the figures as JSON.", None, "--json")]
+SizeOption = Annotated[str | None, flag(CLIPS, "The size of a raw I420 file.", "WxH")]
+TokenOption = Annotated[str | None, flag(LINK, "The secret that a camera asks for. Default: $DMVC_TOKEN.")]
+
+
+def with_codec_flags(command: Callable[..., None], use: Use) -> Callable[..., None]:
+    """Give a command that takes `**options` a flag for each option that a codec declares, in that codec's panel."""
+    options = declared_options(use)
+
+    @wraps(command)
+    def run(**values: Any) -> None:
+        parsers = {name: each.parse for name, each in options.items() if each.parse and values[name] is not None}
+        command(**values | {name: parse(values[name]) for name, parse in parsers.items()})
+
+    *parameters, _ = inspect.signature(command).parameters.values()
+    for name, each in options.items():
+        owners = " and ".join(codec.name for codec in CODECS.values() if codec.options_for(use, {name: None}))
+        declared = flag(each.panel or f"Codec {owners}", each.help, each.metavar, "/".join(each.flags))
+        kind = Annotated[each.type | None, declared]  # type: ignore[name-defined]
+        parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind))
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return run
+
+
+def lists_streams(argument: str) -> bool:
+    """Tell whether an argument names several streams: a folder or a manifest."""
+    path = Path(argument)
+    with explained("read", path):
+        is_table = path.suffix.lower() in MANIFEST_SUFFIXES and path.is_file() and not read_file(path).startswith(MAGIC)
+        return not is_url(argument) and (is_table or path.is_dir())
 
 
 def files_of(*names: str | Path | None) -> list[Path]:
@@ -51,14 +68,6 @@ def files_of(*names: str | Path | None) -> list[Path]:
 
 def names_clip(name: str, *clip_flags: object) -> bool:
     """Whether an input is a clip: by its content, or because a flag that only clips have was given."""
-    from dmvc_torch.formats.video import is_clip
+    from dmvc_torch.media.video import is_clip
 
     return any(flag is not None for flag in clip_flags) or is_clip(name)
-
-
-def parse_span(text: str) -> tuple[int, int]:
-    least, _, most = text.partition(":")
-    try:
-        return int(least), int(most)
-    except ValueError:
-        raise DmvcError(f"--search takes two whole numbers as LEAST:MOST, such as -60:0, not {text!r}") from None

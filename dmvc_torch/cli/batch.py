@@ -1,5 +1,6 @@
-"""Many streams in `dmvc decode`: their outputs, those already finished, and each process's share of the rest."""
+"""Batches in `dmvc decode`: naming the outputs, skipping finished ones, and sharing the rest among processes."""
 
+import itertools
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -11,95 +12,94 @@ from typing import Any
 import torch.distributed as group
 import typer
 
-from dmvc_torch.cli.arguments import files_of
-from dmvc_torch.cli.decoding import Done, Flags, Order, decode_order, require_picture, write_picture
-from dmvc_torch.cli.terminal import complain, progress_bar, report
-from dmvc_torch.codecs.batch import Decoder, Item, named
-from dmvc_torch.codecs.pictures import Settings
-from dmvc_torch.codecs.sources import require_address
+from dmvc_torch.api.batches import BatchScheduler, Item, with_name
+from dmvc_torch.api.sources import require_address
+from dmvc_torch.cli.arguments import files_of, lists_streams
+from dmvc_torch.cli.decoding import DecodeTask, Flags, Summary, decode_task, require_picture, write_picture
+from dmvc_torch.cli.terminal import print_error, progress_bar, report
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.clip_container import holds_clip
-from dmvc_torch.formats.files import explained
-from dmvc_torch.formats.manifest import Entry, Namesakes, entries_of
-from dmvc_torch.formats.pictures import output_format
-from dmvc_torch.formats.remote import is_url
+from dmvc_torch.media.files import explained, is_url
+from dmvc_torch.media.manifest import Entry, ReferenceFolder, entries_of
+from dmvc_torch.media.pictures import output_format
+from dmvc_torch.streams.clip_container import holds_clip
 
 _LONGEST_SHARE = timedelta(days=30)  # that one process may wait for another
 
 
 @dataclass(frozen=True)
 class Batch:
+    """The flags of `dmvc decode` that only a batch has."""
+
     streams: Sequence[str]
-    folders: Order  # its outputs are folders, and its references may be
+    folders: DecodeTask  # its outputs are folders, and its references may be
     format: str
     memory: str | None
     overwrite: bool
 
 
 @dataclass
-class _Tally:
+class _Outcomes:
     decoded: list[dict[str, Any]] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
     failed: list[dict[str, str]] = field(default_factory=list)
     salvaged: list[str] = field(default_factory=list)
 
-    def add(self, order: Order, outcome: Done | DmvcError) -> None:
+    def add(self, task: DecodeTask, outcome: Summary | DmvcError) -> None:
         if isinstance(outcome, DmvcError):
-            complain(message := str(named(order.stream, outcome)))
-            self.failed.append({"stream": order.stream, "error": message})
+            print_error(message := str(with_name(task.stream, outcome)))
+            self.failed.append({"stream": task.stream, "error": message})
             return
-        self.decoded.append({"stream": order.stream, **outcome.figures})
+        self.decoded.append({"stream": task.stream, **outcome.figures})
         if outcome.shortfall:
-            complain(outcome.shortfall)
-            self.salvaged.append(order.stream)
+            print_error(outcome.shortfall)
+            self.salvaged.append(task.stream)
 
 
 def decode_many(batch: Batch, flags: Flags, as_json: bool) -> None:
-    """A failure is reported when it happens, and decides the exit status at the end."""
+    """Decode a batch. Each failure is reported when it happens, and decides the exit status at the end."""
     rank, processes = _place()
     if flags.device == "cuda" and "LOCAL_RANK" in os.environ:
         flags = replace(flags, device=f"cuda:{os.environ['LOCAL_RANK']}")
-    orders = _orders(batch)
-    require_address([order.stream for order in orders], flags.link)
-    settings = Settings(flags.prior, flags.dictionary, flags.options, flags.device, flags.salvage)
-    decoder = Decoder(settings, batch.memory, flags.link)
+    tasks = _tasks(batch)
+    require_address([task.stream for task in tasks], flags.link)
+    decoder = BatchScheduler(flags.options, flags.device, batch.memory, flags.link)
     for path in files_of(*batch.folders.references):
         with explained("read", path):
             path.stat()
-    folders = {name: Namesakes(Path(name)) for name in batch.folders.references if Path(name).is_dir()}
-    for folder in {path.parent for order in orders for path in order.outputs}:
+    folders = {name: ReferenceFolder(Path(name)) for name in batch.folders.references if Path(name).is_dir()}
+    for folder in {path.parent for task in tasks for path in task.outputs}:
         with explained("make the folder", folder):
             folder.mkdir(parents=True, exist_ok=True)
-    tally, todo = _Tally(), []
-    for order in orders[rank::processes]:
-        if not batch.overwrite and _is_finished(order):
-            tally.skipped.append(order.stream)
+    tally, todo = _Outcomes(), []
+    for task in tasks[rank::processes]:
+        if not batch.overwrite and _is_finished(task):
+            tally.skipped.append(task.stream)
         else:
-            todo.append(order)
+            todo.append(task)
     with progress_bar("decoding", hidden=rank > 0) as show:
         show(0, len(todo), "")
-        for done, (order, outcome) in enumerate(_outcomes(todo, folders, decoder, flags), start=1):
-            tally.add(order, outcome)
+        for done, (task, outcome) in enumerate(_outcomes(todo, folders, decoder, flags), start=1):
+            tally.add(task, outcome)
             show(done, len(todo), f"{done} of {len(todo)}")
     _conclude(tally, batch.folders.output, as_json)
 
 
 def _outcomes(
-    orders: list[Order], folders: dict[str, Namesakes], decoder: Decoder, flags: Flags
-) -> Iterator[tuple[Order, Done | DmvcError]]:
-    """Clips go one by one, since each is a batch of frames already."""
+    tasks: list[DecodeTask], folders: dict[str, ReferenceFolder], decoder: BatchScheduler, flags: Flags
+) -> Iterator[tuple[DecodeTask, Summary | DmvcError]]:
+    """Decode the tasks. Clips go one by one, since each is a batch of frames already."""
     pictures = []
-    for order in orders:
+    for task in tasks:
         try:
-            name = Entry(order.stream).name
-            order = replace(order, references=[folders[r].of(name) if r in folders else r for r in order.references])
-            if _is_clip(order.stream):
-                yield order, decode_order(order, replace(flags, link=None), lambda *_: None)
+            name = Entry(task.stream).name
+            task = replace(task, references=[folders[r].of(name) if r in folders else r for r in task.references])
+            if _is_clip(task.stream):
+                yield task, decode_task(task, replace(flags, link=None), lambda *_: None)
             else:
-                require_picture(order, flags)
-                pictures.append(order)
+                require_picture(task, flags)
+                pictures.append(task)
         except DmvcError as error:
-            yield order, error
+            yield task, error
     for place, result in decoder.decode(
         Item(each.stream, each.stream, each.references, each.poses) for each in pictures
     ):
@@ -110,27 +110,28 @@ def _outcomes(
         yield pictures[place], outcome
 
 
-def _orders(batch: Batch) -> list[Order]:
+def _tasks(batch: Batch) -> list[DecodeTask]:
     given, extension = batch.folders, batch.format.lower().lstrip(".")
     output_format(Path(f"pictures.{extension}"))
-    orders = []
-    for entry in dict.fromkeys(entry for argument in batch.streams for entry in entries_of(argument)):
+    tasks = []
+    listed = (entries_of(Path(each)) if lists_streams(each) else [Entry(each)] for each in batch.streams)
+    for entry in dict.fromkeys(itertools.chain(*listed)):
         output = Path(entry.output or f"{entry.name}.{'y4m' if _is_clip(entry.stream) else extension}")
         received, disparity = (
             folder and folder / f"{output.parent / output.stem}{suffix}"
             for folder, suffix in ((given.received, ".dmvc"), (given.disparity, ".png"))
         )
         references, poses = [*entry.references, *given.references], [*entry.poses, *(given.poses or [])]
-        orders.append(Order(entry.stream, references, poses or None, given.output / output, received, disparity))
-    written = Counter(os.path.realpath(path) for order in orders for path in order.outputs)
-    read = {os.path.realpath(name) for order in orders for name in (order.stream, *order.references)}
-    for order in orders:
-        for path in order.outputs:
+        tasks.append(DecodeTask(entry.stream, references, poses or None, given.output / output, received, disparity))
+    written = Counter(os.path.realpath(path) for task in tasks for path in task.outputs)
+    read = {os.path.realpath(name) for task in tasks for name in (task.stream, *task.references)}
+    for task in tasks:
+        for path in task.outputs:
             if written[os.path.realpath(path)] > 1:
-                raise DmvcError(f"{path} would be written twice, once from {order.stream}; a manifest can name outputs")
+                raise DmvcError(f"{path} would be written twice, once from {task.stream}; a manifest can name outputs")
             if read & {os.path.realpath(path), os.path.realpath(path.parent)}:
                 raise DmvcError(f"cannot write {path}: it is an input, or in a folder of references")
-    return orders
+    return tasks
 
 
 def _is_clip(stream: str) -> bool:
@@ -140,30 +141,30 @@ def _is_clip(stream: str) -> bool:
         return False
 
 
-def _is_finished(order: Order) -> bool:
-    """Outputs appear whole or not at all. One that is older than its stream is of an earlier stream."""
+def _is_finished(task: DecodeTask) -> bool:
+    """Check that all outputs exist and are no older than the stream. An output is never written in part."""
     try:
-        changed = 0 if is_url(order.stream) else Path(order.stream).stat().st_mtime
-        return all(path.stat().st_mtime >= changed for path in order.outputs)
+        changed = 0 if is_url(task.stream) else Path(task.stream).stat().st_mtime
+        return all(path.stat().st_mtime >= changed for path in task.outputs)
     except OSError:
         return False
 
 
 def _place() -> tuple[int, int]:
-    """This process among those that torchrun started."""
+    """Return this process's rank, and the number of processes that torchrun started."""
     if "TORCHELASTIC_RUN_ID" not in os.environ:
         return 0, 1
     return int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
 
 
-def _conclude(own: _Tally, folder: Path, as_json: bool) -> None:
-    """All processes end together, or torchrun would stop the others when one exits with a failure."""
+def _conclude(own: _Outcomes, folder: Path, as_json: bool) -> None:
+    """Gather and print the figures. All processes exit together, or torchrun would stop those still at work."""
     rank, processes = _place()
     tallies = [own] * processes
     if processes > 1:
         group.init_process_group("gloo", timeout=_LONGEST_SHARE)
         group.all_gather_object(tallies, own)
-    total = _Tally(**{name: [each for tally in tallies for each in vars(tally)[name]] for name in vars(own)})
+    total = _Outcomes(**{name: [each for tally in tallies for each in vars(tally)[name]] for name in vars(own)})
     if rank == 0:
         size = sum(each["received_bytes"] for each in total.decoded)
         line = f"{len(total.decoded)} decoded from {size} bytes received, {len(total.skipped)} already finished"

@@ -3,39 +3,34 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import dmvc_torch
 from dmvc_torch.cli.arguments import files_of
 from dmvc_torch.cli.terminal import Show
+from dmvc_torch.codecs.table import CODECS, files_among
 from dmvc_torch.errors import DmvcError, refuse
-from dmvc_torch.formats.clip_container import holds_clip, read_clip
-from dmvc_torch.formats.damage import describe
-from dmvc_torch.formats.files import require_writable, write_files
-from dmvc_torch.formats.pictures import output_format, picture_bytes
+from dmvc_torch.link.options import LinkOptions
+from dmvc_torch.media.files import require_writable, write_files
+from dmvc_torch.media.pictures import output_format, picture_bytes
+from dmvc_torch.streams.clip_container import holds_clip, read_clip
+from dmvc_torch.streams.damage import describe
 
 if TYPE_CHECKING:
-    from dmvc_torch.codecs.options import DecodeOptions
     from dmvc_torch.codecs.results import ClipResult, DecodeResult
-    from dmvc_torch.link.options import LinkOptions
 
 
 @dataclass(frozen=True)
 class Flags:
-    """Those that all streams of a command share."""
+    """The flags that all streams of one command share."""
 
     device: str
-    prior: str | None
-    dictionary: str | None
-    options: "DecodeOptions"
-    salvage: bool
-    link: "LinkOptions | None"
-    batch: int | None
-    calib: Path | None
+    link: LinkOptions | None
+    options: dict[str, Any]  # of the codecs
 
 
 @dataclass(frozen=True)
-class Order:
+class DecodeTask:
     """A stream, and what to write of it."""
 
     stream: str
@@ -51,87 +46,59 @@ class Order:
 
 
 @dataclass(frozen=True)
-class Done:
+class Summary:
+    """What the command reports about a decoded stream."""
+
     figures: dict[str, object]
     line: str
     shortfall: str | None  # of a salvaged output
 
 
-def decode_order(order: Order, flags: Flags, show: Show) -> Done:
-    from dmvc_torch.codecs.sources import open_source
+def decode_task(task: DecodeTask, flags: Flags, show: Show) -> Summary:
+    from dmvc_torch.api.sources import open_source
 
-    with open_source(order.stream, flags.link) as source:
+    options: dict[str, Any] = flags.options | {"pose": task.poses, "device": flags.device}
+    with open_source(task.stream, flags.link) as source:
         if not holds_clip(source.content):
-            require_picture(order, flags)
-            picture = dmvc_torch.decode(
-                source,
-                order.references,
-                prior=flags.prior,
-                pose=order.poses,
-                dictionary=flags.dictionary,
-                options=flags.options,
-                device=flags.device,
-                salvage=flags.salvage,
-                on_step=lambda step: show(step.done, step.total, step.stage),
-            )
-            return write_picture(order, flags, picture)
-        refuse("a clip", save_disparity=order.disparity, pose=order.poses, dictionary=flags.dictionary)
-        with read_clip(source.content) as reader:
-            count = reader.header.count
-        clip = dmvc_torch.decode_clip(
-            source,
-            order.references,
-            output=order.output,
-            save_received=order.received,
-            prior=flags.prior,
-            options=flags.options,
-            device=flags.device,
-            batch=flags.batch,
-            salvage=flags.salvage,
-            calibration=flags.calib,
-            on_frame=lambda frame: show(frame.number + 1, count, f"frame {frame.number}"),
-        )
-    return _done(order.output, clip, flags)
+            require_picture(task, flags)
+            options["on_step"] = lambda step: show(step.done, step.total, step.stage)
+            return write_picture(task, flags, dmvc_torch.decode(source, task.references, **options))
+        refuse("a clip", save_disparity=task.disparity)
+        with read_clip(source.content, CODECS) as reader:
+            options["on_frame"] = lambda frame: show(frame.number + 1, reader.header.count, f"frame {frame.number}")
+        options |= {"output": task.output, "save_received": task.received}
+        return _summarise(task.output, dmvc_torch.decode_clip(source, task.references, **options), flags)
 
 
-def require_picture(order: Order, flags: Flags) -> None:
-    """Fail before the work is done."""
-    refuse("a picture", batch=flags.batch, calib=flags.calib)
-    oracle = None if flags.options.oracle is None else str(flags.options.oracle)
-    require_writable(order.outputs, files_of(order.stream, *order.references, oracle, flags.prior, flags.dictionary))
-    for path in (order.output, order.disparity):
+def require_picture(task: DecodeTask, flags: Flags) -> None:
+    """Check a picture's outputs before any work is done."""
+    require_writable(task.outputs, files_of(task.stream, *task.references, *files_among(flags.options)))
+    for path in (task.output, task.disparity):
         if path:
             output_format(path)
-    if order.disparity and not order.references:
+    if task.disparity and not task.references:
         raise DmvcError("--save-disparity needs a reference")
 
 
-def write_picture(order: Order, flags: Flags, result: "DecodeResult") -> Done:
-    files = {order.output: picture_bytes(result.image.cpu().numpy(), order.output)}
-    if order.received:
-        files[order.received] = result.received
-    if order.disparity:
+def write_picture(task: DecodeTask, flags: Flags, result: "DecodeResult") -> Summary:
+    files = {task.output: picture_bytes(result.image.cpu().numpy(), task.output)}
+    if task.received:
+        files[task.received] = result.received
+    if task.disparity:
         draw = dmvc_torch.viz.disparity_picture if result.tree is None else dmvc_torch.viz.quadtree_picture
-        files[order.disparity] = picture_bytes(draw(result).numpy(), order.disparity)
+        files[task.disparity] = picture_bytes(draw(result).numpy(), task.disparity)
     write_files(files)
-    return _done(order.output, result, flags)
+    return _summarise(task.output, result, flags)
 
 
-def _done(output: Path, result: "DecodeResult | ClipResult", flags: Flags) -> Done:
+def _summarise(output: Path, result: "DecodeResult | ClipResult", flags: Flags) -> Summary:
     if isinstance(result, dmvc_torch.ClipResult):
         (frames, _, height, width), size = result.shape, result.received_bytes
     else:
         (_, height, width), size = result.image.shape, len(result.received)
-    oracle, shortfall = flags.options.oracle is not None, None
-    figures: dict[str, object] = {
-        "output": str(output),
-        "width": width,
-        "height": height,
-        "received_bytes": size,
-        "bits_per_pixel": result.bits_per_pixel,
-        "requests": result.requests,
-        "oracle": oracle,
-    }
+    oracle, shortfall = flags.options["oracle"] is not None, None
+    figures: dict[str, object] = {"output": str(output), "width": width, "height": height, "received_bytes": size}
+    figures |= {"bits_per_pixel": result.bits_per_pixel, "requests": result.requests, "oracle": oracle}
     parts = [f"{width}x{height}", f"{size} bytes received", f"{result.bits_per_pixel:.4f} bits per pixel"]
     if isinstance(result, dmvc_torch.ClipResult):
         rate = float(8 * size * result.frame_rate / frames / 1000)
@@ -144,7 +111,7 @@ def _done(output: Path, result: "DecodeResult | ClipResult", flags: Flags) -> Do
             parts.append(f"{800 * size / bits.h264:.1f}% of the H.264 stream")
         if result.lost:
             shortfall = f"{output} is incomplete: {describe(result.lost)}"
-    elif flags.salvage:
+    elif flags.options["salvage"]:
         figures["unverified"] = result.unverified
         if result.unverified:
             shortfall = f"{output} is a guess in part; unverified: {'; '.join(result.unverified)}"
@@ -152,4 +119,4 @@ def _done(output: Path, result: "DecodeResult | ClipResult", flags: Flags) -> Do
     if result.round_trips is not None:
         figures |= {"round_trips": result.round_trips, "socket_bytes": result.socket_bytes}
         parts.append(f"{result.round_trips} round trips and {result.socket_bytes} bytes on the link")
-    return Done(figures, f"{output}: {', '.join(parts)}{' (with the oracle: not a real rate)' * oracle}", shortfall)
+    return Summary(figures, f"{output}: {', '.join(parts)}{' (with the oracle: not a real rate)' * oracle}", shortfall)

@@ -6,11 +6,12 @@ from typing import Annotated
 from typer import Argument, Option
 
 import dmvc_torch
-from dmvc_torch.cli.arguments import CalibOption, DeviceOption, JsonFlag, files_of, parse_span
+from dmvc_torch.cli.arguments import MAIN, DeviceOption, JsonFlag, files_of, flag
 from dmvc_torch.cli.terminal import report
+from dmvc_torch.codecs.options import parse_span
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.files import is_device, require_writable, write_files
-from dmvc_torch.formats.pictures import output_format, pfm_bytes, picture_bytes
+from dmvc_torch.media.files import is_device, require_writable, write_files
+from dmvc_torch.media.pictures import output_format, pfm_bytes, picture_bytes
 
 _PRESETS = ("default", "paper")
 
@@ -26,13 +27,12 @@ def disparity(
     save_occlusion: Annotated[
         Path | None, Option(help="Write a picture that is white where the right view does not confirm the match.")
     ] = None,
-    calib: CalibOption = None,
+    calib: Annotated[Path | None, flag(MAIN, "A Middlebury or KITTI calibration, if not rectified.", "FILE")] = None,
     device: DeviceOption = "cpu",
     as_json: JsonFlag = False,
 ) -> None:
     """Find the left view's disparity: how far to the left each of its pixels lies in the right view.
 
-    \b
     Example: dmvc disparity left.png right.png -o disparity.pfm
     """
     if preset not in _PRESETS:
@@ -50,11 +50,8 @@ def disparity(
     energy = dmvc_torch.mrf.PAPER if preset == "paper" else dmvc_torch.mrf.Energy()
     found = dmvc_torch.estimate_disparity(left, right, search=span, energy=energy, calibration=calib, device=device)
     values, occluded = found.disparity.cpu().numpy(), found.occluded.cpu()
-    files = {
-        output: pfm_bytes(values)
-        if as_numbers
-        else picture_bytes(dmvc_torch.viz.disparity_picture(found).numpy(), output)
-    }
+    drawn = None if as_numbers else dmvc_torch.viz.disparity_picture(found).numpy()
+    files = {output: pfm_bytes(values) if drawn is None else picture_bytes(drawn, output)}
     if save_occlusion:
         files[save_occlusion] = picture_bytes(255 * occluded[None].byte().numpy(), save_occlusion)
     write_files(files)

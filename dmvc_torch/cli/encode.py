@@ -1,138 +1,52 @@
 """dmvc encode"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 import dmvc_torch
-from dmvc_torch.cli.arguments import (
-    CodecOption,
-    DictionaryOption,
-    DomainOption,
-    GopOption,
-    GrayFlag,
-    JsonFlag,
-    MaskOption,
-    SizeOption,
-    TableOption,
-    files_of,
-    names_clip,
-    parse_span,
-)
+from dmvc_torch.cli import arguments
+from dmvc_torch.cli.arguments import CLIPS, MAIN, files_of, flag, names_clip
 from dmvc_torch.cli.terminal import report, terminable
+from dmvc_torch.codecs.options import DEFAULT_QUALITY
+from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, files_among
 from dmvc_torch.errors import refuse
-from dmvc_torch.formats.files import require_writable, write_files
-from dmvc_torch.formats.stream import (
-    DEFAULT_CODEC,
-    DEFAULT_MARGIN,
-    DEFAULT_QUALITY,
-    DEFAULT_RESOLUTION,
-    JOINT,
-    MULTITERMINAL,
-)
+from dmvc_torch.media.files import require_writable, write_files
 
 
 def encode(
-    picture: Annotated[
-        str,
-        Argument(
-            metavar="INPUT", help="A picture; FILE:left or FILE:right for a stereo photo; a clip; a folder of frames."
-        ),
-    ],
-    output: Annotated[Path, Option("--output", "-o", help="The buffer to write.")],
-    codec: CodecOption = None,
-    quality: Annotated[
-        int | None, Option(min=1, max=100, help=f"Higher is better. Default: {DEFAULT_QUALITY}.")
-    ] = None,
-    gray: GrayFlag = False,
-    gop: GopOption = None,
-    size: SizeOption = None,
-    frame_rate: Annotated[
-        str | None, Option(metavar="HZ", help="Clips: such as 15 or 30000/1001. Default: the clip's own, or 25.")
-    ] = None,
-    table: TableOption = None,
-    domain: DomainOption = None,
-    resolution: Annotated[
-        int | None, Option(metavar="ROWS", help=f"geometric: of the atoms' grid. Default: {DEFAULT_RESOLUTION}.")
-    ] = None,
-    independent: Annotated[
-        bool, Option("--independent", help="geometric, multiterminal: a stream that needs no reference.")
-    ] = False,
-    vectors_only: Annotated[
-        bool, Option("--vectors-only", help="multiterminal: no syndromes for the residual.")
-    ] = False,
-    dictionary: DictionaryOption = None,
-    mask: MaskOption = None,
-    ref: Annotated[list[str] | None, Option(metavar="FILE", help="joint: the view that the decoder will have.")] = None,
-    method: Annotated[str | None, Option(help="joint: proposed, mse-vsbm or fixed. Default: proposed.")] = None,
-    block_size: Annotated[
-        int | None, Option(metavar="PIXELS", help="joint, fixed: 4, 8, 16 or 32. Default: 8.")
-    ] = None,
-    search: Annotated[
-        str | None,
-        Option(
-            metavar="LEAST:MOST[,LEAST:MOST]", help="joint: the shifts in x, and in y. Default: found from the pair."
-        ),
-    ] = None,
-    budget_from: Annotated[
-        Path | None,
-        Option(metavar="RECEIVED", help="Need no feedback: send what this earlier picture needed, and a margin."),
-    ] = None,
-    margin: Annotated[float | None, Option(metavar="SHARE", help=f"Of a budget. Default: {DEFAULT_MARGIN}.")] = None,
-    as_json: JsonFlag = False,
+    picture: Annotated[str, Argument(metavar="INPUT", help="A picture, a clip, or a folder of frames.")],
+    output: Annotated[Path, flag(MAIN, "The buffer to write.", "FILE", "--output", "-o")],
+    codec: arguments.CodecOption = None,
+    quality: Annotated[int | None, flag(MAIN, f"Higher is better. Default: {DEFAULT_QUALITY}.", min=1, max=100)] = None,
+    gray: arguments.GrayFlag = False,
+    as_json: arguments.JsonFlag = False,
+    gop: arguments.GopOption = None,
+    size: arguments.SizeOption = None,
+    frame_rate: Annotated[str | None, flag(CLIPS, "Such as 30000/1001. Default: the clip's own, or 25.", "HZ")] = None,
+    **options: Any,
 ) -> None:
-    """Code one view or one clip, knowing nothing of the others, unless the codec is joint.
+    """Encode one view or one clip. Only the joint codec needs the other view.
 
-    \b
     Example: dmvc encode right.png -o right.dmvc --quality 60
     """
-    if codec == MULTITERMINAL or names_clip(picture, gop, size):
-        refuse(
-            "a clip", resolution=resolution, dictionary=dictionary, mask=mask, budget_from=budget_from, margin=margin
-        )
-        refuse("a clip", ref=ref, method=method, block_size=block_size, search=search)
+    if (codec in CODECS and not CODECS[codec].pictures) or names_clip(picture, gop, size):
+        options |= {"gop": gop, "gray": gray, "size": size, "frame_rate": frame_rate, "output": output}
         with terminable():
             count: object = dmvc_torch.encode_clip(
-                picture,
-                DEFAULT_CODEC if codec is None else codec,
-                quality,
-                gop=gop,
-                gray=gray,
-                size=size,
-                frame_rate=frame_rate,
-                table=table,
-                domain=domain,
-                output=output,
-                independent=independent,
-                vectors_only=vectors_only,
+                picture, DEFAULT_CODEC if codec is None else codec, quality, **options
             )
     else:
-        refuse("a picture", frame_rate=frame_rate, table=table, domain=domain, vectors_only=vectors_only)
-        require_writable([output], files_of(picture, dictionary, mask, budget_from, *ref or []))
-        buffer = dmvc_torch.encode(
-            picture,
-            codec,
-            quality,
-            gray=gray,
-            resolution=resolution,
-            independent=independent,
-            dictionary=dictionary,
-            mask=mask,
-            reference=ref,
-            method=method,
-            search=None if search is None else [parse_span(each) for each in search.split(",")],
-            block_size=block_size,
-            budget_from=budget_from,
-            margin=margin,
-        )
-        write_files({output: buffer})
+        refuse("a picture", frame_rate=frame_rate)
+        require_writable([output], files_of(picture, *files_among(options)))
+        write_files({output: (buffer := dmvc_torch.encode(picture, codec, quality, gray=gray, **options))})
         count = len(buffer)
-    if budget_from is not None:
+    if options["budget_from"] is not None:
         figures, line = {"form": "budgeted", "bytes": count}, f"{count} bytes, budgeted: it needs no feedback."
-    elif independent or codec == JOINT:
+    elif options["independent"] or (codec is not None and not CODECS[codec].parity):
         figures = {"form": "complete", "bytes": count}
-        line = f"{count} bytes, complete: it decodes with {'no' if independent else 'that'} reference."
+        line = f"{count} bytes, complete: it decodes with {'that' if options['reference'] else 'no'} reference."
     else:
         figures = {"form": "buffer", "buffer_bytes": count}
         line = (

@@ -6,29 +6,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 import dmvc_torch
-from dmvc_torch.cli.arguments import (
-    CodecOption,
-    DeviceOption,
-    DictionaryOption,
-    DomainOption,
-    GopOption,
-    GrayFlag,
-    JsonFlag,
-    PoseOption,
-    PriorOption,
-    References,
-    SizeOption,
-    TableOption,
-    files_of,
-    names_clip,
-)
+from dmvc_torch.cli import arguments
+from dmvc_torch.cli.arguments import CLIPS, MAIN, files_of, flag, names_clip
 from dmvc_torch.cli.terminal import progress_bar, report
+from dmvc_torch.codecs.options import DEFAULT_GOP
+from dmvc_torch.codecs.table import DEFAULT_CODEC, files_among
 from dmvc_torch.errors import DmvcError, refuse
-from dmvc_torch.formats.files import require_writable, write_files
-from dmvc_torch.formats.stream import DEFAULT_CODEC, DEFAULT_GOP
+from dmvc_torch.media.files import require_writable, write_files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,27 +28,22 @@ _TRACES = (".csv", *_PLOTS)
 
 def evaluate(
     target: Annotated[str, Argument(help="The view or the clip to code.")],
-    ref: References = None,
-    codec: CodecOption = None,
-    qualities: Annotated[str, Option(help="Separated by commas.")] = "20,40,60,80",
-    gray: GrayFlag = False,
-    gop: GopOption = None,
-    size: SizeOption = None,
-    frames: Annotated[int | None, Option(metavar="N", help="Clips: use only so many.")] = None,
-    step: Annotated[int | None, Option(metavar="N", help="Clips: use every Nth frame.")] = None,
-    table: TableOption = None,
-    domain: DomainOption = None,
-    prior: PriorOption = None,
-    pose: PoseOption = None,
-    dictionary: DictionaryOption = None,
-    device: DeviceOption = "cpu",
-    plot: Annotated[Path | None, Option(help="Draw the curves: .png, .svg or .pdf.")] = None,
-    traces: Annotated[Path | None, Option(help="Clips: each frame's bytes and PSNR, as .csv or as a plot.")] = None,
-    as_json: JsonFlag = False,
+    ref: Annotated[list[str] | None, flag(MAIN, "Another view or camera. Repeat it for several.", "FILE")] = None,
+    codec: arguments.CodecOption = None,
+    qualities: Annotated[str, flag(MAIN, "Separated by commas.")] = "20,40,60,80",
+    gray: arguments.GrayFlag = False,
+    plot: Annotated[Path | None, flag(MAIN, "Draw the curves: .png, .svg or .pdf.")] = None,
+    device: arguments.DeviceOption = "cpu",
+    as_json: arguments.JsonFlag = False,
+    gop: arguments.GopOption = None,
+    size: arguments.SizeOption = None,
+    frames: Annotated[int | None, flag(CLIPS, "Use only so many frames.", "N")] = None,
+    step: Annotated[int | None, flag(CLIPS, "Use every Nth frame.", "N")] = None,
+    traces: Annotated[Path | None, flag(CLIPS, "Write each frame's bytes and PSNR, as .csv or as a plot.")] = None,
+    **options: Any,
 ) -> None:
-    """Measure real bytes against PSNR, beside JPEG, AVIF and HEVC intra; for a clip, beside H.264 and motion JPEG.
+    """Measure real bytes against PSNR, beside standard codecs.
 
-    \b
     Example: dmvc evaluate right.png --ref left.png --plot curves.png
     """
     try:
@@ -69,41 +51,25 @@ def evaluate(
     except ValueError:
         raise DmvcError(f"--qualities takes whole numbers such as 20,40,60, not {qualities!r}") from None
     references, drawn = ref or [], {path: formats for path, formats in ((plot, _PLOTS), (traces, _TRACES)) if path}
-    require_writable([path for path in (plot, traces) if path], files_of(target, *references, prior, dictionary))
+    require_writable([path for path in (plot, traces) if path], files_of(target, *references, *files_among(options)))
     for path, formats in drawn.items():
         if path.suffix.lower() not in formats:
             raise DmvcError(f"cannot write {path}: use {', '.join(formats)}")
-    common: dict[str, Any] = {
-        "codec": DEFAULT_CODEC if codec is None else codec,
-        "qualities": levels,
-        "gray": gray,
-        "prior": prior,
-        "device": device,
-    }
+    options |= {"codec": DEFAULT_CODEC if codec is None else codec, "qualities": levels, "gray": gray, "device": device}
     title, files = Path(target).name.encode(errors="replace").decode(), {}
     found: Evaluation
     with progress_bar("evaluating") as show:
         if names_clip(target, gop, size):
-            refuse("a clip", pose=pose, dictionary=dictionary)
-            found = clip = dmvc_torch.evaluate_clip(
-                target,
-                references,
-                gop=DEFAULT_GOP if gop is None else gop,
-                size=size,
-                frames=frames,
-                step=1 if step is None else step,
-                table=table,
-                domain=domain,
-                on_step=show,
-                **common,
-            )
+            options |= {"gop": DEFAULT_GOP if gop is None else gop, "step": 1 if step is None else step}
+            clip = dmvc_torch.evaluate_clip(target, references, size=size, frames=frames, on_step=show, **options)
+            found = clip
             if traces and traces.suffix.lower() == ".csv":
                 files[traces] = clip.traces_as_csv().encode()
             elif traces:
                 files[traces] = _drawing(dmvc_torch.viz.plot_traces(clip, title), traces)
         else:
-            refuse("a picture", frames=frames, step=step, table=table, domain=domain, traces=traces)
-            found = dmvc_torch.evaluate(target, references, pose=pose, dictionary=dictionary, on_step=show, **common)
+            refuse("a picture", frames=frames, step=step, traces=traces)
+            found = dmvc_torch.evaluate(target, references, on_step=show, **options)
     if plot:
         files[plot] = _drawing(dmvc_torch.viz.plot_curves(found, title), plot)
     write_files(files)

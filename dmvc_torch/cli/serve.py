@@ -25,7 +25,6 @@ def serve(
 ) -> None:
     """Be the camera: answer decoders' requests for parity over WebSocket, until Ctrl-C.
 
-    \b
     Example: dmvc serve right.dmvc --port 8765
     """
     server = dmvc_torch.serve(

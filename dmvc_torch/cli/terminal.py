@@ -16,13 +16,13 @@ def report(figures: Mapping[str, object], line: str, as_json: bool) -> None:
     print(json.dumps(figures) if as_json else line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def complain(message: str) -> None:
+def print_error(message: str) -> None:
     sys.stderr.write(f"dmvc: error: {' '.join(message.splitlines())}\n")  # in one piece, beside other processes
 
 
 @contextmanager
 def progress_bar(title: str, hidden: bool = False) -> Iterator[Show]:
-    """The bar shows only on a terminal, and leaves no trace."""
+    """Show a progress bar on a terminal, and remove it at the end."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TimeElapsedColumn
 

@@ -2,26 +2,25 @@
 
 import io
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 import dmvc_torch
-from dmvc_torch.cli.arguments import DeviceOption, JsonFlag, MaskOption, files_of
+from dmvc_torch.cli.arguments import DeviceOption, JsonFlag, files_of
 from dmvc_torch.cli.terminal import progress_bar, report
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.files import require_writable, write_files
-from dmvc_torch.formats.poses import parse_pose
-from dmvc_torch.learning.scenes import find_pictures, find_scenes
+from dmvc_torch.learning.datasets.scenes import find_pictures, find_scenes
 from dmvc_torch.learning.settings import DictionaryTraining, Training
+from dmvc_torch.media.files import require_writable, write_files
+from dmvc_torch.media.poses import parse_pose
 
 app = typer.Typer(
     help="Train a model on your own pictures.",
     epilog="Example: dmvc train prior scenes/ -o mine.pt",
-    rich_markup_mode=None,
 )
 
 
@@ -31,6 +30,7 @@ _ResumeFlag = Annotated[bool, Option("--resume", help="Go on from OUTPUT.state."
 
 @app.command()
 def prior(
+    context: typer.Context,
     data: Annotated[list[Path], Argument(help="A folder of scenes, or one that holds left/ and right/.")],
     output: _Output,
     steps: Annotated[int, Option(min=1)] = Training.steps,
@@ -52,7 +52,6 @@ def prior(
 ) -> None:
     """Train the prior of the progressive codec.
 
-    \b
     Example: dmvc train prior scenes/ -o mine.pt --start stereo-1 --steps 1000
     """
     state = output.with_name(output.name + ".state")
@@ -61,23 +60,11 @@ def prior(
     pictures = [str(path) for path in find_pictures(textures)] if textures else []
     if textures and not pictures:
         raise DmvcError(f"{textures} is no folder with pictures")
-    training = Training(
-        steps=steps,
-        batch_size=batch_size,
-        learning_rate=learning_rate,
-        seed=seed,
-        device=device,
-        bfloat16=bfloat16,
-        validate_every=validate_every,
-        textures=pictures,
-        motion=motion,
-        state=state,
-        resume=resume,
-    )
+    training = _settings(Training, context, textures=pictures, state=state)
 
     import torch
 
-    from dmvc_torch.learning.fit import Validation
+    from dmvc_torch.learning.fit_prior import Validation
 
     torch.manual_seed(seed)
     model = dmvc_torch.LearnedPrior() if start is None else dmvc_torch.load_prior(start)
@@ -92,19 +79,15 @@ def prior(
 
         last = dmvc_torch.train_prior(model, scenes, training, on_step)[-1]
     dmvc_torch.save_prior(model, output)
-    figures = {
-        "output": str(output),
-        "scenes": len(scenes),
-        "steps": steps,
-        "rate": last.rate,
-        "distortion": last.distortion,
-    }
+    figures = {"output": str(output), "scenes": len(scenes), "steps": steps}
+    figures |= {"rate": last.rate, "distortion": last.distortion}
     losses = f"validation losses: rate {last.rate:.4f}, distortion {last.distortion:.4f}"
     report(figures, f"{output}: {steps} steps on {len(scenes)} scene(s); {losses}", as_json)
 
 
 @app.command()
 def dictionary(
+    context: typer.Context,
     data: Annotated[Path, Argument(help="A folder of panoramas: with a pose table, in pairs, or single.")],
     output: _Output,
     steps: Annotated[int, Option(min=1)] = DictionaryTraining.steps,
@@ -116,7 +99,7 @@ def dictionary(
         str | None, Option(metavar="X,Y,Z[,YAW,PITCH,ROLL]", help="For pairs: the second camera, seen from the first.")
     ] = None,
     poses: Annotated[Path | None, Option(help="A pose table. Default: the CSV or JSON file in DATA.")] = None,
-    mask: MaskOption = None,
+    mask: Annotated[str | None, Option(metavar="FILE", help="A panorama that is white where the cameras see.")] = None,
     scales: Annotated[int | None, Option(min=1, help="Scale pairs in each dictionary. Default: 5.")] = None,
     start: Annotated[
         str | None, Option(metavar="DICTIONARY", help="A checkpoint, sphere-1 or uniform. Default: random scales.")
@@ -135,31 +118,13 @@ def dictionary(
 ) -> None:
     """Learn the dictionaries of the geometric codec. OUTPUT.png shows their atoms, and OUTPUT.csv the energy.
 
-    \b
     Example: dmvc train dictionary panoramas/ -o mine.pt --steps 100
     """
     require_writable([output], files_of(poses, mask))
     state, picture, log = (output.with_name(output.name + suffix) for suffix in (".state", ".png", ".csv"))
     require_writable([state, picture, log], files_of(poses, mask))
     numbers = None if pose is None else parse_pose(pose)
-    training = DictionaryTraining(
-        steps=steps,
-        rho=rho,
-        anchor=anchor,
-        scales=scales,
-        start=start,
-        gaussians=gaussians,
-        resolution=resolution,
-        atoms=atoms,
-        batch_size=batch_size,
-        learning_rate=learning_rate,
-        seed=seed,
-        device=device,
-        devices=devices,
-        validate_every=validate_every,
-        state=state,
-        resume=resume,
-    )
+    training = _settings(DictionaryTraining, context, state=state)
 
     from dmvc_torch.codecs.geometric.dictionaries import dictionary_bytes
     from dmvc_torch.learning.dictionary import Record
@@ -182,17 +147,14 @@ def dictionary(
     lines = "".join(",".join(map(str, row)) + "\n" for row in table)
     write_files({output: dictionary_bytes(trained.after), picture: drawing.getvalue(), log: lines.encode()})
     first, *_, last = (record for record in trained.history if record.validation)
-    figures = {
-        "output": str(output),
-        "picture": str(picture),
-        "log": str(log),
-        "pictures": trained.pictures,
-        "pairs": trained.pairs,
-        "steps": steps,
-        "energy_before": first.energy,
-        "energy": last.energy,
-        "scales": [each.scales.tolist() for each in trained.after],
-    }
+    figures = {"output": str(output), "picture": str(picture), "log": str(log), "pictures": trained.pictures}
+    figures |= {"pairs": trained.pairs, "steps": steps, "energy_before": first.energy, "energy": last.energy}
+    figures["scales"] = [each.scales.tolist() for each in trained.after]
     source = f"{trained.pairs} pair(s) of" if trained.pairs else "pairs rendered from"
     line = f"{steps} steps on {source} {trained.pictures} panorama(s)"
     report(figures, f"{output}: {line}; validation energy {first.energy:.4f} to {last.energy:.4f}", as_json)
+
+
+def _settings(kind: Any, context: typer.Context, **others: object) -> Any:
+    """Fill a dataclass of settings from the flags that have its fields' names."""
+    return kind(**{each.name: context.params.get(each.name) for each in fields(kind)} | others)

@@ -1,1 +1,1 @@
-"""The codecs, composed from the packages below."""
+"""The codecs: their table, the code that they share, and a folder for each."""

@@ -1,9 +1,54 @@
-"""A decoder's options."""
+"""How a codec declares its options, and the options that several codecs share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from enum import Flag, auto
+from numbers import Integral
+from pathlib import Path
+from typing import Any
 
-from dmvc_torch.errors import refuse
+from dmvc_torch.errors import DmvcError
+
+DEFAULT_QUALITY, DEFAULT_GOP, DEFAULT_MARGIN = 50, 8, 0.2
+
+
+class Use(Flag):
+    """The operations that an option applies to."""
+
+    ENCODE = auto()
+    DECODE = auto()
+    ENCODE_CLIP = auto()
+    DECODE_CLIP = auto()
+    EVALUATE = auto()  # `dmvc evaluate` has its flag too
+
+
+ENCODING, DECODING = Use.ENCODE | Use.ENCODE_CLIP, Use.DECODE | Use.DECODE_CLIP
+
+
+@dataclass(frozen=True)
+class Option:
+    """A keyword of the Python API, which is also a flag of the command."""
+
+    name: str
+    use: Use
+    help: str
+    type: Any = str  # of the flag
+    metavar: str | None = None  # FILE marks an input, which no output may replace
+    flag: str = ""  # where it is not the name; "--on/--off" for a pair
+    parse: Callable[[Any], object] | None = None  # from the flag's value to the keyword's
+    panel: str = ""  # of the command's help, where it is not the codec's own
+
+    @property
+    def flags(self) -> list[str]:
+        return (self.flag or f"--{self.name.replace('_', '-')}").split("/")
+
+
+PRIOR = Option("prior", DECODING | Use.EVALUATE, "A checkpoint, or laplacian. Default: the shipped one.", str, "FILE")
+SALVAGE = Option("salvage", DECODING, "Write what survived damage or a short budget; exit with 3.", bool, panel="Main")
+BUDGET = (
+    Option("budget_from", Use.ENCODE, "Send what this received stream needed.", Path, "FILE", panel="No feedback"),
+    Option("margin", Use.ENCODE, f"A share more. Default: {DEFAULT_MARGIN}.", float, "SHARE", panel="No feedback"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +63,24 @@ class DecodeOptions:
     motion: str | None = None  # for a clip: "learned" (the default), "zero" or "interpolated"
 
 
-def refuse_options(subject: str, options: DecodeOptions, *names: str) -> None:
-    """As `errors.refuse`, for these fields or else for all."""
-    given = {name: getattr(options, name) for name in names or vars(options)}
-    refuse(subject, whole_pixel=given.get("half_pixel") is False, **given)
+def parse_span(text: str) -> tuple[int, int]:
+    least, _, most = text.partition(":")
+    try:
+        return int(least), int(most)
+    except ValueError:
+        raise DmvcError(f"--search takes two whole numbers as LEAST:MOST, such as -60:0, not {text!r}") from None
+
+
+def as_count(value: object, name: str, most: int) -> int:
+    if not isinstance(value, Integral) or not 1 <= int(value) <= most:
+        raise DmvcError(f"{name} must be a whole number from 1 to {most}, not {value!r}")
+    return int(value)
+
+
+def as_quality(quality: object) -> int:
+    return as_count(quality, "the quality", 100)
+
+
+def decoder_options(bundle: DecodeOptions | None, more: Mapping[str, Any], **named: object) -> dict[str, Any]:
+    """Merge a decoder's keywords and the fields of its `DecodeOptions` into one mapping."""
+    return named | vars(bundle or DecodeOptions()) | dict(more)

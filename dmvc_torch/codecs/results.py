@@ -1,13 +1,14 @@
-"""What a decoder reports."""
+"""What a decoder returns and reports."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from dmvc_torch.formats.cards import card, preview
+from dmvc_torch.media.preview import card, preview
 from dmvc_torch.mrf.quadtree import Quadtree
 from dmvc_torch.sideinfo.posterior import Match
 
@@ -44,7 +45,7 @@ class DecodeResult:
 
 @dataclass(frozen=True)
 class CameraBits:
-    """What a multiterminal stream took. Those of syndromes hold each word's CRC and counts."""
+    """The bits of a multiterminal stream, by part. Those of syndromes include each word's CRC and counts."""
 
     h264: int = 0  # of the rebuilt stream
     h264_vectors: int = 0  # of those vector differences in it that were withheld
@@ -98,7 +99,7 @@ def _figures(result: DecodeResult | ClipResult, shape: Sequence[int], size: int)
 
 @dataclass(frozen=True)
 class DecodedFrame:
-    """One frame of a clip has been decoded."""
+    """One decoded frame of a clip, as `on_frame` gets it."""
 
     number: int
     planes: tuple[Tensor, ...] = field(repr=False)  # uint8: luma [1, H, W], and any chroma [2, H / 2, W / 2]
@@ -110,7 +111,7 @@ class DecodedFrame:
 
 @dataclass(frozen=True)
 class Step:
-    """One word has been decoded."""
+    """The progress after one decoded word, as `on_step` gets it."""
 
     done: int
     total: int
@@ -118,3 +119,32 @@ class Step:
     bits: int  # parity, plain bits and CRC
     ideal_bits: float  # an estimate: what a perfect code would need with the side information before any parity
     matches: list[Match] = field(repr=False)  # for the current tile, one per reference; `geometric` has none
+
+
+OnStep = Callable[[Step], None]
+
+
+@dataclass(frozen=True)
+class PictureDecoder:
+    """A decoder whose inputs are checked, and which has not started yet."""
+
+    run: Callable[[OnStep | None], DecodeResult]
+    order: Sequence[int] = ()  # see `References`
+    job: Any = None  # what the codec's `decode_batch` takes: it has a `kind`, a `stream` and a `memory()`
+
+    def decode(self, on_step: OnStep | None = None) -> DecodeResult:
+        """Decode the picture by itself."""
+
+        def report(step: Step) -> None:
+            assert on_step is not None
+            on_step(replace(step, matches=step.matches and [step.matches[place] for place in self._places]))
+
+        return self.for_caller(self.run(on_step and report))
+
+    def for_caller(self, result: DecodeResult) -> DecodeResult:
+        """Put a result's references back into the caller's order."""
+        return replace(result, disparity=result.disparity[self._places], share=result.share[self._places])
+
+    @property
+    def _places(self) -> list[int]:
+        return sorted(range(len(self.order)), key=self.order.__getitem__)

@@ -1,22 +1,25 @@
-"""One clip through a codec and the anchors."""
+"""A clip's rate-distortion curve, beside those of standard codecs."""
 
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from dmvc_torch.codecs.inputs import as_count, reference_name
-from dmvc_torch.codecs.progressive.priors import Prior
+from dmvc_torch.api.clips import decode_clip, encode_clip
+from dmvc_torch.codecs.clip_inputs import ClipSource, HeldClip, Size, as_clip, as_clips, raw_size
+from dmvc_torch.codecs.inputs import Prior
+from dmvc_torch.codecs.options import DEFAULT_GOP, Use, as_count
+from dmvc_torch.codecs.references import reference_name
 from dmvc_torch.codecs.results import DecodedFrame
-from dmvc_torch.codecs.video.api import decode_clip, encode_clip
-from dmvc_torch.codecs.video.inputs import ClipSource, HeldClip, Size, as_clip, as_clips, raw_size
+from dmvc_torch.codecs.table import DEFAULT_CODEC, accepted, codec_named
 from dmvc_torch.evaluation.clip_anchors import clip_anchors
 from dmvc_torch.evaluation.curves import Curve, Point, Trace, bd_rate, decibels
 from dmvc_torch.evaluation.picture import Evaluation, as_qualities
-from dmvc_torch.formats.frames import Frame
-from dmvc_torch.formats.limits import MOST_FRAMES, MOST_GOP
-from dmvc_torch.formats.stream import DEFAULT_CODEC, DEFAULT_GOP
+from dmvc_torch.media.frames import Frame
+from dmvc_torch.media.limits import MOST_FRAMES, MOST_GOP
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class ClipEvaluation(Evaluation):
     traces: dict[str, list[Trace]]  # one for each point of each curve
 
     def middle_traces(self) -> dict[str, Trace]:
-        """Ours at its middle quality, and each anchor at the setting whose PSNR is nearest to that."""
+        """Pick our trace at the middle quality, and each anchor's at the nearest PSNR."""
         ours = next(iter(self.curves.values()))
         nearest = {
             name: min(range(len(curve)), key=lambda place: abs(curve[place].psnr - ours[len(ours) // 2].psnr))
@@ -60,11 +63,41 @@ def evaluate_clip(
     prior: Prior | None = None,
     device: str | None = None,
     on_step: Callable[[int, int, str], None] | None = None,
+    **more: Any,
 ) -> ClipEvaluation:
-    """Bytes against PSNR, beside H.264 and motion JPEG, with each frame's figures. PSNR is over all stored samples.
+    """Measure a clip's real bytes against PSNR, beside H.264 and motion JPEG.
 
-    It takes every step-th frame, `frames` at most, and holds them in memory. Our bytes are the received stream's, and
-    our frames are decoded from those. on_step gets (done, total, name).
+    The bytes are those of the received stream, and the frames are decoded from them alone. PSNR is over all stored
+    samples. The frames are held in memory.
+
+    Args:
+        clip: The clip to code, in any form that `encode_clip` takes.
+        references: The other cameras' clips.
+        codec: The codec's name.
+        qualities: One for each point of the curve.
+        gop: The distance between key frames, for the anchors too.
+        gray: Keep only luma.
+        size: The (width, height) of a raw file.
+        frames: The most frames to use.
+        step: Use every step-th frame.
+        table: As for `encode_clip`.
+        domain: As for `encode_clip`.
+        prior: As for `decode_clip`.
+        device: Where to decode.
+        on_step: Called with (done, total, name) before each point and each anchor.
+        **more: Further options that the codec declares.
+
+    Returns:
+        The curves, the BD-rate against each anchor, and each frame's bytes and PSNR.
+
+    Raises:
+        DmvcError: As `encode_clip` and `decode_clip` do.
+
+    Example:
+        >>> import dmvc_torch
+        >>> found = dmvc_torch.evaluate_clip("clip.mp4", qualities=[50], gop=2)
+        >>> len(found.traces["dmvc progressive"][0].psnr)
+        2
     """
     levels, anchors = as_qualities(qualities), clip_anchors(as_count(gop, "the GOP", MOST_GOP))
     every = as_count(step, "the step", MOST_FRAMES)
@@ -78,17 +111,22 @@ def evaluate_clip(
     own = held(clip, "the clip", size)
     shape = own.frames[0][0].shape
     others = [held(each, reference_name(each, n), raw_size(each, shape)) for n, each in enumerate(as_clips(references))]
+    chosen, more = codec_named(codec), more | {"table": table, "domain": domain, "prior": prior}
+    options = accepted(chosen, Use.ENCODE_CLIP | Use.DECODE_CLIP, more)
+    receive: Callable = partial(
+        decode_clip, references=others, device=device, **chosen.options_for(Use.DECODE_CLIP, options)
+    )
     ours, total = f"dmvc {codec}", len(levels) + len(anchors)
     found: dict[str, list[tuple[Point, Trace]]] = {ours: []}
     for done, quality in enumerate(levels):
         if on_step is not None:
             on_step(done, total, f"quality {quality}")
-        buffer = encode_clip(own, codec, quality, gop=gop, table=table, domain=domain)
+        buffer = encode_clip(own, codec, quality, gop=gop, **chosen.options_for(Use.ENCODE_CLIP, options))
         assert isinstance(buffer, bytes)
-        received = decode_clip(buffer, others, prior=prior, device=device).received
+        received = receive(buffer).received
         assert received is not None
         decoded: list[DecodedFrame] = []
-        decode_clip(received, others, prior=prior, device=device, on_frame=decoded.append)
+        receive(received, on_frame=decoded.append)
         found[ours].append(measure_decoded(quality, len(received), own.frames, decoded))
     for done, (name, anchor) in enumerate(anchors.items(), start=len(levels)):
         if on_step is not None:
@@ -110,7 +148,7 @@ def measure_decoded(
 def measure_clip(
     setting: int, size: int, sizes: Sequence[float], original: Sequence[Frame], decoded: Sequence[Frame]
 ) -> tuple[Point, Trace]:
-    """size: of the whole stream. sizes: of each frame."""
+    """Compute a point of the curve and its trace. size: the bytes of the whole stream. sizes: of each frame."""
     errors = [
         sum(float(np.square(a.astype(float) - b).sum()) for a, b in zip(first, second, strict=True))
         / sum(plane.size for plane in first)

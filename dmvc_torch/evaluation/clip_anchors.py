@@ -10,8 +10,8 @@ import numpy as np
 from PIL import Image
 
 from dmvc_torch.evaluation.anchors import PILLOW_QUALITIES, QPS
-from dmvc_torch.formats.frames import Frame, from_av, full_chroma, shape_of
-from dmvc_torch.formats.h264 import Encoder, decode_frames
+from dmvc_torch.media.frames import Frame, from_av, full_chroma, shape_of
+from dmvc_torch.media.h264 import Encoder, decode_frames
 
 Coded = tuple[list[int], list[Frame]]
 
@@ -35,7 +35,7 @@ _CASCADE = "ipratio=1.4:pbratio=1.3"  # x264's defaults: like us, it then codes 
 
 
 def h264(frames: Sequence[Frame], qp: int, settings: str) -> Coded:
-    """Only slices count, not the parameter sets."""
+    """Code frames with x264. Only the slices' bytes count, not the parameter sets."""
     encoder = Encoder(shape := shape_of(frames[0]), qp, settings)
     coded = {number: data for frame in [*frames, None] for number, data in encoder.encode(frame).items()}
     return [len(coded[number]) for number in sorted(coded)], decode_frames(

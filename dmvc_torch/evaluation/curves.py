@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmvc_torch.formats.pictures import Pixels
+from dmvc_torch.media.pictures import Pixels
 from dmvc_torch.sphere.grid import area_weights
 
 _LEAST_OVERLAP = 0.5  # dB
@@ -24,14 +24,14 @@ Curve = list[Point]
 
 @dataclass(frozen=True)
 class Trace:
-    """A clip at one setting, frame by frame."""
+    """The bytes and the PSNR of each frame of a clip, at one setting."""
 
     bytes: list[float]
     psnr: list[float]
 
 
 def psnr(original: Pixels, decoded: Pixels, spherical: bool = False) -> float:
-    """spherical: the pictures are panoramas, whose rows count as their area."""
+    """Compute the PSNR of uint8 pictures in dB. spherical: weight each row by its area on the sphere."""
     by_row = ((original.astype(float) - decoded) ** 2).mean(-1).reshape(-1, original.shape[-2]).mean(0)
     error = np.average(by_row, weights=area_weights(len(by_row))[:, 0].numpy() if spherical else None)
     return decibels(error)

@@ -1,18 +1,18 @@
-"""One picture through a codec and the anchors."""
+"""A picture's rate-distortion curve, beside those of standard codecs."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
-from dmvc_torch.codecs.api import decode, encode
-from dmvc_torch.codecs.geometric.dictionaries import DictionarySource
-from dmvc_torch.codecs.geometric.panoramas import PoseSource
-from dmvc_torch.codecs.inputs import Picture, as_list, as_picture, as_quality, as_references
-from dmvc_torch.codecs.progressive.priors import Prior
+from dmvc_torch.api.pictures import decode, encode
+from dmvc_torch.codecs.inputs import DictionarySource, Picture, PoseSource, Prior, as_list, as_picture
+from dmvc_torch.codecs.options import Use, as_quality
+from dmvc_torch.codecs.references import as_references
+from dmvc_torch.codecs.table import DEFAULT_CODEC, accepted, codec_named
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.evaluation.anchors import ANCHORS
 from dmvc_torch.evaluation.curves import Curve, bd_rate, measure
-from dmvc_torch.formats.stream import DEFAULT_CODEC, GEOMETRIC, JOINT
 from dmvc_torch.transform.colour import to_grey
 
 
@@ -34,19 +34,45 @@ def evaluate(
     dictionary: DictionarySource | None = None,
     device: str | None = None,
     on_step: Callable[[int, int, str], None] | None = None,
+    **more: Any,
 ) -> Evaluation:
-    """Bytes against PSNR, beside JPEG, AVIF and HEVC intra. PSNR is over RGB, or over luma for a grey picture.
-    For `geometric`, it is weighted by area on the sphere.
+    """Measure real bytes against PSNR, beside JPEG, AVIF and HEVC intra.
 
-    Our bytes are the received stream's, and our picture is decoded from those. on_step gets (done, total, name).
+    The bytes are those of the received stream, and the picture is decoded from them alone. PSNR is over RGB, or over
+    luma for a grey picture; for a codec of panoramas it is weighted by area on the sphere.
+
+    Args:
+        image: The view to code, in any form that `encode` takes.
+        references: The other views.
+        codec: The codec's name.
+        qualities: One for each point of the curve.
+        gray: Keep only luma.
+        prior: As for `decode`.
+        pose: As for `decode`.
+        dictionary: As for `encode` and `decode`.
+        device: Where to decode.
+        on_step: Called with (done, total, name) before each point and each anchor.
+        **more: Further options that the codec declares.
+
+    Returns:
+        The curves, and the BD-rate against each anchor.
+
+    Raises:
+        DmvcError: As `encode` and `decode` do.
+
+    Example:
+        >>> import dmvc_torch
+        >>> list(dmvc_torch.evaluate("right.png", ["left.png"], qualities=[50]).curves)
+        ['dmvc progressive', 'JPEG', 'AVIF', 'HEVC intra']
     """
     picture = as_picture(image, "the image").cpu()
     picture = to_grey(picture) if gray else picture
     others = as_references(as_list(references), picture.shape, picture.device)
     levels = as_qualities(qualities)
-    pixels, spherical = picture.numpy(), codec == GEOMETRIC
-    receive = partial(decode, references=others, prior=prior, pose=pose, dictionary=dictionary, device=device)
-    seen = others if codec == JOINT else None
+    pixels, spherical = picture.numpy(), (chosen := codec_named(codec)).spherical
+    options = accepted(chosen, Use.ENCODE | Use.DECODE, more | {"prior": prior, "pose": pose, "dictionary": dictionary})
+    encoding = chosen.options_for(Use.ENCODE, options | {"reference": others})
+    receive: Callable = partial(decode, references=others, device=device, **chosen.options_for(Use.DECODE, options))
     ours: Curve = []
     anchors: dict[str, Curve] = {}
 
@@ -56,7 +82,7 @@ def evaluate(
 
     for quality in levels:
         report(f"quality {quality}")
-        received = receive(encode(picture, codec, quality, dictionary=dictionary, reference=seen)).received
+        received = receive(encode(picture, codec, quality, **encoding)).received
         ours.append(measure(quality, len(received), pixels, receive(received).image.cpu().numpy(), spherical))
     for name, anchor in ANCHORS.items():
         report(name)

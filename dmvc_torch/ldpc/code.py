@@ -28,11 +28,27 @@ class Beliefs:
 
 
 class LDPCA(nn.Module):
-    """A code of `length` bits whose parity can be cut anywhere: every prefix is the syndrome of a sparse code.
+    """A rate-adaptive LDPC-accumulate code: every prefix of its parity is the syndrome of a sparse code.
 
-    degrees: the share of bit nodes per degree, such as {3: 1.0}. guard: the share of the parity, about 0.01, that
-    gives each bit of degree 2 a third edge, which allows more such bits. The same arguments give the same code on
-    every machine and in every release.
+    The same arguments give the same code on every machine and in every release.
+
+    Args:
+        length: The number of bits of a word, n.
+        degrees: The share of bit nodes for each degree, such as {3: 1.0}.
+        guard: The share of the checks, about 0.01, that give each bit of degree 2 a third edge. That removes codewords
+            of low weight, and so allows more such bits.
+        seed: It chooses the graph.
+
+    Raises:
+        DmvcError: If the length is below 1, or the shares do not sum to 1.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import ldpc
+        >>> code, bits = ldpc.LDPCA(96), (torch.arange(96) % 31 == 0).byte()
+        >>> beliefs = code.decode(torch.full((96,), 3.0), code.encode(bits)[:60])
+        >>> torch.equal(beliefs < 0, bits.bool())
+        True
     """
 
     bit_order: Tensor  # [n], the position in the word of each bit of the graph
@@ -63,7 +79,7 @@ class LDPCA(nn.Module):
         return f"length={self.length}, (degree, bits)={self._groups}"
 
     def encode(self, bits: Tensor) -> Tensor:
-        """The accumulated syndrome of bits [..., n], in transmission order: [..., n], of the same dtype."""
+        """Compute the accumulated syndrome of words [..., n], in transmission order: [..., n], of their dtype."""
         self._require_length(bits, "bits")
         if bits.dim() == 1 and bits.device.type == "cpu":
             return torch.from_numpy(self._sparse.encode(bits.numpy(force=True)[None] != 0)[0]).to(bits.dtype)
@@ -89,9 +105,19 @@ class LDPCA(nn.Module):
         return torch.sparse_coo_tensor(indices, ones, (m, self.length), is_coalesced=True, check_invariants=False)
 
     def decode(self, llr: Tensor, sent: Tensor, iterations: int = 50, early_stop: bool = False) -> Tensor:
-        """Beliefs [..., n] from side information llr [..., n] and a prefix sent [..., m]. LLRs are log P(0)/P(1).
+        """Run belief propagation. The result is differentiable in the LLRs.
 
-        Differentiable in llr. With early_stop, each word leaves the batch once it has the syndrome.
+        Args:
+            llr: The side information, log P(0)/P(1), [..., n].
+            sent: A prefix of the parity, [..., m].
+            iterations: The most iterations.
+            early_stop: Whether a word leaves the batch once it has the syndrome.
+
+        Returns:
+            The posterior LLRs, [..., n].
+
+        Raises:
+            DmvcError: If a shape does not fit the code, or the LLRs are not floating-point numbers.
         """
         return self.propagate(llr, sent, iterations, early_stop).llr
 
@@ -105,7 +131,11 @@ class LDPCA(nn.Module):
         resume: Beliefs | None = None,
         check_update: CheckUpdate = update_checks,
     ) -> Beliefs:
-        """As `decode`, but returns a state that can be resumed, and takes another rule for the check nodes."""
+        """Do as `decode` does, and return `Beliefs`.
+
+        resume: the result of an earlier call, whose messages this one starts from. check_update: another rule for
+        the check nodes, with the signature of `propagation.update_checks`.
+        """
         self._require_length(llr, "llr")
         if not llr.is_floating_point():
             raise DmvcError(f"llr must be a floating-point tensor, not {llr.dtype}")

@@ -34,7 +34,7 @@ class Reply:
 
     @property
     def size(self) -> int:
-        """In bits, without the CRC."""
+        """The number of parity and plain bits, without the CRC."""
         return len(self.parity) + len(self.plain)
 
 
@@ -60,19 +60,36 @@ def crc(bits: Bits, length: int = FULL_CRC_BITS) -> int:
 
 
 def protect(code: LDPCA, bits: Tensor) -> Reply:
-    """What a camera keeps for one word [n]: the CRC, all parity, and the plain bits."""
+    """Compute all that a camera keeps for one word: its CRC, its parity and its plain bits.
+
+    Args:
+        code: The word's code.
+        bits: The word, [n], of zeros and ones.
+
+    Returns:
+        What a `Camera` takes for that word.
+
+    Raises:
+        DmvcError: If the word does not have the code's length.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import ldpc
+        >>> len(ldpc.protect(ldpc.LDPCA(96), torch.zeros(96)).parity)
+        96
+    """
     code._require_length(bits, "bits")
     return protect_all(code, bits.byte().cpu().numpy()[None])[0]
 
 
 def protect_all(code: LDPCA, words: Bits) -> list[Reply]:
-    """The same for words [words, n], without torch's cost per call."""
+    """Do as `protect` does for words [words, n], in numpy, which has less cost per call than torch."""
     parity = code._sparse.encode(words.view(np.bool_))
     return [Reply(crc(plain), own, plain) for plain, own in zip(words, parity, strict=True)]
 
 
 class Camera:
-    """A live source over protected words. It notes what it gave out: that is the rate."""
+    """A source that answers requests from protected words, and counts what it gave out: that is the rate."""
 
     live = True
 
@@ -97,7 +114,7 @@ class Camera:
 
     @property
     def bits_sent(self) -> int:
-        """Parity, plain bits and CRCs."""
+        """The bits given out so far: parity, plain bits and CRCs."""
         return sum(self.crc_bits + self.sent(word).size for word in self._asked)
 
 

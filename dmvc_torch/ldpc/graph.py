@@ -62,7 +62,7 @@ class Graph:
 
 
 def _places(mask: Tensor, ends: tuple[int, ...]) -> tuple[Tensor, list[int]]:
-    """Where a mask [n] is true, and how often between the ends. On a CPU numpy finds that several times faster."""
+    """Find where a mask [n] is true, and count that between the ends. On a CPU, numpy is several times faster."""
     if mask.device.type == "cpu":
         found = mask.numpy().nonzero()[0]
         return torch.from_numpy(found), np.diff(found.searchsorted(ends), prepend=0).tolist()

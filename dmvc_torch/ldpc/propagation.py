@@ -48,5 +48,5 @@ def leave_one_out(graph: Graph, product: Tensor, soft: Tensor) -> Tensor:
 
 
 def _reusable(values: Tensor) -> Tensor | None:
-    """The tensor, if autograd does not need it. Writing over it halves the time of an iteration."""
+    """Return the tensor as an `out` argument, unless autograd needs it. That halves the time of an iteration."""
     return None if values.requires_grad else values

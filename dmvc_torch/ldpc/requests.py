@@ -8,18 +8,38 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.ldpc.attempt import Round
-from dmvc_torch.ldpc.dialogue import Dialogue, Pace, Word
+from dmvc_torch.ldpc.batch_decoder import BatchDecoder
 from dmvc_torch.ldpc.feedback import ParitySource, Reply, Request
-from dmvc_torch.ldpc.rounds import Rounds
+from dmvc_torch.ldpc.rate_control import RateController, RequestPolicy, Word
+from dmvc_torch.ldpc.word_decoder import Round
 
 
 def recover(
-    words: Mapping[int, Word], source: ParitySource, pace: Pace = Pace(), retrace: bool = False
+    words: Mapping[int, Word], source: ParitySource, pace: RequestPolicy = RequestPolicy(), retrace: bool = False
 ) -> dict[int, Tensor]:
-    """Decode words, keyed by their number at the source, into uint8 bits [n]. Open words share each round trip.
+    """Decode words by asking a source for parity until each has its syndrome and its CRC.
 
-    A recording is first decoded at its full count, which is quick; `retrace` skips that for the live decoder's path.
+    Args:
+        words: The words, by their numbers at the source. Those that are still open share each round trip.
+        source: Where parity comes from, such as a `Camera`.
+        pace: Where the requests start, and how fast they grow.
+        retrace: For a recording: repeat the live decoder's requests at once. By default all its parity is tried first,
+            which is faster.
+
+    Returns:
+        Each word's bits, uint8 [n], by its number.
+
+    Raises:
+        DmvcError: If all that the source holds of a word does not lead to its CRC.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import ldpc
+        >>> code, bits = ldpc.LDPCA(96), (torch.arange(96) % 31 == 0).byte()
+        >>> camera = ldpc.Camera([ldpc.protect(code, bits)])
+        >>> found = ldpc.recover({0: ldpc.Word(code, torch.full((96,), 3.0))}, camera)
+        >>> torch.equal(found[0], bits)
+        True
     """
     recovered = {}
     found = recover_each([(source, number, word) for number, word in words.items()], pace, retrace)
@@ -32,32 +52,40 @@ def recover(
 
 @torch.no_grad()
 def recover_each(
-    words: Sequence[tuple[ParitySource, int, Word]], pace: Pace = Pace(), retrace: bool = False, rescue: bool = True
+    words: Sequence[tuple[ParitySource, int, Word]],
+    pace: RequestPolicy = RequestPolicy(),
+    retrace: bool = False,
+    rescue: bool = True,
 ) -> list[Tensor | DmvcError]:
-    """As `recover`, where each word has its source, and fails alone. Without rescue, a recording fails sooner."""
-    loop = _Loop([Dialogue(*each, pace) for each in words], retrace, rescue)
+    """Do as `recover` does, where each word has its own source and its own outcome: its bits, or an error.
+
+    Without rescue, a recording that does not decode fails sooner.
+    """
+    loop = _RequestLoop([RateController(*each, pace) for each in words], retrace, rescue)
     while loop.waiting:
         if not loop.fetch():
             loop.compute()
     return list(loop.outcomes.values())
 
 
-class _Loop:
-    def __init__(self, dialogues: list[Dialogue], retrace: bool, rescue: bool) -> None:
-        self._talks = {each: each.ask() if each.source.live else each.replay(retrace, rescue) for each in dialogues}
-        self._rounds: dict[object, Rounds] = defaultdict(Rounds)
-        self.waiting: dict[Dialogue, Request | Round] = {}
-        self.outcomes: dict[Dialogue, Tensor | DmvcError] = dict.fromkeys(dialogues, DmvcError())
-        for dialogue in dialogues:
-            self._answer(dialogue, None)
+class _RequestLoop:
+    def __init__(self, controllers: list[RateController], retrace: bool, rescue: bool) -> None:
+        self._requests = {
+            each: each.ask() if each.source.live else each.replay(retrace, rescue) for each in controllers
+        }
+        self._rounds: dict[object, BatchDecoder] = defaultdict(BatchDecoder)
+        self.waiting: dict[RateController, Request | Round] = {}
+        self.outcomes: dict[RateController, Tensor | DmvcError] = dict.fromkeys(controllers, DmvcError())
+        for controller in controllers:
+            self._answer(controller, None)
 
     def fetch(self) -> bool:
-        """A round trip to each source whose open words all wait for it. Returns whether there was any."""
-        busy = {id(dialogue.source) for dialogue, step in self.waiting.items() if isinstance(step, Round)}
-        by_source: dict[int, dict[Dialogue, Request]] = defaultdict(dict)
-        for dialogue, step in self.waiting.items():
-            if isinstance(step, Request) and id(dialogue.source) not in busy:
-                by_source[id(dialogue.source)][dialogue] = step
+        """Make a round trip to each source whose open words all wait for one. Returns whether there was any."""
+        busy = {id(controller.source) for controller, step in self.waiting.items() if isinstance(step, Round)}
+        by_source: dict[int, dict[RateController, Request]] = defaultdict(dict)
+        for controller, step in self.waiting.items():
+            if isinstance(step, Request) and id(controller.source) not in busy:
+                by_source[id(controller.source)][controller] = step
         trips = list(by_source.values())
         if sum(getattr(next(iter(trip)).source, "remote", False) for trip in trips) > 1:
             with ThreadPoolExecutor(len(trips)) as threads:  # so that their delays do not add up
@@ -65,40 +93,40 @@ class _Loop:
         else:
             answers = list(map(_round_trip, trips))
         for trip, replies in zip(trips, answers, strict=True):
-            for dialogue, reply in zip(trip, replies, strict=True):
-                self._answer(dialogue, reply)
+            for controller, reply in zip(trip, replies, strict=True):
+                self._answer(controller, reply)
         return bool(trips)
 
     def compute(self) -> None:
-        """The next round of all words that can share it with the first."""
-        ready = {dialogue: step for dialogue, step in self.waiting.items() if isinstance(step, Round)}
+        """Run the next round of the first waiting word, and of all words that can share it."""
+        ready = {controller: step for controller, step in self.waiting.items() if isinstance(step, Round)}
         leader, first = next(iter(ready.items()))
-        alike = [dialogue for dialogue in self.waiting if _kind(dialogue) == _kind(leader)]
-        rounds = {d: ready[d] for d in alike if d in ready and ready[d].effort.damping == first.effort.damping}
-        resting = [dialogue.attempt for dialogue in alike if dialogue not in rounds]
+        alike = [controller for controller in self.waiting if _kind(controller) == _kind(leader)]
+        rounds = {d: ready[d] for d in alike if d in ready and ready[d].policy.damping == first.policy.damping}
+        resting = [controller.decoder for controller in alike if controller not in rounds]
         answers = self._rounds[_kind(leader)].compute(list(rounds.values()), resting)
-        for dialogue, bits in zip(rounds, answers, strict=True):
-            self._answer(dialogue, bits)
+        for controller, bits in zip(rounds, answers, strict=True):
+            self._answer(controller, bits)
 
-    def _answer(self, dialogue: Dialogue, answer: object) -> None:
+    def _answer(self, controller: RateController, answer: object) -> None:
         try:
             if isinstance(answer, DmvcError):
                 raise answer
-            self.waiting[dialogue] = self._talks[dialogue].send(answer)
+            self.waiting[controller] = self._requests[controller].send(answer)
             return
         except StopIteration as end:
-            self.outcomes[dialogue] = torch.tensor(end.value, device="cpu").to(dialogue.attempt.llr.device)
+            self.outcomes[controller] = torch.tensor(end.value, device="cpu").to(controller.decoder.llr.device)
         except DmvcError as error:
-            self.outcomes[dialogue] = error.with_traceback(None)  # whose frames would keep the batch in memory
-        self.waiting.pop(dialogue, None)
+            self.outcomes[controller] = error.with_traceback(None)  # whose frames would keep the batch in memory
+        self.waiting.pop(controller, None)
 
 
-def _round_trip(requests: dict[Dialogue, Request]) -> Sequence[Reply | DmvcError]:
+def _round_trip(requests: dict[RateController, Request]) -> Sequence[Reply | DmvcError]:
     try:
         return next(iter(requests)).source.fetch(list(requests.values()))
     except DmvcError as error:
         return [error] * len(requests)
 
 
-def _kind(dialogue: Dialogue) -> object:
-    return dialogue.attempt.llr.device, dialogue.attempt.llr.dtype
+def _kind(controller: RateController) -> object:
+    return controller.decoder.llr.device, controller.decoder.llr.dtype

@@ -15,7 +15,7 @@ _BYTE_ORDER = tuple(reversed_order(8).tolist())
 
 
 class SparseEncoder:
-    """From the tables of an `LDPCA`."""
+    """Computes parity from the tables of an `LDPCA`, visiting only the bits that are set."""
 
     def __init__(
         self, word_order: NDArray[np.int32], groups: Groups, checks: NDArray[np.int32], cuts: NDArray[np.int32]

@@ -17,21 +17,63 @@ _STRONGEST_LLR = 30.0  # exp(-30) times a small probability is still a normal fl
 
 
 def gray_bits(level: Tensor, planes: int) -> Tensor:
-    """Integer levels [...] to uint8 bits [..., planes]. Neighbouring levels differ in one bit."""
+    """Map levels to their Gray codes, in which neighbouring levels differ in one bit.
+
+    Args:
+        level: Integers [...] from 0 to 2**planes - 1.
+        planes: The number of bits of a level.
+
+    Returns:
+        uint8 [..., planes], the most significant bit first.
+
+    Raises:
+        IndexError: If a level is out of range.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import ldpc
+        >>> ldpc.gray_bits(torch.tensor([1, 2]), planes=2).tolist()
+        [[0, 1], [1, 1]]
+    """
     bits = table(level.device, torch.uint8, _zeros_and_ones, planes)[:, planes:]
     return bits.index_select(0, level.flatten()).view(*level.shape, planes)
 
 
 def gray_levels(bits: Tensor) -> Tensor:
-    """Bits [..., planes] to int64 levels [...]: the inverse of `gray_bits`."""
+    """Map Gray codes back to their levels: the inverse of `gray_bits`.
+
+    Args:
+        bits: Zeros and ones [..., planes], the most significant first.
+
+    Returns:
+        int64 [...].
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import ldpc
+        >>> ldpc.gray_levels(torch.tensor([[0, 1], [1, 1]])).tolist()
+        [1, 2]
+    """
     shifts = torch.arange(bits.shape[-1] - 1, -1, -1, device=bits.device)
     return ((bits.long().cumsum(-1) & 1) << shifts).sum(-1)
 
 
 def bits_to_symbol(llr: Tensor) -> Tensor:
-    """The likelihood of each level, given its bits' LLRs [..., planes]. Returns [..., levels], with a peak of 1.
+    """Compute the likelihood of each level from the LLRs of its Gray-coded bits.
 
-    Times the side information, and normalised, this is the paper's soft estimate.
+    Multiplied by the side information and normalised, this is the paper's soft estimate.
+
+    Args:
+        llr: log P(0)/P(1), [..., planes].
+
+    Returns:
+        Likelihoods [..., 2**planes], scaled to a peak of 1.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import ldpc
+        >>> int(ldpc.bits_to_symbol(torch.tensor([-5.0, -5.0])).argmax())
+        2
     """
     llr = llr.clamp(-_STRONGEST_LLR, _STRONGEST_LLR)
     lower = llr.clamp(max=0)  # a common factor: it keeps the exponent at or below 0
@@ -40,10 +82,23 @@ def bits_to_symbol(llr: Tensor) -> Tensor:
 
 
 def symbol_to_bits(side_information: Tensor, llr: Tensor | None = None) -> Tensor:
-    """What a symbol node tells each bit, from the side information and the symbol's *other* bits.
+    """Compute a symbol node's message to each bit, from the side information and the symbol's other bits.
 
-    side_information: probabilities [..., levels]. llr: from the checks, [..., planes], or None at the start.
-    Returns log P(0)/P(1), [..., planes].
+    Args:
+        side_information: Probabilities [..., 2**planes].
+        llr: What the checks say of the bits, [..., planes], or None before the first iteration.
+
+    Returns:
+        log P(0)/P(1), [..., planes].
+
+    Raises:
+        DmvcError: If the number of levels is not 2**planes.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import ldpc
+        >>> ldpc.symbol_to_bits(torch.tensor([0.1, 0.1, 0.7, 0.1])).sign().tolist()
+        [-1.0, -1.0]
     """
     levels = side_information.shape[-1]
     planes = levels.bit_length() - 1

@@ -8,7 +8,7 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from dmvc_torch.learning.panoramas import PosedBatch
+from dmvc_torch.learning.datasets.panoramas import PosedBatch
 from dmvc_torch.learning.settings import DictionaryTraining
 from dmvc_torch.sphere.dictionary import SCALE_RANGE, Dictionary
 from dmvc_torch.sphere.energy import Energy, Weights, stereo_energy

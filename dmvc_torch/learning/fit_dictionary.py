@@ -13,22 +13,16 @@ import torch
 from torch.utils.data import DataLoader
 
 from dmvc_torch.codecs.geometric.dictionaries import UNIFORM, as_dictionary, load_dictionary
-from dmvc_torch.codecs.geometric.panoramas import PoseSource, as_rows
-from dmvc_torch.codecs.inputs import Picture, as_device
+from dmvc_torch.codecs.geometric.panoramas import as_rows
+from dmvc_torch.codecs.inputs import Picture, PoseSource
+from dmvc_torch.devices import as_device
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.learning.chance import Chance
-from dmvc_torch.learning.collection import collect, find_mask
+from dmvc_torch.learning.datasets.panorama_pairs import collect, find_mask
+from dmvc_torch.learning.datasets.panoramas import Panoramas, PosedBatches
 from dmvc_torch.learning.dictionary import DictionaryLearning, Record
-from dmvc_torch.learning.panoramas import Panoramas, PosedBatches
 from dmvc_torch.learning.settings import DictionaryTraining
-from dmvc_torch.learning.trainer import (
-    build_trainer,
-    read_state,
-    require_not_beyond,
-    silence,
-    supervised,
-    under_torchrun,
-)
+from dmvc_torch.learning.synthetic.rng import Rng
+from dmvc_torch.learning.trainer import build_trainer, read_state, silence, supervised, under_torchrun
 from dmvc_torch.sphere.dictionary import GAUSSIANS, SCALE_RANGE, Dictionary
 
 _RANDOM_SCALES = (5.0, 15.0)  # the range of the first columns in the paper's Table 1
@@ -38,7 +32,7 @@ _VALIDATION_BATCHES, _STEPS_PER_VALIDATION_BATCH = 4, 25
 
 @dataclass(frozen=True)
 class TrainedDictionaries:
-    """For the first and the second view of a pair."""
+    """The result of `train_dictionary`. Each pair holds the first view's dictionary and the second's."""
 
     before: tuple[Dictionary, Dictionary]
     after: tuple[Dictionary, Dictionary]
@@ -56,11 +50,28 @@ def train_dictionary(
     mask: Picture | None = None,
     on_step: Callable[[Record], None] | None = None,
 ) -> TrainedDictionaries:
-    """Learn the scales of a dictionary for each view of a pair.
+    """Learn the scales of a dictionary for each view of a pair of panoramas.
 
-    data: a folder as for `dmvc train dictionary`; a list of single panoramas, from which pairs are rendered; or a list
-    of (first, second, pose). pose: of the second view, for pairs that have none. poses: a pose table.
-    mask: white where the cameras see. on_step gets the energy of each step and of each validation.
+    Args:
+        data: A folder as for `dmvc train dictionary`; a list of (first, second, pose); or a list of single panoramas,
+            from which pairs are rendered.
+        training: The settings.
+        pose: The second view's pose, for pairs that have none.
+        poses: A pose table.
+        mask: A panorama that is white where the cameras see.
+        on_step: Called with the energy of each step and of each validation.
+
+    Returns:
+        Both dictionaries before and after, and the history of the energy.
+
+    Raises:
+        DmvcError: If a picture is no panorama, poses are missing, or the state to resume from does not fit.
+
+    Example:
+        >>> import dmvc_torch
+        >>> training = dmvc_torch.DictionaryTraining(steps=1, resolution=16)
+        >>> dmvc_torch.train_dictionary("panoramas", training).after[0].scales.shape
+        torch.Size([5, 2])
     """
     rows, device = as_rows(training.resolution), as_device(training.device, [])
     module = DictionaryLearning(_start(training), training)
@@ -74,7 +85,7 @@ def train_dictionary(
     kept, held_out = panoramas.split(training.seed)
     batches = PosedBatches(panoramas, kept, training.batch_size, training.seed, done)
     count = min(_VALIDATION_BATCHES, 1 + training.steps // _STEPS_PER_VALIDATION_BATCH)
-    validation = [panoramas.batch(held_out, 2, Chance(f"validation {number}")) for number in range(count)]
+    validation = [panoramas.batch(held_out, 2, Rng(f"validation {number}")) for number in range(count)]
     history, spawned = list(module.history), training.devices > 1 and not under_torchrun()
 
     def receive(record: Record) -> None:
@@ -112,7 +123,7 @@ class _Watcher(lightning.Callback):
         self._training, self._send, self._sent, self._threads = training, send, sent, threads
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        """A spawned process begins here."""
+        """Silence Lightning in a spawned process, which starts by unpickling this callback."""
         vars(self).update(state)
         silence()
 
@@ -141,7 +152,7 @@ class _Watcher(lightning.Callback):
 
 @contextmanager
 def _relay(receive: Callable[[Record], None], spawned: bool) -> Iterator[Callable[[Record], None]]:
-    """A function that reaches `receive` in this process, from a spawned one too."""
+    """Yield a function that passes records to `receive` in this process, from a spawned one too."""
     if not spawned:
         yield receive
         return
@@ -168,8 +179,8 @@ def _relay(receive: Callable[[Record], None], spawned: bool) -> Iterator[Callabl
 def _start(training: DictionaryTraining) -> tuple[Dictionary, Dictionary]:
     pairs, source = training.scales or _DEFAULT_PAIRS, training.start
     if source is None:
-        chance = Chance(training.seed)
-        scales = [torch.tensor([chance.uniform(*_RANDOM_SCALES) for _ in range(2 * pairs)]).view(-1, 2) for _ in "12"]
+        rng = Rng(training.seed)
+        scales = [torch.tensor([rng.uniform(*_RANDOM_SCALES) for _ in range(2 * pairs)]).view(-1, 2) for _ in "12"]
         scales = [each[each[:, 0].argsort()] for each in scales]
     elif isinstance(source, str | os.PathLike):
         scales = [
@@ -185,11 +196,10 @@ def _start(training: DictionaryTraining) -> tuple[Dictionary, Dictionary]:
 
 def _resume(training: DictionaryTraining, module: DictionaryLearning) -> int:
     """Load the state, and return the number of steps done."""
-    state = read_state(training.state, module, "these dictionaries")
+    state = read_state(training.state, module, "these dictionaries", training.steps)
     for name, value in module.defining_settings().items():
         if (stored := state["settings"][name]) != value:
             raise DmvcError(f"{training.state} was trained with {name} {stored}, not {value}")
-    require_not_beyond(training.state, state["global_step"], training.steps)
     module.load_state_dict(state["state_dict"])
     module.on_load_checkpoint(state)
     return int(state["global_step"])

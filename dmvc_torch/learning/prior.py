@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from dmvc_torch.codecs.progressive.rate import Example, information
 from dmvc_torch.codecs.wynerziv.layout import LUMA_STAGES
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.learning.dataset import Batch
+from dmvc_torch.learning.datasets.contexts import Batch
 from dmvc_torch.learning.muon import Muon
 
 _WARM_UP, _COOL_DOWN = 0.01, 0.6  # shares of the steps
@@ -58,7 +58,7 @@ class PriorTraining(lightning.LightningModule):
 
     @property
     def steps_done(self) -> int:
-        """Lightning counts each optimiser's step."""
+        """The steps of training so far. Lightning's own count has one for each optimiser."""
         return self.global_step // len(self.parameter_groups())
 
     def parameter_groups(self) -> dict[str, list[nn.Parameter]]:

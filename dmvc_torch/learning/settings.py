@@ -10,6 +10,8 @@ from dmvc_torch.errors import DmvcError
 
 @dataclass(frozen=True, kw_only=True)
 class Training:
+    """The settings of `train_prior`."""
+
     steps: int = 2000
     batch_size: int = 16  # crops of 96x96 pixels, each at one stage
     learning_rate: float = 2e-3
@@ -28,6 +30,8 @@ class Training:
 
 @dataclass(frozen=True, kw_only=True)
 class DictionaryTraining:
+    """The settings of `train_dictionary`."""
+
     steps: int = 120
     rho: float = 1.0  # the weight of the epipolar and the coefficient term; with 0, each view learns alone
     anchor: float = 1.0  # the weight of a prior that keeps the scales spread out; with 0, the method is the paper's

@@ -15,11 +15,11 @@ import lightning
 import torch
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.checkpoints import read_tensors
+from dmvc_torch.streams.checkpoints import read_tensors
 
 
 def build_trainer(device: torch.device, processes: int = 1, **options: Any) -> lightning.Trainer:
-    """With no output of its own. Several processes are started here, unless torchrun has started them."""
+    """Build a trainer that prints and logs nothing. It starts several processes, unless torchrun has."""
     strategy, nodes = "auto", 1
     if under_torchrun():
         processes, strategy = int(os.environ["LOCAL_WORLD_SIZE"]), "ddp"
@@ -53,20 +53,22 @@ def process_rank() -> int:
     return int(os.environ["RANK"]) if under_torchrun() else 0
 
 
-def read_state(path: Path | None, module: lightning.LightningModule, what: str) -> dict[str, Any]:
-    """A training state that fits the module."""
+def read_state(
+    path: Path | None, module: lightning.LightningModule, what: str, steps: int, per_step: int = 1
+) -> dict[str, Any]:
+    """Read a training state, and check that it fits the module and is not beyond so many steps.
+
+    per_step: the optimisers, of which Lightning counts each one's step.
+    """
     if path is None:
         raise DmvcError("resuming needs the file of a training state")
     state = read_tensors(path)
     shapes = {name: value.shape for name, value in module.state_dict().items()}
     if "optimizer_states" not in state or {n: v.shape for n, v in state.get("state_dict", {}).items()} != shapes:
         raise DmvcError(f"{path} is not a training state of {what}")
-    return state
-
-
-def require_not_beyond(path: Path | None, done: int, steps: int) -> None:
-    if done > steps:
+    if (done := state["global_step"] // per_step) > steps:
         raise DmvcError(f"{path} is already at step {done}, beyond the {steps} asked for")
+    return state
 
 
 def silence() -> None:

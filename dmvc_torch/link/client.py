@@ -11,17 +11,17 @@ from websockets import InvalidURI
 from websockets.uri import parse_uri
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.remote import Piece
 from dmvc_torch.link.connection import Connection, Traffic
 from dmvc_torch.link.options import LinkOptions, as_token
 from dmvc_torch.link.protocol import OUTLINE, in_requests, pack_request, reply_bytes, unpack_greeting
 from dmvc_torch.link.tls import client_tls
+from dmvc_torch.streams.remote import BitRange
 
 _PAUSES = (0.0, 0.05, 0.2, 0.5)  # seconds before each further attempt; the last repeats
 
 
 class Client:
-    """Implements `formats.remote.Link`. `outline` is the stream, without any parity that the camera holds back."""
+    """A connection to a camera. Implements `streams.remote.Link`. `outline` is the stream without its parity."""
 
     def __init__(self, url: str, options: LinkOptions) -> None:
         try:
@@ -41,27 +41,27 @@ class Client:
         self.failure: str | None = None  # a link that has failed stays so, so that no timeout passes twice
         self._exchange([])
         _, self.holds_parity, size, start = unpack_greeting(self._greeting)
-        rest = in_requests([Piece(0, OUTLINE, 8 * len(start), 8 * (size - len(start)))])
+        rest = in_requests([BitRange(0, OUTLINE, 8 * len(start), 8 * (size - len(start)))])
         self.outline = b"".join([start, *map(self._exchange, rest)])
 
-    def read(self, pieces: Sequence[Piece]) -> list[NDArray[np.uint8]]:
+    def read(self, ranges: Sequence[BitRange]) -> list[NDArray[np.uint8]]:
         replies = [
             np.unpackbits(np.frombuffer(self._exchange(request), np.uint8), count=sum(each.length for each in request))
-            for request in in_requests(pieces)
+            for request in in_requests(ranges)
         ]
-        return np.split(np.concatenate(replies), np.cumsum([piece.length for piece in pieces])[:-1])
+        return np.split(np.concatenate(replies), np.cumsum([span.length for span in ranges])[:-1])
 
     def close(self) -> None:
         if self._connection is not None:
             self._connection.close(politely=True)
             self._connection = None
 
-    def _exchange(self, pieces: Sequence[Piece]) -> bytes:
-        """The reply; with no pieces, it only connects."""
+    def _exchange(self, ranges: Sequence[BitRange]) -> bytes:
+        """Send a request and return its reply, connecting again if need be. With no ranges, only connect."""
         deadline, pauses = time.monotonic() + self._timeout, itertools.chain(_PAUSES, itertools.repeat(_PAUSES[-1]))
         while self.failure is None:
             try:
-                return self._attempt(pieces, deadline)
+                return self._attempt(ranges, deadline)
             except DmvcError as error:
                 self.failure = str(error)
             except TimeoutError:
@@ -81,14 +81,14 @@ class Client:
                 self._connection = None
         raise DmvcError(f"the camera at {self.url}: {self.failure}")
 
-    def _attempt(self, pieces: Sequence[Piece], deadline: float) -> bytes:
+    def _attempt(self, ranges: Sequence[BitRange], deadline: float) -> bytes:
         if self._connection is None:
             self._connection = Connection(self._uri, self._tls, self.traffic, deadline)
             unpack_greeting(greeting := self._connection.open(self._token, deadline))
             if self._greeting not in (b"", greeting):
                 raise DmvcError("it now serves another stream under that name")
             self._greeting = greeting
-        reply = self._connection.ask(pack_request(pieces), deadline) if pieces else b""
-        if len(reply) != reply_bytes(pieces):
-            raise DmvcError(f"its reply has {len(reply)} bytes, where {reply_bytes(pieces)} were asked for")
+        reply = self._connection.ask(pack_request(ranges), deadline) if ranges else b""
+        if len(reply) != reply_bytes(ranges):
+            raise DmvcError(f"its reply has {len(reply)} bytes, where {reply_bytes(ranges)} were asked for")
         return reply

@@ -30,7 +30,7 @@ class Traffic:
 
 
 class Connection:
-    """An `OSError` means that another connection may succeed, and a `DmvcError` that none will."""
+    """One connection. It raises `OSError` if another one may succeed, and `DmvcError` if none will."""
 
     def __init__(self, uri: WebSocketURI, tls: ssl.SSLContext | None, traffic: Traffic, deadline: float) -> None:
         self._traffic, self._events = traffic, deque[Frame | Response]()
@@ -46,7 +46,7 @@ class Connection:
                 raise DmvcError("it does not speak TLS; try ws://") from None
 
     def open(self, token: str | None, deadline: float) -> bytes:
-        """Returns the greeting."""
+        """Make the handshake, and return the camera's greeting."""
         request = self._protocol.connect()
         if token is not None:
             request.headers["Authorization"] = f"Bearer {token}"

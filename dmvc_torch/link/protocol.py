@@ -3,16 +3,16 @@
 from collections.abc import Iterator, Sequence
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.bits import from_varints, varint
-from dmvc_torch.formats.remote import Piece
+from dmvc_torch.streams.bits import from_varints, varint
+from dmvc_torch.streams.remote import BitRange
 
 SUBPROTOCOL = "dmvc.1"
 OUTLINE = 0  # the part of record 0 that holds the stream without its parity
 IDENTITY_BYTES = 8
 GREETED_BYTES = 1024  # of the outline
 MOST_OUTLINE_BYTES = 2**30
-MOST_PIECES, MOST_REQUEST_BYTES, MOST_REPLY_BYTES = 512, 2**14, 2**20
-_FIELDS = len(Piece._fields)
+MOST_RANGES, MOST_REQUEST_BYTES, MOST_REPLY_BYTES = 512, 2**14, 2**20
+_FIELDS = len(BitRange._fields)
 
 
 def pack_greeting(identity: bytes, holds_parity: bool, outline: bytes) -> bytes:
@@ -28,35 +28,35 @@ def unpack_greeting(message: bytes) -> tuple[bytes, bool, int, bytes]:
     return identity, bool(flag[0]), sizes[0], rest[used:]
 
 
-def pack_request(pieces: Sequence[Piece]) -> bytes:
-    return b"".join(varint(value) for piece in pieces for value in piece)
+def pack_request(ranges: Sequence[BitRange]) -> bytes:
+    return b"".join(varint(value) for span in ranges for value in span)
 
 
-def unpack_request(message: bytes) -> list[Piece]:
-    values, used = from_varints(message, _FIELDS * MOST_PIECES)
+def unpack_request(message: bytes) -> list[BitRange]:
+    values, used = from_varints(message, _FIELDS * MOST_RANGES)
     if not values or used < len(message) or len(values) % _FIELDS:
-        raise DmvcError(f"a request is 1 to {MOST_PIECES} pieces of {_FIELDS} numbers")
-    pieces = [Piece(*values[first : first + _FIELDS]) for first in range(0, len(values), _FIELDS)]
-    if reply_bytes(pieces) > MOST_REPLY_BYTES:
+        raise DmvcError(f"a request is 1 to {MOST_RANGES} ranges of {_FIELDS} numbers")
+    ranges = [BitRange(*values[first : first + _FIELDS]) for first in range(0, len(values), _FIELDS)]
+    if reply_bytes(ranges) > MOST_REPLY_BYTES:
         raise DmvcError(f"a reply holds at most {MOST_REPLY_BYTES} bytes")
-    return pieces
+    return ranges
 
 
-def reply_bytes(pieces: Sequence[Piece]) -> int:
-    return -(-sum(piece.length for piece in pieces) // 8)
+def reply_bytes(ranges: Sequence[BitRange]) -> int:
+    return -(-sum(span.length for span in ranges) // 8)
 
 
-def in_requests(pieces: Sequence[Piece]) -> Iterator[list[Piece]]:
-    """The same bits in the same order, in as few requests as the limits allow."""
-    request: list[Piece] = []
+def in_requests(ranges: Sequence[BitRange]) -> Iterator[list[BitRange]]:
+    """Divide ranges of bits into as few requests as the limits allow, in the same order."""
+    request: list[BitRange] = []
     room = 8 * MOST_REPLY_BYTES
-    for piece in pieces:
-        while piece.length:
-            if not room or len(request) == MOST_PIECES:
+    for span in ranges:
+        while span.length:
+            if not room or len(request) == MOST_RANGES:
                 yield request
                 request, room = [], 8 * MOST_REPLY_BYTES
-            taken = min(room, piece.length)
-            request.append(piece._replace(length=taken))
-            piece, room = piece._replace(first=piece.first + taken, length=piece.length - taken), room - taken
+            taken = min(room, span.length)
+            request.append(span._replace(length=taken))
+            span, room = span._replace(first=span.first + taken, length=span.length - taken), room - taken
     if request:
         yield request

@@ -7,11 +7,9 @@ import secrets
 import socket
 import ssl
 import threading
-from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from http import HTTPStatus
-from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -19,65 +17,30 @@ from websockets import CloseCode, ConnectionClosed, Request, Response, Subprotoc
 from websockets.asyncio import server
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.files import explained
-from dmvc_torch.link.holding import Holding
-from dmvc_torch.link.options import (
-    DEFAULT_CONNECTIONS,
-    DEFAULT_HOST,
-    DEFAULT_IDLE,
-    FilePath,
-    as_token,
-    require_seconds,
-)
 from dmvc_torch.link.protocol import MOST_REQUEST_BYTES, SUBPROTOCOL, unpack_request
-from dmvc_torch.link.tls import server_tls
+from dmvc_torch.link.served import ServedStream
+from dmvc_torch.media.files import explained
 
 _HANDSHAKE_SECONDS, _CLOSING_SECONDS = 5.0, 1.0
 _UNGREETED = 64  # connections beyond the limit, which may wait to be told that the camera is busy
 _SILENT = logging.Logger(__name__, logging.CRITICAL)  # a client's fault is the client's to report
 
 
-def serve(
-    streams: Sequence[FilePath] | Mapping[str, FilePath | bytes] | FilePath,
-    port: int = 0,
-    *,
-    host: str = DEFAULT_HOST,
-    token: str | None = None,
-    tls_cert: FilePath | None = None,
-    tls_key: FilePath | None = None,
-    connections: int = DEFAULT_CONNECTIONS,
-    idle: float = DEFAULT_IDLE,
-) -> "Server":
-    """Be the camera of these streams, in a thread, until `close` or the end of a `with` block.
-
-    streams: files, or files and buffers by name. Port 0 is any free one: see `urls`. A host other than loopback needs
-    a token. connections: the most at once. idle: the seconds after which a silent one is closed.
-    """
-    if not isinstance(port, int) or not 0 <= port < 2**16:
-        raise DmvcError(f"the port must be from 0 to 65535, not {port!r}")
-    if not isinstance(connections, int) or connections < 1:
-        raise DmvcError(f"the number of connections must be 1 or more, not {connections!r}")
-    if tls_key is not None and tls_cert is None:
-        raise DmvcError("a TLS key needs its certificate (--tls-cert)")
-    require_seconds(idle, "the idle time")
-    secret, tls = as_token(token), None if tls_cert is None else server_tls(tls_cert, tls_key)
-    holdings = _holdings(streams)
-    return Server(_Camera(holdings, secret, connections, idle), _listen(host, port, secret is not None), host, tls)
-
-
 class Server:
     """A running camera. `urls` has the address of each stream by its name."""
 
-    def __init__(self, camera: "_Camera", listener: socket.socket, host: str, tls: ssl.SSLContext | None) -> None:
+    def __init__(
+        self, camera: "RequestHandler", listener: socket.socket, host: str, tls: ssl.SSLContext | None
+    ) -> None:
         place = f"{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
         scheme = "ws" if tls is None else "wss"
-        self.urls = {name: f"{scheme}://{place}/{quote(name, errors='surrogateescape')}" for name in camera.holdings}
+        self.urls = {name: f"{scheme}://{place}/{quote(name, errors='surrogateescape')}" for name in camera.served}
         self._stop: Future[None] = Future()
         self._thread = threading.Thread(target=asyncio.run, args=[camera.run(listener, tls, self._stop)], daemon=True)
         self._thread.start()
 
     def wait(self) -> None:
-        """Until another thread closes it."""
+        """Block until another thread closes the server."""
         self._stop.result()
 
     def close(self) -> None:
@@ -92,9 +55,11 @@ class Server:
         self.close()
 
 
-class _Camera:
-    def __init__(self, holdings: dict[str, Holding], token: str | None, most: int, idle: float) -> None:
-        self.holdings, self._token, self._most, self._idle = holdings, token, most, idle
+class RequestHandler:
+    """Admits connections, and answers their requests from the served streams."""
+
+    def __init__(self, served: dict[str, ServedStream], token: str | None, most: int, idle: float) -> None:
+        self.served, self._token, self._most, self._idle = served, token, most, idle
         self._sockets: set[server.ServerConnection] = set()
         self._admitted: set[server.ServerConnection] = set()
 
@@ -138,7 +103,7 @@ class _Camera:
         offered = "".join(request.headers.get_all("Authorization")).encode(errors="replace")
         if self._token is not None and not secrets.compare_digest(offered, f"Bearer {self._token}".encode()):
             return connection.respond(HTTPStatus.UNAUTHORIZED, "it needs its token\n")
-        if _name_in(request) not in self.holdings:
+        if _name_in(request) not in self.served:
             return connection.respond(HTTPStatus.NOT_FOUND, "it serves no stream of that name\n")
         if len(self._admitted) >= self._most:
             return connection.respond(HTTPStatus.SERVICE_UNAVAILABLE, "it has no connection free\n")
@@ -147,8 +112,8 @@ class _Camera:
 
     async def _answer(self, connection: server.ServerConnection) -> None:
         assert connection.request is not None
-        holding = self.holdings[_name_in(connection.request)]
-        reply = holding.greeting
+        stream = self.served[_name_in(connection.request)]
+        reply = stream.greeting
         try:
             while True:
                 async with asyncio.timeout(self._idle):  # also for a client that does not read
@@ -156,7 +121,7 @@ class _Camera:
                     request = await connection.recv()
                 if isinstance(request, str):
                     raise DmvcError("a request is a binary message")
-                reply = holding.reply(unpack_request(request))
+                reply = stream.reply(unpack_request(request))
                 await asyncio.sleep(0)  # the others' turn, even if this one's next request is here
         except ConnectionClosed:
             return
@@ -173,21 +138,7 @@ def _name_in(request: Request) -> str:
     return unquote(request.path.removeprefix("/"), errors="surrogateescape")
 
 
-def _holdings(streams: Sequence[FilePath] | Mapping[str, FilePath | bytes] | FilePath) -> dict[str, Holding]:
-    if not isinstance(streams, Mapping):
-        given = streams if isinstance(streams, list | tuple) else [streams]
-        if any(isinstance(each, bytes) for each in given):
-            raise DmvcError('a buffer needs a name: pass {"view.dmvc": buffer}')
-        streams = {}
-        for path in map(Path, given):  # type: ignore[arg-type]
-            if streams.setdefault(path.name, path) != path:
-                raise DmvcError(f"{streams[path.name]!s} and {path} would be served under one name")
-    if not streams:
-        raise DmvcError("there is no stream to serve")
-    return {name: Holding(each if isinstance(each, bytes) else Path(each)) for name, each in streams.items()}
-
-
-def _listen(host: str, port: int, has_token: bool) -> socket.socket:
+def listen(host: str, port: int, has_token: bool) -> socket.socket:
     with explained("listen on", f"{host}:{port}"):
         try:
             family, *_, address = socket.getaddrinfo(host or "0.0.0.0", port, type=socket.SOCK_STREAM)[0]

@@ -4,8 +4,8 @@ import ssl
 from pathlib import Path
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.files import read_file
 from dmvc_torch.link.options import FilePath
+from dmvc_torch.media.files import read_file
 
 
 def client_tls(ca: FilePath | None) -> ssl.SSLContext:

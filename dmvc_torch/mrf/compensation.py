@@ -22,9 +22,26 @@ _APART, _SHORT_WINDOW = 1.5, (14, 7, 3, 1)
 
 
 def compensate(reference: Tensor, tree: Quadtree, overlap: bool = True) -> Tensor:
-    """The prediction from a float reference [..., C, H, W], differentiable in it and in the tree's vectors.
+    """Predict a picture from a reference along the vectors of a quadtree.
 
-    With overlap, each leaf of a split block blends in what its neighbours' vectors show. Intra leaves count too.
+    Args:
+        reference: Float [..., C, H, W].
+        tree: The vectors. Those of intra leaves are used too.
+        overlap: Whether each leaf of a split block blends in the predictions of its neighbours' vectors.
+
+    Returns:
+        The prediction [..., C, H, W], differentiable in the reference and in the vectors.
+
+    Raises:
+        DmvcError: If the tree does not cover the picture.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import mrf
+        >>> tree = mrf.Quadtree(torch.full((8, 8), 32), torch.ones(2, 8, 8), torch.zeros(8, 8, dtype=torch.bool))
+        >>> ramp = torch.arange(32.0).expand(1, 32, 32)
+        >>> round(float(mrf.compensate(ramp, tree)[0, 5, 5]))
+        6
     """
     height, width = reference.shape[-2:]
     if reference.dim() < 3 or tree.side.shape != tuple(
@@ -59,7 +76,7 @@ class Samples:
         self._shape, self._values = phases[0].shape, torch.stack(phases).flatten()
 
     def cells(self, vectors: Tensor, side: int = CELL) -> Tensor:
-        """What cells see along vectors [..., 2, rows, columns] in quarters: [..., side**2, rows, columns]."""
+        """Sample each cell along vectors [..., 2, rows, columns] in quarter pixels: [..., side**2, rows, columns]."""
         (height, width), (across, down) = self._shape, vectors.unbind(-3)
         row, column, inner = (torch.arange(size, device=vectors.device) for size in (*vectors.shape[-2:], side))
         y = (side * row[:, None] + (down >> 2) + _MARGIN).clamp_(0, height - side)

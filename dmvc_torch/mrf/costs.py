@@ -22,10 +22,25 @@ _UNSEEN_PIXEL, _UNSEEN_PATTERN = 4.0, 0.45  # a place outside the picture counts
 
 
 def dissimilarity(first: Tensor, second: Tensor, vertical: bool = False) -> Tensor:
-    """Birchfield and Tomasi's (1998), between pictures [..., C, H, W], as a mean over the channels: [..., H, W].
+    """Compute the sampling-insensitive dissimilarity of Birchfield and Tomasi (1998).
 
-    It is the distance of each pixel from what the other picture has within half a pixel across, or, for eq. 8,
-    also up and down; and of these two the smaller.
+    It is the distance of a pixel from the range of values that the other picture has within half a pixel, taken both
+    ways; the smaller counts.
+
+    Args:
+        first: Float [..., C, H, W].
+        second: The same.
+        vertical: Look half a pixel up and down too, as eq. 8 of Yang et al. does.
+
+    Returns:
+        The mean over the channels, [..., H, W].
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import mrf
+        >>> ramp = torch.arange(4.0).view(1, 1, 4)
+        >>> float(mrf.dissimilarity(ramp, ramp + 0.5).max())
+        0.0
     """
     return _between(_bounds(first, vertical), _bounds(second, vertical))
 
@@ -55,7 +70,7 @@ def match_costs(first: Tensor, second: Tensor, ys: Span, xs: Span, energy: Energ
 
 
 def _pattern(picture: Tensor) -> Tensor:
-    """int8 [B, neighbours, H, W]. No gradient passes."""
+    """Compute the census transform: how each pixel compares with its neighbours, int8 [B, neighbours, H, W]."""
     grey = picture.detach().mean(1, keepdim=True) * (_STEPS / _DISTINCT)
     height, width = grey.shape[-2:]
     padded = functional.pad(grey, (2, 2, 2, 2), "replicate")

@@ -25,7 +25,7 @@ class Robust:
 
     @property
     def ceiling(self) -> Number:
-        """With these two, `propagate` at a temperature of `weight` has this very term, up to a constant."""
+        """The term's limit. With it and `slope`, `propagate` at a temperature of `weight` has this very term."""
         odds = (1 - self.floor) / self.floor
         return self.weight * (odds.log() if isinstance(odds, Tensor) else math.log(odds))
 

@@ -41,7 +41,27 @@ class Motion:
 
 
 def stereo(left: Tensor, right: Tensor, span: Span | None = None, energy: Energy = Energy()) -> Disparity:
-    """The left view's disparity in rectified pairs [..., C, H, W]. span: its least and most; by default it is found."""
+    """Find the left view's disparity in rectified pairs, by belief propagation.
+
+    Args:
+        left: Float [..., C, H, W] in 0..255.
+        right: The same.
+        span: The (least, most) disparity. By default it is found from the pair.
+        energy: The terms to minimise. With a temperature, gradients reach their numbers.
+
+    Returns:
+        The disparity [..., H, W], with the occluded pixels and the span.
+
+    Raises:
+        DmvcError: If the shapes differ, or the span does not rise.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import mrf
+        >>> left = 255 * torch.rand(1, 24, 32)
+        >>> round(float(mrf.stereo(left, left.roll(-2, -1), (0, 5)).disparity.median()))
+        2
+    """
     first, second = _as_batches(left, right, "views")
     span = find_span(first, second) if span is None else _as_span(span, first.shape[-1])
     (disparity, _), (occluded, _) = both_views(first, second, span, energy)
@@ -66,12 +86,32 @@ def both_views(left: Tensor, right: Tensor, span: Span, energy: Energy, finest: 
 
 
 def as_shift(across: Tensor) -> Tensor:
-    """[..., H, W] to [..., 2, H, W]."""
+    """Turn horizontal shifts [..., H, W] into flows [..., 2, H, W]."""
     return torch.stack([across, torch.zeros_like(across)], -3)
 
 
 def motion(first: Tensor, second: Tensor, reach: int | None = None, energy: Energy = Energy()) -> Motion:
-    """The first frame's motion into the second, [..., C, H, W]. reach: in pixels; by default an eighth of the frame."""
+    """Find the first frame's motion into the second, by belief propagation.
+
+    Args:
+        first: Float [..., C, H, W] in 0..255.
+        second: The same.
+        reach: The largest motion in pixels. The default is an eighth of the frame.
+        energy: The terms to minimise.
+
+    Returns:
+        The flow [..., 2, H, W], with the occluded pixels.
+
+    Raises:
+        DmvcError: If the shapes differ, or the reach is below 1.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import mrf
+        >>> first = 255 * torch.rand(1, 24, 32)
+        >>> round(float(mrf.motion(first, first.roll(2, -2), reach=3).flow[1].median()))
+        2
+    """
     earlier, later = _as_batches(first, second, "frames")
     flows = flow_between(torch.cat([earlier, later]), torch.cat([later, earlier]), reach, energy)
     forth, back = flows.chunk(2)
@@ -88,7 +128,7 @@ def flow_between(
     finest: int = 0,
     stiffness: Stiffness = _FRACTIONS,
 ) -> Tensor:
-    """One way only, for batches [B, C, H, W]."""
+    """Find the flow from first to second, [B, C, H, W], without the reverse flow that tells occlusions."""
     if reach is None:
         reach = max(4, round(_MOTION_REACH * max(first.shape[-2:])))
     elif not isinstance(reach, int) or reach < 1:

@@ -31,11 +31,26 @@ class Tracks:
 
 
 def fuse_motion(disparity: Tensor, flow: Tensor, rig: Rig = Rig(), approach: Tensor | None = None) -> Tensor:
-    """The motion of the right camera's earlier frame, [..., 2, H, W].
+    """Derive the right camera's motion from the left camera's and from the disparity.
 
-    disparity: [..., H, W], of the earlier pair after `rig.rectify`. flow: the left motion, [..., 2, H, W].
-    approach: each left pixel's depth before over its depth after, [..., H, W]. The paper takes it as 1, and for a
-    camera that drives ahead, `rigid_motion` finds it.
+    Args:
+        disparity: Of the earlier pair after `rig.rectify`, [..., H, W].
+        flow: The left camera's motion, [..., 2, H, W].
+        rig: The cameras' geometry.
+        approach: Each left pixel's depth before over its depth after, [..., H, W]. The paper takes it as 1; for a
+            camera that drives ahead, `rigid_motion` finds it.
+
+    Returns:
+        The motion of the right camera's earlier frame, [..., 2, H, W].
+
+    Raises:
+        DmvcError: If the shapes do not fit each other.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import mrf
+        >>> round(float(mrf.fuse_motion(torch.full((8, 16), 2.0), torch.ones(2, 8, 16)).mean()), 3)
+        1.0
     """
     seen, moved = _as_batches(disparity, flow)
     tracks = follow_points(
@@ -58,10 +73,28 @@ def follow_points(disparity: Tensor, flow: Tensor, rig: Rig, approach: Tensor | 
 def rigid_motion(
     disparity: Tensor, flow: Tensor, rig: Rig = Rig(), trust: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The flow [..., 2, H, W] and the approach [..., H, W] of the one rigid move that explains most of a flow.
+    """Fit the one rigid move of the camera that explains most of a flow.
 
     It needs no focal length: in (x, y, disparity), a small rigid move is a projective map of eight numbers.
-    trust: the weight of each pixel, [..., H, W].
+
+    Args:
+        disparity: As for `fuse_motion`, [..., H, W].
+        flow: The left camera's motion, [..., 2, H, W].
+        rig: The cameras' geometry.
+        trust: The weight of each pixel, [..., H, W].
+
+    Returns:
+        That move's flow [..., 2, H, W], and its `approach` for `fuse_motion`, [..., H, W].
+
+    Raises:
+        DmvcError: If the shapes do not fit each other.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import mrf
+        >>> flow, approach = mrf.rigid_motion(1 + torch.rand(8, 16), torch.ones(2, 8, 16))
+        >>> round(float(approach.mean()), 2)
+        1.0
     """
     seen, moved = _as_batches(disparity, flow)
     start, end, nearness = _rectified(seen, moved, rig)

@@ -85,7 +85,7 @@ def best_shifts(first: Tensor, second: Tensor, ys: Span, xs: Span, energy: Energ
 
 
 def halved(pictures: Tensor) -> Tensor:
-    """With the taps 1 3 3 1, against aliasing."""
+    """Halve pictures with the filter 1 3 3 1, against aliasing."""
     height, width = pictures.shape[-2:]
     padded = functional.pad(pictures, (1, 1 + width % 2, 1, 1 + height % 2), "replicate")
     return pool(functional.avg_pool2d(functional.avg_pool2d(padded, 2, 1), 2, 1), 2)

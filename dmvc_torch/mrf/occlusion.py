@@ -12,7 +12,7 @@ _PIXELS_AT_ONCE = 2**13
 
 
 def is_occluded(forth: Tensor, back: Tensor) -> Tensor:
-    """[B, H, W], from the shifts [B, 2, H, W] of this picture into the other and of that into this."""
+    """Check forward against backward shifts [B, 2, H, W]. Returns where they disagree, [B, H, W]."""
     places = pixel_places(forth) + forth
     miss, way = (torch.hypot(*each.unbind(1)) for each in (forth + read_at(back, places), forth))
     return (miss > _ROUND_TRIP + _PER_PIXEL * way) | ~is_inside(places, forth.shape[-2:])[:, 0]

@@ -23,17 +23,36 @@ def propagate(
     levels: int = 5,
     label_dims: int = 1,
 ) -> Tensor:
-    """Beliefs for cost [..., labels, H, W], or with label_dims=2 [..., labels in y, labels in x, H, W].
+    """Run belief propagation on a grid of four neighbours.
 
-    Neighbours whose labels lie an L1 distance d apart pay either slope * d, or the ceiling for a line between them.
-    weights scale both, for each pair: across [..., H, W - 1] and down [..., H - 1, W].
+    Neighbours whose labels lie an L1 distance d apart pay either slope * d, or the ceiling. The grid is first solved
+    with its nodes merged 2x2, and a message takes time linear in the labels (Felzenszwalb and Huttenlocher 2006).
 
-    At temperature 0 this is max-product, and a belief is the least energy with that label, less the least of all.
-    Above it is sum-product, and softmax(-belief / temperature) is the marginal. Gradients reach the cost, the slope,
-    the ceiling and the weights. Max-product also takes int16, in which every machine gives the same result.
+    Args:
+        cost: The data term, [..., labels, H, W], or [..., labels in y, labels in x, H, W]. Max-product also takes
+            int16, in which every machine gives the same result.
+        slope: The smoothness term for each unit of distance.
+        ceiling: The cost of a discontinuity.
+        weights: Factors on both for each pair of neighbours: across [..., H, W - 1] and down [..., H - 1, W].
+        temperature: 0 for max-product, and above 0 for sum-product.
+        iterations: At each level, in each of the four directions.
+        levels: The number of grid sizes.
+        label_dims: 1 or 2, the dimensions of the labels.
 
-    The grid is first solved with nodes merged 2x2, `levels - 1` times over, and a message takes time linear in the
-    labels (Felzenszwalb and Huttenlocher 2006). Each level has `iterations` in each of the four directions.
+    Returns:
+        Beliefs of the cost's shape. In max-product, a belief is the least energy with that label, less the minimum.
+        In sum-product, softmax(-belief / temperature) is the marginal. Gradients reach the cost, the slope, the ceiling
+        and the weights.
+
+    Raises:
+        DmvcError: If a shape does not fit, or a setting is out of range.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import mrf
+        >>> cost = torch.tensor([[[0.0, 1.0, 0.0]], [[9.0, 0.0, 9.0]]])  # alone, the middle node would take label 1
+        >>> mrf.propagate(cost, slope=2.0, ceiling=2.0).argmin(0).tolist()
+        [[0, 0, 0]]
     """
     if label_dims not in (1, 2) or cost.dim() < label_dims + 2 or not cost.shape[-2 - label_dims :].numel():
         raise DmvcError(f"cost must be [..., labels, H, W] with 1 or 2 dimensions of labels, not {list(cost.shape)}")
@@ -52,7 +71,7 @@ def propagate(
 
 
 class _Grid:
-    """Labels come first, so that a step along them is one operation on a dense slice."""
+    """The message passing itself. Labels come first, so that a step along them is one operation on a dense slice."""
 
     def __init__(self, slope: Number, ceiling: Number, temperature: float, label_dims: int, iterations: int) -> None:
         self._slope, self._ceiling, self._temperature = slope, ceiling, temperature

@@ -31,7 +31,7 @@ class Quadtree:
 
 
 class Errors(Protocol):
-    """What the pictures say."""
+    """The distortions that growing a quadtree needs from the pictures."""
 
     seeds: list[Tensor]  # by level: each block's best whole vector, by its error alone
 
@@ -39,7 +39,7 @@ class Errors(Protocol):
         """Each block's distortion with candidates [k, 2, rows, columns]: [k, rows, columns]."""
 
     def intra(self, level: int) -> Tensor:
-        """And without the reference: [rows, columns]. Infinite where that is not allowed."""
+        """Each block's distortion without the reference, [rows, columns]; infinite where that is not allowed."""
 
     def allowed(self, candidates: Tensor) -> Tensor:
         """The nearest vectors inside the search window."""
@@ -47,7 +47,7 @@ class Errors(Protocol):
 
 @dataclass(frozen=True)
 class Search:
-    """Costs are in units of the distortion."""
+    """The settings of growing a quadtree. Costs are in units of the distortion."""
 
     levels: range = range(len(SIDES))
     smoothness: float = 0.0  # eq. 1's alpha / (1 - alpha), per squared quarter. 0 is plain block matching
@@ -67,7 +67,7 @@ def grow(errors: Errors, search: Search) -> Quadtree:
         for level in search.levels:
             parent = repeated(vectors[level - 1]) if level > search.levels.start else None
             outside = covering if parent is None else repeated(covering)
-            around = _Surroundings(parent, outside, exists[level], split[level])
+            around = _Neighbourhood(parent, outside, exists[level], split[level])
             vectors[level], distortion[level] = _estimate(errors, level, vectors[level], around, search)
             bits[level] = _bits(vectors[level], around.neighbours(vectors[level]))
             covering = torch.where(exists[level], vectors[level], outside)
@@ -84,8 +84,8 @@ def grow(errors: Errors, search: Search) -> Quadtree:
 
 
 @dataclass(frozen=True)
-class _Surroundings:
-    """Of one level's blocks, in the tree as it stands."""
+class _Neighbourhood:
+    """The parents and neighbours of one level's blocks, in the tree as it stands."""
 
     parent: Tensor | None
     outside: Tensor  # the vector of the leaf that covers a block which does not exist
@@ -101,13 +101,13 @@ class _Surroundings:
 
 
 def _beside(grid: Tensor) -> Tensor:
-    """At the border, a block is its own neighbour."""
+    """Stack each block's four neighbours. At the border, a block is its own neighbour."""
     padded = functional.pad(grid[None], (1, 1, 1, 1), "replicate")[0]
     return torch.stack([padded[:, 1:-1, :-2], padded[:, :-2, 1:-1], padded[:, 1:-1, 2:], padded[:, 2:, 1:-1]])
 
 
 def _estimate(
-    errors: Errors, level: int, vectors: Tensor, around: _Surroundings, search: Search
+    errors: Errors, level: int, vectors: Tensor, around: _Neighbourhood, search: Search
 ) -> tuple[Tensor, Tensor]:
     """Eq. 1 by iterated conditional modes. Returns the vectors and their distortion."""
     moves = vectors.new_tensor([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])[..., None, None]

@@ -17,9 +17,9 @@ _PARALLEL = 1e-6  # a homography that differs by less from the identity is none
 
 @dataclass(frozen=True)
 class Rig:
-    """By default a rectified pair. left and right take each camera's pixels to those of such a pair.
+    """The geometry of two cameras, as homographies `left` and `right` onto a rectified pair. The default is rectified.
 
-    There a point has one row in both views, and its inverse depth is in proportion to its disparity + offset.
+    In that pair a point has one row in both views, and its inverse depth is in proportion to its disparity + offset.
     """
 
     left: Homography = _IDENTITY
@@ -47,7 +47,7 @@ class Rig:
 
     @classmethod
     def from_cameras(cls, left: Tensor, right: Tensor) -> "Rig":
-        """From projection matrices [3, 4], in any common frame."""
+        """Build a rig from two projection matrices [3, 4], in any common frame."""
         given = [torch.as_tensor(each, dtype=torch.float64).cpu() for each in (left, right)]
         if not all(each.shape == (3, 4) and each.isfinite().all() and each[:, :3].det().abs() > 1e-9 for each in given):
             raise DmvcError("a camera's projection must be a 3x4 matrix of full rank")

@@ -11,7 +11,21 @@ _ITERATIONS = 3
 
 
 def segments(pictures: Tensor) -> Tensor:
-    """For pictures [..., C, H, W], each pixel's segment as the number of its first pixel: int64 [..., H, W]."""
+    """Segment pictures by mean shift.
+
+    Args:
+        pictures: Float [..., C, H, W] in 0..255.
+
+    Returns:
+        Each pixel's segment as the number of its first pixel, int64 [..., H, W].
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import mrf
+        >>> halves = torch.tensor([0.0, 0.0, 200.0, 200.0]).expand(1, 4, 4)
+        >>> mrf.segments(halves)[0].tolist()
+        [0, 0, 2, 2]
+    """
     across, down = joined(pictures.reshape(-1, *pictures.shape[-3:]).float())
     height, width = pictures.shape[-2:]
     numbers = torch.arange(len(across) * height * width, device=pictures.device).view(-1, height, width)

@@ -62,7 +62,7 @@ class Window:
         return Window((left * factor, right * factor), (top * factor, bottom * factor), self.fineness * factor)
 
     def within(self, other: "Window") -> slice:
-        """Its candidates among those of a window that holds it, along the same single axis."""
+        """Locate this window's candidates in a window that holds it and lies along the same single axis."""
         first = self.x[0] - other.x[0] + self.y[0] - other.y[0]
         return slice(first, first + max(self.shape))
 

@@ -41,6 +41,6 @@ def places(flow: Tensor, region: Region, size: tuple[int, ...], scale: int) -> T
 
 
 def least(cost: Tensor) -> Tensor:
-    """The best of the candidates in cost [..., candidates, rows, columns]; of equal ones the first, on any machine."""
+    """Find the cheapest candidate of cost [..., candidates, rows, columns]. Ties go to the first, on any machine."""
     order = torch.arange(cost.shape[-3], dtype=cost.dtype, device=cost.device).view(-1, 1, 1)
     return (cost + _TIE * order).min(-3).indices

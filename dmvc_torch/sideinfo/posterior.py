@@ -35,7 +35,7 @@ class Match:
     posterior: Tensor  # [candidates, rows, columns]; it sums to the reference's share of each block
 
     def most_probable(self) -> Tensor:
-        """[2, rows, columns]: x and y in pixels."""
+        """Each block's likeliest shift, [2, rows, columns]: x and y in pixels."""
         return self.window.shifts(self.posterior)[self.posterior.max(0).indices].permute(2, 0, 1)
 
 
@@ -49,7 +49,7 @@ class Shifts:
 
     @classmethod
     def of(cls, matches: list[Match], like: Tensor) -> "Shifts":
-        """For one frame. like: any tensor [..., rows, columns]."""
+        """Take one frame's likeliest shifts from its matches. like: any tensor [..., rows, columns]."""
         values = like.new_zeros(1, len(matches), 4, *like.shape[-2:])
         for match, place in zip(matches, values[0], strict=True):
             place[:2], place[2], place[3] = match.most_probable(), match.posterior.sum(0), match.posterior.amax(0)
@@ -110,6 +110,6 @@ def _blur(probability: Tensor, window: Window | None, own: Tensor | None) -> Ten
 
 
 def _sum_of_neighbours(values: Tensor, reach: float) -> Tensor:
-    """Weighted by exp(-distance / reach) along both axes, without the block itself."""
+    """Sum each block's neighbours, weighted by exp(-distance / reach) along both axes."""
     down, across = (decay(size, reach, values) for size in values.shape[1:])
     return (down @ (values @ across)).sub_(values)

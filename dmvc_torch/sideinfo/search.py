@@ -41,7 +41,7 @@ def matched_share(posterior: Tensor) -> Tensor:
 
 
 def window_holding(window: Window, share: Tensor, margin: int) -> Window:
-    """From the window's `matched_share`."""
+    """Narrow a window to the range of its `matched_share`, and a margin."""
     first, last = int((share < _LEFT_OUT).sum()), int((share < 1 - _LEFT_OUT).sum())
     if last - first > _FREE_WIDTH * window.fineness:
         first, last = (first + end for end in _worth_searching(share[first : last + 1], window.fineness))

@@ -82,3 +82,12 @@ class UNet(nn.Module):
         fine = fine + self.fine_out(fine.relu()).relu_()
         per_pixel = functional.pixel_shuffle(self.leave(fine).contiguous(), 2)
         return per_pixel, (coarse + self.summarise(middle)).relu_()
+
+
+def soft_limit(values: Tensor) -> Tensor:
+    """Linear near 0, and like a square root beyond a few units."""
+    return values * values.abs().mul_(0.5).add_(1).rsqrt_()
+
+
+def log_size(size: Tensor) -> Tensor:
+    return (8 * size).add_(1).log_().mul_(0.5)

@@ -32,7 +32,7 @@ class Atoms:
     def of(
         polar: Any, azimuth: Any, orientation: Any, across: Any, along: Any, gaussian: Tensor | bool = False
     ) -> "Atoms":
-        """From numbers and tensors that broadcast."""
+        """Build atoms from numbers and tensors that broadcast."""
         given = polar, azimuth, orientation, across, along
         like = next((each for each in given if isinstance(each, Tensor) and each.is_floating_point()), torch.zeros(()))
         parameters = [torch.as_tensor(each, dtype=like.dtype, device=like.device) for each in given]
@@ -49,7 +49,7 @@ class Atoms:
         return Atoms(*(change(getattr(self, field.name)) for field in fields(self)))
 
     def centre(self) -> Tensor:
-        """[..., 3]"""
+        """The unit vector of each atom's centre, [..., 3]."""
         return to_direction(self.polar, self.azimuth)
 
     def frame(self) -> Tensor:

@@ -51,7 +51,7 @@ class Dictionary:
         return self.edge_forms + len(self.gaussians)
 
     def to(self, like: Tensor) -> "Dictionary":
-        """With the dtype and device of a tensor."""
+        """Return the dictionary with the dtype and the device of a tensor."""
         return Dictionary(self.scales.to(like), self.gaussians)
 
     def atoms(self, number: Tensor, rows: int) -> Atoms:

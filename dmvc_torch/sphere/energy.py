@@ -57,9 +57,28 @@ class Energy:
 def stereo_energy(
     pictures: Tensor, pairs: Pairs, pose: Pose, weights: Weights = Weights(), mask: Tensor | None = None
 ) -> Energy:
-    """Eq. 13 for grey pictures [..., 2, rows, 2 * rows], with the pose [...] of the second camera.
+    """Compute the energy of two views and their paired atoms (eq. 13, with its double sums over the pairs).
 
-    Its double sums run over the pairs. Differentiable in the atoms, the coefficients, the pictures and the pose.
+    Args:
+        pictures: Grey, [..., 2, rows, 2 * rows].
+        pairs: The atoms of both views and their coefficients.
+        pose: Of the second camera, [...].
+        weights: The energy's constants.
+        mask: True where a view sees, in a shape that broadcasts.
+
+    Returns:
+        The four terms, differentiable in the atoms, the coefficients, the pictures and the pose.
+
+    Raises:
+        DmvcError: If the pictures or the pairs have another shape.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import sphere
+        >>> atom, one = sphere.Atoms.of(torch.tensor([1.5]), 0.0, 0.0, 4.0, 2.0), torch.ones(1)
+        >>> pictures, pairs = atom.render(16).expand(2, -1, -1), sphere.Pairs(atom, atom, one, one)
+        >>> float(sphere.stereo_energy(pictures, pairs, sphere.Pose.of(0, 0, 0.2)).approximation) < 0.1
+        True
     """
     rows = rows_of(pictures)
     coefficients = torch.stack([pairs.first_coefficients, pairs.second_coefficients], dim=-2)

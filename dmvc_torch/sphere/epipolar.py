@@ -41,7 +41,7 @@ class Pose:
         return self.apply(lambda values: values.to(like))
 
     def widen(self, dimensions: int) -> "Pose":
-        """With further leading dimensions of size 1, after its own."""
+        """Add dimensions of size 1 after the pose's own leading ones, for broadcasting."""
         shape = (*self.translation.shape[:-1], *[1] * dimensions)
         return Pose(self.rotation.reshape(*shape, 3, 3), self.translation.reshape(*shape, 3))
 
@@ -49,7 +49,7 @@ class Pose:
         return Pose(self.rotation.mT, -rotate(self.rotation.mT, self.translation))
 
     def seen_from(self, other: "Pose") -> "Pose":
-        """Of two cameras in one frame, this one in the frame of the other."""
+        """Express this camera in the frame of another. Both are given in one frame."""
         back = other.rotation.mT
         return Pose(back @ self.rotation, rotate(back, self.translation - other.translation))
 
@@ -93,10 +93,24 @@ def disparity(first: Tensor, second: Tensor, pose: Pose) -> Tensor:
 
 
 def epipolar_distance(first: Atoms, second: Atoms, pose: Pose) -> Tensor:
-    """The paper's D_E between atoms of two cameras, [...], in squared radians.
+    """Compute the paper's D_E: how far atoms of two cameras lie from each other's epipolar circles.
 
-    It is the mean of `point_distance` over the envelope, for the points that the atoms' transform pairs. A Gaussian has
-    no orientation by which to pair points, so only its centre counts.
+    It is a mean over the atoms' envelope, for the points that their transform pairs. A Gaussian has no orientation by
+    which to pair points, so only its centre counts.
+
+    Args:
+        first: Atoms of the first camera, [...].
+        second: Atoms of the second, in a shape that broadcasts.
+        pose: Of the second camera.
+
+    Returns:
+        Squared radians, [...].
+
+    Example:
+        >>> from dmvc_torch import sphere
+        >>> above, below = (sphere.Atoms.of(polar, 0.0, 0.0, 8.0, 8.0, True) for polar in (1.5, 1.6))
+        >>> float(sphere.epipolar_distance(above, below, sphere.Pose.of(0, 0, 0.2))) < 1e-6
+        True
     """
     own = first.polar.new_tensor(_ENVELOPE_POINTS)
     pose = pose.to(own)
@@ -107,17 +121,44 @@ def epipolar_distance(first: Atoms, second: Atoms, pose: Pose) -> Tensor:
 
 
 def jacobian(first: Atoms, second: Atoms) -> Tensor:
-    """J of eq. 6: the first atom's area over the second's. A feature's coefficients differ by 1 / sqrt(J)."""
+    """Compute J of eq. 6: the first atom's area over the second's. A feature's coefficients differ by 1 / sqrt(J).
+
+    Args:
+        first: Atoms [...].
+        second: Atoms in a shape that broadcasts.
+
+    Returns:
+        The ratios, [...].
+
+    Example:
+        >>> from dmvc_torch import sphere
+        >>> float(sphere.jacobian(sphere.Atoms.of(1.5, 0, 0, 4.0, 2.0), sphere.Atoms.of(1.5, 0, 0, 8.0, 4.0)))
+        4.0
+    """
     return second.across * second.along / (first.across * first.along)
 
 
 def shape_coherence(first: Atoms, second: Atoms) -> Tensor:
-    """The paper's mu, from 0 to 1: the inner product of two atoms at one place, in closed form on the tangent plane."""
+    """Compute the paper's mu: the inner product of two atoms moved to one place, on the tangent plane.
+
+    Args:
+        first: Atoms [...].
+        second: Atoms in a shape that broadcasts.
+
+    Returns:
+        Values from 0 to 1, [...].
+
+    Example:
+        >>> from dmvc_torch import sphere
+        >>> atom = sphere.Atoms.of(1.5, 0.0, 0.0, 4.0, 2.0)
+        >>> round(float(sphere.shape_coherence(atom, atom)), 3)
+        1.0
+    """
     return _overlap(first, second).abs() * (_overlap(first, first) * _overlap(second, second)).rsqrt()
 
 
 def _overlap(first: Atoms, second: Atoms) -> Tensor:
-    """Up to a constant. The envelopes multiply to a Gaussian, under which the two u are jointly normal."""
+    """Compute the inner product up to a constant. Under the product of the envelopes, the two u are jointly normal."""
     angle = second.orientation - first.orientation
     cos, sin = angle.cos(), angle.sin()
     a, b, c, d = first.across.square(), first.along.square(), second.across.square(), second.along.square()

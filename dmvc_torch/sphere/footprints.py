@@ -68,7 +68,7 @@ class Footprints:
         return self.values.new_zeros(self.count).index_add(0, self.atom, self.values.square() * self._area[self.pixel])
 
     def dense(self) -> Tensor:
-        """[n, rows, 2 * rows]"""
+        """Render each atom on the whole grid, [n, rows, 2 * rows]."""
         pictures = self.values.new_zeros(self.count, len(self._area)).index_put_((self.atom, self.pixel), self.values)
         return pictures.view(self.count, self.rows, 2 * self.rows)
 

@@ -41,12 +41,38 @@ def pixel_angles(row: Tensor, column: Tensor, rows: int) -> tuple[Tensor, Tensor
 
 
 def directions(rows: int, like: Tensor | None = None) -> Tensor:
-    """The unit vector of each pixel, [rows, 2 * rows, 3], with the dtype and device of `like`."""
+    """Compute the unit vector of each pixel of the equirectangular grid.
+
+    Args:
+        rows: The grid's height.
+        like: A tensor with the dtype and the device to use.
+
+    Returns:
+        [rows, 2 * rows, 3], with x to the right, y forward and z up.
+
+    Example:
+        >>> from dmvc_torch import sphere
+        >>> sphere.directions(16).shape
+        torch.Size([16, 32, 3])
+    """
     return to_direction(*pixel_angles(_count(rows, like)[:, None], _count(2 * rows, like), rows))
 
 
 def area_weights(rows: int, like: Tensor | None = None) -> Tensor:
-    """The solid angle of a pixel in each row, [rows, 1]. All pixels sum to 4 pi."""
+    """Compute the solid angle of a pixel in each row.
+
+    Args:
+        rows: The grid's height.
+        like: A tensor with the dtype and the device to use.
+
+    Returns:
+        [rows, 1]. All pixels sum to 4 pi.
+
+    Example:
+        >>> from dmvc_torch import sphere
+        >>> round(float(32 * sphere.area_weights(16).sum()), 2)
+        12.57
+    """
     side = math.pi / rows
     return ((_count(rows, like)[:, None] + 0.5) * side).sin() * (2 * math.sin(side / 2) * side)
 
@@ -70,7 +96,23 @@ def pad(picture: Tensor, margin: int) -> Tensor:
 
 
 def sample(picture: Tensor, direction: Tensor, mode: str = "bicubic") -> Tensor:
-    """A picture [channels, H, W] in the directions [..., 3]. Returns [channels, ...], differentiable in both."""
+    """Read a panorama in any directions, across its seam and its poles.
+
+    Args:
+        picture: Float [channels, H, W].
+        direction: Vectors [..., 3] of any length.
+        mode: "bicubic" or "bilinear".
+
+    Returns:
+        [channels, ...], differentiable in the picture and in the directions.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import sphere
+        >>> picture = torch.rand(3, 16, 32)
+        >>> torch.allclose(sphere.sample(picture, sphere.directions(16)), picture, atol=1e-3)
+        True
+    """
     height, width = picture.shape[-2:]
     polar, azimuth = to_angles(direction)
     x = azimuth * (width / (width + 2 * _CUBIC_REACH) / math.pi)
@@ -81,7 +123,22 @@ def sample(picture: Tensor, direction: Tensor, mode: str = "bicubic") -> Tensor:
 
 
 def resize(picture: Tensor, height: int, width: int) -> Tensor:
-    """A panorama [..., H, W] at another size, with no seam: bicubic, and filtered where it shrinks."""
+    """Scale a panorama with no seam: bicubically, and with a low-pass filter where it shrinks.
+
+    Args:
+        picture: Float [..., H, W].
+        height: The new height.
+        width: The new width.
+
+    Returns:
+        [..., height, width].
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import sphere
+        >>> sphere.resize(torch.rand(3, 16, 32), 8, 16).shape
+        torch.Size([3, 8, 16])
+    """
     if picture.shape[-2:] == (height, width):
         return picture
     margin = min(_CUBIC_REACH * -(-picture.shape[-2] // height) + 1, picture.shape[-2])
@@ -104,7 +161,7 @@ def blur(picture: Tensor, sigma: float) -> Tensor:
 
 
 def _gaussian_response(frequency: Tensor, sigma: Tensor, rows: int) -> Tensor:
-    """Of the discrete Gaussian, whose taps are positive however narrow it is."""
+    """The frequency response of the discrete Gaussian, whose taps are positive however narrow it is."""
     side = math.pi / rows
     return ((sigma / side) ** 2 * ((frequency * side).cos() - 1)).exp()
 

@@ -32,11 +32,29 @@ class Expansion:
 def matching_pursuit(
     pictures: Tensor, dictionary: Dictionary, count: int, *, haste: float = 0.0, mask: Tensor | None = None
 ) -> Expansion:
-    """Expand pictures [..., channels, rows, 2 * rows] into `count` atoms each. The channels share their atoms.
+    """Expand panoramas into atoms, greedily. The channels of a picture share their atoms.
 
-    haste: with 0, each sweep over the dictionary yields its best atom. With up to 1, it also yields those that lie
-    apart from it and have at least 1 - haste of its energy. mask: true where the sphere is seen,
-    [rows, 2 * rows] or [..., 1, rows, 2 * rows]. The result is differentiable in the pictures and the scales.
+    Args:
+        pictures: Float [..., channels, rows, 2 * rows].
+        dictionary: The atoms to choose from.
+        count: The number of atoms for each picture.
+        haste: With 0, each sweep over the dictionary yields its best atom. With up to 1, it also yields those that lie
+            apart from that one and have at least 1 - haste of its energy.
+        mask: True where the sphere is seen, [rows, 2 * rows] or [..., 1, rows, 2 * rows].
+
+    Returns:
+        The atoms, their coefficients and the residual, differentiable in the pictures and the scales.
+
+    Raises:
+        DmvcError: If the pictures have another shape or are not finite, or count or haste is out of range.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import sphere
+        >>> picture = torch.randn(1, 16, 32)
+        >>> found = sphere.matching_pursuit(picture, sphere.Dictionary.uniform(), count=3)
+        >>> found.coefficients.shape
+        torch.Size([1, 3])
     """
     require_pursuit(pictures, count, haste)
     return pursue(pictures, dictionary, Correlator(dictionary.to(pictures), rows_of(pictures)), count, haste, mask)

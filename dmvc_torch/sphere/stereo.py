@@ -29,10 +29,30 @@ def stereo_pursuit(
     haste: float = HASTE,
     mask: Tensor | None = None,
 ) -> Pairs:
-    """Up to `count` pairs of atoms for grey pictures [..., 2, rows, 2 * rows], while a pair lowers `stereo_energy`.
+    """Expand two views into pairs of atoms, for as long as a pair lowers `stereo_energy`.
 
-    pose: [...], of the second camera. haste: as for `matching_pursuit`. mask: true where a view sees, in a shape that
-    broadcasts. The result's atoms are differentiable in the scales, and its coefficients are constants.
+    Args:
+        pictures: Grey, [..., 2, rows, 2 * rows].
+        dictionaries: One for each view.
+        pose: Of the second camera, [...].
+        count: The most pairs.
+        weights: The energy's constants.
+        haste: As for `matching_pursuit`.
+        mask: True where a view sees, in a shape that broadcasts.
+
+    Returns:
+        The pairs. Their atoms are differentiable in the scales, and their coefficients are constants.
+
+    Raises:
+        DmvcError: If the pictures have another shape, or the pose has no translation.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import sphere
+        >>> pictures, dictionary = torch.randn(16, 32).expand(2, -1, -1), sphere.Dictionary.uniform()
+        >>> pairs = sphere.stereo_pursuit(pictures, (dictionary, dictionary), sphere.Pose.of(0, 0, 0.2), count=3)
+        >>> pairs.first_coefficients.shape
+        torch.Size([3])
     """
     require_pursuit(pictures, count, haste)
     if pictures.shape[-3] != 2:

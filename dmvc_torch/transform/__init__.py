@@ -1,1 +1,1 @@
-"""Colour, DCT and quantisers."""
+"""Colour, the DCT, quantisers and resampling."""

@@ -20,7 +20,19 @@ _OUTLINE_POINTS = 49
 
 
 def plot_atoms(dictionaries: Dictionary | Mapping[str, Dictionary]) -> Figure:
-    """A row for each dictionary, with one edge of each scale pair under its scales (across, along)."""
+    """Draw a row for each dictionary, with one edge of each pair of scales (across, along).
+
+    Args:
+        dictionaries: A dictionary, or several by their titles.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> import dmvc_torch
+        >>> from dmvc_torch import viz
+        >>> viz.plot_atoms(dmvc_torch.load_dictionary()).savefig("atoms.png")
+    """
     named = {"": dictionaries} if isinstance(dictionaries, Dictionary) else dictionaries
     columns = max(len(each.scales) for each in named.values())
     figure = Plot(1.3 * columns + 0.4, 1.5 * len(named))
@@ -32,7 +44,7 @@ def plot_atoms(dictionaries: Dictionary | Mapping[str, Dictionary]) -> Figure:
         pictures = Atoms.of(math.pi / 2, 0.0, math.pi / 2, *scales.T).render(rows)
         crops = pictures[:, rows // 2 - reach : rows // 2 + reach, rows - reach : rows + reach]
         for panel, crop, (across, along) in zip(axes, crops, scales.tolist(), strict=False):
-            panel.imshow(crop / crop.max(), cmap="RdBu_r", vmin=-1, vmax=1)
+            panel.imshow((crop / crop.max()).numpy(), cmap="RdBu_r", vmin=-1, vmax=1)
             panel.set(xticks=[], yticks=[])
             panel.set_title(f"{across:.1f}, {along:.1f}", fontsize=9)
         for panel in axes[len(scales) :]:
@@ -42,13 +54,31 @@ def plot_atoms(dictionaries: Dictionary | Mapping[str, Dictionary]) -> Figure:
 
 
 def plot_pairs(pictures: Tensor | Sequence[Tensor], pairs: Pairs, most: int = 20) -> Figure:
-    """Two grey views [2, rows, 2 * rows], with the first pairs of edges [pairs] outlined, each in its own colour."""
+    """Draw two panoramas with their paired edges outlined, each pair in its own colour.
+
+    Args:
+        pictures: Two grey views, [2, rows, 2 * rows].
+        pairs: From `sphere.stereo_pursuit`, [pairs].
+        most: How many of the first pairs to draw.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        DmvcError: If a picture is not on the sphere's grid.
+
+    Example:
+        >>> import torch
+        >>> from dmvc_torch import sphere, viz
+        >>> atom, one = sphere.Atoms.of(torch.tensor([1.5]), 0.0, 0.0, 4.0, 2.0), torch.ones(1)
+        >>> viz.plot_pairs(atom.render(16).expand(2, -1, -1), sphere.Pairs(atom, atom, one, one)).savefig("pairs.png")
+    """
     figure = Plot(9, 2.5)
     shown = ((pairs.first_coefficients != 0) & ~pairs.first.gaussian).nonzero()[:most, 0]
     angle = torch.linspace(0, math.tau, _OUTLINE_POINTS)
     for axes, picture, atoms in zip(figure.subplots(1, 2), pictures, (pairs.first, pairs.second), strict=True):
         rows_of(picture := picture.detach().float().cpu())
-        axes.imshow(picture, cmap="gray", extent=(-math.pi, math.pi, math.pi, 0))
+        axes.imshow(picture.numpy(), cmap="gray", extent=(-math.pi, math.pi, math.pi, 0))
         outlines = atoms[shown].points(torch.stack([0.7 * angle.cos(), angle.sin()], dim=-1).to(atoms.polar))
         for number, (polar, azimuth) in enumerate(zip(*to_angles(outlines.detach().cpu()), strict=True)):
             azimuth[1:][azimuth.diff().abs() > math.pi] = math.nan  # no line across the seam

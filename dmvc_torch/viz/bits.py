@@ -9,7 +9,22 @@ from dmvc_torch.viz.figures import draw, panels_for
 
 
 def plot_bits(result: DecodeResult) -> Figure:
-    """The decoded picture, and beside it each block's share of the received bits."""
+    """Draw the decoded picture, and beside it each block's share of the received bits.
+
+    Args:
+        result: From `decode`.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        DmvcError: If the codec reports no bits per block.
+
+    Example:
+        >>> import dmvc_torch
+        >>> from dmvc_torch import viz
+        >>> viz.plot_bits(dmvc_torch.decode("right.dmvc", ["left.png"])).savefig("bits.png")
+    """
     if result.block_bits is None:
         raise DmvcError("only the codecs progressive and em have bits per block")
     figure, (left, right) = panels_for(result.image, 2)

@@ -18,14 +18,40 @@ _MARGIN = 1.5  # dB around the first curve
 
 
 def plot_curves(curves: "Evaluation | Mapping[str, Curve]", title: str = "") -> Figure:
-    """PSNR against bits per pixel, in the range of the first curve."""
+    """Plot PSNR against bits per pixel, over the range of the first curve.
+
+    Args:
+        curves: From `evaluate` or `evaluate_clip`, or curves by their names.
+        title: The plot's title.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> import dmvc_torch
+        >>> from dmvc_torch import viz
+        >>> viz.plot_curves(dmvc_torch.evaluate("right.png", ["left.png"], qualities=[50])).savefig("curves.png")
+    """
     figure = Plot(6.4, 4.4)
     draw_curves(figure.subplots(), curves if isinstance(curves, Mapping) else curves.curves, title)
     return figure
 
 
 def plot_traces(traces: "ClipEvaluation | Mapping[str, Trace]", title: str = "") -> Figure:
-    """Each frame's bytes, and below them its PSNR."""
+    """Plot each frame's bytes, and below them its PSNR.
+
+    Args:
+        traces: From `evaluate_clip`, or traces by their names.
+        title: The plot's title.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> import dmvc_torch
+        >>> from dmvc_torch import viz
+        >>> viz.plot_traces(dmvc_torch.evaluate_clip("clip.mp4", qualities=[50], gop=2)).savefig("traces.png")
+    """
     figure = Plot(7.2, 5.6)
     rate, quality = figure.subplots(2, sharex=True)
     for name, trace in (traces if isinstance(traces, Mapping) else traces.middle_traces()).items():

@@ -1,4 +1,4 @@
-"""What the decoder learned about the scene."""
+"""Pictures of disparities, motion and their posteriors."""
 
 import math
 from collections.abc import Sequence
@@ -22,10 +22,22 @@ _ARROWS = 20  # along the longer side
 
 
 def disparity_picture(result: DecodeResult | Disparity) -> Tensor:
-    """uint8 [3, H, references * W], on the CPU: for each reference, each block's shift along the baseline.
+    """Colour disparities from blue for the smallest to red for the largest. Unmatched blocks are black.
 
-    Blue is the smallest and red the largest. Blocks that match no reference are black.
-    Of a `Disparity`, it shows each pixel's: [..., 3, H, W].
+    Args:
+        result: From `decode`, for each block's shift along the baseline; or from `estimate_disparity`, per pixel.
+
+    Returns:
+        uint8 on the CPU: [3, H, references * W] for a decode, and else [..., 3, H, W].
+
+    Raises:
+        DmvcError: If the picture was decoded without references.
+
+    Example:
+        >>> import dmvc_torch
+        >>> from dmvc_torch import viz
+        >>> viz.disparity_picture(dmvc_torch.decode("right.dmvc", ["left.png"])).shape
+        torch.Size([3, 24, 32])
     """
     if isinstance(result, Disparity):
         values = result.disparity.detach().cpu()
@@ -34,7 +46,22 @@ def disparity_picture(result: DecodeResult | Disparity) -> Tensor:
 
 
 def plot_disparity(result: DecodeResult | Disparity) -> Figure:
-    """`disparity_picture` as a figure: a panel for each reference or each pair of a batch, with its scale in pixels."""
+    """Draw disparities with their scale in pixels: a panel for each reference, or for each pair of a batch.
+
+    Args:
+        result: From `decode` or `estimate_disparity`.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        DmvcError: If the picture was decoded without references.
+
+    Example:
+        >>> import dmvc_torch
+        >>> from dmvc_torch import viz
+        >>> viz.plot_disparity(dmvc_torch.estimate_disparity("left.png", "right.png")).savefig("disparity.png")
+    """
     if isinstance(result, Disparity):
         values = result.disparity.detach().cpu().reshape(-1, *result.disparity.shape[-2:])
         scaled = [(each, each) for each in values]
@@ -61,7 +88,23 @@ def _by_reference(result: DecodeResult) -> list[tuple[Tensor, Tensor]]:
 
 
 def motion_picture(motion: Motion | DecodedFrame) -> Tensor:
-    """uint8 [..., 3, H, W], on the CPU. The hue is the direction, red for right, and white is at rest."""
+    """Colour a flow: the hue is the direction, with red for right, and white is at rest.
+
+    Args:
+        motion: From `estimate_motion`, or a frame that `decode_clip` passed to `on_frame`.
+
+    Returns:
+        uint8 [..., 3, H, W], on the CPU.
+
+    Raises:
+        DmvcError: If the frame has no motion, as a key frame has not.
+
+    Example:
+        >>> import dmvc_torch
+        >>> from dmvc_torch import viz
+        >>> viz.motion_picture(dmvc_torch.estimate_motion("left.png", "right.png")).shape
+        torch.Size([3, 24, 32])
+    """
     x, y = _flow_of(motion).unbind(-3)
     speed = torch.hypot(x, y)
     saturation = (speed / max(_ends(speed)[1], 1)).clamp(max=1)
@@ -70,7 +113,22 @@ def motion_picture(motion: Motion | DecodedFrame) -> Tensor:
 
 
 def plot_motion(motion: Motion | DecodedFrame) -> Figure:
-    """`motion_picture` as a figure, with arrows of the true length. A frame's point into its earlier reference."""
+    """Draw `motion_picture` with arrows of the true length. A frame's arrows point into its earlier reference.
+
+    Args:
+        motion: From `estimate_motion`, or a frame that `decode_clip` passed to `on_frame`.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        DmvcError: If the frame has no motion, as a key frame has not.
+
+    Example:
+        >>> import dmvc_torch
+        >>> from dmvc_torch import viz
+        >>> viz.plot_motion(dmvc_torch.estimate_motion("left.png", "right.png")).savefig("motion.png")
+    """
     flows, pictures = (each.reshape(-1, *each.shape[-3:]) for each in (_flow_of(motion), motion_picture(motion)))
     figure, panels = panels_for(flows, len(flows))
     stride = max(BLOCK, max(flows.shape[-2:]) // _ARROWS)
@@ -92,7 +150,7 @@ def _flow_of(motion: Motion | DecodedFrame) -> Tensor:
 
 
 def along_baseline(shifts: Tensor) -> Tensor:
-    """Of shifts [2, rows, columns], the larger component, with the sign that most of it has."""
+    """Take the larger component of shifts [2, rows, columns], with the sign that makes most of it positive."""
     along = shifts[shifts.abs().sum((1, 2)).argmax()]
     return along if along.sum() >= 0 else -along  # not abs: converging cameras have shifts of both signs
 
@@ -104,12 +162,28 @@ def coloured(values: Tensor, sample: Tensor) -> Tensor:
 
 
 def _ends(values: Tensor) -> list[float]:
-    """Without the outliers."""
+    """Find the range of the values without their outliers."""
     return list(np.quantile(values.numpy(), [0.01, 0.99]).tolist())
 
 
 def plot_posteriors(steps: Sequence[Step], row: int, reference: int = 0) -> Figure:
-    """One column per step: the most probable shifts above, and the whole posterior along one row of blocks below."""
+    """Draw a column for each step: the likeliest shifts, and below them the posterior along a row of blocks.
+
+    Args:
+        steps: Some of those that `decode` passed to `on_step`.
+        row: The row of blocks.
+        reference: The index of the reference.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> import dmvc_torch
+        >>> from dmvc_torch import viz
+        >>> steps = []
+        >>> result = dmvc_torch.decode("right.dmvc", ["left.png"], on_step=steps.append)
+        >>> viz.plot_posteriors(steps[:3], row=1).savefig("posteriors.png")
+    """
     figure = Plot(2.9 * len(steps), 4.4)
     last = steps[-1].matches[reference]
     axis = 0 if last.window.shape[0] == 1 else 1

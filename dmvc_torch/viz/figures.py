@@ -14,7 +14,7 @@ _MOST_COLUMNS, _PANEL_WIDTH = 4, 3.4  # inches
 
 
 class Plot(Figure):
-    """A notebook draws a plain `Figure` only once pyplot has been used."""
+    """A figure that shows itself in a notebook. A plain `Figure` does so only once pyplot has been used."""
 
     def __init__(self, width: float, height: float) -> None:
         super().__init__(figsize=(width, height), layout="constrained")
@@ -25,7 +25,21 @@ class Plot(Figure):
 
 
 def plot_pictures(pictures: Mapping[str, Picture]) -> Figure:
-    """Pictures in any form that `encode` takes, under their titles."""
+    """Draw pictures side by side, under their titles.
+
+    Args:
+        pictures: By title, in any form that `encode` takes.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        DmvcError: If there are none, or one cannot be read.
+
+    Example:
+        >>> from dmvc_torch import viz
+        >>> viz.plot_pictures({"left": "left.png", "right": "right.png"}).savefig("pair.png")
+    """
     if not isinstance(pictures, Mapping) or not pictures:
         raise DmvcError('plot_pictures takes pictures by their titles, such as {"left": left}')
     shown = {title: as_picture(picture, title) for title, picture in pictures.items()}
@@ -48,6 +62,6 @@ def panels_for(picture: Tensor, columns: int, rows: int = 1) -> tuple[Figure, li
 
 
 def draw(axes: Axes, picture: Tensor, title: str) -> None:
-    """uint8 [1 or 3, H, W]."""
+    """Show a uint8 picture [1 or 3, H, W] on the axes."""
     axes.imshow(picture.expand(3, -1, -1).permute(1, 2, 0).cpu().numpy())
     axes.set_title(title, fontsize=10, parse_math=False)

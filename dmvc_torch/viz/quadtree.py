@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dmvc_torch.codecs.results import DecodeResult
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.pictures import to_pillow
+from dmvc_torch.media.pictures import to_pillow
 from dmvc_torch.mrf.quadtree import CELL
 from dmvc_torch.transform.colour import to_grey
 from dmvc_torch.transform.resampling import repeated
@@ -19,10 +19,26 @@ _TINT, _SMALL = 0.35, 1024  # a picture with no longer side is drawn at twice it
 
 
 def quadtree_picture(result: DecodeResult) -> Tensor:
-    """uint8 [3, H, W] or twice that, on the CPU: the leaves over the decoded view.
+    """Draw the leaves of a `joint` stream's quadtree over the decoded view.
 
-    Each is tinted by its shift along the baseline, from blue to red, and a white line from its middle shows its vector,
-    all scaled alike. Intra leaves stay grey and have none.
+    Each leaf is tinted by its shift along the baseline, from blue to red, and a white line from its middle shows its
+    vector, all scaled alike. Intra leaves stay grey.
+
+    Args:
+        result: From `decode`.
+
+    Returns:
+        uint8 [3, H, W], or twice that size for a small picture, on the CPU.
+
+    Raises:
+        DmvcError: If the stream is of another codec.
+
+    Example:
+        >>> import dmvc_torch
+        >>> from dmvc_torch import viz
+        >>> stream = dmvc_torch.encode("right.png", "joint", reference="left.png")
+        >>> viz.quadtree_picture(dmvc_torch.decode(stream, ["left.png"])).shape
+        torch.Size([3, 48, 64])
     """
     if result.tree is None:
         raise DmvcError("only a picture of the joint codec has a quadtree")
@@ -51,5 +67,21 @@ def quadtree_picture(result: DecodeResult) -> Tensor:
 
 
 def plot_quadtree(result: DecodeResult) -> Figure:
-    """`quadtree_picture` as a figure."""
+    """Draw `quadtree_picture` as a figure.
+
+    Args:
+        result: From `decode`.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        DmvcError: If the stream is of another codec than `joint`.
+
+    Example:
+        >>> import dmvc_torch
+        >>> from dmvc_torch import viz
+        >>> stream = dmvc_torch.encode("right.png", "joint", reference="left.png")
+        >>> viz.plot_quadtree(dmvc_torch.decode(stream, ["left.png"])).savefig("quadtree.png")
+    """
     return plot_pictures({f"{len(result.received)} bytes": quadtree_picture(result)})

@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -10,8 +11,9 @@ import torch
 from scenery import clip, psnr, views
 
 from dmvc_torch import DmvcError, encode, encode_clip
-from dmvc_torch.formats.manifest import Entry, entries_of
-from dmvc_torch.formats.pictures import read_picture, to_pillow
+from dmvc_torch.errors import DmvcNotice
+from dmvc_torch.media.manifest import Entry, entries_of
+from dmvc_torch.media.pictures import read_picture, to_pillow
 
 PAIRS = {name: views(16, 24, (2, 0), seed=seed) for seed, name in enumerate("abc")}
 
@@ -69,7 +71,8 @@ def test_a_manifest_names_references_and_outputs_of_pictures_and_clips(run):
 def test_manifests_as_people_write_them(tmp_path, name, content):
     (tmp_path / name).write_bytes(content)
     stream, *references = (str(tmp_path / each) for each in ("a.dmvc", "l.png", "r.png"))
-    assert entries_of(str(tmp_path / name)) == [Entry(stream, tuple(references))]
+    with pytest.warns(DmvcNotice, match="remarks") if b"remarks" in content else nullcontext():
+        assert entries_of(tmp_path / name) == [Entry(stream, tuple(references))]
 
 
 @pytest.mark.parametrize(
@@ -83,7 +86,7 @@ def test_manifests_as_people_write_them(tmp_path, name, content):
 def test_a_manifest_that_would_be_misread_is_refused(tmp_path, content, cause):
     (tmp_path / "m.csv").write_text(content)
     with pytest.raises(DmvcError, match=cause):
-        entries_of(str(tmp_path / "m.csv"))
+        entries_of(tmp_path / "m.csv")
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,7 @@ import torch
 from scenery import psnr, texture, views
 
 import dmvc_torch
-from dmvc_torch.codecs.api import BLOCK_CODECS
-from dmvc_torch.formats.pictures import read_picture, to_pillow
+from dmvc_torch.media.pictures import read_picture, to_pillow
 
 DMVC = Path(sys.executable).with_name("dmvc")
 TARGET, LEFT = views(40, 56, (4, 0), channels=3)
@@ -29,7 +28,7 @@ def picture(name):
     return torch.tensor(read_picture(name))
 
 
-@pytest.mark.parametrize("codec", BLOCK_CODECS)
+@pytest.mark.parametrize("codec", ["em", "progressive"])
 def test_encode_decode_and_info(run, codec):
     status, out, _ = run(f"encode right.png -o ü.dmvc --codec {codec} --quality 70")
     assert status == 0 and "not the compressed size" in out
@@ -108,7 +107,7 @@ def test_help_and_info_do_not_import_torch(run):
     subprocess.run([sys.executable, "-c", f"{script}; assert 'torch' not in sys.modules"], check=True)
 
 
-@pytest.mark.parametrize("codec", BLOCK_CODECS)
+@pytest.mark.parametrize("codec", ["em", "progressive"])
 def test_a_received_stream_replays_in_a_new_process_with_other_arithmetic(run, codec):
     target, left = views(96, 128, (6, 0), channels=3)
     to_pillow((left * 0.9 + texture(96, 128, 3, 7) * 0.1).byte().numpy()).save("left.png")

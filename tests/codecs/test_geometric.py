@@ -4,6 +4,7 @@ from functools import cache
 
 import pytest
 import torch
+from containers import unpack
 from hypothesis import given
 from hypothesis import strategies as st
 from scenery import panorama_pair, psnr, seeded, texture
@@ -11,13 +12,13 @@ from scenery import panorama_pair, psnr, seeded, texture
 from dmvc_torch import DecodeOptions, DmvcError, DmvcNotice, decode, encode, evaluate, load_dictionary, save_dictionary
 from dmvc_torch.codecs.geometric import decoder
 from dmvc_torch.codecs.geometric.cosets import Cosets, stages
-from dmvc_torch.codecs.geometric.outline import WITHHELD, read_outline
 from dmvc_torch.codecs.geometric.pairing import Pairing
-from dmvc_torch.formats.container import pack, unpack
-from dmvc_torch.learning.chance import Chance
-from dmvc_torch.learning.rooms import make_room
+from dmvc_torch.codecs.geometric.syntax import WITHHELD, read_fields
+from dmvc_torch.learning.synthetic.rng import Rng
+from dmvc_torch.learning.synthetic.rooms import make_room
 from dmvc_torch.sphere import Dictionary, Expansion, Pose, resize, shape_coherence
 from dmvc_torch.sphere.epipolar import turn
+from dmvc_torch.streams.container import pack
 from dmvc_torch.transform.colour import to_grey
 
 COLOUR_REFERENCE, COLOUR_TARGET, POSE = panorama_pair()
@@ -112,7 +113,7 @@ def test_a_pose_that_is_two_degrees_off_costs_little():
 
 def test_the_disparity_is_that_of_the_scene():
     walls = texture(128, 256).float()
-    room = replace(make_room(lambda: walls, Chance(0)), bodies=(), cameras=(Pose.of(0, 0, 0.2), Pose.of(0, 0, -0.2)))
+    room = replace(make_room(lambda: walls, Rng(0)), bodies=(), cameras=(Pose.of(0, 0, 0.2), Pose.of(0, 0, -0.2)))
     room = replace(room, cameras=tuple(camera.to(walls) for camera in room.cameras))
     up, down = room.render(64).round().byte()
     result = decode(encode(down, "geometric", 50), up, pose="0,0,-0.4")
@@ -164,8 +165,8 @@ def test_border_atoms_go_independently_and_the_unseen_stays_black(named):
     mask[15:, 20:30] &= not named
     target = TARGET if named else TARGET * mask
     stream = encode(target, "geometric", 60, mask=mask if named else None)
-    outline = read_outline(unpack(stream).atoms, load_dictionary(), 1)
-    assert torch.equal(outline.mask, mask) and 0.1 < (outline.members != WITHHELD).float().mean() < 0.9
+    fields = read_fields(unpack(stream).section, load_dictionary(), 1)
+    assert torch.equal(fields.mask, mask) and 0.1 < (fields.members != WITHHELD).float().mean() < 0.9
     image = decode(stream, REFERENCE * mask, pose=POSE).image
     assert not image[:, ~mask].any()
     assert psnr(TARGET[:, mask], image[:, mask]) > psnr(TARGET[:, mask], independent().image[:, mask]) + 2
@@ -228,8 +229,8 @@ BAD = {
     "whole-pixel does not apply": lambda: decode(buffer(), options=DecodeOptions(half_pixel=False)),
     "do not have their checksum": lambda: decode(changed(buffer(), header={"index_check": 1})),
     "no panorama of 32 rows": lambda: decode(changed(buffer(), header={"width": 10**6})),
-    "4097 atoms": lambda: decode(changed(buffer(), atoms={"count": 4097})),
-    "damaged: its entropy": lambda: decode(changed(buffer(), atoms={"count": 3})),
+    "4097 atoms": lambda: decode(changed(buffer(), section={"count": 4097})),
+    "damaged: its entropy": lambda: decode(changed(buffer(), section={"count": 3})),
     "damaged: it holds a pose": lambda: decode(changed(decoded().received, receipt={"settings": (0,) * 6}), REFERENCE),
     "decoder model em-1": lambda: decode(changed(decoded().received, receipt={"model": "em-1"}), REFERENCE),
 }
@@ -244,4 +245,4 @@ def test_bad_input_is_named(cause):
 @given(st.binary(max_size=200))
 def test_any_other_outline_is_refused(coded):
     with pytest.raises(DmvcError, match="damaged"):
-        decode(changed(buffer(20), atoms={"coded": coded}))
+        decode(changed(buffer(20), section={"coded": coded}))

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import pytest
 import torch
+from containers import read_stream
 from scenery import psnr
 
 from dmvc_torch import DecodeOptions, decode, decode_clip
-from dmvc_torch.formats.container import read_stream
-from dmvc_torch.formats.pictures import read_picture
-from dmvc_torch.formats.stream import CODECS
+from dmvc_torch.codecs.table import CODECS
+from dmvc_torch.media.pictures import read_picture
 
 GOLDEN = Path(__file__).parents[1] / "golden"
 STREAMS = sorted(path.name for path in GOLDEN.glob("[13]-*.dmvc"))
@@ -41,19 +41,21 @@ def test_every_codec_has_both_forms():
 @pytest.mark.parametrize("name", STREAMS)
 def test_a_stored_stream_decodes_to_its_picture(name, device):
     stream = read_stream(GOLDEN / name)[0]
-    views = ["panorama-reference.png"] * (stream.form != "complete") if stream.atoms else ["left.png", "right.png"]
+    views = (
+        ["panorama-reference.png"] * (stream.form != "complete") if "geometric" in name else ["left.png", "right.png"]
+    )
     references = [GOLDEN / view for view in views[: len(stream.receipt.fingerprints) if stream.receipt else None]]
     result = decode(
         GOLDEN / name,
-        references[:1] if stream.tree else references,
+        references[:1] if "joint" in name else references,
         prior="laplacian" if "laplacian" in name else None,
-        pose=POSE if stream.atoms and stream.form == "buffer" else None,
+        pose=POSE if "geometric" in name and stream.form == "buffer" else None,
         dictionary="uniform" if "uniform" in name else None,
         device=device,
     )
     assert result.image.device == device
     expected = torch.tensor(read_picture(GOLDEN / f"{name.split('.')[0]}.png"))
-    assert torch.equal(expected, result.image.cpu()) if stream.tree else psnr(expected, result.image.cpu()) > 55
+    assert torch.equal(expected, result.image.cpu()) if "joint" in name else psnr(expected, result.image.cpu()) > 55
 
 
 @pytest.mark.parametrize("name", [name for name in CLIPS if "multiterminal" in name])

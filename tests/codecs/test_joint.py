@@ -9,14 +9,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from containers import unpack
 from scenery import psnr, seeded, texture, views
 
 import dmvc_torch
 from dmvc_torch import DmvcError, decode, encode
 from dmvc_torch.codecs.joint.residual_syntax import code_indices
-from dmvc_torch.formats.container import pack, unpack
-from dmvc_torch.formats.entropy import RangeCoder
-from dmvc_torch.formats.pictures import read_picture, to_pillow
+from dmvc_torch.media.pictures import read_picture, to_pillow
+from dmvc_torch.streams.container import pack
+from dmvc_torch.streams.entropy import RangeCoder
 
 
 def scene(channels=1):
@@ -87,23 +88,23 @@ def test_any_size_and_the_harshest_pictures(size, quality):
 
 
 def test_indices_come_back_from_their_bytes():
-    chance = np.random.default_rng(0)
-    indices = (chance.laplace(0, 1, (2, 64, 5, 7)) * chance.choice([0, 0.4, 3, 300], (2, 1, 5, 7))).astype(np.int64)
-    activity, intra, writer = chance.integers(255, size=(2, 5, 7)), chance.random((2, 5, 7)) < 0.3, RangeCoder()
+    rng = np.random.default_rng(0)
+    indices = (rng.laplace(0, 1, (2, 64, 5, 7)) * rng.choice([0, 0.4, 3, 300], (2, 1, 5, 7))).astype(np.int64)
+    activity, intra, writer = rng.integers(255, size=(2, 5, 7)), rng.random((2, 5, 7)) < 0.3, RangeCoder()
     code_indices(writer, indices, activity, intra)
     assert np.array_equal(code_indices(RangeCoder(writer.to_bytes()), None, activity, intra), indices)
 
 
 def test_a_stream_that_was_changed_and_sealed_again_is_refused():
     target, reference = (each[:, :40, :48] for each in scene(3))
-    stream, chance = unpack(encode(target, "joint", reference=reference)), random.Random(0)
-    coded = stream.tree.coded
-    cases = [b"", coded[: len(coded) // 2], b"\xff" * 400, *(chance.randbytes(200) for _ in range(10))]
-    for place in (chance.randrange(len(coded) - 8) for _ in range(25)):
-        cases.append(coded[:place] + bytes([coded[place] ^ 1 << chance.randrange(8)]) + coded[place + 1 :])
+    stream, rng = unpack(encode(target, "joint", reference=reference)), random.Random(0)
+    coded = stream.section.coded
+    cases = [b"", coded[: len(coded) // 2], b"\xff" * 400, *(rng.randbytes(200) for _ in range(10))]
+    for place in (rng.randrange(len(coded) - 8) for _ in range(25)):
+        cases.append(coded[:place] + bytes([coded[place] ^ 1 << rng.randrange(8)]) + coded[place + 1 :])
     for case in cases:
         with pytest.raises(DmvcError, match="damaged"):
-            decode(pack(replace(stream, tree=replace(stream.tree, coded=case))), [reference])
+            decode(pack(replace(stream, section=replace(stream.section, coded=case))), [reference])
 
 
 @pytest.fixture

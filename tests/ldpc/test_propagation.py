@@ -6,7 +6,7 @@ import pytest
 import torch
 from scenery import seeded
 
-from dmvc_torch.ldpc.focus import Focus, Rate
+from dmvc_torch.ldpc.active_graph import ActiveGraph, MergedChecks
 from dmvc_torch.ldpc.graph import Graph
 from dmvc_torch.ldpc.propagation import update_bits, update_checks
 
@@ -38,14 +38,14 @@ def test_beliefs_on_a_tree_equal_the_enumerated_marginals():
 
 
 @pytest.mark.parametrize(("sure", "tolerance"), [(1000.0, 1e-8), (2.5, 0.04)])
-def test_holding_sure_bits_keeps_the_marginals(sure, tolerance):
+def test_holding_sure_bits_keeps_the_marginals(active_below, tolerance):
     """Two copies of the tree side by side, of which the second takes fewer iterations."""
-    focus, llr = Focus([tree_member(), tree_member()]), LLR.repeat(2)
-    focus.set_rates([Rate(np.array([0, 1, 2, 7]), SYNDROME.numpy())] * 2)
+    active, llr = ActiveGraph([tree_member(), tree_member()]), LLR.repeat(2)
+    active.set_rates([MergedChecks(np.array([0, 1, 2, 7]), SYNDROME.numpy())] * 2)
     belief = llr
     for _ in range(8):
-        focus.renew(llr, belief, [sure, sure])
-        focus.iterate([3, 2], damping=0)
-        belief = llr + focus.from_checks()
-    assert (len(focus._bits) < 16) == (sure < 1000)
+        active.renew(llr, belief, [active_below, active_below])
+        active.iterate([3, 2], damping=0)
+        belief = llr + active.from_checks()
+    assert (len(active._bits) < 16) == (active_below < 1000)
     torch.testing.assert_close((-belief).sigmoid(), enumerated_marginals().repeat(2), atol=tolerance, rtol=0)

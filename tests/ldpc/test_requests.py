@@ -6,9 +6,9 @@ import torch
 from scenery import seeded
 
 from dmvc_torch.ldpc import LDPCA, Camera, Word, protect, recover
-from dmvc_torch.ldpc.attempt import Attempt
-from dmvc_torch.ldpc.dialogue import UndecodableError
 from dmvc_torch.ldpc.feedback import Recording
+from dmvc_torch.ldpc.rate_control import UndecodableError
+from dmvc_torch.ldpc.word_decoder import WordDecoder
 
 CODE = LDPCA(3000)
 
@@ -34,14 +34,14 @@ def test_each_word_costs_a_little_more_than_its_information_and_they_share_round
 
 
 def test_an_estimate_of_the_doubt_that_overshoots_zero_does_not_end_the_requests(monkeypatch):
-    real = Attempt.run
+    real = WordDecoder.run
 
-    def overshooting(attempt, *arguments):
-        word = yield from real(attempt, *arguments)
-        attempt._doubt = -0.5
+    def overshooting(decoder, *arguments):
+        word = yield from real(decoder, *arguments)
+        decoder._errors = -0.5
         return word
 
-    monkeypatch.setattr(Attempt, "run", overshooting)
+    monkeypatch.setattr(WordDecoder, "run", overshooting)
     bits, llr = word_and_llr(0.03)
     assert torch.equal(recover({0: Word(CODE, llr)}, Camera([protect(CODE, bits)]))[0], bits)
 

@@ -6,8 +6,8 @@ import torch
 from scenery import panorama_pair, seeded
 
 from dmvc_torch import DictionaryTraining, DmvcError, load_dictionary, save_dictionary, train_dictionary
-from dmvc_torch.formats.checkpoints import checkpoint_bytes, shipped
 from dmvc_torch.sphere import Dictionary
+from dmvc_torch.streams.checkpoints import checkpoint_bytes, shipped
 
 PAIRS = [panorama_pair(16, seed) for seed in range(3)]
 SMALL = DictionaryTraining(steps=4, resolution=16, scales=2, batch_size=1, validate_every=3)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 import trustme
+from containers import served_stream, unpack
 from hypothesis import given
 from hypothesis import strategies as st
 from network import Proxy
@@ -18,16 +19,15 @@ from websockets import ConnectionClosed, InvalidStatus
 from websockets.sync import client, server
 
 from dmvc_torch import DmvcError, LinkOptions, decode, decode_batch, decode_clip, encode, encode_clip, serve
-from dmvc_torch.formats.container import unpack
-from dmvc_torch.formats.remote import Piece
 from dmvc_torch.link import protocol
 from dmvc_torch.link.client import Client
-from dmvc_torch.link.holding import Holding
+from dmvc_torch.link.served import ServedStream
+from dmvc_torch.streams.remote import BitRange
 
 TARGET, LEFT = views(32, 48, (3, 0))
 BUFFER = encode(TARGET, quality=70)
 WORD = unpack(BUFFER).words[3]
-PARITY = Piece(0, 7, 5, 60)  # of that word
+PARITY = BitRange(0, 7, 5, 60)  # of that word
 GOLDEN = Path(__file__).parents[1] / "golden"
 
 
@@ -53,7 +53,7 @@ def assert_serves(url, **options):
 
 
 @contextmanager
-def false_camera(answer, greeting=Holding(BUFFER).greeting):  # noqa: B008
+def false_camera(answer, greeting=served_stream(BUFFER).greeting):  # noqa: B008
     def handle(connection):
         connection.send(greeting)
         for _ in connection:
@@ -70,14 +70,15 @@ def test_a_link_gives_the_picture_of_the_file_in_fewer_requests_and_counts_its_t
         time.sleep(0.1)
     assert torch.equal(result.image, from_the_file().image)
     assert result.round_trips == len(proxy.up) - 1 < from_the_file().requests / 2  # the last piece closes
-    assert result.socket_bytes == sum(proxy.up) + sum(proxy.down[: result.round_trips + 1]) - 4 * (proxy.down[-1] == 4)
+    closing = 4  # the camera's last frame, which the decoder does not wait for
+    assert result.socket_bytes - sum(proxy.up) in (sum(proxy.down), sum(proxy.down) - closing)
     assert torch.equal(decode(result.received, [LEFT]).image, result.image)
     assert from_the_file().round_trips is from_the_file().socket_bytes is None
 
 
 def test_a_dropped_connection_resumes_and_no_bit_arrives_twice(url, monkeypatch):
-    served, real = [], Holding.reply
-    monkeypatch.setattr(Holding, "reply", lambda holding, pieces: served.extend(pieces) or real(holding, pieces))
+    served, real = [], ServedStream.reply
+    monkeypatch.setattr(ServedStream, "reply", lambda holding, pieces: served.extend(pieces) or real(holding, pieces))
     with Proxy(url, cut_after=3) as proxy:
         result = decode(proxy.url, [LEFT])
     bits = [(piece.part, bit) for piece in served for bit in range(piece.first, piece.first + piece.length)]
@@ -142,7 +143,7 @@ def test_a_wrong_greeting_is_refused(greeting):
 
 
 def test_wrong_bits_give_no_picture(url, monkeypatch):
-    monkeypatch.setattr(Holding, "reply", lambda _, pieces: b"\xff" * protocol.reply_bytes(pieces))
+    monkeypatch.setattr(ServedStream, "reply", lambda _, pieces: b"\xff" * protocol.reply_bytes(pieces))
     with pytest.raises(DmvcError, match="do not have its CRC"):
         decode(url, [LEFT])
 
@@ -155,10 +156,10 @@ def test_wrong_bits_give_no_picture(url, monkeypatch):
         b"\xff" * 40,
         "text",
         bytes(protocol.MOST_REQUEST_BYTES + 1),
-        protocol.pack_request([Piece(0, 7, len(WORD.parity), 1)]),
-        protocol.pack_request([Piece(9, 7, 0, 1)]),
-        protocol.pack_request([Piece(0, 7, 0, 2**30)]),
-        protocol.pack_request([PARITY] * (protocol.MOST_PIECES + 1)),
+        protocol.pack_request([BitRange(0, 7, len(WORD.parity), 1)]),
+        protocol.pack_request([BitRange(9, 7, 0, 1)]),
+        protocol.pack_request([BitRange(0, 7, 0, 2**30)]),
+        protocol.pack_request([PARITY] * (protocol.MOST_RANGES + 1)),
     ],
     ids=len,
 )
@@ -196,7 +197,7 @@ def test_connections_and_idle_time_are_bounded():
 def test_many_decoders_get_their_own_bits(url):
     with ThreadPoolExecutor(32) as threads:
         links = list(threads.map(lambda _: Client(url, LinkOptions()), range(32)))
-        found = list(threads.map(lambda n: (links[n].read([Piece(0, 7, n, 9)])[0], links[n].close())[0], range(32)))
+        found = list(threads.map(lambda n: (links[n].read([BitRange(0, 7, n, 9)])[0], links[n].close())[0], range(32)))
     assert all(np.array_equal(bits, WORD.parity[n : n + 9]) for n, bits in enumerate(found))
 
 
@@ -224,7 +225,7 @@ def test_tls_needs_a_trusted_certificate(tmp_path, url):
         serve({"a": BUFFER}, tls_cert=tmp_path / "ca.pem")
 
 
-@given(st.lists(st.builds(Piece, *[st.integers(0, 2**24)] * 4), max_size=5))
+@given(st.lists(st.builds(BitRange, *[st.integers(0, 2**24)] * 4), max_size=5))
 def test_requests_of_any_size_are_split_within_the_limits_and_lose_no_bit(pieces):
     parts = [
         piece for each in protocol.in_requests(pieces) for piece in protocol.unpack_request(protocol.pack_request(each))
@@ -240,9 +241,9 @@ def test_requests_of_any_size_are_split_within_the_limits_and_lose_no_bit(pieces
 
 
 def test_the_messages_of_version_1_are_fixed():
-    assert protocol.pack_request([Piece(0, 7, 300, 60)]).hex() == "0007822c3c"
-    holding = Holding(GOLDEN / "1-progressive-colour.buffer.dmvc")
-    assert (holding.greeting[:11].hex(), holding.reply([Piece(0, 1, 3, 12), Piece(0, 2, 0, 9)]).hex()) == (
+    assert protocol.pack_request([BitRange(0, 7, 300, 60)]).hex() == "0007822c3c"
+    holding = served_stream(GOLDEN / "1-progressive-colour.buffer.dmvc")
+    assert (holding.greeting[:11].hex(), holding.reply([BitRange(0, 1, 3, 12), BitRange(0, 2, 0, 9)]).hex()) == (
         "3664926dd5d755e0015c44",
         "b04430",
     )

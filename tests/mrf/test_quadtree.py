@@ -8,10 +8,10 @@ from dmvc_torch import DmvcError, mrf
 from dmvc_torch.codecs.joint.methods import METHODS, choose_tree
 from dmvc_torch.codecs.joint.tree_syntax import code_tree
 from dmvc_torch.codecs.joint.window import best_blocks
-from dmvc_torch.formats.entropy import RangeCoder
 from dmvc_torch.mrf.compensation import Samples
 from dmvc_torch.mrf.quadtree import SIDES
 from dmvc_torch.sideinfo.candidates import Window
+from dmvc_torch.streams.entropy import RangeCoder
 from dmvc_torch.transform.resampling import repeated
 
 

@@ -4,10 +4,10 @@ import pytest
 import torch
 from scenery import seeded
 
+from dmvc_torch.codecs.geometric.span import Span
 from dmvc_torch.sphere import Atoms, Pose, directions, sample
 from dmvc_torch.sphere.footprints import Footprints
 from dmvc_torch.sphere.grid import integrate
-from dmvc_torch.sphere.span import Span
 
 
 def random_atoms(count, seed=0):

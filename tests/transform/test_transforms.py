@@ -7,9 +7,10 @@ import torch
 from PIL import Image
 from scenery import psnr, seeded, texture
 
+from dmvc_torch.codecs.em.encoder import jpeg_quantiser
 from dmvc_torch.transform.colour import from_planes, to_grey, to_planes
 from dmvc_torch.transform.dct import BAND_ORDER, bands_of_diagonals, dct, inverse_dct
-from dmvc_torch.transform.quantiser import Quantiser, jpeg_quantiser
+from dmvc_torch.transform.quantiser import Quantiser
 
 
 def test_the_dct_equals_scipys_with_bands_by_diagonal():

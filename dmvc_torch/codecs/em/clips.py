@@ -1,21 +1,24 @@
 """The `em` decoder model for clips (Varodayan, Chen, Flierl and Girod), and the paper's comparisons."""
 
 from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
+from dmvc_torch.codecs.clip_inputs import ClipStreamInput
+from dmvc_torch.codecs.em.encoder import CLIP_SCHEMES
 from dmvc_torch.codecs.em.settings import Settings, checked_spans, reconstruction_of
 from dmvc_torch.codecs.em.tile import TileDecoder
-from dmvc_torch.codecs.options import DecodeOptions, refuse_options
-from dmvc_torch.codecs.video.model import ClipInputs, ClipModel
-from dmvc_torch.codecs.video.surroundings import Surroundings
+from dmvc_torch.codecs.options import DecodeOptions
+from dmvc_torch.codecs.wynerziv.clips.references import ReferenceFrames
 from dmvc_torch.codecs.wynerziv.layout import LUMA, Layout, region_of
-from dmvc_torch.errors import DmvcError, refuse
-from dmvc_torch.formats.schedule import hierarchy
-from dmvc_torch.formats.stream import Receipt, damaged
+from dmvc_torch.codecs.wynerziv.model import ClipModel
+from dmvc_torch.errors import DmvcError, damaged, refuse
 from dmvc_torch.sideinfo.candidates import Region, Window
 from dmvc_torch.sideinfo.flow import follow
 from dmvc_torch.sideinfo.interpolation import interpolate_motion
+from dmvc_torch.streams.schedule import hierarchy
+from dmvc_torch.streams.stream import Receipt
 from dmvc_torch.transform.dct import pad_to_blocks
 
 MODEL, ORACLE_MODEL = "em-clip-1", "em-clip-1-oracle"
@@ -24,41 +27,43 @@ _SEARCH, _WIDEST_SEARCH = (-10, 10), 32  # pixels, to either side
 _INTERPOLATION = ((1, 10, 1.0),)  # every whole vector up to +-20 pixels from one side to the other
 
 
-def build_clip_model(inputs: ClipInputs) -> ClipModel:
-    """With the oracle, the original is the one other camera."""
-    options, receipt = inputs.options, inputs.header.receipt
-    refuse("the em codec", prior=inputs.prior)
+def build_clip_model(inputs: ClipStreamInput, **given: Any) -> ClipModel:
+    """Set up the decoder model for a clip. With the oracle, the original is the only other view."""
+    options, header = DecodeOptions(**given), inputs.reader.header
+    receipt, scheme = header.receipt, CLIP_SCHEMES[header.variant]
     name = MODEL if options.oracle is None else ORACLE_MODEL
     if receipt is not None and receipt.model != name:
         had = "with" if receipt.model == ORACLE_MODEL else "without"
         raise DmvcError(f"the stream was received {had} the motion oracle, and decodes only that way")
-    stored = number, half_pixel, least, most = _settle(options, receipt)
+    stored = number, half_pixel, least, most = _resolve_settings(options, receipt)
     motion = MOTIONS[number]
-    if options.oracle is not None and (inputs.cameras or motion != "learned"):
+    if options.oracle is not None and (inputs.references or motion != "learned"):
         raise DmvcError("the motion oracle takes no reference and no other motion")
     window = Window((least, most), (least, most)).refined(1 + half_pixel) if motion == "learned" else Window()
-    settings = Settings((), True, reconstruction_of(options), window, in_clip=True)
+    settings = Settings((), True, reconstruction_of(options), inputs.device, window, in_clip=True)
 
-    def for_tile(layout: Layout, around: Surroundings, tile: Region) -> TileDecoder:
-        (views,), original = around.views, None
+    def for_tile(layout: Layout, neighbours: ReferenceFrames, tile: Region) -> TileDecoder:
+        (views,), original = neighbours.views, None
         if options.oracle is not None:
-            views, original = [], views[0][LUMA].float() if around.sides else None
-        if around.sides:
-            before = [component[0, 0] for component in around.sides]
-            views = [_interpolated(around, before, tile) if motion == "interpolated" else before, *views]
+            views, original = [], views[0][LUMA].float() if neighbours.sides else None
+        if neighbours.sides:
+            before = [component[0, 0] for component in neighbours.sides]
+            views = [_interpolated(neighbours, before, tile) if motion == "interpolated" else before, *views]
         references = [[component.float() for component in view] for view in views]
-        own = settings if around.sides else replace(settings, motion=None)
-        return TileDecoder(layout, references, own, original, inputs.device, tile)
+        own = settings if neighbours.sides else replace(settings, motion=None)
+        return TileDecoder(layout, references, own, original, tile)
 
-    return ClipModel(name, for_tile, stored, order=hierarchy if motion == "interpolated" else None)
+    order = hierarchy if motion == "interpolated" else None
+    return ClipModel(name, scheme, for_tile, stored, order=order, oracle=options.oracle)
 
 
-def _settle(options: DecodeOptions, receipt: Receipt | None) -> tuple[int, ...]:
-    """The motion's number, whether it is in half pixels, and the ends of its range."""
+def _resolve_settings(options: DecodeOptions, receipt: Receipt | None) -> tuple[int, ...]:
+    """Reconcile the options with the receipt. Returns the motion's number, half pixels, and the range."""
     if options.motion not in (None, *MOTIONS):
         raise DmvcError(f"unknown motion {options.motion!r}; choose from {', '.join(MOTIONS)}")
     if options.motion not in (None, "learned"):
-        refuse_options(f"{options.motion} motion", options, "search", "half_pixel")
+        half = options.half_pixel
+        refuse(f"{options.motion} motion", whole_pixel=half is False, search=options.search, half_pixel=half)
     search = (None, None) if options.search is None else checked_spans(options.search, 1, 2**16)[0]
     wanted = (None if options.motion is None else MOTIONS.index(options.motion), options.half_pixel, *search)
     usual = (0, 0, *_SEARCH) if receipt is None else receipt.settings
@@ -72,12 +77,12 @@ def _settle(options: DecodeOptions, receipt: Receipt | None) -> tuple[int, ...]:
     return settled
 
 
-def _interpolated(around: Surroundings, before: list[Tensor], tile: Region) -> list[Tensor]:
+def _interpolated(neighbours: ReferenceFrames, before: list[Tensor], tile: Region) -> list[Tensor]:
     """The frame before, with the tile replaced by the motion-compensated mean of both sides."""
-    flows = interpolate_motion(around.sides[LUMA][:, :, 0], around.position, tile, _INTERPOLATION)
+    flows = interpolate_motion(neighbours.sides[LUMA][:, :, 0], neighbours.position, tile, _INTERPOLATION)
     planes = [pad_to_blocks(each).clone() for each in before]
-    for component, sides in enumerate(around.sides):
+    for component, sides in enumerate(neighbours.sides):
         earlier, later = follow(sides, flows, tile, 2**component)[0]
-        mean = earlier.lerp(later, around.position)
+        mean = earlier.lerp(later, neighbours.position)
         region_of(tile, component).of_pixels(planes[component]).copy_(pad_to_blocks(mean))
     return planes

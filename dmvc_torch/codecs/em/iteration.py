@@ -27,25 +27,25 @@ class Hypotheses:
 class WordEstimator:
     """Side information for a word's indices, [bands * blocks, levels], as a function of what its parity says."""
 
-    def __init__(self, references: list[Hypotheses], levels: int, haste: int = 1) -> None:
-        self._haste = haste  # divides the number of steps
+    def __init__(self, references: list[Hypotheses], levels: int, step_divisor: int = 1) -> None:
+        self._step_divisor = step_divisor  # divides the number of steps
         self._fineness = min(4, max(1, 512 // levels))  # many levels mean fine steps, which need no finer points
         self._blenders = [Blender(each.candidates, levels, self._fineness) for each in references]
         self._log_prior = torch.cat([each.log_prior for each in references])
         self._counts = [len(each.log_prior) for each in references]
         self._guesses = [each.scale for each in references]
-        self._dearness = max(1, levels // _MANY_LEVELS)
+        self._cost_factor = max(1, levels // _MANY_LEVELS)
         weights = normalise(self._log_prior).expand(len(self._guesses[0]), -1, -1).split(self._counts, dim=1)
         self._first = self._blend(weights, self._guesses)
         self._restart()
 
     def __call__(self, likelihood: Tensor | None) -> Tensor:
-        """likelihood: [bands * blocks, levels], or None to forget all parity."""
+        """Update the side information from the checks' likelihood [bands * blocks, levels]; None resets."""
         if likelihood is None:
             self._restart()
         else:
             self._rounds += 1
-            if self._rounds % (_ROUNDS_PER_STEP * self._haste * self._dearness**2) == 0:
+            if self._rounds % (_ROUNDS_PER_STEP * self._step_divisor * self._cost_factor**2) == 0:
                 self._step(likelihood.view_as(self._side_information))
         return self._side_information.flatten(0, 1)
 
@@ -54,7 +54,7 @@ class WordEstimator:
         self(None)
         levels = self._side_information.shape[-1]
         likelihood = torch.zeros_like(self._side_information).scatter_(2, indices.long()[..., None] + levels // 2, 1)
-        for _ in range(max(2, _FIT_STEPS // (self._dearness * self._haste))):
+        for _ in range(max(2, _FIT_STEPS // (self._cost_factor * self._step_divisor))):
             self._step(likelihood)
         return self._scales
 

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+import torch
+
 from dmvc_torch.codecs.options import DecodeOptions
-from dmvc_torch.errors import DmvcError, refuse
-from dmvc_torch.formats.stream import Receipt, damaged
+from dmvc_torch.errors import DmvcError, damaged
 from dmvc_torch.mrf.costs import Span
 from dmvc_torch.sideinfo.candidates import Window
 from dmvc_torch.sideinfo.reconstruction import RECONSTRUCTIONS
+from dmvc_torch.streams.stream import Receipt
 
 _WIDEST_SEARCH = 1024  # pixels from end to end; memory grows with it
 
@@ -17,11 +19,12 @@ class Settings:
     search: tuple[Span, ...]  # one per reference; empty if the decoder finds them
     half_pixel: bool
     reconstruction: str
+    device: torch.device
     motion: Window | None = None  # in a clip: where the first reference, a frame of the same camera, is searched
     in_clip: bool = False
 
     def stored(self) -> tuple[int, ...]:
-        """What a replay must repeat: nothing for the defaults. The reconstruction has no effect on the rate."""
+        """List what a receipt must hold: nothing for the defaults. The reconstruction does not affect the rate."""
         if self.half_pixel and not self.search:
             return ()
         return (int(self.half_pixel), *(end for span in self.search for end in span))
@@ -34,12 +37,13 @@ def reconstruction_of(options: DecodeOptions) -> str:
     return reconstruction
 
 
-def settle(options: DecodeOptions, receipt: Receipt | None, references: int, width: int) -> Settings:
+def resolve_settings(
+    options: DecodeOptions, receipt: Receipt | None, references: int, width: int, device: torch.device
+) -> Settings:
     reconstruction = reconstruction_of(options)
-    refuse("a picture", motion=options.motion)
     search = () if options.search is None else checked_spans(options.search, references, width)
     if receipt is None:
-        return Settings(search, options.half_pixel is not False, reconstruction)
+        return Settings(search, options.half_pixel is not False, reconstruction, device)
     half_pixel, *ends = receipt.settings or (1,)
     if half_pixel not in (0, 1) or len(ends) not in (0, 2 * references):
         raise damaged("its decoder settings are not those of em")
@@ -48,7 +52,7 @@ def settle(options: DecodeOptions, receipt: Receipt | None, references: int, wid
         raise DmvcError(f"the stream was received with {'half' if half_pixel else 'whole'}-pixel candidates")
     if search and sorted(search) != sorted(stored) and options.oracle is None:
         raise DmvcError("the stream was received with another search range; leave the search option out")
-    return Settings(stored, bool(half_pixel), reconstruction)
+    return Settings(stored, bool(half_pixel), reconstruction, device)
 
 
 def checked_spans(given: object, references: int, width: int) -> tuple[Span, ...]:

@@ -28,7 +28,7 @@ _WIDE_BANDS = 3  # the range is found once the DC and the first diagonal are dec
 _KEPT, _KEPT_WHILE_WIDE = 24, 96  # the most probable candidates of each block and search that a word blends
 # A clip has many frames to get through: its late stages blend fewer candidates, its last one is not searched, and it
 # takes half the steps of EM. On rendered clips that costs 0.2% of the bytes.
-_LATE_BANDS, _KEPT_LATE, _MOTION_BANDS, _CLIP_HASTE = 6, 8, 21, 2
+_LATE_BANDS, _KEPT_LATE, _MOTION_BANDS, _CLIP_STEP_DIVISOR = 6, 8, 21, 2
 
 
 class TileDecoder:
@@ -37,16 +37,9 @@ class TileDecoder:
     _log_posterior: list[Tensor]  # for each search, [candidates, rows, columns]
 
     def __init__(
-        self,
-        layout: Layout,
-        references: list[list[Tensor]],
-        settings: Settings,
-        original: Tensor | None,
-        device: torch.device,
-        tile: Region,
+        self, layout: Layout, references: list[list[Tensor]], settings: Settings, original: Tensor | None, tile: Region
     ) -> None:
         self._layout, self._references, self._settings, self._tile = layout, references, settings, tile
-        self._device = device
         self._planes: list[Tensor] = []
         self._central: list[Tensor] = []
         self._pixel_domain = layout.scheme.pixel_domain
@@ -95,7 +88,7 @@ class TileDecoder:
     def _begin(self, component: int, windows: list[tuple[int, Window]]) -> None:
         region = region_of(self._tile, component)
         self._component, self._quantiser = component, self._layout.quantisers[component]
-        self._indices = torch.zeros(1 + component, BANDS, region.rows, region.columns, device=self._device)
+        self._indices = torch.zeros(1 + component, BANDS, region.rows, region.columns, device=self._settings.device)
         self._known = torch.zeros_like(self._indices)
         self._searches = [self._search(number, window) for number, window in windows]
         flat = self._indices.new_zeros(1 + component, 1, 1)
@@ -130,7 +123,7 @@ class TileDecoder:
             candidates = stage.of_blocks(search.candidates.coefficients(stage.bands, chosen)) / step
             scale = search.scale[:, stage.bands] / step[:, 0, 0]
             hypotheses.append(Hypotheses(candidates.flatten(0, 1), stage.of_blocks(log_prior), scale.flatten()))
-        return WordEstimator(hypotheses, levels, _CLIP_HASTE if self._settings.in_clip else 1)
+        return WordEstimator(hypotheses, levels, _CLIP_STEP_DIVISOR if self._settings.in_clip else 1)
 
     def _observe(self, bands: slice) -> None:
         lower, upper = self._quantiser.bin(self._indices)
@@ -165,7 +158,7 @@ class TileDecoder:
         return (voted + _INITIAL_POWER * initial).log_softmax(0)
 
     def _tempered(self, power: float) -> list[Tensor]:
-        """The log posterior with more even odds between the references, whose total stays."""
+        """Flatten the odds between the references in the log posterior, and keep their total."""
         *matched, unmatched = self._log_posterior
         if self._wide or len(matched) < 2:
             return self._log_posterior
@@ -174,7 +167,7 @@ class TileDecoder:
         return [*(part + change for part, change in zip(matched, changes, strict=True)), unmatched]
 
     def _match(self, number: int) -> Match:
-        """Of a reference's searches, the one that holds most of the posterior."""
+        """Pick, among a reference's searches, the one that holds most of the posterior."""
         pairs = zip(self._searches, self._log_posterior, strict=True)
         matches = [Match(s.window, part.clamp(min=-80).exp()) for s, part in pairs if s.reference == number]
         return max(matches, key=lambda match: float(match.posterior.sum())) if self._wide else matches[0]

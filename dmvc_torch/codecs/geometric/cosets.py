@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dmvc_torch.formats.limits import MOST_ATOMS
+from dmvc_torch.codecs.geometric import MOST_ATOMS
 from dmvc_torch.sphere.dictionary import ORIENTATIONS, UNIT_ROWS
 
 _ATOMS_AT_20, _GROWTH_PER_20 = 64, 2.5  # of the quality, on 128 rows
@@ -42,7 +42,7 @@ class Cosets:
 
     @staticmethod
     def of(stage: slice, rows: int, edges: int, independent: bool) -> "Cosets":
-        """About as many position cosets as atoms: naming those costs little, as their order is free."""
+        """Choose a stage's periods: about as many position cosets as atoms; their order costs nothing."""
         if independent:
             return Cosets(rows, edges, (rows, rows), ORIENTATIONS)
         side = 2 ** (rows - 1).bit_length()
@@ -52,7 +52,7 @@ class Cosets:
 
     @property
     def members(self) -> tuple[int, int, int]:
-        """Powers of two: orientations, rows and places. A member's number counts places fastest."""
+        """Count a coset's members along orientations, rows and places: powers of two. Places count fastest."""
         down, across = (2 ** (-(-self.rows // period) - 1).bit_length() for period in self.lattice)
         return ORIENTATIONS // self.turns, down, across
 

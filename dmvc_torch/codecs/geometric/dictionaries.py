@@ -7,22 +7,34 @@ from pathlib import Path
 
 import torch
 
+from dmvc_torch.codecs.geometric import DICTIONARY_BITS
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.checkpoints import checkpoint_bytes, read_checkpoint, shipped
-from dmvc_torch.formats.files import write_files
-from dmvc_torch.formats.stream import DICTIONARY_BITS
+from dmvc_torch.media.files import write_files
 from dmvc_torch.sphere.dictionary import SCALE_RANGE, Dictionary
-
-DictionarySource = Dictionary | str | os.PathLike[str]
+from dmvc_torch.streams.checkpoints import checkpoint_bytes, read_checkpoint, shipped
 
 SHIPPED, UNIFORM = "sphere-1", "uniform"
 _KIND = "dictionary edges-1"
 
 
 def load_dictionary(source: str | os.PathLike[str] = SHIPPED, view: int = 0) -> Dictionary:
-    """From a checkpoint file or by name: "sphere-1", the default, or "uniform".
+    """Load a dictionary of the `geometric` codec.
 
-    A file holds a dictionary for each view of a pair. As in the paper, the codec uses the first for both.
+    Args:
+        source: A checkpoint file, or one of the names "sphere-1" and "uniform".
+        view: 0 or 1. A file holds a dictionary for each view of a pair; as in the paper, the codec uses the first
+            for both.
+
+    Returns:
+        The dictionary, on the CPU.
+
+    Raises:
+        DmvcError: If the file cannot be read, or is no checkpoint of dictionaries.
+
+    Example:
+        >>> import dmvc_torch
+        >>> dmvc_torch.load_dictionary("sphere-1").scales.shape
+        torch.Size([5, 2])
     """
     if view not in (0, 1):
         raise DmvcError(f"a dictionary's view is 0 or 1, not {view!r}")
@@ -40,7 +52,22 @@ def load_dictionary(source: str | os.PathLike[str] = SHIPPED, view: int = 0) -> 
 
 
 def save_dictionary(dictionaries: Dictionary | Sequence[Dictionary], path: str | os.PathLike[str]) -> None:
-    """Write one dictionary, or the two of a pair, as a checkpoint for `load_dictionary` and `--dictionary`."""
+    """Write dictionaries as a checkpoint for `load_dictionary` and `--dictionary`.
+
+    Args:
+        dictionaries: One dictionary for both views, or one for each.
+        path: The file to write.
+
+    Raises:
+        DmvcError: If the two differ in shape, a scale is out of range, or the file cannot be written.
+
+    Example:
+        >>> import dmvc_torch
+        >>> from dmvc_torch import sphere
+        >>> dmvc_torch.save_dictionary(sphere.Dictionary.uniform(3), "mine.pt")
+        >>> len(dmvc_torch.load_dictionary("mine.pt").scales)
+        3
+    """
     write_files({Path(path): dictionary_bytes(dictionaries)})
 
 
@@ -56,7 +83,7 @@ def dictionary_bytes(dictionaries: Dictionary | Sequence[Dictionary]) -> bytes:
 
 
 def as_dictionary(source: object) -> Dictionary:
-    """On the CPU and rounded to float32, as a file holds it."""
+    """Return a caller's dictionary as a file would hold it: on the CPU, and rounded to float32."""
     if source is None or isinstance(source, str | os.PathLike):
         return load_dictionary(SHIPPED if source is None else source)
     if not isinstance(source, Dictionary):
@@ -69,6 +96,6 @@ def as_dictionary(source: object) -> Dictionary:
 
 
 def dictionary_hash(dictionary: Dictionary) -> int:
-    """It tells dictionaries apart, and is no signature."""
+    """Hash the scales, so that a stream can name its dictionary. It is no cryptographic signature."""
     values = torch.cat([dictionary.scales.flatten(), dictionary.scales.new_tensor([0, *dictionary.gaussians])])
     return zlib.crc32(values.numpy().astype("<f4").tobytes()) % 2**DICTIONARY_BITS

@@ -7,49 +7,48 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmvc_torch.codecs.geometric import DEFAULT_RESOLUTION, AtomSection, syntax
 from dmvc_torch.codecs.geometric.cosets import atom_count
-from dmvc_torch.codecs.geometric.dictionaries import dictionary_hash
-from dmvc_torch.codecs.geometric.outline import (
-    STEP_PER_WEAKEST,
-    STEPS,
-    WITHHELD,
-    Outline,
-    check_atoms,
-    stage_cosets,
-    step_size,
-    write_outline,
-)
-from dmvc_torch.codecs.geometric.panoramas import onto_grid, to_channels
-from dmvc_torch.codecs.inputs import require_float64
+from dmvc_torch.codecs.geometric.dictionaries import as_dictionary, dictionary_hash
+from dmvc_torch.codecs.geometric.panoramas import as_mask, as_rows, onto_grid, require_panorama, to_channels
+from dmvc_torch.codecs.geometric.span import Span
+from dmvc_torch.codecs.geometric.syntax import STEP_PER_WEAKEST, WITHHELD, AtomFields, stage_cosets, step_size
+from dmvc_torch.codecs.inputs import PictureInput
 from dmvc_torch.codecs.wynerziv.encoder import encode_words
 from dmvc_torch.codecs.wynerziv.words import MEMBER_FAMILY
-from dmvc_torch.formats.entropy import tree_order
-from dmvc_torch.formats.stream import GEOMETRIC, AtomSection, Header, Stream
+from dmvc_torch.devices import require_float64
 from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.sphere.footprints import Footprints
 from dmvc_torch.sphere.grid import mean_of
 from dmvc_torch.sphere.pursuit import HASTE, pursue
-from dmvc_torch.sphere.span import Span
+from dmvc_torch.streams.entropy import tree_order
+from dmvc_torch.streams.stream import Stream
 from dmvc_torch.transform.colour import MID_GREY
 
 _UNSEEN_SHARE = 0.05  # of an atom's energy; with more of it beyond the mask, it is a border atom
 
 
 @torch.no_grad()
-def encode_panorama(
-    picture: Tensor, quality: int, rows: int, independent: bool, dictionary: Dictionary, mask: Tensor | None
+def encode_picture(
+    source: PictureInput,
+    resolution: object = DEFAULT_RESOLUTION,
+    independent: bool = False,
+    dictionary: object = None,
+    mask: object = None,
 ) -> Stream:
-    """The stream of a uint8 panorama [1 or 3, H, W]: a buffer, or with `independent` all there is."""
+    """Encode a panorama into a buffer or, if independent, into a complete stream."""
+    require_panorama(picture := source.pixels, source.name)
+    rows, mask = min(as_rows(resolution), picture.shape[1]), None if mask is None else as_mask(mask)
+    dictionary, independent = as_dictionary(dictionary), bool(independent)
     require_float64(picture.device, "the geometric codec")
-    channels, height, width = picture.shape
     pixels, seen = onto_grid(picture, rows, mask)
     planes = to_channels(pixels)
     coverage = torch.ones_like(planes[0]) if seen is None else seen.to(planes)
     mean = mean_of(planes, coverage).round().clamp(-MID_GREY, MID_GREY - 1)
     planes = (planes - mean[:, None, None]) * coverage
 
-    number, weakest = _choose_atoms(planes.float(), dictionary, atom_count(quality, rows), seen)
+    number, weakest = _choose_atoms(planes.float(), dictionary, atom_count(source.header.quality, rows), seen)
     section = AtomSection(rows, len(number), independent, dictionary_hash(dictionary), b"")
     number, cosets, members = _sort_by_cosets(number.cpu(), section, dictionary)
     footprints = Footprints(dictionary.to(planes).atoms(number.to(planes.device), rows), rows, seen)
@@ -60,28 +59,24 @@ def encode_panorama(
         float(planes.abs().max()) * math.sqrt(4 * math.pi) / 2**13,
         step_size(0),
     )
-    step_number = min(round(8 * math.log2(least / step_size(0))), STEPS - 1)
+    step_number = min(round(8 * math.log2(least / step_size(0))), syntax.STEPS - 1)
     levels = (coordinates / step_size(step_number)).round().long().cpu()
 
     sent = (footprints.energies() < 1 - _UNSEEN_SHARE).cpu() | independent
-    outline = Outline(
-        mean.long().cpu(),
-        step_number,
-        None if seen is None else seen.cpu(),
-        cosets,
-        members.where(sent, WITHHELD),
-        levels,
-    )
+    shown, members_sent = None if seen is None else seen.cpu(), members.where(sent, WITHHELD)
+    fields = AtomFields(mean.long().cpu(), step_number, shown, cosets, members_sent, levels)
     words = [
         encode_words(members[stage][~sent[stage]].short().numpy()[None], each.planes, MEMBER_FAMILY)[0]
         for stage, each in ([] if independent else stage_cosets(section, dictionary))
     ]
-    header = Header(GEOMETRIC, width, height, channels == 3, quality, check_atoms(number))
-    return Stream(header, tuple(words), atoms=replace(section, coded=write_outline(outline, section, dictionary)))
+    header = replace(source.header, index_check=syntax.check_atoms(number))
+    return Stream(
+        header, tuple(words), section=replace(section, coded=syntax.write_fields(fields, section, dictionary))
+    )
 
 
 def _choose_atoms(planes: Tensor, dictionary: Dictionary, count: int, seen: Tensor | None) -> tuple[Tensor, float]:
-    """Their numbers, each once and the strongest first, and about the size of the last one's coefficient."""
+    """Run the pursuit. Returns the atoms' numbers, unique and the strongest first, and the weakest's size."""
     correlator = Correlator(dictionary.to(planes), planes.shape[1])
     found = pursue(planes, dictionary, correlator, count, HASTE, seen, floor=step_size(0))
     size, order = found.coefficients.norm(dim=0).cpu().sort(descending=True, stable=True)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.geometric.sketch import Sketch
+from dmvc_torch.codecs.geometric.approximation import Approximation
 from dmvc_torch.sphere.grid import area_weights
 from dmvc_torch.sphere.pursuit import largest_nearby
 
@@ -39,17 +39,24 @@ class Candidates:
     coefficients: Tensor  # [channels, atoms], as sent
 
 
-def place_clues(candidates: Candidates, sketch: Sketch) -> dict[str, Tensor]:
-    """Those that need no reference: atoms follow the area, and gather where there are some already."""
-    rows, luma = len(sketch.coverage), sketch.picture[0]
-    busy = sketch.blur((luma - sketch.blur(luma, 2)).square(), 3).clamp(min=0).sqrt() / sketch.detail
-    maps = {"area": area_weights(rows, luma) * (sketch.coverage + 0.05), "busy": busy + 0.02}
+def position_features(candidates: Candidates, approximation: Approximation) -> dict[str, Tensor]:
+    """Compute the features that need no reference: atoms follow the area, and gather near earlier atoms."""
+    rows, luma = len(approximation.coverage), approximation.picture[0]
+    busy = (
+        approximation.blur((luma - approximation.blur(luma, 2)).square(), 3).clamp(min=0).sqrt() / approximation.detail
+    )
+    maps = {"area": area_weights(rows, luma) * (approximation.coverage + 0.05), "busy": busy + 0.02}
     return {name: _at(values[:, ::2].log(), candidates) for name, values in maps.items()}
 
 
-def warp_clues(candidates: Candidates, sketch: Sketch, products: Tensor, doubt: Tensor) -> dict[str, Tensor]:
-    """products: of the warp's surplus with all atoms, [channels, forms, rows, rows]. doubt: the warp's."""
-    unit = sketch.detail * sketch.pixel
+def warp_features(
+    candidates: Candidates, approximation: Approximation, products: Tensor, doubt: Tensor
+) -> dict[str, Tensor]:
+    """Compute the features from the warped reference.
+
+    products: of the warp's residual with all atoms, [channels, forms, rows, rows]. doubt: see `Warp`.
+    """
+    unit = approximation.detail * approximation.pixel
     sent = candidates.coefficients[..., None] / unit
     size = sent.norm(dim=0)
     product = (products.flatten(1)[:, candidates.number] / unit * sent).sum(0) / (size + 1e-9)
@@ -71,9 +78,9 @@ def warp_clues(candidates: Candidates, sketch: Sketch, products: Tensor, doubt: 
     }
 
 
-def weigh(clues: dict[str, Tensor], exists: Tensor, first_stage: bool) -> Tensor:
-    """Probabilities [atoms, members]."""
-    logit = torch.stack([_WEIGHTS[name][not first_stage] * clue for name, clue in clues.items()]).sum(0)
+def weigh(features: dict[str, Tensor], exists: Tensor, first_stage: bool) -> Tensor:
+    """Combine the features by logistic regression into probabilities [atoms, members]."""
+    logit = torch.stack([_WEIGHTS[name][not first_stage] * feature for name, feature in features.items()]).sum(0)
     return logit.masked_fill(~exists, -1e4).softmax(-1)
 
 

@@ -3,17 +3,15 @@
 All of it is float64. Its estimates feed on each other, and a received stream must find the same ones on any machine.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
+from dmvc_torch.codecs.geometric.approximation import Approximation
 from dmvc_torch.codecs.geometric.cosets import Cosets
-from dmvc_torch.codecs.geometric.members import Candidates, place_clues, warp_clues, weigh
-from dmvc_torch.codecs.geometric.outline import STEP_PER_WEAKEST, WITHHELD, Outline
+from dmvc_torch.codecs.geometric.members import Candidates, position_features, warp_features, weigh
 from dmvc_torch.codecs.geometric.pairing import MOST_PAIRED, Pairing
 from dmvc_torch.codecs.geometric.panoramas import reference_on_grid
-from dmvc_torch.codecs.geometric.sketch import Sketch
+from dmvc_torch.codecs.geometric.syntax import STEP_PER_WEAKEST, WITHHELD, AtomFields
 from dmvc_torch.codecs.geometric.warping import Reference, warp
 from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.dictionary import Dictionary
@@ -21,6 +19,7 @@ from dmvc_torch.sphere.epipolar import Pose
 from dmvc_torch.sphere.pursuit import HASTE, pursue
 
 NAME = "geometric-1"
+Views = list[tuple[Tensor, Pose]]  # each reference, uint8 [C, H, W], and the coded camera's pose in its frame
 
 # The share of the atoms that the references say nothing true about is one of these, with these odds at first.
 _STRAY_SHARES, _STRAY_ODDS = (0.01, 0.05, 0.15, 0.4, 0.7, 0.95), (8.0, 4.0, 2.0, 1.0, 0.5, 0.5)
@@ -28,21 +27,15 @@ _MEMORY = 0.3  # of the evidence for those shares; the warp gets better with eac
 
 
 class Model:
-    """The state of one decoding."""
+    """The decoder's state for one panorama."""
 
     def __init__(
-        self,
-        outline: Outline,
-        dictionary: Dictionary,
-        rows: int,
-        views: Sequence[tuple[Tensor, Pose]],
-        device: torch.device,
+        self, fields: AtomFields, dictionary: Dictionary, rows: int, views: Views, device: torch.device
     ) -> None:
-        """views: each reference, uint8 [C, H, W], and the coded camera's pose in its frame."""
-        self._outline, self._rows = outline, rows
-        self._coordinates = like = outline.levels.to(device, torch.float64) * outline.step
+        self._fields, self._rows = fields, rows
+        self._coordinates = like = fields.levels.to(device, torch.float64) * fields.step
         self._dictionary = dictionary.to(like)
-        self._coverage = like.new_ones(rows, 2 * rows) if outline.mask is None else outline.mask.to(like)
+        self._coverage = like.new_ones(rows, 2 * rows) if fields.mask is None else fields.mask.to(like)
         self._correlator = Correlator(self._dictionary, rows) if views else None
         self._references = [self._reference(picture, pose.to(like)) for picture, pose in views]
         self._stray_shares, self._stray_evidence = like.new_tensor(_STRAY_SHARES), like.new_zeros(len(_STRAY_SHARES))
@@ -54,20 +47,20 @@ class Model:
     def side_information(self, stage: slice, cosets: Cosets) -> Tensor:
         """For the stage's withheld atoms, the probabilities of their cosets' members: [atoms, 2**planes]."""
         candidates, first = self._candidates(stage, cosets), not stage.start
-        clues = place_clues(candidates, self.sketch)
-        seeing = blind = weigh(clues, candidates.exists, first)
+        features = position_features(candidates, self.approximation)
+        seeing = blind = weigh(features, candidates.exists, first)
         if self._correlator is not None:
-            products = self._correlator(self.warp.surplus * self._coverage)
-            clues |= warp_clues(candidates, self.sketch, products, self.warp.doubt)
-            seeing = weigh(clues, candidates.exists, first)
+            products = self._correlator(self.warp.residual * self._coverage)
+            features |= warp_features(candidates, self.approximation, products, self.warp.doubt)
+            seeing = weigh(features, candidates.exists, first)
         self._guesses = torch.stack([seeing, blind], dim=-1)
         belief = (self._stray_evidence + blind.new_tensor(_STRAY_ODDS).log()).softmax(0)
         return torch.lerp(seeing, blind, belief @ self._stray_shares)
 
     def _candidates(self, stage: slice, cosets: Cosets) -> Candidates:
         device = self.number.device
-        withheld = (self._outline.members[stage] == WITHHELD).to(device)
-        coset, coefficients = self._outline.cosets[stage].to(device)[withheld], self._coordinates[:, stage][:, withheld]
+        withheld = (self._fields.members[stage] == WITHHELD).to(device)
+        coset, coefficients = self._fields.cosets[stage].to(device)[withheld], self._coordinates[:, stage][:, withheld]
         number, exists = cosets.join(coset[:, None], torch.arange(2**cosets.planes, device=device))
         by_form = number.unflatten(1, (cosets.members[0], -1))
         paired = coefficients.new_zeros(number.shape)
@@ -81,26 +74,28 @@ class Model:
             seeing, blind = self._guesses[torch.arange(len(withheld), device=withheld.device), withheld].T[..., None]
             likelihood = torch.lerp(seeing, blind, self._stray_shares).clamp(min=1e-30)
             self._stray_evidence, self._guesses = _MEMORY * (self._stray_evidence + likelihood.log().sum(0)), None
-        members = self._outline.members[stage].to(withheld.device)
+        members = self._fields.members[stage].to(withheld.device)
         members = members.masked_scatter(members == WITHHELD, withheld)
-        number, _ = cosets.join(self._outline.cosets[stage].to(withheld.device), members)
+        number, _ = cosets.join(self._fields.cosets[stage].to(withheld.device), members)
         self.number = torch.cat([self.number, number])
         self._redraw()
 
     def _redraw(self) -> None:
         known = len(self.number)
-        weakest = self._outline.step / STEP_PER_WEAKEST[False]
+        weakest = self._fields.step / STEP_PER_WEAKEST[False]
         if len(coming := self._coordinates[:, known:].norm(dim=0)):  # a little below the strongest, which may stick out
             weakest = max(weakest, float(coming.topk(min(len(coming), 3 + known // 8)).values[-1]))
         atoms = self._dictionary.atoms(self.number, self._rows)
-        self.sketch = Sketch.of(atoms, self._coordinates[:, :known], self._coverage, weakest)
+        self.approximation = Approximation.of(atoms, self._coordinates[:, :known], self._coverage, weakest)
         if known:
-            self.geometries = [r.fit(self.sketch, g) for r, g in zip(self._references, self.geometries, strict=True)]
-        self.warp = warp(self.sketch, self._references, self.geometries)
+            self.geometries = [
+                r.fit(self.approximation, g) for r, g in zip(self._references, self.geometries, strict=True)
+            ]
+        self.warp = warp(self.approximation, self._references, self.geometries)
 
     def _reference(self, picture: Tensor, pose: Pose) -> Reference:
         assert self._correlator is not None
-        planes, seen = reference_on_grid(picture, self._rows, self._outline.mask)
-        count = min(MOST_PAIRED, len(self._outline.members))
-        found = pursue(planes, self._dictionary, self._correlator, count, HASTE, seen, floor=self._outline.step)
+        planes, seen = reference_on_grid(picture, self._rows, self._fields.mask)
+        count = min(MOST_PAIRED, len(self._fields.members))
+        found = pursue(planes, self._dictionary, self._correlator, count, HASTE, seen, floor=self._fields.step)
         return Reference(planes, seen[None], pose, Pairing(found, self._dictionary, self._rows, pose))

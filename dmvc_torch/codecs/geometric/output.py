@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.codecs.geometric.model import Model
-from dmvc_torch.codecs.geometric.outline import Outline
 from dmvc_torch.codecs.geometric.panoramas import from_channels, shrink, stretch_mask, to_channels
 from dmvc_torch.codecs.geometric.refinement import Geometry
+from dmvc_torch.codecs.geometric.syntax import AtomFields
 from dmvc_torch.sphere.grid import directions, resize, sample, to_angles
 from dmvc_torch.transform.dct import BLOCK
 
@@ -18,14 +18,16 @@ _FINEST, _MOST_ROWS = 4, 1024  # times the grid's rows: the parallax is too roug
 _OFFSETS = (-0.55, 0.0, 0.55)  # of the parallax, in deviations; the best on rendered rooms
 
 
-def draw(model: Model, outline: Outline, references: Sequence[Tensor], height: int, width: int) -> Tensor:
+def draw(model: Model, fields: AtomFields, references: Sequence[Tensor], height: int, width: int) -> Tensor:
     """uint8 [C, height, width]. Detail that is finer than the grid comes from the references alone."""
-    sketch = model.sketch
-    planes, rows = model.warp.picture(sketch), len(sketch.coverage)
-    planes += outline.mean.to(planes)[:, None, None]
-    if outline.mask is not None:  # so that the unseen does not bleed in
-        seen = sketch.coverage
-        planes = planes.lerp(sketch.blur(planes * seen, 1) / sketch.blur(seen, 1).clamp(min=1e-6), 1 - seen)
+    approximation = model.approximation
+    planes, rows = model.warp.picture(approximation), len(approximation.coverage)
+    planes += fields.mean.to(planes)[:, None, None]
+    if fields.mask is not None:  # so that the unseen does not bleed in
+        seen = approximation.coverage
+        planes = planes.lerp(
+            approximation.blur(planes * seen, 1) / approximation.blur(seen, 1).clamp(min=1e-6), 1 - seen
+        )
     if references and height > rows:
         fine = min(height, _FINEST * rows, _MOST_ROWS)
         planes = resize(planes.float(), fine, 2 * fine)
@@ -33,7 +35,7 @@ def draw(model: Model, outline: Outline, references: Sequence[Tensor], height: i
             planes += resize(share.float(), fine, 2 * fine) * _detail(reference, geometry, fine)
     pixels = from_channels(planes.float())
     image = torch.stack([resize(each, height, width).round_().clamp_(0, 255).byte() for each in pixels])
-    return image if outline.mask is None else image * stretch_mask(outline.mask.to(image.device), height, width)
+    return image if fields.mask is None else image * stretch_mask(fields.mask.to(image.device), height, width)
 
 
 def _detail(reference: Tensor, geometry: Geometry, rows: int) -> Tensor:
@@ -48,7 +50,7 @@ def _detail(reference: Tensor, geometry: Geometry, rows: int) -> Tensor:
 
 def by_block(model: Model, height: int, width: int) -> tuple[Tensor, Tensor]:
     """Each block's shift into each reference, in the picture's pixels, and the references' shares."""
-    like, blocks = model.sketch.coverage, (-(-height // BLOCK), -(-width // BLOCK))
+    like, blocks = model.approximation.coverage, (-(-height // BLOCK), -(-width // BLOCK))
     if not model.geometries:
         return like.new_zeros(0, 2, *blocks).float(), like.new_zeros(0, *blocks).float()
     rays = torch.stack([geometry.rays() for geometry in model.geometries])

@@ -1,22 +1,18 @@
 """A caller's panoramas, masks and poses, checked and brought onto the sphere's grid."""
 
-from collections.abc import Sequence
 from numbers import Integral, Real
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmvc_torch.codecs.geometric import RESOLUTIONS
 from dmvc_torch.codecs.inputs import as_picture, picture_name
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.limits import RESOLUTIONS
-from dmvc_torch.formats.poses import POSE_FORM, parse_pose
+from dmvc_torch.media.poses import POSE_FORM, parse_pose
 from dmvc_torch.sphere.epipolar import Pose
 from dmvc_torch.sphere.grid import mean_of, resize
 from dmvc_torch.transform.colour import from_ycbcr, to_grey, to_ycbcr
-
-PoseSource = Pose | str | Sequence[float] | np.ndarray | Tensor
 
 _ASPECT_TOLERANCE = 0.03  # stitchers crop a few pixels
 _CHROMA_WEIGHT = 0.75  # errors in colour show less

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.geometric.sketch import Sketch
+from dmvc_torch.codecs.geometric.approximation import Approximation
 from dmvc_torch.sphere.epipolar import Pose, turn
 from dmvc_torch.sphere.grid import area_weights, directions, resize, sample
 
@@ -27,7 +27,7 @@ _NUDGE = 1e-5  # for differences
 
 @dataclass(frozen=True)
 class Geometry:
-    """What the decoder believes of one reference."""
+    """The decoder's estimate of one reference's pose and parallax."""
 
     pose: Pose
     parallax: Tensor  # [rows, 2 * rows], for each direction of the coded view
@@ -39,18 +39,20 @@ class Geometry:
         return own @ self.pose.rotation.T + (self.parallax + offset)[..., None] * self.pose.epipole
 
 
-def refine(sketch: Sketch, luma: Tensor, given: Pose, pose: Pose, first: tuple[Tensor, Tensor]) -> Geometry:
+def refine(
+    approximation: Approximation, luma: Tensor, given: Pose, pose: Pose, first: tuple[Tensor, Tensor]
+) -> Geometry:
     """luma: the reference's [1, rows, 2 * rows]. pose: the best so far. first: the sweep's mean and variance."""
     rows = luma.shape[1]
     nodes = _Nodes(min(_NODE_ROWS, len(first[0])), rows, luma)
     start, variance = (resize(each, nodes.rows, 2 * nodes.rows).flatten() for each in first)
-    spread = (variance.clamp(min=0) + (_LEAST_SPREAD * sketch.pixel) ** 2).sqrt()
+    spread = (variance.clamp(min=0) + (_LEAST_SPREAD * approximation.pixel) ** 2).sqrt()
     covariance = spread[:, None] * spread * nodes.correlation()
     stiffness = luma.new_tensor([_TURN_ERROR] * 3 + [_EPIPOLE_ERROR] * 3) ** -2
     parallax = start
     for smoothing in _SMOOTHINGS:
         geometry = Geometry(pose, nodes.up(parallax), spread)
-        slopes, weight, pull = _linearise(sketch, luma, geometry, smoothing)
+        slopes, weight, pull = _linearise(approximation, luma, geometry, smoothing)
         # A node's row of the normal equations is summed onto its diagonal.
         coupling = nodes.down(weight * slopes[0] * slopes)
         precision, coupling = coupling[0], coupling[1:]
@@ -64,11 +66,15 @@ def refine(sketch: Sketch, luma: Tensor, given: Pose, pose: Pose, first: tuple[T
         step = torch.linalg.solve(matrix, vector)
         parallax = start + responses[:, 0] - responses[:, 1:] @ step
         pose = Pose(turn(step[:3]) @ pose.rotation, pose.epipole + step[3:])
-    certainty = _CERTAINTY * sketch.blur(precision.view(nodes.rows, -1), _CERTAINTY_WINDOW).clamp(min=0).flatten()
+    certainty = (
+        _CERTAINTY * approximation.blur(precision.view(nodes.rows, -1), _CERTAINTY_WINDOW).clamp(min=0).flatten()
+    )
     return Geometry(pose, nodes.up(parallax), nodes.up((spread**-2 + certainty).rsqrt()))
 
 
-def _linearise(sketch: Sketch, luma: Tensor, geometry: Geometry, smoothing: float) -> tuple[Tensor, Tensor, Tensor]:
+def _linearise(
+    approximation: Approximation, luma: Tensor, geometry: Geometry, smoothing: float
+) -> tuple[Tensor, Tensor, Tensor]:
     """The warp's slopes [7, H, W] by parallax, turn and epipole; each pixel's weight; and its weighted error."""
     rays, epipole = geometry.rays(), geometry.pose.epipole
     nudges = torch.nn.functional.pad(_NUDGE * torch.eye(3, dtype=rays.dtype, device=rays.device), (0, 0, 1, 0))
@@ -79,14 +85,18 @@ def _linearise(sketch: Sketch, luma: Tensor, geometry: Geometry, smoothing: floa
     by_turn = torch.linalg.cross(rays - parallax * epipole, gradient)
     slopes = torch.cat([along, by_turn, parallax * (gradient - along * epipole)], dim=-1).permute(2, 0, 1)
 
-    error = (sketch.picture[0] - warped) * sketch.coverage
-    error = (error - sketch.blur(error, _SHADING)) * sketch.coverage
-    errors = torch.stack([sketch.blur(error, smoothing), sketch.span.project(error)])
-    floors = (errors.new_tensor([_NOISE, _MISFIT_NOISE]) * sketch.detail).square()[:, None, None]
-    area = area_weights(len(error), error) / sketch.pixel**2 * sketch.coverage
-    dense, measured = area / (floors + sketch.blur(errors.square(), _NOISE_WINDOW).clamp(min=0))
+    error = (approximation.picture[0] - warped) * approximation.coverage
+    error = (error - approximation.blur(error, _SHADING)) * approximation.coverage
+    errors = torch.stack([approximation.blur(error, smoothing), approximation.span.project(error)])
+    floors = (errors.new_tensor([_NOISE, _MISFIT_NOISE]) * approximation.detail).square()[:, None, None]
+    area = area_weights(len(error), error) / approximation.pixel**2 * approximation.coverage
+    dense, measured = area / (floors + approximation.blur(errors.square(), _NOISE_WINDOW).clamp(min=0))
     weight = _WEIGHT * dense + _MISFIT_WEIGHT * _SPANNED * measured
-    return sketch.blur(slopes, smoothing), weight, _WEIGHT * dense * errors[0] + _MISFIT_WEIGHT * measured * errors[1]
+    return (
+        approximation.blur(slopes, smoothing),
+        weight,
+        _WEIGHT * dense * errors[0] + _MISFIT_WEIGHT * measured * errors[1],
+    )
 
 
 def _solve(covariance: Tensor, precision: Tensor, targets: Tensor) -> Tensor:

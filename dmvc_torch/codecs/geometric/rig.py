@@ -2,9 +2,9 @@
 
 import torch
 
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.stream import Receipt, damaged
+from dmvc_torch.errors import DmvcError, damaged
 from dmvc_torch.sphere.epipolar import Pose
+from dmvc_torch.streams.stream import Receipt
 
 _LONGEST_AXIS = 128  # only the baseline's direction matters, and the decoder refines it
 _PER_DEGREE = 10
@@ -12,7 +12,7 @@ _PER_POSE = 6
 
 
 def pose_settings(poses: list[Pose], references: int, receipt: Receipt | None) -> tuple[int, ...]:
-    """From the poses given, which must be the receipt's if there is one; or from that alone."""
+    """Round the given poses to the numbers of a receipt, and check them against the stream's receipt, if any."""
     if receipt is not None and len(receipt.settings) != _PER_POSE * references:
         raise damaged("it does not hold one pose for each reference")
     if receipt is not None and not poses:

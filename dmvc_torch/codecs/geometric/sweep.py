@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.geometric.sketch import Sketch, pool
+from dmvc_torch.codecs.geometric.approximation import Approximation, pool
 from dmvc_torch.sphere.epipolar import Pose
 from dmvc_torch.sphere.grid import directions, resize, sample
 
@@ -27,29 +27,31 @@ def sweep_rows(rows: int) -> int:
     return (rows + 3) // 4
 
 
-def sweep(sketch: Sketch, luma: Tensor, pose: Pose, paired: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+def sweep(
+    approximation: Approximation, luma: Tensor, pose: Pose, paired: tuple[Tensor, Tensor]
+) -> tuple[Tensor, Tensor]:
     """The mean and the variance of the parallax, on a grid of `sweep_rows`.
 
     luma: the reference's [1, rows, 2 * rows]. paired: the parallax from the atoms' pairs, and its weight.
     """
-    coverage = pool(sketch.coverage[None])
+    coverage = pool(approximation.coverage[None])
     rays = directions(coverage.shape[1], luma)
-    parallax, log_prior = _surfaces(rays, sketch.pixel)
+    parallax, log_prior = _surfaces(rays, approximation.pixel)
     warped = sample(
-        sketch.blur(luma, _SMOOTHING), rays @ pose.rotation.T + parallax[..., None] * pose.epipole, "bilinear"
+        approximation.blur(luma, _SMOOTHING), rays @ pose.rotation.T + parallax[..., None] * pose.epipole, "bilinear"
     )
-    both = torch.cat([resize(sketch.picture[:1], *rays.shape[:2]), warped[0]]) * coverage
-    both = (both - sketch.blur(both, _SHADING)) * coverage / (_NOISE * sketch.detail)
+    both = torch.cat([resize(approximation.picture[:1], *rays.shape[:2]), warped[0]]) * coverage
+    both = (both - approximation.blur(both, _SHADING)) * coverage / (_NOISE * approximation.detail)
     # Any texture differs from the sketch, which has little. Taking part of that off keeps smooth warps from winning.
     cost = pool((both[1:] - both[:1]).square().log1p() - _TEXTURE_ALLOWANCE * both[1:].square().log1p())
     parallax = pool(parallax)
 
-    evidence = log_prior - sum(weight * sketch.blur(cost, pixels) for pixels, weight in _WINDOWS)
-    apart = (parallax - paired[0]) / (_PAIR_ERROR * sketch.pixel)
+    evidence = log_prior - sum(weight * approximation.blur(cost, pixels) for pixels, weight in _WINDOWS)
+    apart = (parallax - paired[0]) / (_PAIR_ERROR * approximation.pixel)
     evidence -= _PAIR_WEIGHT * paired[1] / (paired[1] + _PAIR_HALF) * apart.square().log1p()
     posterior = evidence.softmax(0)
     for _ in range(_VOTES):
-        votes = sketch.blur(posterior, _VOTE_WINDOW).clamp(min=0)
+        votes = approximation.blur(posterior, _VOTE_WINDOW).clamp(min=0)
         votes = 0.6 * votes + 0.2 * (votes.roll(1, 0) + votes.roll(-1, 0))
         posterior = (evidence + _VOTE_WEIGHT * (votes + _DISSENT).log()).softmax(0)
     mean = (posterior * parallax).sum(0)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dmvc_torch.codecs.geometric.approximation import Approximation
 from dmvc_torch.codecs.geometric.pairing import MOST_PAIRED, Pairing
 from dmvc_torch.codecs.geometric.refinement import Geometry, refine
-from dmvc_torch.codecs.geometric.sketch import Sketch
 from dmvc_torch.codecs.geometric.sweep import sweep, sweep_rows
 from dmvc_torch.sphere.epipolar import Pose
 from dmvc_torch.sphere.grid import sample
@@ -37,59 +37,68 @@ class Reference:
         ones = torch.ones_like(self.seen[0])
         return Geometry(self.pose, _FIRST_PARALLAX * ones, _FIRST_SPREAD * ones)
 
-    def fit(self, sketch: Sketch, before: Geometry) -> Geometry:
-        """From the pairs' transforms, by way of the sweep, to a refined parallax and pose."""
+    def fit(self, approximation: Approximation, before: Geometry) -> Geometry:
+        """Estimate the parallax and the pose: from the atoms' pairs, then by the sweep, then by Gauss-Newton steps."""
         paired = self.pairing.parallax(
-            sketch.atoms[:MOST_PAIRED], sketch.coordinates[:, :MOST_PAIRED], sweep_rows(self.seen.shape[1])
+            approximation.atoms[:MOST_PAIRED],
+            approximation.coordinates[:, :MOST_PAIRED],
+            sweep_rows(self.seen.shape[1]),
         )
-        luma = self.picture[:1] * _gain(sketch, sample(self.picture[:1], before.rays()))
-        return refine(sketch, luma, self.pose, before.pose, sweep(sketch, luma, before.pose, paired))
+        luma = self.picture[:1] * _gain(approximation, sample(self.picture[:1], before.rays()))
+        return refine(approximation, luma, self.pose, before.pose, sweep(approximation, luma, before.pose, paired))
 
 
 @dataclass(frozen=True)
 class Warp:
-    """What the references say beyond the atoms."""
+    """What the warped references add to the atoms."""
 
-    surplus: Tensor  # [channels, rows, 2 * rows], orthogonal to the atoms and not yet weighted by trust
+    residual: Tensor  # [channels, rows, 2 * rows], orthogonal to the atoms and not yet weighted by trust
     doubt: Tensor  # [rows, 2 * rows]: the variance of its error, relative to that of the sketch
     shares: Tensor  # [references, rows, 2 * rows]: their trust, which sums to at most 1
 
-    def picture(self, sketch: Sketch) -> Tensor:
-        return sketch.complete(self.surplus * self.shares.sum(0))
+    def picture(self, approximation: Approximation) -> Tensor:
+        return approximation.complete(self.residual * self.shares.sum(0))
 
 
-def warp(sketch: Sketch, references: Sequence[Reference], geometries: Sequence[Geometry]) -> Warp:
+def warp(approximation: Approximation, references: Sequence[Reference], geometries: Sequence[Geometry]) -> Warp:
     if not references:
-        return Warp(torch.zeros_like(sketch.picture), torch.full_like(sketch.coverage, math.inf), sketch.picture[:0])
-    each = [_warp_one(sketch, reference, geometry) for reference, geometry in zip(references, geometries, strict=True)]
-    surpluses, odds = map(torch.stack, zip(*each, strict=True))
+        return Warp(
+            torch.zeros_like(approximation.picture),
+            torch.full_like(approximation.coverage, math.inf),
+            approximation.picture[:0],
+        )
+    each = [
+        _warp_one(approximation, reference, geometry)
+        for reference, geometry in zip(references, geometries, strict=True)
+    ]
+    residuals, odds = map(torch.stack, zip(*each, strict=True))
     total = odds.sum(0)
     weights = odds / total
-    return Warp((weights[:, None] * surpluses).sum(0), 1 / total, odds / (1 + total))
+    return Warp((weights[:, None] * residuals).sum(0), 1 / total, odds / (1 + total))
 
 
-def _warp_one(sketch: Sketch, reference: Reference, geometry: Geometry) -> tuple[Tensor, Tensor]:
-    """The surplus, and the odds that it is right."""
+def _warp_one(approximation: Approximation, reference: Reference, geometry: Geometry) -> tuple[Tensor, Tensor]:
+    """Warp one reference. Returns its residual beyond the atoms, and the odds that this is right."""
     offsets = geometry.spread * _SPREAD * geometry.spread.new_tensor([-1, 0, 1])[:, None, None]
     rays = geometry.rays(offsets)
     warped, seen = sample(reference.picture, rays).mean(1), sample(reference.seen, rays[1], "bilinear")[0]
-    warped = warped * _gain(sketch, warped[:1])
-    error = (sketch.picture - warped) * sketch.coverage * seen
-    if sketch.coordinates.numel():
-        error = (error - sketch.blur(error, _SHADING)) * sketch.coverage * seen
-    misfit = sketch.span.project(error)
-    surplus = misfit - error
+    warped = warped * _gain(approximation, warped[:1])
+    error = (approximation.picture - warped) * approximation.coverage * seen
+    if approximation.coordinates.numel():
+        error = (error - approximation.blur(error, _SHADING)) * approximation.coverage * seen
+    misfit = approximation.span.project(error)
+    residual = misfit - error
     # Where the atoms measure an error, there is more. And a strong surplus is wrong, or the camera would have sent it.
     # Only luma is judged, so that another white balance costs no trust.
-    measured = sketch.blur(misfit[0].square(), _MISFIT_WINDOW) / (_MISFIT * sketch.detail) ** 2
-    strong = sketch.blur(sketch.blur(surplus[0], _SURPLUS_SMOOTHING).square(), _SURPLUS_WINDOW)
-    doubt = measured.clamp(min=0) + (strong / (_SURPLUS * sketch.detail) ** 2).square()
-    return surplus, (seen + 1e-6) / (doubt + _LEAST_DOUBT)
+    measured = approximation.blur(misfit[0].square(), _MISFIT_WINDOW) / (_MISFIT * approximation.detail) ** 2
+    strong = approximation.blur(approximation.blur(residual[0], _SURPLUS_SMOOTHING).square(), _SURPLUS_WINDOW)
+    doubt = measured.clamp(min=0) + (strong / (_SURPLUS * approximation.detail) ** 2).square()
+    return residual, (seen + 1e-6) / (doubt + _LEAST_DOUBT)
 
 
-def _gain(sketch: Sketch, luma: Tensor) -> Tensor:
+def _gain(approximation: Approximation, luma: Tensor) -> Tensor:
     """The contrast of the coded view over that of a warped reference, by their coordinates. It is 1 without atoms."""
-    both = torch.cat([sketch.picture[:1], luma]) * sketch.coverage
-    own, other = sketch.span.coordinates(both - sketch.blur(both, _CONTRAST_WINDOW))
-    prior = (sketch.detail * sketch.pixel) ** 2
+    both = torch.cat([approximation.picture[:1], luma]) * approximation.coverage
+    own, other = approximation.span.coordinates(both - approximation.blur(both, _CONTRAST_WINDOW))
+    prior = (approximation.detail * approximation.pixel) ** 2
     return (((own * other).sum() + prior) / (other.square().sum() + prior)).clamp(*_GAINS)

@@ -1,28 +1,35 @@
-"""A joint stream and its reference into a picture."""
+"""The `joint` decoder: it predicts the picture from its reference, and adds the residual."""
 
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.inputs import fingerprint
-from dmvc_torch.codecs.joint.prediction import as_samples, checksum, predict, rounded
+from dmvc_torch.codecs.inputs import StreamInput
+from dmvc_torch.codecs.joint import TreeSection
+from dmvc_torch.codecs.joint.prediction import as_samples, checksum, only_reference, predict, rounded
 from dmvc_torch.codecs.joint.residual_syntax import code_indices
 from dmvc_torch.codecs.joint.tone import code_tone
 from dmvc_torch.codecs.joint.tree_syntax import code_tree
-from dmvc_torch.codecs.results import DecodeResult
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.container import pack
-from dmvc_torch.formats.entropy import RangeCoder
-from dmvc_torch.formats.stream import Stream, damaged
+from dmvc_torch.codecs.references import fingerprint
+from dmvc_torch.codecs.results import DecodeResult, PictureDecoder
+from dmvc_torch.errors import DmvcError, damaged
+from dmvc_torch.streams.container import pack
+from dmvc_torch.streams.entropy import RangeCoder
+from dmvc_torch.streams.stream import Stream
 from dmvc_torch.transform.colour import from_planes
 from dmvc_torch.transform.dct import blocks_along, inverse_dct
 from dmvc_torch.transform.resampling import pool
 
 
+def prepare_picture(inputs: StreamInput) -> PictureDecoder:
+    reference, name = only_reference(inputs.references, "decoder", inputs.stream.header.shape, inputs.device)
+    return PictureDecoder(lambda _: decode_joint(inputs.stream, reference, name), [0])
+
+
 @torch.no_grad()
 def decode_joint(stream: Stream, reference: Tensor, name: str) -> DecodeResult:
-    """reference: uint8, with the stream's shape."""
-    header, section, device = stream.header, stream.tree, reference.device
-    assert section is not None
+    """Decode a stream with its reference, which is uint8 and has the stream's shape."""
+    header, section, device = stream.header, stream.section, reference.device
+    assert isinstance(section, TreeSection)
     if fingerprint([reference.cpu().numpy()]) != section.reference:
         raise DmvcError(f"{name} is not the one that the stream was encoded with")
     coder, samples = RangeCoder(section.coded), as_samples(reference)

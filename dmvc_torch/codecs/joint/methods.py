@@ -19,7 +19,7 @@ _AT_ONCE = 2**22  # pixels of candidates
 
 @dataclass(frozen=True)
 class Method:
-    """Costs are in squared steps of the quantiser. All were found by a coordinate search on the training scenes."""
+    """The settings of a search. Costs are in squared quantiser steps, tuned on the training scenes."""
 
     largest: int = SIDES[0]
     smallest: int = SIDES[-1]
@@ -67,7 +67,7 @@ def as_method(name: str | None, block_size: int | None) -> Method:
 def choose_tree(
     target: Tensor, reference: Tensor, window: Window, best: Matches, step: float, method: Method
 ) -> Quadtree:
-    """For uint8 luma [H, W], and its `best_blocks`."""
+    """Grow the quadtree for uint8 luma [H, W], starting from its `best_blocks`."""
     levels = range(SIDES.index(method.largest), SIDES.index(method.smallest) + 1)
     search = Search(levels, method.smoothness, method.per_bit, method.threshold, method.rounds)
     return grow(_Errors(target, reference, window, best, step, method), search)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from dmvc_torch.formats.entropy import RangeCoder
+from dmvc_torch.streams.entropy import RangeCoder
 from dmvc_torch.transform.dct import BAND_ORDER, BANDS, BLOCK
 
 Numbers = NDArray[np.int64]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dmvc_torch.formats.entropy import RangeCoder
+from dmvc_torch.streams.entropy import RangeCoder
 from dmvc_torch.transform.colour import MID_GREY
 
 _UNIT, _GAINS, _MOST_OFFSET = 128, 512, 256
@@ -18,7 +18,7 @@ class Tone:
 
     @classmethod
     def between(cls, target: Tensor, reference: Tensor) -> "Tone":
-        """The one that gives the reference's pixels the target's mean and spread."""
+        """Fit the tone that gives the reference's pixels the target's mean and spread."""
         if not target.numel():
             return cls()
         spread, mean = torch.std_mean(target.float() - MID_GREY, correction=0)

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 from dmvc_torch.codecs.joint.window import MOST_SHIFT
-from dmvc_torch.formats.entropy import RangeCoder
-from dmvc_torch.formats.stream import damaged
+from dmvc_torch.errors import damaged
 from dmvc_torch.mrf.quadtree import CELL, QUARTERS, SIDES, Quadtree
+from dmvc_torch.streams.entropy import RangeCoder
 from dmvc_torch.transform.dct import BLOCK, blocks_along
 
 _ROOT = SIDES[0] // CELL

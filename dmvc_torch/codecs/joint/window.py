@@ -20,7 +20,7 @@ _AT_ONCE = 2**20  # differences, so that they stay in the cache
 
 
 def as_window(search: object, size: tuple[int, ...]) -> Window:
-    """From a caller's (least, most), or one for x and one for y. size: the pictures' height and width."""
+    """Check a caller's (least, most), or one such pair for x and one for y. size: the height and the width."""
     try:
         given = np.array(search)
     except ValueError:
@@ -75,5 +75,5 @@ def best_blocks(target: Tensor, reference: Tensor, window: Window) -> Matches:
 
 
 def mismatch(best: Matches) -> float:
-    """Of `best_blocks`, about as the bits that their errors cost."""
+    """Estimate the bits that the errors of `best_blocks` would cost, up to a factor."""
     return float((best[1][1] / SIDES[1] ** 2).log1p().mean())

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.transform.core import SIDE
+from dmvc_torch.codecs.multiterminal.h264.transform import SIDE
 
 _TAPS = (1, -5, 20, 20, -5, 1)
 _MARGIN = 3  # pixels, beyond which the border's samples only repeat

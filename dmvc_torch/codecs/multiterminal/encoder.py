@@ -1,4 +1,4 @@
-"""The right camera: it takes its H.264 apart, and keeps parity for what the decoder can foresee."""
+"""The right camera: it parses its H.264, and keeps parity for the vectors and the residual."""
 
 import itertools
 import zlib
@@ -7,35 +7,47 @@ from typing import BinaryIO
 
 import numpy as np
 
-from dmvc_torch.codecs.multiterminal.inputs import CameraInput
+from dmvc_torch.codecs.clip_inputs import ClipInput
+from dmvc_torch.codecs.multiterminal import ALL, CODEC, NOTHING, VECTORS, SyntaxSection
+from dmvc_torch.codecs.multiterminal.h264 import stream
+from dmvc_torch.codecs.multiterminal.h264.macroblocks import Withheld
+from dmvc_torch.codecs.multiterminal.h264.outline import SyntaxCoder
+from dmvc_torch.codecs.multiterminal.h264.source import CodedClip
+from dmvc_torch.codecs.multiterminal.h264.syntax import Picture
+from dmvc_torch.codecs.multiterminal.h264.vectors import vectors_of
+from dmvc_torch.codecs.multiterminal.inputs import as_h264
 from dmvc_torch.codecs.multiterminal.layout import RESIDUAL_STAGES, Layout, luma_indices
+from dmvc_torch.codecs.options import DEFAULT_QUALITY
 from dmvc_torch.codecs.wynerziv.encoder import encode_words
 from dmvc_torch.codecs.wynerziv.words import Indices, family_for, planes_between
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.avc import stream
-from dmvc_torch.formats.avc.macroblocks import Withheld
-from dmvc_torch.formats.avc.outline import Outlines
-from dmvc_torch.formats.avc.syntax import Picture
-from dmvc_torch.formats.avc.vectors import vectors_of
-from dmvc_torch.formats.clip_container import ALL, NOTHING, ClipHeader, pack_group, pack_header, pack_record
-from dmvc_torch.formats.h264 import Player
-from dmvc_torch.formats.limits import MOST_FRAMES
-from dmvc_torch.formats.stream import DEFAULT_QUALITY, MAX_PLANES, MULTITERMINAL, Header, StoredWord, Stream
+from dmvc_torch.media.h264 import Player
+from dmvc_torch.media.limits import MOST_FRAMES
+from dmvc_torch.streams.clip_container import ClipHeader, pack_group, pack_header, pack_record
+from dmvc_torch.streams.container import MAX_PLANES
+from dmvc_torch.streams.stream import Header, StoredWord, Stream
 
 _VECTOR_FAMILY = 0
 # Below these, the words' CRCs and counts cost more than side information saves.
 _FEWEST_VECTORS, _FEWEST_INDICES = 24, 100
 
 
-def write_camera(camera: CameraInput, variant: str, file: BinaryIO) -> None:
-    """The file must be able to seek."""
-    name, pictures = camera.clip.name, stream.parse(camera.clip.chunks, camera.clip.name)
-    first, outlines, player = next(pictures), Outlines(), Player()
+def encode_clip(clip: ClipInput, file: BinaryIO, independent: bool = False, vectors_only: bool = False) -> None:
+    if independent and vectors_only:
+        raise DmvcError("the options --independent and --vectors-only exclude each other")
+    with as_h264(clip) as camera:
+        _write(camera, NOTHING if independent else VECTORS if vectors_only else ALL, file)
+
+
+def _write(camera: CodedClip, variant: str, file: BinaryIO) -> None:
+    """Write the stream. The header is written again at the end, with the number of frames."""
+    name, pictures = camera.name, stream.parse(camera.chunks, camera.name)
+    first, syntax, player = next(pictures), SyntaxCoder(), Player()
     if not first.slices[0].is_idr:
         raise DmvcError(f"{name} does not begin with an IDR frame, so its beginning is missing")
     channels, height, width = camera.shape or (3, *first.geometry.size[::-1])
-    frame = Header(MULTITERMINAL, width, height, channels == 3, DEFAULT_QUALITY, 0)
-    file.write(pack_header(header := ClipHeader(frame, 0, 1, camera.clip.playback, variant)))
+    frame = Header(CODEC, width, height, channels == 3, DEFAULT_QUALITY, 0)
+    file.write(pack_header(header := ClipHeader(frame, 0, 1, camera.playback, variant)))
     for number, picture in enumerate(itertools.chain([first], pictures)):
         if number == MOST_FRAMES:
             raise DmvcError(f"the clip has more than {MOST_FRAMES} frames")
@@ -43,9 +55,8 @@ def write_camera(camera: CameraInput, variant: str, file: BinaryIO) -> None:
             raise DmvcError(f"{name} is damaged at frame {number}, or shows its frames in another order than it stores")
         withheld, words = (Withheld(), []) if variant == NOTHING else _withhold(picture, variant == ALL)
         checked = replace(frame, index_check=zlib.crc32(picture.parsed_from))
-        file.write(
-            pack_record(number, pack_group(Stream(checked, (*words,), outline=outlines.write(picture, withheld))))
-        )
+        section = SyntaxSection(syntax.write(picture, withheld))
+        file.write(pack_record(number, pack_group(Stream(checked, (*words,), section=section))))
     file.seek(0)
     file.write(pack_header(replace(header, count=number + 1)))
 

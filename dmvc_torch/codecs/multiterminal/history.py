@@ -1,4 +1,4 @@
-"""What the decoder keeps of earlier frames, and what it foresees of the next."""
+"""The decoder's reference frames, and the motion that it predicts from them."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.multiterminal.cameras import Fused, Pair, fuse, match_pair
 from dmvc_torch.codecs.multiterminal.compensation import half_samples
-from dmvc_torch.formats.stream import damaged
+from dmvc_torch.codecs.multiterminal.fusion import FusedMotion, MatchedPair, fuse, match_pair
+from dmvc_torch.codecs.multiterminal.h264.transform import SIDE
+from dmvc_torch.errors import damaged
 from dmvc_torch.mrf.rig import Rig
-from dmvc_torch.transform.core import SIDE
 from dmvc_torch.transform.resampling import pixel_places, pool, read_along, read_at, resize
 
 _MOST_REFERENCES = 16
@@ -24,25 +24,25 @@ class Reference:
     samples: Tensor  # `half_samples`
     flow: Tensor  # of its blocks into the reference before it, [1, 2, rows, columns]
     vectors: Tensor  # the same by the stream's vectors alone
-    pair: Pair | None
+    pair: MatchedPair | None
 
 
-class History:
-    """Reference number n is taken to be the n-th latest. If a stream orders them otherwise, that only costs rate."""
+class ReferenceBuffer:
+    """The decoded frames, the latest first. If a stream orders its references otherwise, that only costs rate."""
 
     def __init__(self, rig: Rig) -> None:
         self._rig = rig
         self.references: deque[Reference] = deque(maxlen=_MOST_REFERENCES)
 
-    def foresee(self, left: Tensor | None) -> Fused:
-        """With no left camera, the motion goes on as it was."""
+    def predict_motion(self, left: Tensor | None) -> FusedMotion:
+        """Predict the next frame's motion. With no left camera, it goes on as it was."""
         if not self.references:
             raise damaged("a picture is predicted from none")
         latest = self.references[0]
         if left is not None and latest.pair is not None:
             return fuse(latest.pair, left, self._rig)
         flow = resize(latest.vectors, latest.planes.shape[-2:])
-        return Fused(flow, 0 * flow, 0 * flow[:, :1], 0 * flow[:, :1])
+        return FusedMotion(flow, 0 * flow, 0 * flow[:, :1], 0 * flow[:, :1])
 
     def chained(self, flow: Tensor, count: int) -> Tensor:
         """A flow of pixels into the latest reference, as flows of blocks into so many: [count, 2, rows, columns]."""
@@ -53,7 +53,7 @@ class History:
         return torch.cat(flows)
 
     def reference(self, luma: Tensor, left: Tensor | None, flow: Tensor, vectors: Tensor) -> Reference:
-        """luma: uint8 [H, W]. flow: of its pixels."""
+        """Make a reference of decoded luma, uint8 [H, W], with the flow of its pixels."""
         right = luma[None, None].double()
         pair = None if left is None else match_pair(left, right, self._rig)
         seen = right if pair is None else read_along(pair.left, pair.to_left, "bicubic")

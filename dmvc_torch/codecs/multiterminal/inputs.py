@@ -3,34 +3,25 @@
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
-from fractions import Fraction
+from dataclasses import replace
 from pathlib import Path
 
-from dmvc_torch.codecs.progressive.cascade import key_qp
-from dmvc_torch.codecs.video.inputs import Size, as_clip
+from dmvc_torch.codecs.clip_inputs import ClipInput
+from dmvc_torch.codecs.multiterminal.h264.source import CodedClip, open_h264
+from dmvc_torch.codecs.options import DEFAULT_QUALITY
 from dmvc_torch.errors import DmvcError, refuse
-from dmvc_torch.formats.avc.source import CodedClip, open_h264
-from dmvc_torch.formats.files import is_device, read_file
-from dmvc_torch.formats.h264 import encode_baseline
-from dmvc_torch.formats.pictures import is_picture
-from dmvc_torch.formats.stream import DEFAULT_QUALITY
-from dmvc_torch.formats.video import RAW_SUFFIXES
+from dmvc_torch.media.files import is_device, read_file
+from dmvc_torch.media.h264 import encode_baseline, qp_for
+from dmvc_torch.media.pictures import is_picture
+from dmvc_torch.media.video import RAW_SUFFIXES
 
 _GOP = 250  # x264's own
 _TUNING = {"preset": "medium", "tune": "psnr"}
 
 
-@dataclass(frozen=True)
-class CameraInput:
-    clip: CodedClip
-    shape: tuple[int, int, int] | None = None  # of a raw clip, which may be grey or have odd sides
-
-
 @contextmanager
-def as_h264(
-    source: object, size: Size | None, quality: int | None, gop: int | None, gray: bool, frame_rate: Fraction | None
-) -> Iterator[CameraInput]:
+def as_h264(given: ClipInput) -> Iterator[CodedClip]:
+    source, size, quality, gop = given.source, given.size, given.quality, given.gop
     name, held = "the clip", source if isinstance(source, bytes) else None
     stored: Path | None = None
     if isinstance(source, str | os.PathLike) and size is None:
@@ -44,10 +35,10 @@ def as_h264(
     with ExitStack() as stack:
         file = stored or held
         if file is not None and (coded := stack.enter_context(open_h264(file, name))):
-            refuse(f"{name}, whose H.264 is kept as it is", quality=quality, gop=gop, gray=gray)
-            yield CameraInput(replace(coded, playback=coded.playback.at_rate(frame_rate)))
+            refuse(f"{name}, whose H.264 is kept as it is", quality=quality, gop=gop, gray=given.gray)
+            yield replace(coded, playback=coded.playback.at_rate(given.frame_rate))
             return
-        clip = stack.enter_context(as_clip(source, name, size)).adjusted(gray, frame_rate)
-        settings = f"qp={key_qp(quality or DEFAULT_QUALITY)}:keyint={gop or _GOP}"
+        clip = stack.enter_context(replace(given, source=source).open(name))
+        settings = f"qp={qp_for(quality or DEFAULT_QUALITY)}:keyint={gop or _GOP}"
         chunks = encode_baseline(clip.frames, clip.shape, clip.playback, settings, _TUNING)
-        yield CameraInput(CodedClip(clip.name, clip.playback, chunks), clip.shape)
+        yield CodedClip(clip.name, clip.playback, chunks, clip.shape)

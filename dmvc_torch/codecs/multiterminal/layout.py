@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dmvc_torch.formats.avc.syntax import INTRA_16X16, LUMA_PLACES, QUARTERS, SKIPPED, Macroblock, Picture
-from dmvc_torch.formats.avc.vectors import NONE, Partition, partitions_of
-from dmvc_torch.sideinfo.residual_prior import INTRA
+from dmvc_torch.codecs.multiterminal.h264.syntax import INTRA_16X16, LUMA_PLACES, QUARTERS, SKIPPED, Macroblock, Picture
+from dmvc_torch.codecs.multiterminal.h264.vectors import NONE, Partition, partitions_of
+from dmvc_torch.codecs.multiterminal.residual_prior import INTRA
 
 # Words follow each other so that the decoded ones sharpen the next: vectors by their number, indices by their band.
 VECTOR_STAGES = ((0, 4), (2, 4), (1, 2))  # first and stride
@@ -45,7 +45,7 @@ class Layout:
         return cls(partitions, sent, owner, kinds, qps, patterns >> quarter & 1 > 0)
 
     def vector_words(self) -> list[list[Numbers]]:
-        """By stage: the partitions of each word."""
+        """List the partitions of each word, by stage."""
         return [_split(self.sent[first::stride], _MOST_VECTORS) for first, stride in VECTOR_STAGES]
 
     def residual_words(self) -> list[Numbers]:

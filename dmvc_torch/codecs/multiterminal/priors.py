@@ -5,9 +5,9 @@ from functools import cache
 import torch
 from torch import nn
 
-from dmvc_torch.formats.checkpoints import read_checkpoint, shipped
-from dmvc_torch.sideinfo.residual_prior import ResidualPrior, Restorer
-from dmvc_torch.sideinfo.vector_prior import VectorPrior
+from dmvc_torch.codecs.multiterminal.residual_prior import ResidualPrior, Restorer
+from dmvc_torch.codecs.multiterminal.vector_prior import VectorPrior
+from dmvc_torch.streams.checkpoints import read_checkpoint, shipped
 
 MODEL, KIND = "multiterminal-1", "multiterminal priors-1"
 
@@ -20,7 +20,7 @@ class Priors(nn.Module):
 
 @cache
 def shipped_priors(device: torch.device) -> Priors:
-    """Shared between decodes, and never handed out."""
+    """Load the networks once for each device. All decodes share them, so no caller may get hold of them."""
     with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
         priors = Priors()
         priors.load_state_dict(read_checkpoint(shipped(f"{MODEL}.pt"), KIND))

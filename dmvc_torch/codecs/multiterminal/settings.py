@@ -1,16 +1,15 @@
 """A received stream keeps its rig, so that it decodes again with no calibration file."""
 
-from dmvc_torch.codecs.correspondence import RigSource, as_rig
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.clip_container import ClipHeader
-from dmvc_torch.formats.stream import damaged
+from dmvc_torch.errors import DmvcError, damaged
+from dmvc_torch.media.rigs import RigSource, as_rig
 from dmvc_torch.mrf.rig import Rig
+from dmvc_torch.streams.clip_container import ClipHeader
 
 _UNIT, _LARGEST = 2**24, 2**14
 
 
 def as_settings(rig: Rig) -> tuple[int, ...]:
-    """Nothing, the offset, or that and both homographies."""
+    """Round a rig to a receipt's numbers: none, the offset, or that and both homographies."""
     values = (
         [] if rig == Rig() else [rig.offset] if rig == Rig(offset=rig.offset) else [rig.offset, *rig.left, *rig.right]
     )
@@ -18,7 +17,7 @@ def as_settings(rig: Rig) -> tuple[int, ...]:
 
 
 def rig_for(header: ClipHeader, calibration: RigSource | None) -> Rig:
-    """Rounded as a stream stores it."""
+    """Take the rig from the calibration or the receipt, rounded as a stream stores it."""
     given = as_settings(as_rig(calibration, (header.frame.width, header.frame.height)))
     settings = given if header.receipt is None else header.receipt.settings
     if calibration is not None and given != settings:

@@ -1,4 +1,4 @@
-"""The rate of a picture as a function of the prior."""
+"""A differentiable estimate of a picture's rate."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,13 +6,15 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from dmvc_torch.codecs.inputs import Picture, as_device, as_list, as_picture, as_quality, as_references
-from dmvc_torch.codecs.progressive.priors import Prior, as_prior
+from dmvc_torch.codecs.inputs import Picture, Prior, as_list, as_picture
+from dmvc_torch.codecs.options import DEFAULT_QUALITY, as_quality
+from dmvc_torch.codecs.progressive.checkpoints import as_prior
+from dmvc_torch.codecs.progressive.encoder import SCHEME
 from dmvc_torch.codecs.progressive.rate import examples, word_information
-from dmvc_torch.codecs.progressive.scheme import SCHEME
 from dmvc_torch.codecs.progressive.views import ViewPredictor
+from dmvc_torch.codecs.references import as_references
 from dmvc_torch.codecs.wynerziv.layout import Layout
-from dmvc_torch.formats.stream import DEFAULT_QUALITY
+from dmvc_torch.devices import as_device
 from dmvc_torch.transform.colour import to_grey, to_planes
 
 
@@ -24,10 +26,28 @@ def estimate_bits(
     *,
     gray: bool = False,
 ) -> Tensor:
-    """What a perfect code would need for the image in the `progressive` codec; differentiable in the prior.
+    """Estimate the bits that a perfect code would need for an image in `progressive`.
 
-    An estimate, not a rate: it sees the image, and leaves out the header and the LDPC code's overhead.
-    It runs on the device of the prior's parameters, or else of the pictures.
+    This is no rate: it sees the image, and leaves out the header and the LDPC code's overhead. It runs on the device of
+    the prior's parameters, or else of the pictures.
+
+    Args:
+        image: The view, in any form that `encode` takes.
+        references: The other views.
+        prior: A module, a checkpoint or a name. The default is "stereo-1".
+        quality: From 1 to 100.
+        gray: Keep only luma.
+
+    Returns:
+        A scalar, differentiable in the prior's parameters.
+
+    Raises:
+        DmvcError: If a picture cannot be read, the sizes differ, or the prior returns no valid distribution.
+
+    Example:
+        >>> import dmvc_torch
+        >>> bool(dmvc_torch.estimate_bits("right.png", ["left.png"]) < dmvc_torch.estimate_bits("right.png"))
+        True
     """
     given = as_list(references)
     device = as_device(None, [*(prior.parameters() if isinstance(prior, nn.Module) else []), image, *given])

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from dmvc_torch.codecs.progressive.contexts import Prediction, assemble, guide_of
+from dmvc_torch.codecs.progressive.context import Context
+from dmvc_torch.codecs.progressive.context_builder import Prediction, assemble, guide_of
 from dmvc_torch.codecs.progressive.rate import restored
+from dmvc_torch.codecs.progressive.shrinkage import shrink
 from dmvc_torch.codecs.wynerziv.layout import CHROMA, Layout, region_of
-from dmvc_torch.formats.h264 import step_of
+from dmvc_torch.media.h264 import step_of
 from dmvc_torch.sideinfo.candidates import Region
-from dmvc_torch.sideinfo.context import Context
-from dmvc_torch.sideinfo.shrinkage import shrink
 from dmvc_torch.transform.dct import BANDS, dct, inverse_dct, pad_to_blocks
 from dmvc_torch.transform.quantiser import Quantiser
 
@@ -18,7 +18,7 @@ _THRESHOLDS = (0.35, 0.22, 0.55)  # in H.264's steps; 0.3 to 0.4 was best alone,
 
 @torch.no_grad()
 def restore_key(restorer: nn.Module, layout: Layout, planes: list[Tensor], qp: int) -> list[Tensor]:
-    """Planes by component, [channels, H, W]."""
+    """Restore a decoded key frame, given and returned as planes by component, [channels, H, W]."""
     whole = [pad_to_blocks(each).clone() for each in planes]
     for tile in layout.tiles:
         for component, context in enumerate(key_contexts(planes, qp, tile)):

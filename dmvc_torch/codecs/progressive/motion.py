@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.progressive.contexts import Prediction, spread_of
+from dmvc_torch.codecs.progressive.bins import DecodedBins
+from dmvc_torch.codecs.progressive.context_builder import Prediction, spread_of
+from dmvc_torch.codecs.progressive.tracking import Tracker, correction, shares
 from dmvc_torch.codecs.progressive.views import ViewPredictor
-from dmvc_torch.codecs.video.surroundings import Surroundings
+from dmvc_torch.codecs.wynerziv.clips.references import ReferenceFrames
 from dmvc_torch.codecs.wynerziv.layout import CHROMA, LUMA, region_of
 from dmvc_torch.sideinfo.candidates import Region
-from dmvc_torch.sideinfo.decoded import Decoded
 from dmvc_torch.sideinfo.flow import CELL, follow
 from dmvc_torch.sideinfo.posterior import Match, Shifts
-from dmvc_torch.sideinfo.tracking import Tracker, correction, shares
 from dmvc_torch.transform.dct import BLOCK, dct, inverse_dct, pad_to_blocks
 from dmvc_torch.transform.resampling import pool, resize
 
@@ -25,13 +25,13 @@ class MotionPredictor:
     With no other camera, the third is the two sides unmoved, which serves captions and borders pixel by pixel.
     """
 
-    def __init__(self, around: Surroundings, tile: Region, nothing: Decoded) -> None:
-        self._around, self._tile, self._decoded = around, tile, nothing
-        self._tracker = Tracker(around.sides[LUMA][:, :, 0], around.position, tile, nothing)
-        self._views = ViewPredictor(around.views, tile, nothing) if around.views[0] else None
+    def __init__(self, neighbours: ReferenceFrames, tile: Region, nothing: DecodedBins) -> None:
+        self._neighbours, self._tile, self._decoded = neighbours, tile, nothing
+        self._tracker = Tracker(neighbours.sides[LUMA][:, :, 0], neighbours.position, tile, nothing)
+        self._views = ViewPredictor(neighbours.views, tile, nothing) if neighbours.views[0] else None
         self._chroma: Tensor | None = None
 
-    def observe(self, decoded: Decoded) -> None:
+    def observe(self, decoded: DecodedBins) -> None:
         self._decoded = decoded
         self._tracker.observe(decoded)
         if self._views:
@@ -49,9 +49,9 @@ class MotionPredictor:
         mean = dct((resize(self._share, pictures.shape[-2:]) * pictures).sum(1))
         return Prediction(mean, spread_of(hypotheses, mean, self._share), hypotheses, self._share, self._miss.sqrt())
 
-    def chroma(self, decoded: Decoded, guide: Tensor) -> Prediction:
+    def chroma(self, decoded: DecodedBins, guide: Tensor) -> Prediction:
         if self._chroma is None:
-            self._chroma = pad_to_blocks(follow(self._around.sides[CHROMA], self._tracker.flows, self._tile, 2))
+            self._chroma = pad_to_blocks(follow(self._neighbours.sides[CHROMA], self._tracker.flows, self._tile, 2))
         third = self._third(CHROMA, self._views.chroma(decoded, guide) if self._views else None)
         pictures = torch.cat([self._chroma, third[:, None]], 1).transpose(1, 2)  # [frames, 2, hypotheses, H, W]
         per_pixel = pad_to_blocks(resize(self._share, (self._tile.rows * CELL, self._tile.columns * CELL)))
@@ -64,13 +64,13 @@ class MotionPredictor:
         return []
 
     def shifts(self) -> Shifts:
-        """To the frame before and the frame after. A flow is no posterior, so its confidence is just its share."""
+        """Return the flows to both sides. A flow has no posterior, so its confidence is its share."""
         return Shifts(pool(self._tracker.flows, BLOCK // CELL), self._share[:, :2], self._share[:, :2])
 
     def _third(self, component: int, from_views: Prediction | None) -> Tensor:
-        """[frames, channels, H, W]."""
+        """Form the third hypothesis, [frames, channels, H, W]."""
         if from_views:
             return inverse_dct(from_views.hypotheses[:, 0].unflatten(0, (-1, 1 + component)))
         region = region_of(self._tile, component)
-        before, after = pad_to_blocks(region.of_pixels(self._around.sides[component])).unbind(1)
-        return before.lerp(after, self._around.position.view(-1, 1, 1, 1))
+        before, after = pad_to_blocks(region.of_pixels(self._neighbours.sides[component])).unbind(1)
+        return before.lerp(after, self._neighbours.position.view(-1, 1, 1, 1))

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from dmvc_torch.codecs.progressive.contexts import ContextBuilder, Predictor
+from dmvc_torch.codecs.progressive.bins import DecodedBins
+from dmvc_torch.codecs.progressive.context import Context
+from dmvc_torch.codecs.progressive.context_builder import ContextBuilder, Predictor
 from dmvc_torch.codecs.wynerziv.layout import Layout, region_of
 from dmvc_torch.codecs.wynerziv.words import FLOOR, planes_needed
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.sideinfo.candidates import Region
-from dmvc_torch.sideinfo.context import Context
-from dmvc_torch.sideinfo.decoded import Decoded
 from dmvc_torch.transform.dct import BANDS, dct
 from dmvc_torch.transform.quantiser import index_of, lower_edge
 
@@ -30,7 +30,7 @@ class Example:
 
 
 def examples(
-    layout: Layout, target: list[Tensor], predictor: Callable[[Decoded], Predictor], tile: Region
+    layout: Layout, target: list[Tensor], predictor: Callable[[DecodedBins], Predictor], tile: Region
 ) -> Iterator[Example]:
     """The contexts that the decoder would have in a tile. It only ever has verified indices, so no parity is needed."""
     with torch.no_grad():
@@ -67,7 +67,7 @@ def word_information(prior: nn.Module, example: Example) -> Tensor:
 
 
 def probabilities(prior: nn.Module, context: Context, levels: int) -> Tensor:
-    """[wanted, levels], for the indices from -levels / 2 up. All bands of a stage have the same rounding."""
+    """Evaluate the prior on the indices from -levels / 2 up: [wanted, levels]. A stage has one rounding."""
     distribution, rounding = _distribution(prior, context), context.select(context.rounding)
     index = torch.arange(-levels // 2, levels // 2 + 1, dtype=rounding.dtype, device=rounding.device)
     chunks = lower_edge(index, rounding[0]).split(max(1, _VALUES_AT_ONCE // len(rounding)))

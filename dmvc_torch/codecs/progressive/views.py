@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.codecs.progressive.contexts import Prediction, spread_of
+from dmvc_torch.codecs.progressive.alignment import ridge
+from dmvc_torch.codecs.progressive.bins import DecodedBins
+from dmvc_torch.codecs.progressive.context import HYPOTHESES
+from dmvc_torch.codecs.progressive.context_builder import Prediction, spread_of
+from dmvc_torch.codecs.progressive.cost_volume import AlignedReference, CostVolume, warp
+from dmvc_torch.codecs.progressive.matching import Matcher
+from dmvc_torch.codecs.progressive.modes import Modes
+from dmvc_torch.codecs.progressive.vmap_tasks import Result, Task, batched, planes_per_call, run_tasks
 from dmvc_torch.codecs.wynerziv.layout import CHROMA
-from dmvc_torch.sideinfo.alignment import ridge
+from dmvc_torch.codecs.wynerziv.model import concatenate
 from dmvc_torch.sideinfo.candidates import Region
-from dmvc_torch.sideinfo.context import HYPOTHESES, concatenate
-from dmvc_torch.sideinfo.decoded import Decoded
-from dmvc_torch.sideinfo.lockstep import Result, Task, at_once, batched, together
-from dmvc_torch.sideinfo.matching import Matcher
-from dmvc_torch.sideinfo.modes import Modes
 from dmvc_torch.sideinfo.posterior import Match, Shifts
-from dmvc_torch.sideinfo.scan import Scan, View, warp
 from dmvc_torch.transform.constants import constant
 from dmvc_torch.transform.dct import BANDS, BLOCK, dct, inverse_dct, pad_to_blocks
 
@@ -30,22 +31,22 @@ _BALANCE_NOISE = 10.0
 class ViewPredictor:
     """Implements `Predictor`. references: for each picture and each of its equally many references, the planes."""
 
-    def __init__(self, references: Sequence[Sequence[list[Tensor]]], tile: Region, nothing: Decoded) -> None:
+    def __init__(self, references: Sequence[Sequence[list[Tensor]]], tile: Region, nothing: DecodedBins) -> None:
         self._matchers = [[Matcher(planes, tile) for planes in own] for own in references]
-        self._like, self._most = nothing.lower, at_once(tile.rows * tile.columns * BANDS, nothing.lower.device)
+        self._like, self._most = nothing.lower, planes_per_call(tile.rows * tile.columns * BANDS, nothing.lower.device)
         self._warped_chroma: list[list[Tensor]] = []
         self._match(Matcher.begin, nothing)
 
-    def observe(self, decoded: Decoded) -> None:
+    def observe(self, decoded: DecodedBins) -> None:
         self._match(Matcher.observe, decoded)
 
     def luma(self) -> Prediction:
         if not self._matchers[0]:
             return _nothing(self._like, len(self._matchers))
-        predictions, self._choices = zip(*together([_luma(own) for own in self._matchers], self._most), strict=True)
+        predictions, self._choices = zip(*run_tasks([_luma(own) for own in self._matchers], self._most), strict=True)
         return concatenate(predictions)
 
-    def chroma(self, decoded: Decoded, guide: Tensor) -> Prediction:
+    def chroma(self, decoded: DecodedBins, guide: Tensor) -> Prediction:
         if not self._matchers[0]:
             return _nothing(decoded.lower, len(guide))
         views = ([matcher.view for matcher in own] for own in self._matchers)
@@ -62,16 +63,16 @@ class ViewPredictor:
     def shifts(self) -> Shifts:
         return concatenate([Shifts.of(self.matches(picture), self._like) for picture in range(len(self._matchers))])
 
-    def _match(self, step: Callable[[Matcher, Decoded], Task[None]], decoded: Decoded) -> None:
+    def _match(self, step: Callable[[Matcher, DecodedBins], Task[None]], decoded: DecodedBins) -> None:
         pictures = zip(self._matchers, decoded.of_frames(len(self._matchers)), strict=True)
-        together([step(matcher, own) for matchers, own in pictures for matcher in matchers], self._most)
+        run_tasks([step(matcher, own) for matchers, own in pictures for matcher in matchers], self._most)
 
     def _each(self, function: Callable[..., Result], *arguments: Iterable[object]) -> list[Result]:
-        return together([batched(function, *own) for own in zip(*arguments, strict=True)], self._most)
+        return run_tasks([batched(function, *own) for own in zip(*arguments, strict=True)], self._most)
 
 
 @dataclass(frozen=True)
-class _Offer:
+class _ReferencePrediction:
     """What one reference predicts for luma."""
 
     mean: Tensor  # [64, rows, columns]
@@ -93,40 +94,47 @@ class _Choice:
 
 
 def _luma(matchers: list[Matcher]) -> Task[tuple[Prediction, _Choice]]:
-    offers, count = [], HYPOTHESES if len(matchers) == 1 else HYPOTHESES - 1
+    predictions, count = [], HYPOTHESES if len(matchers) == 1 else HYPOTHESES - 1
     for matcher in matchers:
-        offers.append((yield from batched(_offer, matcher.view, matcher.scan, count)))
-    return (yield from batched(_blend_luma, offers))
+        predictions.append((yield from batched(_predict_luma, matcher.view, matcher.scan, count)))
+    return (yield from batched(_blend_luma, predictions))
 
 
-def _offer(view: View, scan: Scan, count: int) -> _Offer:
+def _predict_luma(view: AlignedReference, scan: CostVolume, count: int) -> _ReferencePrediction:
     modes = view.modes(scan.match, scan.own, count)
-    return _Offer(*scan.moments(), scan.log_evidence, modes, scan.miss.gather(0, modes.peak), view.predict(modes.flow))
+    return _ReferencePrediction(
+        *scan.moments(), scan.log_evidence, modes, scan.miss.gather(0, modes.peak), view.predict(modes.flow)
+    )
 
 
-def _blend_luma(offers: list[_Offer]) -> tuple[Prediction, _Choice]:
-    shares = _shares([each.log_evidence for each in offers])[:, None]
-    means, variances = torch.stack([each.mean for each in offers]), torch.stack([each.variance for each in offers])
+def _blend_luma(predictions: list[_ReferencePrediction]) -> tuple[Prediction, _Choice]:
+    shares = _shares([each.log_evidence for each in predictions])[:, None]
+    means, variances = (
+        torch.stack([each.mean for each in predictions]),
+        torch.stack([each.variance for each in predictions]),
+    )
     mean = (shares * means).sum(0)
     spread = (shares * (variances + (means - mean) ** 2)).sum(0).sqrt()
-    mass = torch.stack([each.modes.mass for each in offers])
+    mass = torch.stack([each.modes.mass for each in predictions])
     # The root lets a second reference's best shift come before the first one's second best.
     order = (mass * shares.sqrt()).flatten(0, 1).sort(dim=0, descending=True, stable=True).indices[:HYPOTHESES]
     weight = (mass * shares).flatten(0, 1).gather(0, order)
-    miss = torch.cat([each.miss for each in offers]).gather(0, order).sqrt()
-    hypotheses = dct(torch.cat([each.pictures for each in offers])).gather(0, order[:, None].expand(-1, BANDS, -1, -1))
+    miss = torch.cat([each.miss for each in predictions]).gather(0, order).sqrt()
+    hypotheses = dct(torch.cat([each.pictures for each in predictions])).gather(
+        0, order[:, None].expand(-1, BANDS, -1, -1)
+    )
     prediction = Prediction(mean[None], spread[None], hypotheses[None], weight[None], miss[None])
-    return prediction, _Choice([each.modes.flow for each in offers], order, weight, miss)
+    return prediction, _Choice([each.modes.flow for each in predictions], order, weight, miss)
 
 
 def _shares(log_evidence: list[Tensor]) -> Tensor:
-    """[references, rows, columns]."""
+    """Turn each reference's log evidence into its share of each block, [references, rows, columns]."""
     evidence = torch.stack(log_evidence)
     nearby = functional.avg_pool2d(evidence, 3, 1, 1, count_include_pad=False)
     return (_EVIDENCE_WEIGHT * (evidence + nearby)).softmax(0)
 
 
-def _warped_chroma(views: list[View], choice: _Choice) -> list[Tensor]:
+def _warped_chroma(views: list[AlignedReference], choice: _Choice) -> list[Tensor]:
     flows = (pad_to_blocks(functional.avg_pool2d(flow, 2)) / 2 for flow in choice.flows)
     return [
         warp(view.planes[CHROMA], flow, view.tile.halved()) * view.alignment.contrast
@@ -134,8 +142,8 @@ def _warped_chroma(views: list[View], choice: _Choice) -> list[Tensor]:
     ]
 
 
-def _blend_chroma(warped: list[Tensor], choice: _Choice, decoded: Decoded, guide: Tensor) -> Prediction:
-    """Four luma blocks lie in each of chroma's."""
+def _blend_chroma(warped: list[Tensor], choice: _Choice, decoded: DecodedBins, guide: Tensor) -> Prediction:
+    """Blend the warped chroma as luma was blended. Four blocks of luma lie in each block of chroma."""
     pictures = torch.cat([_balanced(chroma, decoded, guide) for chroma in warped], dim=1)
     order, weight = (_on_chroma_pixels(each) for each in (choice.order, choice.weight))
     pictures = pictures.gather(1, order.expand(2, -1, -1, -1))
@@ -146,7 +154,7 @@ def _blend_chroma(warped: list[Tensor], choice: _Choice, decoded: Decoded, guide
     return Prediction(mean, spread, hypotheses, weight, miss)
 
 
-def _balanced(chroma: Tensor, decoded: Decoded, guide: Tensor) -> Tensor:
+def _balanced(chroma: Tensor, decoded: DecodedBins, guide: Tensor) -> Tensor:
     """A reference's warped chroma [2, modes, H, W] in the target's white balance, fitted on the known DCs."""
     luma = inverse_dct(guide).expand_as(chroma[0])
     terms = torch.stack([torch.ones_like(luma), luma, *chroma])

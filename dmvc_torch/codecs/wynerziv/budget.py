@@ -3,8 +3,9 @@
 import math
 from dataclasses import replace
 
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.stream import DEFAULT_MARGIN, Header, StoredWord, Stream, damaged
+from dmvc_torch.codecs.options import DEFAULT_MARGIN
+from dmvc_torch.errors import DmvcError, damaged
+from dmvc_torch.streams.stream import Header, StoredWord, Stream
 
 # What a short word needs varies more from picture to picture. So the margin is a share of the word's bits, of so many
 # times their root, and of so many more.
@@ -41,4 +42,4 @@ def _cut(word: StoredWord, needed: StoredWord, margin: float) -> StoredWord:
 
 def _kind(header: Header) -> dict[str, object]:
     size, picture = f"{header.width}x{header.height}", "in colour" if header.colour else "grey"
-    return {"codec": header.codec, "size": size, "picture": picture, "quality": header.quality}
+    return {"codec": header.codec.name, "size": size, "picture": picture, "quality": header.quality}

@@ -1,4 +1,4 @@
-"""The decoder's loop: for each tile and stage, form side information, ask for parity, and learn from the result."""
+"""The decoder's loop: for each tile and stage, form side information, ask for parity, and update the model."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,25 +9,25 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.codecs.results import Step
-from dmvc_torch.codecs.wynerziv.exchange import Exchange, bits_sent, exchange
+from dmvc_torch.codecs.wynerziv.exchange import Transmission, bits_sent, exchange
 from dmvc_torch.codecs.wynerziv.layout import Layout, Stage, region_of
 from dmvc_torch.codecs.wynerziv.model import ForTile, Reconstruction, TileModel
 from dmvc_torch.codecs.wynerziv.words import SymbolNodes, check_indices, code_for, to_indices
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.stream import Receipt, Stream
-from dmvc_torch.ldpc.dialogue import UndecodableError, Word
 from dmvc_torch.ldpc.feedback import ParitySource
+from dmvc_torch.ldpc.rate_control import UndecodableError, Word
 from dmvc_torch.ldpc.requests import recover_each
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.posterior import Shifts
+from dmvc_torch.streams.stream import Receipt, Stream
 from dmvc_torch.transform.dct import BLOCK
 from dmvc_torch.transform.resampling import repeated
 
-Feeds = Sequence[tuple[ParitySource, int]]  # for each stream, its source and the number of its first word there
+Sources = Sequence[tuple[ParitySource, int]]  # for each stream, its source and the number of its first word there
 
 
 @dataclass(frozen=True)
-class Job:
+class StreamBatch:
     """Streams of one layout, which go through the model as one batch."""
 
     streams: Sequence[Stream]
@@ -40,75 +40,78 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Tries:
-    """See `recover_each`."""
+class Retries:
+    """What to try with a recording that does not decode at once; see `recover_each`."""
 
     retrace: bool = False
     rescue: bool = True
 
 
-class Recovered:
-    """What the loop found. It has a reconstruction unless every stream has failed. `ideal_bits` is an estimate."""
+class DecodedStreams:
+    """The loop's result. It has a reconstruction unless every stream has failed."""
 
     reconstruction: Reconstruction
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: StreamBatch) -> None:
         whole = job.layout.whole
         self.ideal_bits = torch.zeros(
             len(job.streams) * job.layout.frames, whole.rows, whole.columns, device=job.device
         )
         self.faults: list[dict[str, DmvcError]] = [{} for _ in job.streams]  # by the name of their word
-        self.sound = [False] * len(job.streams)  # with no fault, and with the checksum of all its indices
+        self.verified = [False] * len(job.streams)  # with no fault, and with the checksum of all its indices
 
 
-def decode_streams(job: Job, receipt: Callable[[int], Receipt]) -> Exchange[Recovered]:
-    """They share one source, and they fail together."""
+def decode_streams(job: StreamBatch, receipt: Callable[[int], Receipt]) -> Transmission[DecodedStreams]:
+    """Decode streams that share one source of parity. If one fails, all do."""
 
-    def decode(source: ParitySource, careful: bool) -> Recovered | None:
-        feeds = [(source, place * job.layout.word_count) for place in range(len(job.streams))]
-        found = walk(job, feeds, Tries(careful, rescue=not job.streams[0].budgeted))
+    def decode(source: ParitySource, careful: bool) -> DecodedStreams | None:
+        sources = [(source, place * job.layout.word_count) for place in range(len(job.streams))]
+        found = decode_stages(job, sources, Retries(careful, rescue=not job.streams[0].budgeted))
         faults = [fault for own in found.faults for fault in own.values()]
         for fault in faults:
             if not (job.salvage and isinstance(fault, UndecodableError)):
                 raise fault
-        return found if faults or all(found.sound) else None  # None if a wrong word passed its short CRC
+        return found if faults or all(found.verified) else None  # None if a wrong word passed its short CRC
 
     return exchange(job.streams, receipt, decode)
 
 
 @torch.no_grad()
-def walk(job: Job, feeds: Feeds, tries: Tries) -> Recovered:
-    """A stream with a fault asks for nothing more, and does not hold up the others."""
-    layout, whole, found, checks = job.layout, None, Recovered(job), [0] * len(job.streams)
+def decode_stages(job: StreamBatch, sources: Sources, retries: Retries) -> DecodedStreams:
+    """Decode all words of the streams. A stream that fails asks for nothing more, and does not hold up others."""
+    layout, whole, found, checks = job.layout, None, DecodedStreams(job), [0] * len(job.streams)
     for tile_number, tile in enumerate(layout.tiles):
         model = job.for_tile(tile)
         for number, stage in enumerate(layout.stages, start=tile_number * len(layout.stages)):
-            indices, information = _decode_words(job, feeds, tries, found.faults, number, model, tile, stage)
+            indices, information = _decode_words(job, sources, retries, found.faults, number, model, tile, stage)
             if (all(found.faults) and not job.salvage) or job.abandoned.is_set():
                 return found
             checks = list(map(check_indices, indices.short().cpu().numpy(), checks))
             tile.of_blocks(found.ideal_bits).add_(_by_block(information, len(found.ideal_bits), tile, stage))
             model.update(stage, indices.flatten(0, 1))
             if job.on_step is not None:
-                bits, ideal = bits_sent(job.streams[0], feeds[0][0], number), float(information.sum())
+                bits, ideal = bits_sent(job.streams[0], sources[0][0], number), float(information.sum())
                 job.on_step(Step(number + 1, layout.word_count, stage.name, bits, ideal, model.matches()))
         found.reconstruction = whole = _paste(whole, model.reconstruct(), tile, layout.whole)
     each = zip(job.streams, checks, found.faults, strict=True)
-    found.sound = [check == stream.header.index_check and not faults for stream, check, faults in each]
+    found.verified = [check == stream.header.index_check and not faults for stream, check, faults in each]
     return found
 
 
 def _decode_words(
-    job: Job,
-    feeds: Feeds,
-    tries: Tries,
+    job: StreamBatch,
+    sources: Sources,
+    retries: Retries,
     faults: list[dict[str, DmvcError]],
     number: int,
     model: TileModel,
     tile: Region,
     stage: Stage,
 ) -> tuple[Tensor, Tensor]:
-    """This word of every stream: the indices and their information in bits, each [streams, planes, bands, blocks]."""
+    """Decode one word of every stream.
+
+    Returns the indices and their information in bits, each [streams, planes, bands, blocks].
+    """
     shape, stored = job.layout.shape_of(tile, stage), [stream.words[number] for stream in job.streams]
     indices, information = torch.zeros(2, len(stored), math.prod(shape), device=job.device)
     planes = [0 if own and not job.salvage else word.planes for word, own in zip(stored, faults, strict=True)]
@@ -117,9 +120,9 @@ def _decode_words(
     del offered
     words = []
     for place, own in nodes.items():
-        (source, first), code = feeds[place], code_for(math.prod(shape) * planes[place], stored[place].family)
+        (source, first), code = sources[place], code_for(math.prod(shape) * planes[place], stored[place].family)
         words.append((source, first + number, Word(code, own)))
-    for place, bits in zip(nodes, recover_each(words, retrace=tries.retrace, rescue=tries.rescue), strict=True):
+    for place, bits in zip(nodes, recover_each(words, retrace=retries.retrace, rescue=retries.rescue), strict=True):
         if isinstance(bits, DmvcError):
             name, undecodable = job.layout.name_of(tile, stage), isinstance(bits, UndecodableError)
             faults[place][name] = UndecodableError(f"{bits} ({name})") if undecodable else bits
@@ -131,7 +134,7 @@ def _decode_words(
 
 
 def _by_block(information: Tensor, frames: int, tile: Region, stage: Stage) -> Tensor:
-    """A word's information on luma's blocks, [frames, rows, columns]."""
+    """Sum a word's information for each block of luma, [frames, rows, columns]."""
     region = region_of(tile, stage.component)
     placed = information.new_zeros(frames, stage.bands.stop, region.rows, region.columns)
     planes, bands, blocks = information.flatten(0, 1).shape
@@ -140,7 +143,7 @@ def _by_block(information: Tensor, frames: int, tile: Region, stage: Stage) -> T
 
 
 def _paste(whole: Reconstruction | None, part: Reconstruction, tile: Region, extent: Region) -> Reconstruction:
-    """The whole, with a tile in its place."""
+    """Copy a tile's reconstruction into that of the whole picture."""
 
     def pixels(planes: list[Tensor]) -> list[Tensor]:
         regions = (region_of(extent, component) for component in range(len(planes)))

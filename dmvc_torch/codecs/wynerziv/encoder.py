@@ -1,28 +1,32 @@
 """The camera: transform, quantise, and compute parity. It knows of no reference and no prior."""
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from dmvc_torch.codecs.inputs import PictureInput
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme, region_of
 from dmvc_torch.codecs.wynerziv.words import Indices, check_indices, code_for, family_for, planes_between, to_bits
-from dmvc_torch.formats.stream import EMPTY_WORD, Header, StoredWord, Stream
 from dmvc_torch.ldpc.feedback import protect_all
+from dmvc_torch.streams.stream import EMPTY_WORD, Header, StoredWord, Stream
 from dmvc_torch.transform.colour import to_planes
 from dmvc_torch.transform.dct import dct
 
 
-def encode_picture(picture: Tensor, scheme: Scheme, quality: int) -> Stream:
-    """The buffer of a uint8 picture [1 or 3, H, W]."""
-    channels, height, width = picture.shape
-    return encode_planes(to_planes(picture.float()), Layout(scheme, width, height, channels == 3, quality))[0]
+def encode_blocks(scheme: Scheme, picture: PictureInput) -> Stream:
+    """Encode a picture into its buffer. With a scheme bound, this is a block codec's `encode_picture`."""
+    return encode_planes(to_planes(picture.pixels.float()), Layout.of(scheme, picture.header), picture.header)[0]
 
 
 @torch.no_grad()
-def encode_planes(planes: list[Tensor], layout: Layout) -> list[Stream]:
-    """planes: by component, [streams * frames * channels, H, W]. Small frames are much faster several at once."""
+def encode_planes(planes: list[Tensor], layout: Layout, header: Header) -> list[Stream]:
+    """Encode several streams at once, which is much faster for small frames.
+
+    planes: by component, [streams * frames * channels, H, W].
+    """
     count, transform = len(planes[0]) // layout.frames, partial(dct, pixel_domain=layout.scheme.pixel_domain)
     words, checks = [], [0] * count
     for tile in layout.tiles:
@@ -39,12 +43,12 @@ def encode_planes(planes: list[Tensor], layout: Layout) -> list[Stream]:
             part = part.reshape(count, -1)
             checks = list(map(check_indices, part, checks))
             words.append(_encode_stage(part))
-    header = partial(Header, layout.scheme.name, layout.width, layout.height, len(planes) > 1, layout.quality)
-    return [Stream(header(check), own) for check, own in zip(checks, zip(*words, strict=True), strict=True)]
+    headers = (replace(header, quality=layout.quality, index_check=check) for check in checks)
+    return [Stream(*each) for each in zip(headers, zip(*words, strict=True), strict=True)]
 
 
 def _encode_stage(indices: Indices) -> list[StoredWord]:
-    """indices: [streams, symbols]. Words with the same code go together."""
+    """Encode one word of each stream from indices [streams, symbols]. Words of one code go together."""
     planes = map(planes_between, indices.min(1, initial=0).tolist(), indices.max(1, initial=0).tolist())
     alike, words = defaultdict(list), [EMPTY_WORD] * len(indices)
     for row, code in enumerate(zip(planes, map(family_for, indices), strict=True)):
@@ -56,7 +60,7 @@ def _encode_stage(indices: Indices) -> list[StoredWord]:
 
 
 def encode_words(indices: Indices, planes: int, family: int) -> list[StoredWord]:
-    """indices: [words, symbols]."""
+    """Compute the parity, the plain bits and the CRC of words with the indices [words, symbols]."""
     if not planes or not indices.size:
         return [EMPTY_WORD] * len(indices)
     held = protect_all(code_for(indices.shape[1] * planes, family), to_bits(indices, planes))

@@ -1,16 +1,16 @@
-"""A decoder's side of a stream: the source of parity, the second try with long CRCs, and the received stream."""
+"""The feedback channel of a stream: its source of parity, a second pass with long CRCs, and the received stream."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from dmvc_torch.codecs.wynerziv.words import FAMILIES
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.formats.remote import Remote, fetch, parts_of
-from dmvc_torch.formats.stream import EMPTY_WORD, Receipt, StoredWord, Stream, damaged
+from dmvc_torch.errors import DmvcError, damaged
 from dmvc_torch.ldpc import Camera
-from dmvc_torch.ldpc.dialogue import UndecodableError
 from dmvc_torch.ldpc.feedback import ParitySource, Recording, Reply, Request
+from dmvc_torch.ldpc.rate_control import UndecodableError
+from dmvc_torch.streams.remote import RemoteRecord, fetch, parts_of
+from dmvc_torch.streams.stream import EMPTY_WORD, Receipt, StoredWord, Stream
 
 Decoded = TypeVar("Decoded")
 
@@ -20,7 +20,9 @@ _CRC_MARGIN = 8
 
 
 @dataclass(frozen=True)
-class Exchange(Generic[Decoded]):
+class Transmission(Generic[Decoded]):
+    """What was decoded, with what it took."""
+
     decoded: Decoded
     received: list[Stream]
     requests: int
@@ -31,11 +33,13 @@ def exchange(
     receipt: Callable[[int], Receipt],
     decode: Callable[[ParitySource, bool], Decoded | None],
     crc_bits: int | None = None,
-) -> Exchange[Decoded]:
-    """decode takes a source and whether to be careful, and returns None if the indices do not have their checksum.
+) -> Transmission[Decoded]:
+    """Run a decoder against the streams' source of parity, and record what it asked for.
 
     The streams have one form, CRC length and number of words, and the source numbers their words in turn.
-    receipt gives the decoder's receipt for a number of CRC bits, which at first are crc_bits, or as few as suffice.
+    decode takes the source and whether this is the second pass. It returns None if the indices do not have their
+    checksum, which means that a wrong word passed a short CRC; it then runs again with whole CRCs.
+    receipt makes the receipt for a CRC length. That length is crc_bits at first, or the shortest that suffices.
     """
     source = source_for(streams, crc_bits)
     try:
@@ -51,7 +55,7 @@ def exchange(
         raise DmvcError(f"the stream is damaged, or was received with other references: {error}") from None
     if decoded is None:
         raise damaged("its indices do not have their checksum")
-    return concluded(decoded, streams, source, receipt)
+    return transmission_of(decoded, streams, source, receipt)
 
 
 def source_for(streams: Sequence[Stream], crc_bits: int | None = None) -> ParitySource:
@@ -61,29 +65,29 @@ def source_for(streams: Sequence[Stream], crc_bits: int | None = None) -> Parity
         return Recording(held, first.crc_bits)
     crc_bits = crc_bits or short_crc_bits(len(first.words))
     remotes = [stream.remote for stream in streams if stream.remote is not None]
-    return _RemoteCamera(held, crc_bits, remotes) if remotes else Camera(held, crc_bits)
+    return _LinkedCamera(held, crc_bits, remotes) if remotes else Camera(held, crc_bits)
 
 
-def concluded(
+def transmission_of(
     decoded: Decoded, streams: Sequence[Stream], source: ParitySource, receipt: Callable[[int], Receipt]
-) -> Exchange[Decoded]:
-    """With what the source has given out of each stream."""
+) -> Transmission[Decoded]:
+    """Build the received streams from what the source has given out."""
     if not isinstance(source, Camera):
-        return Exchange(decoded, list(streams), 0)
+        return Transmission(decoded, list(streams), 0)
     received = []
     for place, stream in enumerate(streams):
         numbered = enumerate(stream.words, place * len(stream.words))
         words = tuple(_as_sent(word, source.sent(number)) for number, word in numbered)
         received.append(replace(stream, words=words, receipt=receipt(source.crc_bits), remote=None))
-    return Exchange(decoded, received, source.round_trips)
+    return Transmission(decoded, received, source.round_trips)
 
 
-class _RemoteCamera(Camera):
-    """Its words start empty, and grow by what the link brings."""
+class _LinkedCamera(Camera):
+    """A camera at the other end of a link. Its words start empty, and grow by what arrives."""
 
     remote = True
 
-    def __init__(self, words: list[Reply], crc_bits: int, records: Sequence[Remote]) -> None:
+    def __init__(self, words: list[Reply], crc_bits: int, records: Sequence[RemoteRecord]) -> None:
         super().__init__(words, crc_bits)
         self._growing, self._records = words, records
 
@@ -106,7 +110,7 @@ def short_crc_bits(words: int) -> int:
 
 
 def require_words(stream: Stream, symbols: Sequence[int]) -> None:
-    """That the stream has a word for each of these numbers of indices, and that each can be decoded."""
+    """Check that the stream has a word for each of these numbers of indices, and that each has its length."""
     if len(stream.words) != len(symbols):
         raise damaged(f"it has {len(stream.words)} words where its picture has {len(symbols)}")
     for number, (word, count) in enumerate(zip(stream.words, symbols, strict=True)):
@@ -120,7 +124,7 @@ def require_words(stream: Stream, symbols: Sequence[int]) -> None:
 
 
 def bits_sent(stream: Stream, source: ParitySource, number: int) -> int:
-    """Of one word, with its CRC."""
+    """Count the bits that were sent of one word, with its CRC."""
     return source.sent(number).size + source.crc_bits if stream.words[number].planes else 0
 
 

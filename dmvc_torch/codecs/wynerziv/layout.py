@@ -1,4 +1,4 @@
-"""Which indices form which word. Stored streams depend on all of this."""
+"""Which quantisation indices form which word."""
 
 import itertools
 import math
@@ -11,8 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from dmvc_torch.formats.stream import Header
 from dmvc_torch.sideinfo.candidates import Region
+from dmvc_torch.streams.stream import Header
 from dmvc_torch.transform.constants import table
 from dmvc_torch.transform.dct import BLOCK, bands_of_diagonals, blocks_along
 from dmvc_torch.transform.quantiser import Quantiser
@@ -54,7 +54,7 @@ class Stage:
         return self.of_blocks(values[..., self.bands, :, :])
 
     def put(self, values: Tensor, part: Tensor) -> None:
-        """The inverse of `take`, in place."""
+        """Write a stage's values into their place in all bands and blocks: the inverse of `take`."""
         blocks = self._blocks_of(values)
         values.view(*values.shape[:-2], -1)[..., self.bands, blocks] = part.to(values.dtype)
 
@@ -86,9 +86,8 @@ CLIP_STAGES = (
 
 @dataclass(frozen=True)
 class Scheme:
-    """All that a Wyner-Ziv camera needs to know of its codec."""
+    """A block codec's quantiser, tiles and stages: all that its camera needs to know."""
 
-    name: str
     quantiser: Callable[[int, bool], Quantiser]  # from the quality, and whether it is for chroma
     tile_side: int  # the most blocks along a side of a tile; tiles bound the decoder's memory
     stages: tuple[Stage, ...] = LUMA_STAGES + CHROMA_STAGES
@@ -122,7 +121,7 @@ class Layout:
         return [math.prod(self.shape_of(tile, stage)) for tile in self.tiles for stage in self.stages]
 
     def name_of(self, tile: Region, stage: Stage) -> str:
-        """Of a word, for messages."""
+        """Name a word for a message."""
         x, y = tile.left * BLOCK, tile.top * BLOCK
         right, bottom = min(x + tile.columns * BLOCK, self.width), min(y + tile.rows * BLOCK, self.height)
         return stage.name + f" in x {x}-{right - 1}, y {y}-{bottom - 1}" * (len(self.tiles) > 1)
@@ -134,7 +133,7 @@ class Layout:
         return self.frames * (1 + stage.component), stage.bands.stop - stage.bands.start, blocks
 
     def cropped(self, planes: list[Tensor]) -> list[Tensor]:
-        """Each component's planes, from whole blocks to their own size."""
+        """Crop each component's planes from whole blocks to their own size."""
         return [plane[..., : -(-self.height // 2**c), : -(-self.width // 2**c)] for c, plane in enumerate(planes)]
 
 
@@ -152,7 +151,7 @@ def _lattice(rows: int, columns: int, stride: int, after: int) -> NDArray[np.int
 
 
 def _divide(blocks: int, most: int) -> list[tuple[int, int]]:
-    """Near-equal parts as (first, count). They begin on even blocks, so that chroma blocks are not cut."""
+    """Divide a side into near-equal parts (first, count), which begin on even blocks so that chroma is not cut."""
     pairs, parts = -(-blocks // 2), -(-blocks // most)
     edges = [min(2 * (pairs * part // parts), blocks) for part in range(parts + 1)]
     return [(first, end - first) for first, end in itertools.pairwise(edges)]

@@ -1,20 +1,25 @@
-"""What a codec brings to the decoder's loop."""
+"""The interface between a block codec's model and the decoder's loop."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, TypeVar
 
+import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.wynerziv.layout import Stage
+from dmvc_torch.codecs.wynerziv.clips.references import ReferenceFrames
+from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme, Stage
 from dmvc_torch.codecs.wynerziv.words import Probabilities
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.posterior import Match, Shifts
+from dmvc_torch.streams.schedule import Order
+
+Batch = TypeVar("Batch")
 
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """Of a tile, or of all tiles together. Planes are by component, [frames * channels, H, W], in whole blocks."""
+    """The decoded planes of a tile or a picture, by component: [frames * channels, H, W], in whole blocks."""
 
     planes: list[Tensor]
     shifts: Shifts
@@ -22,10 +27,13 @@ class Reconstruction:
 
 
 class TileModel(Protocol):
-    """A decoder's knowledge of one tile. Between stages it must depend on verified indices only, or replays drift."""
+    """A decoder's knowledge of one tile. It must learn from verified indices only, or a replay would drift."""
 
     def side_information(self, stage: Stage, levels: Sequence[int]) -> Sequence[Probabilities | None]:
-        """For each stream, of the stage's indices in the order [planes, bands, blocks]. 0 levels ask for none."""
+        """Give each stream's probabilities for the stage's indices, ordered [planes, bands, blocks].
+
+        levels: for each stream, the number of values that an index can have; with 0, it needs none.
+        """
 
     def update(self, stage: Stage, indices: Tensor) -> None:
         """Learn from the stage's verified indices, [planes, bands, blocks]."""
@@ -34,7 +42,7 @@ class TileModel(Protocol):
         """The first stream's posterior so far, for each reference."""
 
     def reconstruct(self) -> Reconstruction:
-        """After the last stage."""
+        """Return the decoded tile, after the last stage."""
 
 
 ForTile = Callable[[Region], TileModel]
@@ -48,3 +56,24 @@ class Model:
     for_tile: ForTile
     settings: tuple[int, ...] = ()
     prior: int | None = None
+
+
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    """Concatenate dataclasses whose fields are tensors with the batch first."""
+    parts = zip(*(vars(each).values() for each in batches), strict=True)
+    return batches[0] if len(batches) == 1 else type(batches[0])(*map(torch.cat, parts))
+
+
+@dataclass(frozen=True)
+class ClipModel:
+    """A decoder model for clips, and how a received stream names it."""
+
+    name: str
+    scheme: Scheme
+    for_tile: Callable[[Layout, ReferenceFrames, Region], TileModel]
+    settings: tuple[int, ...] = ()
+    prior: int | None = None
+    restore_key: Callable[[Layout, list[Tensor], int], list[Tensor]] | None = None  # from H.264's planes and its QP
+    order: Order | None = None  # where it is not the stream's
+    batched: bool = False  # whether it takes the groups of several GOPs at once
+    oracle: object = None  # the original clip, for comparisons: it follows the other cameras as one more view

@@ -1,28 +1,37 @@
 """Pictures through the decoder's loop: one, or several of one kind as a batch."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from threading import Event
 
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.results import DecodeResult, Step
-from dmvc_torch.codecs.wynerziv.decoder import Job, Recovered, Tries, decode_streams, walk
-from dmvc_torch.codecs.wynerziv.exchange import Exchange, concluded, require_words, source_for
-from dmvc_torch.codecs.wynerziv.layout import Layout, Stage
-from dmvc_torch.codecs.wynerziv.model import ForTile, Model, Reconstruction
+from dmvc_torch.codecs.inputs import StreamInput
+from dmvc_torch.codecs.references import References
+from dmvc_torch.codecs.results import DecodeResult, PictureDecoder, Step
+from dmvc_torch.codecs.wynerziv.decoder import DecodedStreams, Retries, StreamBatch, decode_stages, decode_streams
+from dmvc_torch.codecs.wynerziv.exchange import Transmission, require_words, source_for, transmission_of
+from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme, Stage
+from dmvc_torch.codecs.wynerziv.model import ForTile, Model, Reconstruction, concatenate
 from dmvc_torch.codecs.wynerziv.words import Probabilities
-from dmvc_torch.formats.container import pack
-from dmvc_torch.formats.stream import Receipt, Stream
 from dmvc_torch.sideinfo.candidates import Region
-from dmvc_torch.sideinfo.context import concatenate
 from dmvc_torch.sideinfo.posterior import Match
+from dmvc_torch.streams.container import pack
+from dmvc_torch.streams.stream import Receipt, Stream
 from dmvc_torch.transform.colour import from_planes
+from dmvc_torch.transform.dct import BANDS
+
+# Bytes at the peak, which they gave to a tenth on the training scenes: per pixel of a tile, the same for each
+# reference, per bit of the longest word, per probability of an index, and per pixel of the picture.
+_PER_PIXEL, _PER_REFERENCE, _PER_BIT, _PER_LEVEL, _PER_RESULT = 300, 250, 150, 8, 40
 
 
 @dataclass(frozen=True)
 class PictureJob:
+    """One picture, ready for the decoder's loop."""
+
     stream: Stream
     layout: Layout
     model: Model
@@ -36,27 +45,57 @@ class PictureJob:
     def receipt(self, crc_bits: int) -> Receipt:
         return Receipt(self.model.name, crc_bits, self.fingerprints, self.model.settings, self.model.prior)
 
+    @property
+    def kind(self) -> Hashable:
+        """A key that is equal for the jobs that can form a batch."""
+        return replace(self.stream.header, index_check=0), len(self.fingerprints), self.device
+
+    def memory(self) -> tuple[int, int]:
+        """Estimate the bytes that the picture takes while its batch is decoded, and while it waits for that."""
+        layout, references = self.layout, len(self.fingerprints)
+        pixels, words = layout.width * layout.height, zip(layout.symbols(), self.stream.words, strict=True)
+        tile = max(tile.rows * tile.columns for tile in layout.tiles) * BANDS
+        word = max(count * (_PER_BIT * word.planes + _PER_LEVEL * 2**word.planes) for count, word in words)
+        held = _PER_RESULT * pixels * (1 + references) // 2
+        return tile * (_PER_PIXEL + _PER_REFERENCE * references) + word + held, held
+
+
+def prepare_blocks(
+    scheme: Scheme, build_model: Callable[..., Model], inputs: StreamInput, salvage: bool = False, **options: object
+) -> PictureDecoder:
+    """Set up a picture for the shared loop. With two arguments bound, this is a block codec's `prepare_picture`."""
+    layout, references = Layout.of(scheme, inputs.stream.header), References.of(inputs)
+    model = build_model(layout, inputs, references.pictures, **options)
+    job = PictureJob(inputs.stream, layout, model, references.fingerprints, inputs.device, bool(salvage))
+    return PictureDecoder(partial(decode_picture, job), references.order, job)
+
 
 def decode_picture(job: PictureJob, on_step: Callable[[Step], None] | None = None) -> DecodeResult:
-    loop = Job([job.stream], job.layout, job.model.for_tile, job.device, on_step, job.salvage)
+    loop = StreamBatch([job.stream], job.layout, job.model.for_tile, job.device, on_step, job.salvage)
     return _result(decode_streams(loop, job.receipt), job.layout, 0)
 
 
-def decode_pictures(jobs: Sequence[PictureJob], for_tile: ForTile, abandoned: Event) -> list[DecodeResult | None]:
-    """They have one layout, and for_tile is the model of all. None is for one that should be decoded alone.
+def decode_pictures(
+    merge: Callable[[list], ForTile], jobs: Sequence[PictureJob], abandoned: Event
+) -> list[DecodeResult | None]:
+    """Decode pictures of one kind as a batch. merge joins their models into one.
 
-    That is any with a fault. Alone it gets the long tries that the others should not wait for, and its own message.
+    A picture that fails is returned as None, to be decoded alone. There it gets the slow retries that the others should
+    not wait for, and its own error message.
     """
     first, sources = jobs[0], [source_for([job.stream]) for job in jobs]
-    loop = Job([job.stream for job in jobs], first.layout, for_tile, first.device, abandoned=abandoned)
-    recovered = walk(loop, [(source, 0) for source in sources], Tries(rescue=False))
+    for_tile = merge([job.model.for_tile for job in jobs])
+    loop = StreamBatch([job.stream for job in jobs], first.layout, for_tile, first.device, abandoned=abandoned)
+    recovered = decode_stages(loop, [(source, 0) for source in sources], Retries(rescue=False))
     return [
-        _result(concluded(recovered, [job.stream], source, job.receipt), first.layout, place) if sound else None
-        for place, (job, source, sound) in enumerate(zip(jobs, sources, recovered.sound, strict=True))
+        _result(transmission_of(recovered, [job.stream], source, job.receipt), first.layout, place)
+        if verified
+        else None
+        for place, (job, source, verified) in enumerate(zip(jobs, sources, recovered.verified, strict=True))
     ]
 
 
-def _result(done: Exchange[Recovered], layout: Layout, place: int) -> DecodeResult:
+def _result(done: Transmission[DecodedStreams], layout: Layout, place: int) -> DecodeResult:
     whole = done.decoded.reconstruction
     planes = [each.split(1 + component)[place] for component, each in enumerate(layout.cropped(whole.planes))]
     image = from_planes(planes).round_().clamp_(0, 255).to(torch.uint8)
@@ -66,8 +105,8 @@ def _result(done: Exchange[Recovered], layout: Layout, place: int) -> DecodeResu
     return DecodeResult(image, received, done.requests, vectors, share, block_bits=block_bits, unverified=unverified)
 
 
-class InTurn:
-    """Implements `TileModel` for several pictures by a model for each. They share only belief propagation."""
+class SequentialModels:
+    """A `TileModel` for several pictures that runs each one's model in turn."""
 
     def __init__(self, for_tiles: Sequence[ForTile], tile: Region) -> None:
         self._models = [each(tile) for each in for_tiles]

@@ -65,7 +65,7 @@ def planes_between(low: int, high: int) -> int:
 
 
 def to_bits(indices: Indices, planes: int) -> NDArray[np.uint8]:
-    """[words, symbols] to [words, planes * symbols]."""
+    """Turn indices [words, symbols] into bits [words, planes * symbols]."""
     level: NDArray[np.unsignedinteger] = indices.astype(np.uint8 if planes <= 8 else np.uint16)
     level &= 2**planes - 1
     level ^= level >> 1
@@ -92,7 +92,7 @@ class SymbolNodes:
         zero = torch.full((), 2 ** (planes - 1), device=self._first.device)
         self._sign = 1 - 2 * gray_bits(zero, planes).flip(0)[:, None].to(self._first)  # rising order to modulo order
         self._first_llr = self._to_bits(self._first, None)
-        # With one bit in doubt, a symbol's other bits tell it nothing new. Most symbols are such.
+        # With one uncertain bit, a symbol's other bits tell it nothing new. Most symbols are such.
         coupled = ((self._first_llr.abs() < _IN_DOUBT).sum(0) > 1).nonzero()[:, 0]
         self._coupled_probabilities = self._first[coupled]
         self._coupled = coupled + len(self._first) * torch.arange(planes, device=coupled.device)[:, None]  # their bits
@@ -106,7 +106,7 @@ class SymbolNodes:
 
     @staticmethod
     def together(several: Sequence["SymbolNodes"], from_checks: Sequence[Tensor]) -> list[Tensor]:
-        """Words with one number of planes share the operations."""
+        """Update the nodes of several words. Those with one number of planes share the operations."""
         alike, answers = defaultdict(list), {}
         for nodes, said in zip(several, from_checks, strict=True):
             if nodes._renew is None:
@@ -122,7 +122,7 @@ class SymbolNodes:
         return [answers[nodes].flatten() for nodes in several]
 
     def guess(self, from_checks: Tensor | None) -> Tensor:
-        """For a word that did not decode: each index's median, given what its parity and plain bits say."""
+        """Estimate the indices of a word that did not decode: their medians, given the extrinsic LLRs."""
         posterior = self._first
         if from_checks is not None:
             posterior = posterior * bits_to_symbol(self._by_symbol(from_checks.view(self._planes, -1)))
@@ -135,7 +135,7 @@ class SymbolNodes:
         return -self._first.gather(1, level)[:, 0].log2()
 
     def _to_bits(self, probabilities: Tensor, llr: Tensor | None) -> Tensor:
-        """[planes, symbols], as the word has them."""
+        """Compute the LLRs of the symbols' bits in the word's order, [planes, symbols]."""
         return (
             symbol_to_bits(probabilities, None if llr is None else self._by_symbol(llr)).T.flip(0).contiguous()
             * self._sign

@@ -1,0 +1,78 @@
+"""Where a decoder's stream comes from: bytes, a file, or a camera on a link."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+from dmvc_torch.codecs.results import ClipResult, DecodeResult
+from dmvc_torch.codecs.table import CODECS
+from dmvc_torch.errors import DmvcError, refuse
+from dmvc_torch.link.options import LinkOptions
+from dmvc_torch.media.files import is_device, is_url, read_file
+from dmvc_torch.streams.container import read_stream, unpack
+from dmvc_torch.streams.remote import Link, RemoteRecord
+from dmvc_torch.streams.stream import Stream
+
+if TYPE_CHECKING:
+    from dmvc_torch.link.client import Client
+
+_Result = TypeVar("_Result", DecodeResult, ClipResult)
+
+
+@dataclass(frozen=True)
+class Source:
+    """An open stream: a file, bytes, or a connection to a camera."""
+
+    content: Path | bytes  # from a link, the outline
+    client: "Client | None" = None
+
+    @property
+    def link(self) -> Link | None:
+        """The link to ask for parity, or None if the content holds all of it."""
+        return self.client if self.client is not None and self.client.holds_parity else None
+
+    def picture(self) -> Stream:
+        content = self.content
+        stream = unpack(content, CODECS) if isinstance(content, bytes) else read_stream(content, CODECS)[0]
+        return stream if self.link is None else replace(stream, remote=RemoteRecord(self.link))
+
+    def with_traffic(self, result: _Result) -> _Result:
+        """Close the link, and add its round trips and bytes to a result."""
+        if self.client is None:
+            return result
+        self.client.close()
+        return replace(result, **vars(self.client.traffic))
+
+
+StreamSource = bytes | bytearray | memoryview | str | os.PathLike[str] | Source
+
+
+def require_address(streams: Iterable[object], link: LinkOptions | None) -> None:
+    """Refuse the options of a link if no stream is an address."""
+    if link is not None and not any(map(is_url, streams)):
+        timeout = link.timeout if (link.token, link.tls_ca) == (None, None) else None
+        refuse("a file, only to a ws:// or wss:// address", token=link.token, tls_ca=link.tls_ca, timeout=timeout)
+
+
+@contextmanager
+def open_source(source: StreamSource, link: LinkOptions | None = None) -> Iterator[Source]:
+    require_address([source], link)
+    if isinstance(source, Source):
+        yield source
+    elif is_url(source):
+        from dmvc_torch.link.client import Client  # with websockets, which a file does not need
+
+        client = Client(str(source), link or LinkOptions())
+        try:
+            yield Source(client.outline, client)
+        finally:
+            client.close()
+    elif isinstance(source, bytes | bytearray | memoryview):
+        yield Source(bytes(source))
+    elif isinstance(source, str | os.PathLike):
+        yield Source(read_file(path) if is_device(path := Path(source)) else path)  # a pipe can be read only once
+    else:
+        raise DmvcError(f"the stream is a {type(source).__name__}; pass bytes, a path or a ws:// address")

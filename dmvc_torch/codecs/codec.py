@@ -1,0 +1,72 @@
+"""What a codec is: a declaration that imports no torch, and two modules that are imported on first use."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from threading import Event
+from typing import TYPE_CHECKING, Any, BinaryIO, Protocol
+
+from dmvc_torch.codecs.options import BUDGET, PRIOR, SALVAGE, Option, Use
+from dmvc_torch.streams.declaration import StreamFormat
+from dmvc_torch.streams.stream import Stream
+
+if TYPE_CHECKING:
+    from dmvc_torch.codecs.clip_inputs import ClipInput, ClipStreamInput
+    from dmvc_torch.codecs.inputs import PictureInput, StreamInput
+    from dmvc_torch.codecs.results import ClipResult, DecodeResult, PictureDecoder
+
+
+class Encoder(Protocol):
+    """A codec's module `encoder`. It needs only what its abilities call for, and gets only options that it declares."""
+
+    def encode_picture(self, picture: PictureInput, **options: Any) -> Stream:
+        """For `pictures`."""
+
+    def encode_clip(self, clip: ClipInput, file: BinaryIO, **options: Any) -> None:
+        """For `clips`. The file can seek."""
+
+
+class Decoder(Protocol):
+    """A codec's module `decoder`, on the same terms as `Encoder`."""
+
+    def prepare_picture(self, inputs: StreamInput, **options: Any) -> PictureDecoder:
+        """For `pictures`: check the inputs, and return a decoder that has not started yet."""
+
+    def decode_batch(self, jobs: Sequence[Any], abandoned: Event) -> list[DecodeResult | None]:
+        """For `batches`: decode the jobs of several `PictureDecoder`s. None marks one to be decoded alone."""
+
+    def as_prior(self, prior: object, device: Any) -> object:
+        """For `priors`: load a caller's prior, once for a whole batch."""
+
+    def decode_clip(self, inputs: ClipStreamInput, **options: Any) -> ClipResult:
+        """For `clips`."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Codec(StreamFormat):
+    """A codec's stream fields (see `StreamFormat`), its options and its abilities."""
+
+    package: str  # which holds its modules `encoder` and `decoder`
+    own_options: tuple[Option, ...] = ()
+    batches: bool = False  # whether pictures of one kind share their tensor operations
+    priors: bool = False  # whether a caller can replace its prior
+    spherical: bool = False  # whether its pictures are panoramas, whose PSNR is weighted by area
+
+    @property
+    def options(self) -> tuple[Option, ...]:
+        """Its own options, and those that its abilities bring."""
+        return self.own_options + (PRIOR,) * self.priors + (SALVAGE,) * self.salvage + BUDGET * self.budgets
+
+    @property
+    def encoder(self) -> Encoder:
+        return import_module(f"{self.package}.encoder")
+
+    @property
+    def decoder(self) -> Decoder:
+        return import_module(f"{self.package}.decoder")
+
+    def options_for(self, use: Use, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Pick from the given options those that this codec declares for the operation."""
+        return {each.name: given[each.name] for each in self.options if each.use & use and each.name in given}

@@ -1,1 +1,0 @@
-"""Streams, pictures and checkpoints as files. Only checkpoints need torch."""

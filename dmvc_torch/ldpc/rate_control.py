@@ -1,0 +1,172 @@
+"""Rate control for one word: how much parity to ask for next, and what to try when a recording does not decode."""
+
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.ldpc.active_graph import WordState
+from dmvc_torch.ldpc.code import LDPCA
+from dmvc_torch.ldpc.feedback import Bits, ParitySource, Reply, Request, crc
+from dmvc_torch.ldpc.word_decoder import IterationPolicy, Round, SideInformation, WordDecoder
+
+
+class UndecodableError(DmvcError):
+    """All that the source has of a word did not lead to its CRC."""
+
+    def __init__(self, message: str, from_checks: Tensor | None = None) -> None:
+        super().__init__(message)
+        self.from_checks = from_checks  # what the parity and the plain bits said in the first try, as LLRs [n]
+
+
+@dataclass(frozen=True)
+class Word:
+    """A word to recover: its code, and LLRs [n] or a function that renews them (see `SideInformation`)."""
+
+    code: LDPCA
+    side_information: Tensor | SideInformation
+    entropy: float | None = None  # in bits, if the bits hang together so that their own entropies overstate it
+
+
+@dataclass(frozen=True)
+class RequestPolicy:
+    """How the requests of a word grow. Finer steps save parity, and cost time and round trips."""
+
+    start: float = 0.95  # of the estimated entropy
+    # The expected errors hardly fall until the parity is nearly enough. Rows: their share left, and the relative step.
+    steps: tuple[tuple[float, float], ...] = ((0.95, 0.06), (0.86, 0.03), (0.55, 0.016), (0.0, 0.025))
+    iteration: IterationPolicy = IterationPolicy()
+    lead: float = -2.0  # added to the start, in roots of the entropy
+    round_trip_bits: float = 0.0  # about what a round trip is worth, in bits
+
+    def for_link(self) -> "RequestPolicy":
+        """Return the policy with larger steps, for a link. Streams received there depend on its numbers."""
+        return replace(
+            self, steps=tuple((errors, 2 * step) for errors, step in self.steps), lead=4.0, round_trip_bits=200.0
+        )
+
+    def first(self, entropy: float) -> int:
+        """Choose the first parity count. It lies on a coarse grid, so that other arithmetic finds the same."""
+        first = self.start * entropy + self.lead * math.sqrt(entropy)
+        return int(2 ** (round(32 * math.log2(first)) / 32)) if first >= 1 else 0
+
+
+_PARITY_PER_BIT = 1.25  # of entropy, for nearly uniform bits: so from 0.8 bit up, the plain bit is cheaper
+_SMALLEST_STEP = 3
+_HOPELESS_FROM, _HOPELESS_STEP = 2.0, 0.08  # far beyond the estimate, the side information is wrong: hurry
+_LOST_BELOW = 0.35  # a decoder that fails with so few expected errors left has settled on wrong bits
+_THOROUGH = IterationPolicy(gain=0.005, patience=6)
+_RESCUES = (
+    IterationPolicy(iterations=20, active_below=12, gain=0.001, patience=15),
+    IterationPolicy(iterations=20, active_below=12, gain=0.001, patience=15, damping=0.3),
+    *[IterationPolicy(n, 9, gain=0.002, patience=8, damping=d) for n in (5, 15) for d in (0, 0.15, 0.5)],
+)
+_LLR_GAINS = tuple(1 + sign * size for size in (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.08) for sign in (1, -1))
+
+# It yields requests, which get replies, and rounds, which get hard decisions. It returns the word.
+Requests = Generator[Request | Round, Any, Bits]
+_Try = Generator[Round, Any, Bits | None]
+
+
+class RateController:
+    """Drives the decoder of one word, which has this number at the source."""
+
+    def __init__(self, source: ParitySource, number: int, word: Word, schedule: RequestPolicy) -> None:
+        self.source, self._number, self._word, self._schedule = source, number, word, schedule
+        self.decoder = self._begin()
+
+    def ask(self) -> Requests:
+        """Request more and more parity from a live source, until the word decodes."""
+        number, decoder, length, m = self._number, self.decoder, self._word.code.length, 0
+        remote = getattr(self.source, "remote", False)
+        schedule = self._schedule.for_link() if remote else self._schedule
+        if (plain := self._plain_bits()) < length:
+            if plain:  # they hardly change the entropy of the other bits, so a link sends the first parity with them
+                m = min(schedule.first(float(decoder.bit_entropy[plain:].sum())), length - plain) if remote else 0
+                decoder.learn((yield Request(number, m, plain)).plain)
+            for m in self._rates(length - plain, schedule):
+                reply = yield Request(number, m, plain)
+                if (bits := (yield from self._run(reply, m, schedule.iteration))) is not None:
+                    return bits
+        return self._whole((yield Request(number, m, length)))
+
+    def replay(self, retrace: bool, rescue: bool) -> Requests:
+        """Decode a recording. It ends where one machine just succeeded, so another may need more tries."""
+        length, extrinsic = self._word.code.length, None
+        reply = yield Request(self._number, length, length)
+        if len(reply.plain) == length:
+            return self._whole(reply)
+        for each in self._tries(reply, retrace, rescue):
+            if (bits := (yield from each)) is not None:
+                return bits
+            extrinsic = self.decoder.from_checks if extrinsic is None else extrinsic
+        raise UndecodableError(
+            f"word {self._number} does not decode from its {len(reply.parity)} parity bits", extrinsic
+        )
+
+    def _tries(self, reply: Reply, retrace: bool, rescue: bool) -> Iterator[_Try]:
+        """Yield the tries in turn: all parity at once, the live requests, other policies, perturbed LLRs."""
+        held, generator = len(reply.parity), torch.Generator().manual_seed(0)
+
+        def follow(schedule: RequestPolicy, gain: float = 1.0) -> Iterator[_Try]:
+            self.decoder = self._begin(gain, self.decoder.state)
+            self.decoder.learn(reply.plain)
+            return (self._run(reply, m, schedule.iteration) for m in self._rates(held, schedule))
+
+        if not retrace:
+            self.decoder.learn(reply.plain)
+            self.decoder.weaken_llrs(held)
+            yield self._run(reply, held, _THOROUGH)
+        yield from follow(self._schedule)
+        if rescue:
+            yield self._run(reply, held, _RESCUES[0])
+            yield from follow(self._schedule.for_link())
+            for iteration in _RESCUES[1:]:
+                self.decoder.restart(generator)
+                yield self._run(reply, held, iteration)
+            for gain in _LLR_GAINS:
+                yield from follow(self._schedule, gain)
+                yield self._run(reply, held, _THOROUGH)
+
+    def _plain_bits(self) -> int:
+        """Count the leading bits that cost less when they are sent plain than as parity."""
+        word = self._word
+        if word.entropy is not None:
+            return word.code.length if _PARITY_PER_BIT * word.entropy >= word.code.length else 0
+        return int(torch.nn.functional.pad(_PARITY_PER_BIT * self.decoder.bit_entropy - 1, (1, 0)).cumsum(0).argmax())
+
+    def _rates(self, limit: int, schedule: RequestPolicy) -> Iterator[int]:
+        """Yield the rising parity counts, up to the limit."""
+        decoder = self.decoder
+        entropy = decoder.entropy if self._word.entropy is None else self._word.entropy
+        m = schedule.first(entropy)
+        while m < limit:
+            yield m
+            share = next(step for errors, step in schedule.steps if decoder.errors_left >= errors)
+            share *= 1 - m / self._word.code.length  # near the full rate, words differ less in what they need
+            step = max(
+                share * m,
+                math.sqrt(schedule.round_trip_bits * share * m),
+                _HOPELESS_STEP * (m - _HOPELESS_FROM * entropy),
+            )
+            m += max(_SMALLEST_STEP, int(step + schedule.round_trip_bits / 4))
+            if decoder.errors_left < _LOST_BELOW:
+                decoder.restart()
+            decoder.weaken_llrs(min(m, limit))
+        yield limit
+
+    def _begin(self, gain: float = 1.0, state: WordState | None = None) -> WordDecoder:
+        given = self._word.side_information
+        return WordDecoder(self._word.code, (lambda _: given) if isinstance(given, Tensor) else given, gain, state)
+
+    def _run(self, reply: Reply, m: int, iteration: IterationPolicy) -> _Try:
+        return self.decoder.run(reply, m, self.source.crc_bits, iteration)
+
+    def _whole(self, reply: Reply) -> Bits:
+        if crc(reply.plain, self.source.crc_bits) != reply.crc:
+            raise UndecodableError(f"the plain bits of word {self._number} do not have its CRC")
+        return reply.plain

@@ -1,0 +1,1 @@
+"""Renderers of training scenes with known geometry, and augmentation."""

@@ -1,0 +1,71 @@
+"""A stream as a camera serves it: its outline, which is sent at once, and the bits that can be asked for."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.link.protocol import IDENTITY_BYTES, MOST_OUTLINE_BYTES, OUTLINE, pack_greeting
+from dmvc_torch.media.files import read_file
+from dmvc_torch.streams.clip_container import holds_clip, pack_group, pack_header, pack_record, read_clip, unpack_group
+from dmvc_torch.streams.container import pack, unpack
+from dmvc_torch.streams.damage import require_intact
+from dmvc_torch.streams.declaration import Formats
+from dmvc_torch.streams.remote import BitRange, parts_of
+from dmvc_torch.streams.schedule import KEY
+from dmvc_torch.streams.stream import EMPTY_WORD, Stream
+
+
+class ServedStream:
+    """A stream, read and checked once. It takes about as much memory as its file."""
+
+    def __init__(self, source: Path | bytes, formats: Formats) -> None:
+        self._parts: dict[tuple[int, int], tuple[bytes, int]] = {}  # packed, and their number of bits
+        data = read_file(source) if isinstance(source, Path) else source
+        try:
+            outline = (self._of_clip if holds_clip(data) else self._of_picture)(data, formats)
+            if len(outline) > MOST_OUTLINE_BYTES:
+                raise DmvcError(f"it has more than {MOST_OUTLINE_BYTES} bytes that are not parity")
+        except DmvcError as error:
+            raise DmvcError(f"{source}: {error}" if isinstance(source, Path) else str(error)) from None
+        identity = hashlib.blake2b(data, digest_size=IDENTITY_BYTES).digest()
+        self.greeting = pack_greeting(identity, outline is not data, outline)
+        self._parts[0, OUTLINE] = outline, 8 * len(outline)
+
+    def reply(self, ranges: Sequence[BitRange]) -> bytes:
+        return np.packbits(np.concatenate([self._bits(span) for span in ranges])).tobytes()
+
+    def _bits(self, span: BitRange) -> NDArray[np.uint8]:
+        packed, count = self._parts.get((span.record, span.part), (b"", 0))
+        if not span.length or span.first + span.length > count:
+            raise DmvcError("the stream has no such bits")
+        part = np.frombuffer(packed, np.uint8)[span.first // 8 : -(-(span.first + span.length) // 8)]
+        return np.unpackbits(part)[span.first % 8 :][: span.length]
+
+    def _of_picture(self, data: bytes, formats: Formats) -> bytes:
+        stream = unpack(data, formats)
+        return pack(self._withhold(stream, 0)) if stream.form == "buffer" else data
+
+    def _of_clip(self, data: bytes, formats: Formats) -> bytes:
+        with read_clip(data, formats) as reader:
+            require_intact(reader)
+            if (header := reader.header).form != "buffer":
+                return data
+            records = [pack_header(header)]
+            for gop in reader.gops():
+                for frames, content in gop.records.items():
+                    if not (header.key_qp and frames == KEY.frames):
+                        content = pack_group(self._withhold(unpack_group(content, header)[0], len(records) - 1))
+                    records.append(pack_record(len(records) - 1, content))
+        return b"".join(records)
+
+    def _withhold(self, stream: Stream, record: int) -> Stream:
+        for number, word in enumerate(stream.words):
+            for part, bits in zip(parts_of(number), (word.parity, word.plain), strict=True):
+                self._parts[record, part] = np.packbits(bits).tobytes(), len(bits)
+        words = (replace(word, parity=EMPTY_WORD.parity, plain=EMPTY_WORD.plain) for word in stream.words)
+        return replace(stream, words=tuple(words))

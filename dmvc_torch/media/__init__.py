@@ -1,0 +1,1 @@
+"""Other people's files: pictures, clips, calibrations, pose tables and manifests."""

@@ -1,0 +1,39 @@
+"""Between a clip's frames and pictures in RGB or grey."""
+
+import numpy as np
+import torch
+
+from dmvc_torch.media.frames import Frame
+from dmvc_torch.media.pictures import Pixels
+from dmvc_torch.media.playback import Playback
+from dmvc_torch.transform.colour import BT601, MID_GREY, from_planes, to_planes
+
+LIMITED, FULL = 1, 2
+OF_PICTURES = Playback(range=FULL, matrix=6)  # BT.601, as in JPEG
+_BT709 = (0.2126, 0.0722)
+# The shares of red and blue in luma, by the matrix's code in ITU-T H.273.
+_MATRICES = {1: _BT709, 4: (0.3, 0.11), 5: BT601, 6: BT601, 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
+_BLACK, _LUMA_LEVELS, _CHROMA_LEVELS = 16, 219, 224  # of the limited range
+
+
+def from_picture(pixels: Pixels) -> Frame:
+    """Convert a picture to a frame in the colours of `OF_PICTURES`."""
+    if len(pixels) == 1:
+        return [pixels]
+    planes = to_planes(torch.from_numpy(pixels.astype(np.float32)))
+    return [(plane + MID_GREY).round().clamp(0, 255).byte().numpy() for plane in planes]
+
+
+def to_picture(frame: Frame, playback: Playback) -> Pixels:
+    """Convert a frame as a player does. Where the clip names no range, colour is limited and grey is full."""
+    luma, *chroma = (torch.from_numpy(plane.astype(np.float32)) for plane in frame)
+    chroma = [each - MID_GREY for each in chroma]
+    if playback.range == LIMITED or (chroma and playback.range != FULL):
+        luma, chroma = (luma - _BLACK) * (255 / _LUMA_LEVELS), [each * (255 / _CHROMA_LEVELS) for each in chroma]
+    picture = from_planes([luma - MID_GREY, *chroma], matrix_of(playback.matrix, *luma.shape[1:]))
+    return picture.round().clamp(0, 255).byte().numpy()
+
+
+def matrix_of(code: int | None, height: int, width: int) -> tuple[float, float]:
+    """Look up a colour matrix. For a clip that names none, guess as players do: BT.709 if it is large."""
+    return _MATRICES.get(code or 0, _BT709 if height > 576 or width >= 1280 else BT601)

@@ -1,0 +1,136 @@
+"""Reading files, and writing several so that all appear whole or none does."""
+
+import codecs
+import csv
+import io
+import os
+import re
+import secrets
+import shutil
+import tempfile
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from dmvc_torch.errors import DmvcError
+
+
+@contextmanager
+def explained(action: str, path: Path | str) -> Iterator[None]:
+    """Turn an `OSError` into one line: cannot ACTION PATH, and the cause."""
+    try:
+        yield
+    except OSError as error:
+        is_address = isinstance(error, FileNotFoundError) and re.match(r"(wss?|https?):/", str(path))
+        cause = "only decode takes an address, and only ws:// or wss://" if is_address else error.strerror or error
+        raise DmvcError(f"cannot {action} {path}: {cause}") from None
+
+
+def read_file(path: Path) -> bytes:
+    with explained("read", path):
+        return path.read_bytes()
+
+
+def read_text(path: Path) -> str:
+    data = read_file(path)
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")  # Excel's plain CSV in western languages
+
+
+def rows_of(text: str, delimiter: str, path: Path) -> list[tuple[int, list[str]]]:
+    """A table's rows that are not empty, with their line numbers."""
+    reader = csv.reader(io.StringIO(text.rstrip("\x1a"), newline=None), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
+    except csv.Error as error:
+        raise DmvcError(f"{path} is not a table: {error}") from None
+
+
+def require_writable(outputs: Iterable[Path], inputs: Iterable[Path] = (), folders: Collection[Path] = ()) -> None:
+    """Fail before the work is done, if an output cannot be written or would replace an input or another output.
+
+    folders: the outputs that become folders. Each must be new or empty.
+    """
+    taken = {os.path.realpath(path): "an input" for path in inputs}
+    for path in outputs:
+        with explained("write", path):
+            if path in folders and path.exists() and (not path.is_dir() or any(path.iterdir())):
+                raise OSError("frames need a new or an empty folder")
+            if path.is_dir() and path not in folders:
+                raise OSError("it is a folder")
+            if any(Path(os.path.realpath(each)) in Path(os.path.realpath(path)).parents for each in folders):
+                raise OSError("it is inside the folder of frames")
+            if is_device(path):
+                continue
+            if role := taken.get(os.path.realpath(path)):
+                raise OSError(f"it is also {role}")
+            if path.exists() and not os.access(path, os.W_OK):
+                raise OSError("it is read-only")
+            taken[os.path.realpath(path)] = "another output"
+            probe = _beside(path)
+            probe.touch()
+            probe.unlink()
+
+
+def write_files(contents: Mapping[Path, bytes]) -> None:
+    with staging(*contents) as staged:
+        for (path, data), temporary in zip(contents.items(), staged, strict=True):
+            with explained("write", path), temporary.open("xb") as file:
+                file.write(data)
+
+
+@contextmanager
+def staging(*paths: Path) -> Iterator[list[Path]]:
+    """Yields a temporary name for each file or folder, and renames them once all are on the disk."""
+    staged = [_beside(Path(tempfile.gettempdir(), "device") if is_device(path) else path) for path in paths]
+    try:
+        yield staged
+        for path, temporary in zip(paths, staged, strict=True):
+            with explained("write", path):
+                _finish(temporary, path)
+        for path, temporary in zip(paths, staged, strict=True):
+            with explained("write", path):
+                if not is_device(path):
+                    temporary.replace(os.path.realpath(path))
+    finally:
+        for temporary in staged:
+            shutil.rmtree(temporary) if temporary.is_dir() else temporary.unlink(missing_ok=True)
+
+
+def _finish(temporary: Path, path: Path) -> None:
+    if temporary.is_dir():
+        return
+    with temporary.open("r+b") as file:
+        if is_device(path):
+            with path.open("wb") as device:
+                shutil.copyfileobj(file, device)
+            return
+        os.fsync(file.fileno())
+    if path.exists():
+        shutil.copymode(path, temporary)
+
+
+def is_device(path: Path) -> bool:
+    """Tell whether a path is a device or a pipe, such as /dev/null, which a rename would replace."""
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
+def _beside(path: Path) -> Path:
+    return Path(os.path.realpath(path)).with_name(f".dmvc-{secrets.token_hex(8)}.part")
+
+
+def is_hidden(path: Path, below: Path) -> bool:
+    return any(part.startswith((".", "__MACOSX")) for part in path.relative_to(below).parts)
+
+
+def natural(path: Path) -> list[str]:
+    """Make a key that sorts im2 before im10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)]
+
+
+def is_url(source: object) -> bool:
+    return isinstance(source, str) and source.lower().startswith(("ws://", "wss://"))

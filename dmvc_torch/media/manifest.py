@@ -1,0 +1,130 @@
+"""The streams of a batch and their references: from a manifest, or paired by name."""
+
+import json
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from urllib.parse import unquote
+
+from dmvc_torch.errors import DmvcError, notice
+from dmvc_torch.media.files import explained, is_hidden, is_url, natural, read_text, rows_of
+from dmvc_torch.media.pictures import is_picture, is_video, split_side
+
+_SUFFIX, MANIFEST_SUFFIXES = ".dmvc", (".csv", ".tsv", ".txt", ".json")
+_COLUMN = re.compile(r"(stream|ref|output|pose)(?:erence)?s?[\s_]*\d*")
+
+
+@dataclass(frozen=True)
+class Entry:
+    stream: str
+    references: tuple[str, ...] = ()
+    poses: tuple[str, ...] = ()
+    output: str | None = None  # below the folder of outputs
+
+    @property
+    def name(self) -> str:
+        """The name that the stream's references and outputs have, without an extension."""
+        name = unquote(PurePosixPath(self.stream).name) if is_url(self.stream) else self.stream
+        return Path(name).stem
+
+
+def entries_of(path: Path) -> list[Entry]:
+    """List the streams of a folder or a manifest."""
+    if path.is_dir():
+        found = [Entry(str(each)) for each in _listed(path) if each.suffix.lower() == _SUFFIX]
+    else:
+        records = _json_records(path) if path.suffix.lower() == ".json" else _table_records(path)
+        found = [_entry(cells, path.parent, f"{path}, {where}") for where, cells in records]
+    if not found:
+        raise DmvcError(f"{path} holds no {f'{_SUFFIX} files' if path.is_dir() else 'streams'}")
+    return found
+
+
+class ReferenceFolder:
+    """A folder that has a reference for each stream, under the stream's name."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._by_name = folder, defaultdict(list)
+        for path in _listed(folder):
+            for name in {path.stem, path.name}:
+                self._by_name[name].append(path)
+
+    def of(self, name: str) -> str:
+        """Find the reference of this name or else, as for view.received, of the name without its extension."""
+        named = self._by_name.get(name) or self._by_name.get(Path(name).stem, [])
+        found = [path for path in named if path.is_dir() or is_video(path) or is_picture(path)]
+        if len(found) != 1:
+            listed = " and ".join(path.name for path in found)
+            raise DmvcError(f"{self._folder} has {f'both {listed}' if found else f'no reference named {name}'}")
+        return str(found[0])
+
+
+def _listed(folder: Path) -> list[Path]:
+    with explained("read", folder):
+        return sorted((path for path in folder.iterdir() if not is_hidden(path, folder)), key=natural)
+
+
+_Cells = Sequence[tuple[str, str]]  # column and cell
+
+
+def _table_records(path: Path) -> Iterator[tuple[str, _Cells]]:
+    """Read a table's rows. Without a header, a row is a stream and then its references."""
+    text = read_text(path)
+    delimiter = max("\t;,", key=lambda mark: sum(mark in line for line in text.splitlines()))  # that of most lines
+    spaced = path.suffix.lower() == ".txt" and delimiter not in text
+    rows = [(line, [cell.strip() for cell in row]) for line, row in rows_of(text, " " if spaced else delimiter, path)]
+    header = next((n for n, (_, row) in enumerate(rows) if {"stream", "ref"} & {*map(_column, row)}), None)
+    for line, row in rows[0 if header is None else header + 1 :]:
+        columns = ["stream", *["ref"] * len(row)] if header is None else rows[header][1]
+        if row[0].startswith(("#", "sep=")):
+            continue
+        if any(row[len(columns) :]):
+            raise DmvcError(f"{path}, line {line}: it has more cells than the {len(columns)} columns")
+        yield f"line {line}", list(zip(columns, row, strict=False))
+
+
+def _json_records(path: Path) -> Iterator[tuple[str, _Cells]]:
+    try:
+        records = json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise DmvcError(f"{path} is not JSON: {error}") from None
+    if not isinstance(records, list) or not all(isinstance(each, dict) for each in records):
+        raise DmvcError(f'{path} must be a list of objects, such as {{"stream": "a.dmvc", "references": ["a.png"]}}')
+    for number, record in enumerate(records, start=1):
+        lists = ((key, value if isinstance(value, list) else [value]) for key, value in record.items())
+        yield f"entry {number}", [(key, str(each).strip()) for key, values in lists for each in values if each]
+
+
+def _entry(cells: _Cells, folder: Path, where: str) -> Entry:
+    found = defaultdict(list)
+    for title, cell in cells:
+        try:
+            if b"\0" in os.fsencode(cell):
+                raise ValueError
+        except ValueError:
+            raise DmvcError(f"{where}: {cell!a} cannot name a file on this system") from None
+        if cell and (column := _column(title)):
+            found[column].append(cell)
+        elif cell and any(_column(other) == "ref" for other, _ in cells):
+            notice(f"the manifest's column {title!r} was not used")
+        elif cell:
+            raise DmvcError(f"{where}: unknown column {title!r}; use stream, reference, pose and output")
+    if len(found["stream"]) != 1 or len(found["output"]) > 1:
+        raise DmvcError(f"{where}: it needs one stream, and at most one output")
+    stream, *references = (_located(name, folder) for name in (*found["stream"], *found["ref"]))
+    return Entry(stream, tuple(references), tuple(found["pose"]), next(iter(found["output"]), None))
+
+
+def _column(title: str) -> str | None:
+    return (found := _COLUMN.fullmatch(title.lstrip("# ").strip().lower())) and found[1]
+
+
+def _located(name: str, folder: Path) -> str:
+    """Resolve a name against the manifest's folder, also where Windows wrote it."""
+    if is_url(name):
+        return name
+    as_given = str(folder / name)
+    return as_given if os.path.lexists(split_side(as_given)[0]) else str(folder / name.replace("\\", "/"))

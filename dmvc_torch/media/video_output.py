@@ -1,0 +1,105 @@
+"""Writing clips frame by frame: Y4M, raw I420, MP4, MKV, or a folder of pictures."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+
+import av
+
+from dmvc_torch.errors import DmvcError, notice
+from dmvc_torch.media.display import FULL, LIMITED, matrix_of, to_picture
+from dmvc_torch.media.files import explained, is_device
+from dmvc_torch.media.frames import Frame, full_chroma, tag, to_av, with_channels
+from dmvc_torch.media.pictures import H264_SUFFIXES, picture_bytes
+from dmvc_torch.media.playback import Playback
+from dmvc_torch.media.video import RAW_SUFFIXES
+
+Write = Callable[[Frame], None]
+Shape = tuple[int, int, int, int]  # frames, channels, height and width
+
+_RANGES = {LIMITED: " XCOLORRANGE=LIMITED", FULL: " XCOLORRANGE=FULL"}
+_CONTAINERS = {".mp4": "mp4", ".mov": "mov", ".mkv": "matroska"}
+_NEARLY_LOSSLESS = {"crf": "8", "preset": "fast"}  # lossless H.264 is a profile that few players have
+
+
+def is_h264_output(path: Path) -> bool:
+    return path.suffix.lower() in H264_SUFFIXES and not path.is_dir()
+
+
+def is_folder_output(path: Path) -> bool:
+    """Tell whether an output is a folder of frames. A name that no clip can have is refused."""
+    if is_device(path) or (path.suffix.lower() in (".y4m", *RAW_SUFFIXES, *_CONTAINERS) and not path.is_dir()):
+        return False
+    if path.suffix and not path.is_dir():
+        choices = ".y4m, .mp4, .mkv, .yuv, or a folder's name for frames"
+        raise DmvcError(f"cannot write a clip as {path}: use {choices}; only multiterminal gives .h264")
+    return True
+
+
+@contextmanager
+def writing(path: Path, staged: Path, playback: Playback, shape: Shape) -> Iterator[Write]:
+    """Writes to `staged` what the name `path` asks for."""
+    writer: Callable[[Path, Path, Playback, Shape], AbstractContextManager[Write]] = (
+        _pictures if is_folder_output(path) else _encoded if path.suffix.lower() in _CONTAINERS else _planes
+    )
+    try:
+        with explained("write", path), writer(path, staged, playback, shape) as write:
+            yield write
+    except av.FFmpegError as error:
+        raise DmvcError(f"cannot write {path}: {error.strerror}") from None
+
+
+@contextmanager
+def _planes(path: Path, staged: Path, playback: Playback, shape: Shape) -> Iterator[Write]:
+    (_, channels, height, width), raw = shape, path.suffix.lower() in RAW_SUFFIXES
+    if channels == 3 and matrix_of(playback.matrix, height, width) != matrix_of(None, height, width):
+        notice(f"{path} cannot name the clip's colour matrix; .mp4 and .mkv keep it")
+    rate, aspect = (
+        ":".join(map(str, each.as_integer_ratio())) for each in (playback.frame_rate, playback.pixel_aspect)
+    )
+    layout = ("C420jpeg" if channels == 3 else "Cmono") + _RANGES.get(playback.range, "")
+    with staged.open("xb") as file:
+
+        def write(frame: Frame) -> None:
+            file.write(b"" if raw else b"FRAME\n")
+            file.writelines(plane.tobytes() for plane in with_channels(frame, 3 if raw else channels))
+
+        file.write(b"" if raw else f"YUV4MPEG2 W{width} H{height} F{rate} Ip A{aspect} {layout}\n".encode())
+        yield write
+
+
+@contextmanager
+def _pictures(path: Path, staged: Path, playback: Playback, shape: Shape) -> Iterator[Write]:
+    staged.mkdir()
+    names = (staged / f"{number:0{max(6, len(str(shape[0])))}}.png" for number in range(shape[0]))
+
+    def write(frame: Frame) -> None:
+        (name := next(names)).write_bytes(picture_bytes(to_picture(frame, playback), name))
+
+    yield write
+
+
+@contextmanager
+def _encoded(path: Path, staged: Path, playback: Playback, shape: Shape) -> Iterator[Write]:
+    """MKV holds FFV1, which is lossless. The others hold H.264, whose 4:2:0 needs even sides."""
+    count, channels, height, width = shape
+    lossless, numbers = path.suffix.lower() == ".mkv", iter(range(count))
+    odd = channels == 3 and not lossless and (width % 2 or height % 2)
+    if not lossless:
+        notice(f"{path}: H.264 loses detail a second time; .y4m and .mkv keep the decoded frames exactly")
+    with staged.open("xb") as file, av.open(file, "w", _CONTAINERS[path.suffix.lower()]) as container:
+        stream = container.add_stream("ffv1" if lossless else "libx264", playback.frame_rate)
+        assert isinstance(stream, av.VideoStream)
+        codec = stream.codec_context
+        codec.width, codec.height, codec.options = width, height, {} if lossless else dict(_NEARLY_LOSSLESS)
+        codec.pix_fmt = "gray" if channels == 1 else "yuv444p" if odd else "yuv420p"
+        tag(codec, playback)
+
+        def write(frame: Frame) -> None:
+            picture = av.VideoFrame.from_ndarray(full_chroma(frame), "yuv444p") if odd else to_av(frame)
+            picture.pts, picture.time_base = next(numbers), 1 / playback.frame_rate
+            picture.color_range, picture.colorspace = playback.range, playback.matrix
+            container.mux(stream.encode(picture))
+
+        yield write
+        container.mux(stream.encode(None))

@@ -1,0 +1,102 @@
+"""Bit strings, most significant bit first."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+_LONGEST_PREFIX = 40  # no number in a stream comes near 2**40
+LONGEST_VARINT = 5  # bytes
+
+
+class OutOfBitsError(Exception):
+    """A field reaches past the end of the data."""
+
+
+class BitWriter:
+    def __init__(self) -> None:
+        self._parts: list[NDArray[np.uint8]] = []
+        self._value = self._width = 0  # the fields since the last part, as one number
+
+    def __len__(self) -> int:
+        return sum(map(len, self._parts)) + self._width
+
+    def bits(self, bits: NDArray[np.uint8]) -> None:
+        if self._width:
+            fields = np.frombuffer(self._value.to_bytes(self._width // 8 + 1), np.uint8)
+            self._parts.append(np.unpackbits(fields)[8 - self._width % 8 :])
+            self._value = self._width = 0
+        self._parts.append(bits)
+
+    def unsigned(self, value: int, width: int) -> None:
+        if not 0 <= value < 1 << width:
+            raise OverflowError(f"{value} does not fit {width} bits")
+        self._value, self._width = self._value << width | value, self._width + width
+
+    def golomb(self, value: int, order: int = 0) -> None:
+        """Exponential Golomb code: value + 2**order, after as many zeros as it has bits beyond order + 1."""
+        shifted = value + 2**order
+        self.unsigned(shifted, 2 * shifted.bit_length() - order - 1)
+
+    def signed(self, value: int, order: int = 0) -> None:
+        self.golomb(2 * value if value >= 0 else -2 * value - 1, order)
+
+    def block(self, data: bytes, order: int) -> None:
+        """Write bytes, after their number."""
+        self.golomb(len(data), order)
+        self.bits(np.unpackbits(np.frombuffer(data, np.uint8)))
+
+    def to_bytes(self) -> bytes:
+        """Return all bits, filled up with zeros to a whole byte."""
+        self.bits(np.zeros(0, np.uint8))
+        return np.packbits(np.concatenate(self._parts).view(bool)).tobytes()
+
+
+class BitReader:
+    def __init__(self, data: bytes) -> None:
+        self._bits = np.unpackbits(np.frombuffer(data, np.uint8))
+        self._position = 0
+
+    @property
+    def remaining(self) -> int:
+        return len(self._bits) - self._position
+
+    def bits(self, count: int) -> NDArray[np.uint8]:
+        if count > self.remaining:
+            raise OutOfBitsError
+        self._position += count
+        return self._bits[self._position - count : self._position]
+
+    def unsigned(self, width: int) -> int:
+        return int.from_bytes(np.packbits(self.bits(width)).tobytes()) >> (-width % 8)
+
+    def golomb(self, order: int = 0) -> int:
+        ones = np.flatnonzero(self._bits[self._position : self._position + _LONGEST_PREFIX])
+        if not len(ones):
+            raise OutOfBitsError
+        return self.unsigned(2 * int(ones[0]) + order + 1) - 2**order
+
+    def block(self, order: int) -> bytes:
+        return np.packbits(self.bits(8 * self.golomb(order))).tobytes()
+
+    def signed(self, order: int = 0) -> int:
+        value = self.golomb(order)
+        return value // 2 if value % 2 == 0 else -(value + 1) // 2
+
+
+def varint(value: int) -> bytes:
+    """Write a number with seven bits to a byte, the highest first. Every byte but the last has its top bit set."""
+    parts = [value >> shift & 127 for shift in range(0, max(1, value.bit_length()), 7)]
+    return bytes([*(part | 128 for part in parts[:0:-1]), parts[0]])
+
+
+def from_varints(data: bytes, most: int) -> tuple[list[int], int]:
+    """Read up to so many whole varints from the beginning of the data. Returns them and the bytes used."""
+    values: list[int] = []
+    value = used = 0
+    for end, byte in enumerate(data, start=1):
+        if len(values) == most or end - used > LONGEST_VARINT:
+            break
+        value = value << 7 | byte & 127
+        if byte < 128:
+            values.append(value)
+            value, used = 0, end
+    return values, used

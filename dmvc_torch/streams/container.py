@@ -1,0 +1,198 @@
+"""The container of a picture, and the fields that clips share with it. docs/format.md is its specification."""
+
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from dmvc_torch.errors import DmvcError, damaged
+from dmvc_torch.media.files import read_file
+from dmvc_torch.media.limits import require_size
+from dmvc_torch.streams.bits import BitReader, BitWriter, OutOfBitsError
+from dmvc_torch.streams.declaration import BUDGET_VERSION, CLIP_VERSION, Formats, StreamFormat
+from dmvc_torch.streams.stream import EMPTY_WORD, FINGERPRINT_BITS, FULL_CRC_BITS, Header, Receipt, StoredWord, Stream
+
+MAGIC = b"DMVC"
+MAX_PLANES = 12  # indices of 8-bit pictures stay within +-1024
+_PREAMBLE, CHECKSUM_BYTES = len(MAGIC) + 1, 4
+
+Parsed = TypeVar("Parsed")
+
+
+def pack(stream: Stream) -> bytes:
+    out = BitWriter()
+    write_header(out, stream.header, stream.receipt)
+    if stream.section is not None:
+        stream.section.write(out)
+    if stream.header.codec.parity:
+        write_words(out, stream)
+    return sealed(MAGIC + bytes([stream.version]) + out.to_bytes())
+
+
+def sealed(data: bytes) -> bytes:
+    return data + zlib.crc32(data).to_bytes(CHECKSUM_BYTES)
+
+
+def is_intact(data: bytes) -> bool:
+    """Tell whether data ends with the checksum that `sealed` gave it."""
+    return zlib.crc32(data[:-CHECKSUM_BYTES]) == int.from_bytes(data[-CHECKSUM_BYTES:])
+
+
+def unpack(data: bytes, formats: Formats) -> Stream:
+    """Parse and check a stream. No field can make this allocate more than the data holds."""
+    if not data:
+        raise DmvcError("the stream is empty")
+    if not data.startswith(MAGIC[: len(data)]):
+        raise DmvcError("this is not a dmvc stream")
+    if len(data) <= _PREAMBLE + CHECKSUM_BYTES:
+        raise DmvcError("the stream is cut short")
+    if (version := data[len(MAGIC)]) > BUDGET_VERSION:
+        raise DmvcError(f"the stream has format version {version}, newer than the {BUDGET_VERSION} of this dmvc-torch")
+    if version == CLIP_VERSION:
+        raise DmvcError("the stream holds a clip, not a picture; in Python, use decode_clip")
+    body = data[_PREAMBLE:-CHECKSUM_BYTES]
+    if not is_intact(data):
+        cut = _ends_early(BitReader(body), formats)
+        raise DmvcError(f"the stream is {'cut short or ' * cut}damaged: its checksum does not match")
+    if version < 1:
+        raise damaged("it has no valid version")
+    stream = parse(body, partial(_read_body, formats=formats))
+    if version == BUDGET_VERSION and (stream.form != "buffer" or not stream.header.codec.budgets):
+        raise damaged("its version is that of a budget, and its content is not")
+    return replace(stream, budgeted=version == BUDGET_VERSION)
+
+
+def parse(data: bytes, fields: Callable[[BitReader], Parsed]) -> Parsed:
+    """Read fields from data, which they must fill."""
+    reader = BitReader(data)
+    try:
+        parsed = fields(reader)
+    except OutOfBitsError:
+        raise damaged("a field reaches past its end") from None
+    if reader.remaining >= 8 or reader.unsigned(reader.remaining):
+        raise damaged("it has data after its last word")
+    return parsed
+
+
+def read_stream(path: Path, formats: Formats) -> tuple[Stream, int]:
+    """A file's stream, and its size in bytes."""
+    data = read_file(path)
+    try:
+        return unpack(data, formats), len(data)
+    except DmvcError as error:
+        raise DmvcError(f"{path}: {error}") from None
+
+
+def _ends_early(reader: BitReader, formats: Formats) -> bool:
+    try:
+        _read_body(reader, formats)
+    except (OutOfBitsError, DmvcError) as error:
+        return isinstance(error, OutOfBitsError)
+    return False
+
+
+def write_header(out: BitWriter, header: Header, receipt: Receipt | None) -> None:
+    out.golomb(header.codec.number, 1)
+    out.unsigned(receipt is not None, 1)
+    out.golomb(header.width - 1, 9)
+    out.golomb(header.height - 1, 9)
+    out.unsigned(header.colour, 1)
+    out.unsigned(header.quality, 7)
+    out.unsigned(header.index_check, 32)
+    if receipt is not None:
+        _write_receipt(out, receipt, header.codec)
+
+
+def read_header(reader: BitReader, formats: Formats) -> tuple[Header, Receipt | None]:
+    codec = lookup({each.number: each for each in formats.values()}, reader.golomb(1), "codec")
+    received = reader.unsigned(1)
+    width, height = reader.golomb(9) + 1, reader.golomb(9) + 1
+    require_size(width, height, "the stream's picture")
+    header = Header(codec, width, height, bool(reader.unsigned(1)), read_quality(reader), reader.unsigned(32))
+    return header, _read_receipt(reader, formats) if received else None
+
+
+def read_quality(reader: BitReader) -> int:
+    if not 1 <= (quality := reader.unsigned(7)) <= 100:
+        raise damaged(f"its quality is {quality}")
+    return quality
+
+
+def write_words(out: BitWriter, stream: Stream) -> None:
+    out.golomb(len(stream.words), 4)
+    for word in stream.words:
+        _write_word(out, word, stream.crc_bits)
+
+
+def read_words(reader: BitReader, receipt: Receipt | None) -> tuple[StoredWord, ...]:
+    crc_bits = FULL_CRC_BITS if receipt is None else receipt.crc_bits
+    return tuple(_read_word(reader, crc_bits) for _ in range(reader.golomb(4)))
+
+
+def _read_body(reader: BitReader, formats: Formats) -> Stream:
+    header, receipt = read_header(reader, formats)
+    if not (codec := header.codec).pictures:
+        raise damaged(f"it is a picture, and {codec} has only clips")
+    if receipt is not None and not codec.parity:
+        raise damaged(f"it has a receipt, and {codec} asks for nothing")
+    section = codec.read_section(reader) if codec.read_section else None
+    return Stream(header, read_words(reader, receipt) if codec.parity else (), receipt, section)
+
+
+def _write_receipt(out: BitWriter, receipt: Receipt, codec: StreamFormat) -> None:
+    out.golomb(codec.models[receipt.model], 2)
+    out.unsigned(receipt.crc_bits - 1, 5)
+    out.golomb(len(receipt.fingerprints), 1)
+    for fingerprint in receipt.fingerprints:
+        out.unsigned(fingerprint, FINGERPRINT_BITS)
+    out.golomb(len(receipt.settings))
+    for setting in receipt.settings:
+        out.signed(setting, 2)
+    out.unsigned(receipt.prior is not None, 1)
+    if receipt.prior is not None:
+        out.unsigned(receipt.prior, 32)
+
+
+def _read_receipt(reader: BitReader, formats: Formats) -> Receipt:
+    models = {number: name for codec in formats.values() for name, number in codec.models.items()}
+    model = lookup(models, reader.golomb(2), "decoder model")
+    crc_bits = reader.unsigned(5) + 1
+    fingerprints = tuple(reader.unsigned(FINGERPRINT_BITS) for _ in range(reader.golomb(1)))
+    settings = tuple(reader.signed(2) for _ in range(reader.golomb()))
+    return Receipt(model, crc_bits, fingerprints, settings, reader.unsigned(32) if reader.unsigned(1) else None)
+
+
+def _write_word(out: BitWriter, word: StoredWord, crc_bits: int) -> None:
+    out.unsigned(word.planes, 4)
+    if word.planes:
+        out.golomb(word.family, 1)
+        out.unsigned(word.crc, crc_bits)
+        out.golomb(len(word.parity), 9)
+        out.bits(word.parity)
+        out.golomb(len(word.plain))
+        out.bits(word.plain)
+
+
+def word_bits(word: StoredWord, crc_bits: int) -> int:
+    """Count the bits that a word takes in a stream."""
+    _write_word(out := BitWriter(), word, crc_bits)
+    return len(out)
+
+
+def _read_word(reader: BitReader, crc_bits: int) -> StoredWord:
+    planes = reader.unsigned(4)
+    if planes > MAX_PLANES:
+        raise damaged(f"a word has {planes} bit planes")
+    if not planes:
+        return EMPTY_WORD
+    family, crc, parity = reader.golomb(1), reader.unsigned(crc_bits), reader.bits(reader.golomb(9))
+    return StoredWord(planes, crc, parity, reader.bits(reader.golomb()), family)
+
+
+def lookup(known: Mapping[int, Parsed], number: int, what: str) -> Parsed:
+    """Return what a number in a stream stands for, or refuse the stream as one from a newer release."""
+    if number not in known:
+        raise DmvcError(f"the stream needs {what} number {number}, which only a newer dmvc-torch has")
+    return known[number]

@@ -1,0 +1,46 @@
+"""What a codec declares about its streams, so that the containers can read them without knowing the codec."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from dmvc_torch.streams.bits import BitReader, BitWriter
+
+VERSION, CLIP_VERSION, BUDGET_VERSION = 1, 2, 3
+
+
+class Section(Protocol):
+    """The fields of a stream that only its codec understands."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether they are the whole picture, so that a decoder asks for nothing."""
+
+    def write(self, out: BitWriter) -> None: ...
+
+    def figures(self) -> dict[str, object]:
+        """Return what `dmvc info` prints about them."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class StreamFormat:
+    """The part of a codec's declaration that the containers use. Streams store its numbers, so those never change."""
+
+    name: str
+    number: int
+    models: Mapping[str, int] = field(default_factory=dict)  # its decoder models, by the numbers that receipts hold
+    read_section: Callable[[BitReader], Section] | None = None
+    parity: bool = True  # whether its streams have words, which a decoder asks parity for
+    pictures: bool = False
+    clips: Mapping[str, int] = field(default_factory=dict)  # its variants of clips, by number; empty if it has no clips
+    complete_variant: str = ""  # the variant that needs no feedback
+    h264_keys: bool = False  # whether a clip's key frames are H.264, with the other frames in a hierarchy between them
+    transcodes: bool = False  # whether a clip is a camera's own H.264, which has its own quality and GOP
+    budgets: bool = False  # whether a picture's words can be cut to a budget
+    salvage: bool = False  # whether the decoder can go on past damage
+
+    def __str__(self) -> str:
+        return self.name
+
+
+Formats = Mapping[str, StreamFormat]  # the table of codecs, as the containers see it

@@ -1,0 +1,78 @@
+"""What a stream holds. `container` and `clip_container` turn that into bytes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmvc_torch.streams.declaration import BUDGET_VERSION, VERSION, Section, StreamFormat
+from dmvc_torch.streams.remote import RemoteRecord
+
+FULL_CRC_BITS, FINGERPRINT_BITS = 32, 16
+
+
+@dataclass(frozen=True)
+class Header:
+    """The fields that every stream begins with."""
+
+    codec: StreamFormat
+    width: int
+    height: int
+    colour: bool
+    quality: int
+    index_check: int  # CRC-32 over all quantisation indices
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return 3 if self.colour else 1, self.height, self.width
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """The record of how a received stream was decoded, and so of how it must be decoded again."""
+
+    model: str
+    crc_bits: int
+    fingerprints: tuple[int, ...]  # one per reference
+    settings: tuple[int, ...] = ()  # the model's own
+    prior: int | None = None  # the hash of its prior, if it has one
+
+
+@dataclass(frozen=True)
+class StoredWord:
+    """One word of a stream. With no planes, all its indices are 0 and nothing else is stored."""
+
+    planes: int
+    crc: int
+    parity: NDArray[np.uint8]
+    plain: NDArray[np.uint8]  # the first bits of the word itself
+    family: int = 0  # of its code
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A picture's stream, or one record of a clip."""
+
+    header: Header
+    words: tuple[StoredWord, ...]
+    receipt: Receipt | None = None  # None for a buffer
+    section: Section | None = None
+    budgeted: bool = False  # its words were cut without asking a decoder
+    remote: RemoteRecord | None = None  # of a buffer whose words are empty, since the camera holds their bits
+
+    @property
+    def version(self) -> int:
+        return BUDGET_VERSION if self.budgeted else VERSION
+
+    @property
+    def form(self) -> str:
+        if self.section is not None and self.section.complete:
+            return "complete"
+        return "budgeted" if self.budgeted else "buffer" if self.receipt is None else "received"
+
+    @property
+    def crc_bits(self) -> int:
+        return FULL_CRC_BITS if self.receipt is None else self.receipt.crc_bits
+
+
+EMPTY_WORD = StoredWord(0, 0, np.zeros(0, np.uint8), np.zeros(0, np.uint8))

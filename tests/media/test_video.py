@@ -1,0 +1,126 @@
+from fractions import Fraction
+
+import av
+import numpy as np
+import pytest
+from scenery import clip, write_video
+
+from dmvc_torch import DmvcError, DmvcNotice
+from dmvc_torch.media.display import from_picture, to_picture
+from dmvc_torch.media.frames import to_av
+from dmvc_torch.media.pictures import to_pillow
+from dmvc_torch.media.playback import Playback
+from dmvc_torch.media.video import is_clip, open_clip
+from dmvc_torch.media.video_output import writing
+
+PICTURES = clip(3, 24, 32, channels=3).numpy()
+FRAMES = [from_picture(picture) for picture in PICTURES]
+HD = Playback(Fraction(30000, 1001), 1, 1, 1, 1, Fraction(4, 3))
+
+
+def read(path, size=None):
+    with open_clip(path, size) as opened:
+        return opened.playback, list(opened.frames)
+
+
+def write(path, frames, playback=HD):
+    _, height, width = frames[0][0].shape
+    with writing(path, path, playback, (len(frames), 2 * len(frames[0]) - 1, height, width)) as put:
+        for frame in frames:
+            put(frame)
+    return path
+
+
+def worst(first, second):
+    pairs = (pair for frames in zip(first, second, strict=True) for pair in zip(*frames, strict=True))
+    return max(int(np.abs(a.astype(int) - b).max()) for a, b in pairs)
+
+
+@pytest.mark.filterwarnings("ignore::dmvc_torch.DmvcNotice")
+@pytest.mark.parametrize("size", [(24, 32), (23, 31), (1, 1)])
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("suffix", [".y4m", ".mkv", ".mp4"])
+def test_a_written_clip_reads_back_with_its_frames_rate_range_and_matrix(tmp_path, suffix, channels, size):
+    frames = [from_picture(picture[:channels, : size[0], : size[1]]) for picture in PICTURES]
+    playback, found = read(write(tmp_path / f"clip{suffix}", frames))
+    assert (playback.frame_rate, playback.range) == (HD.frame_rate, HD.range)
+    assert suffix == ".y4m" or channels == 1 or (playback.matrix, playback.primaries, playback.transfer) == (1, 1, 1)
+    assert worst([f[: len(frames[0])] for f in found], frames) <= (12 if suffix == ".mp4" else 0)
+
+
+def test_y4m_says_that_it_cannot_name_the_matrix_and_keeps_the_pixels_shape(tmp_path):
+    with pytest.warns(DmvcNotice, match="colour matrix"):
+        assert read(write(tmp_path / "clip.y4m", FRAMES))[0].pixel_aspect == HD.pixel_aspect
+
+
+def test_raw_frames_are_read_with_their_size_and_refused_with_another(tmp_path):
+    path = write(tmp_path / "clip.yuv", FRAMES, Playback())
+    assert worst(read(path, (32, 24))[1], FRAMES) == 0
+    with pytest.raises(DmvcError, match="3456 bytes, which is no whole number of 32x22"):
+        read(path, (32, 22))
+    with pytest.raises(DmvcError, match="needs its size"):
+        read(path)
+
+
+def test_a_folder_is_read_in_the_order_of_its_numbers(tmp_path):
+    for number, picture in zip((2, 10, 11), PICTURES, strict=True):
+        to_pillow(picture).save(tmp_path / f"frame{number}.png")
+    (tmp_path / "notes.txt").write_text("not a frame")
+    assert worst(read(tmp_path)[1], FRAMES) == 0
+    to_pillow(PICTURES[0][:, 1:]).save(tmp_path / "frame12.png")
+    with pytest.raises(DmvcError, match=r"frame12\.png has the size 32x23"):
+        read(tmp_path)
+
+
+@pytest.mark.parametrize("layout", ["yuv420p10le", "yuv422p", "yuv444p", "yuv422p10le"])
+def test_other_layouts_become_8_bit_420_with_a_notice(tmp_path, layout):
+    path = write_video(tmp_path / "clip.mkv", [to_av(frame) for frame in FRAMES], layout=layout)
+    with pytest.warns(DmvcNotice, match=f"converted {layout}"):
+        found = read(path)[1]
+    assert worst([f[:1] for f in found], [f[:1] for f in FRAMES]) <= 1 and worst(found, FRAMES) <= 6
+
+
+@pytest.mark.parametrize("turns", [1, 2, 3])
+def test_a_phone_clip_is_turned_as_a_player_turns_it(tmp_path, turns):
+    path = write_video(tmp_path / "clip.mkv", [to_av(frame) for frame in FRAMES], rotation=90 * turns)
+    with pytest.warns(DmvcNotice, match="upright"):
+        found = read(path)[1]
+    assert worst(found, [[np.rot90(plane, turns, (1, 2)) for plane in frame] for frame in FRAMES]) == 0
+
+
+@pytest.mark.parametrize(("matrix", "red"), [(1, (63, 102, 240)), (6, (81, 90, 240))])
+def test_pictures_follow_the_clips_range_and_matrix(matrix, red):
+    frame = [np.full((1, 2, 2), red[0], np.uint8), np.array(red[1:], np.uint8).reshape(2, 1, 1)]
+    assert to_picture(frame, Playback(range=1, matrix=matrix))[:, 0, 0].tolist() == pytest.approx([255, 0, 0], abs=1)
+
+
+def test_a_bare_h264_stream_keeps_its_frame_rate(tmp_path):
+    path = write_video(tmp_path / "clip.h264", [to_av(frame) for frame in FRAMES], "libx264")
+    assert read(path)[0].frame_rate == Fraction(30000, 1001)
+
+
+def test_a_file_with_only_sound_has_no_video(tmp_path):
+    with av.open(str(path := tmp_path / "sound.wav"), "w") as container:
+        stream = container.add_stream("pcm_s16le", 8000, layout="mono")
+        samples = av.AudioFrame.from_ndarray(np.zeros((1, 800), np.int16), "s16", "mono")
+        samples.sample_rate = 8000
+        container.mux(stream.encode(samples))
+    assert is_clip(path)
+    with pytest.raises(DmvcError, match="has no video"):
+        read(path)
+
+
+@pytest.mark.parametrize("suffix", [".y4m", ".mkv", ".mp4"])
+@pytest.mark.filterwarnings("ignore::dmvc_torch.DmvcNotice")
+def test_a_clip_that_is_cut_short_is_refused(tmp_path, suffix):
+    path = write(tmp_path / f"clip{suffix}", FRAMES * 4)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 7 // 10])
+    with pytest.raises(DmvcError, match=r"cut short|damaged"):
+        read(path)
+
+
+def test_pictures_and_text_are_no_clips(tmp_path):
+    first, *others = map(to_pillow, PICTURES)
+    first.save(tmp_path / "moving.gif", append_images=others)
+    (tmp_path / "notes.txt").write_text("words " * 500)
+    assert not is_clip(tmp_path / "moving.gif") and not is_clip(tmp_path / "notes.txt")
