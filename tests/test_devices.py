@@ -34,7 +34,7 @@ from dmvc_torch.codecs.geometric.output import draw
 from dmvc_torch.codecs.geometric.syntax import read_fields, stage_cosets
 from dmvc_torch.codecs.multiterminal.h264.stream import parse
 from dmvc_torch.codecs.multiterminal.priors import shipped_priors
-from dmvc_torch.codecs.progressive import alignment, modes
+from dmvc_torch.codecs.progressive import alignment, cost_volume, modes, priors
 from dmvc_torch.codecs.progressive.bins import DecodedBins
 from dmvc_torch.codecs.progressive.context_builder import ContextBuilder
 from dmvc_torch.codecs.progressive.keys import key_contexts
@@ -45,7 +45,7 @@ from dmvc_torch.codecs.wynerziv.layout import CHROMA_STAGES, CLIP_STAGES, LUMA_S
 from dmvc_torch.codecs.wynerziv.words import to_indices
 from dmvc_torch.learning.datasets.h264_pairs import follow
 from dmvc_torch.learning.muon import orthogonalise
-from dmvc_torch.sideinfo import laplacian, posterior, priors, scan
+from dmvc_torch.sideinfo import laplacian, posterior
 from dmvc_torch.sideinfo.candidates import Candidates, Region, Window
 from dmvc_torch.sideinfo.reconstruction import RECONSTRUCTIONS
 from dmvc_torch.transform import colour, dct
@@ -117,7 +117,7 @@ CASES = {
     "neighbours": lambda: [posterior.neighbour_prior(ones(7, 2, 4), WINDOW, posterior.Smoothness())],
     "match": lambda: [posterior.Match(WINDOW, ones(7, 2, 4)).most_probable()],
     "modes": lambda: vars(modes.find_modes(posterior.Match(WINDOW, ones(7, 2, 4)), 3)).values(),
-    "warp": lambda: [scan.warp(ones(2, 16, 32), ones(3, 2, 16, 32), TILE)],
+    "warp": lambda: [cost_volume.warp(ones(2, 16, 32), ones(3, 2, 16, 32), TILE)],
     "alignment": lambda: [aligned().refined(ones(3, 16, 32), 0, ones(2, 4), decoded())[0].parameters],
     "tone": lambda: [aligned().with_tone_of(ones(9), ones(9)).moved(1).parameters],
     "em step": em_step,
@@ -229,4 +229,4 @@ def test_rounds_wait_for_the_device_as_often_for_many_words_as_for_one_and_never
         counts.append(
             {name: count for name, count in both.items() if name.startswith(("BatchDecoder", "ActiveGraph", "_places"))}
         )
-    assert counts[0] == counts[1] and "Rounds.compute" in counts[0] and "Focus.iterate" not in counts[0]
+    assert counts[0] == counts[1] and "BatchDecoder.compute" in counts[0] and "ActiveGraph.iterate" not in counts[0]

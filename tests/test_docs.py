@@ -17,7 +17,7 @@ from scenery import panorama_pair, stereo_clip, texture, views, write_video, x26
 
 import dmvc_torch
 from dmvc_torch.cli import main
-from dmvc_torch.media.pictures import to_pillow
+from dmvc_torch.media.pixels import to_pillow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [

@@ -17,9 +17,9 @@ from dmvc_torch.codecs.multiterminal.residual_prior import INTRA, ResidualContex
 from dmvc_torch.codecs.multiterminal.vector_prior import VectorContext, VectorPrior
 from dmvc_torch.learning.datasets.contexts import Pictures
 from dmvc_torch.learning.datasets.h264_pairs import render_examples
-from dmvc_torch.learning.datasets.scenes import find_pictures
 from dmvc_torch.learning.muon import Muon
 from dmvc_torch.learning.synthetic.rng import Rng
+from dmvc_torch.media.datasets import find_pictures
 from dmvc_torch.media.files import write_files
 from dmvc_torch.streams.checkpoints import checkpoint_bytes
 

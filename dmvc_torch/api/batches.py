@@ -20,10 +20,11 @@ from dmvc_torch.codecs.options import DecodeOptions, decoder_options
 from dmvc_torch.codecs.results import DecodeResult, PictureDecoder
 from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.codecs.wynerziv.pictures import PictureJob
-from dmvc_torch.devices import Device, as_device
+from dmvc_torch.devices import Device, decoding_device, is_out_of_memory
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.media.files import is_url
+from dmvc_torch.precision import ieee_float32
 
 Outcome = DecodeResult | DmvcError
 
@@ -122,7 +123,7 @@ class BatchScheduler:
         self, options: Mapping[str, Any], device: Device, memory: int | str | None, link: LinkOptions | None
     ) -> None:
         self._options, self._device, self._link = options, device, link
-        place, prior = as_device(device, []), options.get("prior")
+        place, prior = decoding_device(device, []), options.get("prior")
         self._memory = _default_memory(place) if memory is None else _as_bytes(memory)
         users = [codec for codec in CODECS.values() if codec.priors and prior is not None]
         self._priors = {codec.name: codec.decoder.as_prior(prior, place) for codec in users}
@@ -144,6 +145,7 @@ class BatchScheduler:
             for entry in itertools.chain(*waiting.values()):
                 entry.stack.close()
 
+    @ieee_float32()
     def _open(self, place: int, item: Item) -> _Entry:
         with ExitStack() as stack:
             source = stack.enter_context(open_source(item.stream, self._link if is_url(item.stream) else None))
@@ -191,23 +193,28 @@ def _decode(entries: list[_Entry]) -> Iterator[tuple[int, Outcome]]:
         )
         for entry, result in zip(entries, results or [None] * len(entries), strict=True):
             try:
-                found = entry.decoder.decode() if result is None else entry.decoder.for_caller(result)
+                with ieee_float32():
+                    found = entry.decoder.decode() if result is None else entry.decoder.for_caller(result)
                 outcome: Outcome = entry.source.with_traffic(found)
             except DmvcError as error:
                 outcome = with_name(entry.name, error)
-            except (torch.OutOfMemoryError, MemoryError):
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
                 outcome = DmvcError(f"{entry.name}: out of memory")
             yield entry.place, outcome
 
 
+@ieee_float32()
 def _decode_batch(jobs: Sequence[PictureJob], abandoned: Event) -> list[DecodeResult | None]:
     """Decode jobs together, halving the batch if it fails. None marks a job that is left to be decoded alone."""
     if len(jobs) < 2:
         return [None] * len(jobs)
     try:
         return CODECS[jobs[0].stream.header.codec.name].decoder.decode_batch(jobs, abandoned)
-    except (DmvcError, torch.OutOfMemoryError, MemoryError):  # such as from a prior that fails on one picture
-        pass
+    except (DmvcError, RuntimeError, MemoryError) as error:  # such as from a prior that fails on one picture
+        if not isinstance(error, DmvcError) and not is_out_of_memory(error):
+            raise
     return _decode_batch(jobs[: len(jobs) // 2], abandoned) + _decode_batch(jobs[len(jobs) // 2 :], abandoned)
 
 

@@ -15,18 +15,21 @@ from dmvc_torch.codecs.inputs import Prior
 from dmvc_torch.codecs.options import DecodeOptions, Use, as_count, as_quality, decoder_options
 from dmvc_torch.codecs.results import ClipResult, DecodedFrame
 from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, accepted, files_among
-from dmvc_torch.devices import Device, as_device, require_float64
+from dmvc_torch.devices import Device, decoding_device, require_float64
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.media.files import explained, require_writable, staging
 from dmvc_torch.media.limits import MOST_GOP
+from dmvc_torch.media.names import files_of
 from dmvc_torch.media.rigs import RigSource
 from dmvc_torch.media.video_output import is_folder_output, is_h264_output
+from dmvc_torch.precision import ieee_float32
 from dmvc_torch.streams.clip_container import read_clip
 
 Output = str | os.PathLike[str]
 
 
+@ieee_float32()
 def encode_clip(
     clip: ClipSource,
     codec: str = DEFAULT_CODEC,
@@ -79,7 +82,7 @@ def encode_clip(
     level = None if quality is None else as_quality(quality)
     length = None if gop is None else as_count(gop, "the GOP", MOST_GOP)
     rate = None if frame_rate is None else as_frame_rate(frame_rate)
-    write = partial(chosen.encoder.encode_clip, ClipInput(clip, chosen, level, length, gray, size, rate), **options)
+    write = partial(chosen.clip_coder.encode_clip, ClipInput(clip, chosen, level, length, gray, size, rate), **options)
     if not (paths := _outputs([output], [clip])):
         write(memory := io.BytesIO())
         return memory.getvalue()
@@ -88,6 +91,7 @@ def encode_clip(
         return file.seek(0, os.SEEK_END)
 
 
+@ieee_float32()
 def decode_clip(
     stream: StreamSource,
     references: Sequence[ClipSource] | ClipSource = (),
@@ -138,18 +142,18 @@ def decode_clip(
     more = decoder_options(options, more, prior=prior, batch=batch, salvage=salvage, calibration=calibration)
     target, copy = (None if path is None else Path(path) for path in (output, save_received))
     _outputs([target, copy], [getattr(stream, "content", stream), *given, *files_among(more)], target)
-    require_float64(device := as_device(device, given), "a clip's decoder")
+    require_float64(device := decoding_device(device, given), "a clip's decoder")
     with ExitStack() as stack:
         source = stack.enter_context(open_source(stream, link))
         reader = stack.enter_context(read_clip(source.content, CODECS, source.link))
         codec = CODECS[reader.header.frame.codec.name]
         inputs = ClipStreamInput(stack, reader, given, target, copy, device, on_frame)
-        return source.with_traffic(codec.decoder.decode_clip(inputs, **accepted(codec, Use.DECODE_CLIP, more)))
+        return source.with_traffic(codec.clip_coder.decode_clip(inputs, **accepted(codec, Use.DECODE_CLIP, more)))
 
 
 def _outputs(outputs: list[Output | None], inputs: list[object], frames: Path | None = None) -> list[Path]:
     """Check that the given outputs can be written, and return them. frames: the output that may be a folder."""
     paths = [Path(path) for path in outputs if path is not None]
     folders = [frames] if frames is not None and not is_h264_output(frames) and is_folder_output(frames) else []
-    require_writable(paths, [Path(each) for each in inputs if isinstance(each, str | os.PathLike)], folders)
+    require_writable(paths, files_of(*inputs), folders)
     return paths

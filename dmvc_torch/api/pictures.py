@@ -10,16 +10,18 @@ from dmvc_torch.codecs.options import DEFAULT_QUALITY, DecodeOptions, Use, as_qu
 from dmvc_torch.codecs.results import DecodeResult, PictureDecoder, Step
 from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, accepted, codec_named
 from dmvc_torch.codecs.wynerziv.budget import cut_to_budget, require_budget
-from dmvc_torch.devices import Device, as_device
+from dmvc_torch.devices import Device, decoding_device
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.media.pictures import is_video
 from dmvc_torch.mrf.costs import Span
+from dmvc_torch.precision import ieee_float32
 from dmvc_torch.streams.container import pack
 from dmvc_torch.streams.stream import Header, Stream
 from dmvc_torch.transform.colour import to_grey
 
 
+@ieee_float32()
 def encode(
     image: Picture,
     codec: str | None = None,
@@ -102,6 +104,7 @@ def encode(
     return pack(stream if earlier is None else cut_to_budget(stream, earlier, margin, budget))
 
 
+@ieee_float32()
 def decode(
     stream: StreamSource,
     references: Sequence[Picture] | Picture = (),
@@ -155,4 +158,4 @@ def prepare(stream: Stream, references: object, device: Device, options: Mapping
     if isinstance(pose := options.get("pose"), list | tuple) and not pose:
         options = {**options, "pose": None}
     options = accepted(codec, Use.DECODE, options)
-    return codec.decoder.prepare_picture(inputs.StreamInput(stream, given, as_device(device, given)), **options)
+    return codec.decoder.prepare_picture(inputs.StreamInput(stream, given, decoding_device(device, given)), **options)

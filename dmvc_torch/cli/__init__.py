@@ -1,7 +1,9 @@
 """The `dmvc` command. Its modules import torch inside the commands that need it, so help and `info` are quick."""
 
+import re
 import sys
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 
 import typer
@@ -18,7 +20,7 @@ from dmvc_torch.cli.terminal import print_error
 from dmvc_torch.codecs.options import DECODING, ENCODING, Use
 from dmvc_torch.errors import DmvcError, DmvcNotice, IncompleteError
 
-_INTERRUPTED = 130
+_INTERRUPTED, _MOST_ALIKE = 130, 3
 
 
 def _build_app() -> typer.Typer:
@@ -49,13 +51,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (DmvcError, OSError) as error:
             return _fail(str(error), 3 if isinstance(error, IncompleteError) else 1)
         except (MemoryError, RuntimeError) as error:
-            if isinstance(error, RuntimeError) and "memory" not in str(error).lower():
+            from dmvc_torch.devices import is_out_of_memory
+
+            if is_out_of_memory(error):
+                return _fail("out of memory", 1)
+            if not re.match(r"CUDA error|cuDNN error|HIP error", str(error)):
                 raise
-            return _fail("out of memory", 1)
+            return _fail(f"the device failed: {str(error).splitlines()[0]}", 1)
     if status == _INTERRUPTED:
         return _fail("interrupted", status)
+    alike = defaultdict(list)  # such as the same note for each frame of a folder
     for message in dict.fromkeys(str(each.message) for each in caught if each.category is DmvcNotice):
-        print(f"dmvc: note: {message}", file=sys.stderr)
+        alike[re.sub(r"\d+", "", message)].append(message)
+    for notes in alike.values():
+        for note in notes if len(notes) <= _MOST_ALIKE else [f"{notes[0]} (and {len(notes) - 1} more like it)"]:
+            print(f"dmvc: note: {note}", file=sys.stderr)
     return status
 
 

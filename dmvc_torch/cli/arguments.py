@@ -10,12 +10,13 @@ from typer import Option
 
 from dmvc_torch.codecs.options import DEFAULT_GOP, Use
 from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, declared_options
+from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.files import explained, is_url, read_file
 from dmvc_torch.media.manifest import MANIFEST_SUFFIXES
-from dmvc_torch.media.pictures import split_side
+from dmvc_torch.media.names import RAW_SUFFIXES, InputName
 from dmvc_torch.streams.container import MAGIC
 
-MAIN, CLIPS, BATCHES, LINK = "Main", "Clips", "Batches", "The link"  # panels of the help
+MAIN, INPUTS, CLIPS, BATCHES, LINK = "Main", "Input files", "Clips", "Batches", "The link"  # panels of the help
 
 
 def flag(panel: str, help: str, metavar: str | None = None, *names: str, **limits: Any) -> Any:
@@ -23,6 +24,8 @@ def flag(panel: str, help: str, metavar: str | None = None, *names: str, **limit
     return Option(*names, help=help, metavar=metavar, rich_help_panel=panel, **limits)
 
 
+BitsOption = Annotated[int | None, flag(INPUTS, "The bits that 16-bit samples use, such as 12.", "N", min=1, max=16)]
+PixelFormatOption = Annotated[str | None, flag(INPUTS, "Of raw video, by FFmpeg's name. Default: yuv420p.", "NAME")]
 CodecOption = Annotated[str | None, flag(MAIN, f"One of: {', '.join(CODECS)}. Default: {DEFAULT_CODEC}.", "NAME")]
 DeviceOption = Annotated[str, flag(MAIN, "A torch device, such as cuda:0.")]
 GopOption = Annotated[
@@ -30,7 +33,7 @@ GopOption = Annotated[
 ]
 GrayFlag = Annotated[bool, flag(MAIN, "Keep only luma.", None, "--gray")]
 JsonFlag = Annotated[bool, flag(MAIN, "Print the figures as JSON.", None, "--json")]
-SizeOption = Annotated[str | None, flag(CLIPS, "The size of a raw I420 file.", "WxH")]
+SizeOption = Annotated[str | None, flag(INPUTS, "The size of raw video.", "WxH")]
 TokenOption = Annotated[str | None, flag(LINK, "The secret that a camera asks for. Default: $DMVC_TOKEN.")]
 
 
@@ -61,13 +64,18 @@ def lists_streams(argument: str) -> bool:
         return not is_url(argument) and (is_table or path.is_dir())
 
 
-def files_of(*names: str | Path | None) -> list[Path]:
-    """The files behind input arguments, which may be absent or name a view of a stereo photo."""
-    return [split_side(name)[0] for name in names if name]
-
-
 def names_clip(name: str, *clip_flags: object) -> bool:
     """Whether an input is a clip: by its content, or because a flag that only clips have was given."""
     from dmvc_torch.media.video import is_clip
 
     return any(flag is not None for flag in clip_flags) or is_clip(name)
+
+
+def described(name: str, bits: int | None, pixel_format: str | None = None, raw: bool = False) -> str:
+    """Put --bits, and for raw video --pixel-format, behind an input's name, which is how the Python API takes them."""
+    name += f":{bits}bit" * (bits is not None)
+    if pixel_format is None or not (raw or InputName.of(name).path.suffix.lower() in RAW_SUFFIXES):
+        return name
+    if InputName.of(f"raw:{pixel_format}").pixel_format is None:
+        raise DmvcError(f"unknown pixel format {pixel_format!r}; use FFmpeg's name, such as yuv420p10le")
+    return f"{name}:{pixel_format}"

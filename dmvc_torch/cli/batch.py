@@ -3,9 +3,10 @@
 import itertools
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,14 @@ import typer
 
 from dmvc_torch.api.batches import BatchScheduler, Item, with_name
 from dmvc_torch.api.sources import require_address
-from dmvc_torch.cli.arguments import files_of, lists_streams
+from dmvc_torch.cli.arguments import lists_streams
 from dmvc_torch.cli.decoding import DecodeTask, Flags, Summary, decode_task, require_picture, write_picture
 from dmvc_torch.cli.terminal import print_error, progress_bar, report
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.media.files import explained, is_url
+from dmvc_torch.media.files import explained, is_url, write_files
 from dmvc_torch.media.manifest import Entry, ReferenceFolder, entries_of
-from dmvc_torch.media.pictures import output_format
+from dmvc_torch.media.names import files_of
+from dmvc_torch.media.picture_output import output_format
 from dmvc_torch.streams.clip_container import holds_clip
 
 _LONGEST_SHARE = timedelta(days=30)  # that one process may wait for another
@@ -91,23 +93,45 @@ def _outcomes(
     pictures = []
     for task in tasks:
         try:
-            name = Entry(task.stream).name
-            task = replace(task, references=[folders[r].of(name) if r in folders else r for r in task.references])
-            if _is_clip(task.stream):
-                yield task, decode_task(task, replace(flags, link=None), lambda *_: None)
+            name, is_clip = Entry(task.stream).name, _is_clip(task.stream)
+            task = replace(
+                task, references=[folders[r].of(name, is_clip) if r in folders else r for r in task.references]
+            )
+            if is_clip:
+                yield task, _marked(task, flags, partial(decode_task, task, replace(flags, link=None), lambda *_: None))
             else:
                 require_picture(task, flags)
                 pictures.append(task)
         except DmvcError as error:
             yield task, error
-    for place, result in decoder.decode(
-        Item(each.stream, each.stream, each.references, each.poses) for each in pictures
-    ):
+    items = (
+        Item(each.stream, each.stream, list(map(flags.describe, each.references)), each.poses) for each in pictures
+    )
+    for place, result in decoder.decode(items):
         try:
-            outcome = result if isinstance(result, DmvcError) else write_picture(pictures[place], flags, result)
+            write = partial(write_picture, pictures[place], flags)
+            outcome = (
+                result if isinstance(result, DmvcError) else _marked(pictures[place], flags, partial(write, result))
+            )
         except DmvcError as error:
             outcome = error
         yield pictures[place], outcome
+
+
+def _marked(task: DecodeTask, flags: Flags, write: Callable[[], Summary]) -> Summary:
+    """Write a task's outputs. The marker comes first and goes last, so no kill leaves a salvaged output without it."""
+    was_marked = task.marker.exists()
+    if flags.options["salvage"]:
+        write_files({task.marker: b"The output of this name is incomplete. A batch will decode it again.\n"})
+    try:
+        was_marked = (summary := write()).shortfall is not None
+    except DmvcError:
+        if not was_marked:
+            task.marker.unlink(missing_ok=True)
+        raise
+    if not was_marked:
+        task.marker.unlink(missing_ok=True)
+    return summary
 
 
 def _tasks(batch: Batch) -> list[DecodeTask]:
@@ -142,10 +166,10 @@ def _is_clip(stream: str) -> bool:
 
 
 def _is_finished(task: DecodeTask) -> bool:
-    """Check that all outputs exist and are no older than the stream. An output is never written in part."""
+    """Check that all outputs exist, are no older than the stream, and were not salvaged."""
     try:
         changed = 0 if is_url(task.stream) else Path(task.stream).stat().st_mtime
-        return all(path.stat().st_mtime >= changed for path in task.outputs)
+        return not task.marker.exists() and all(path.stat().st_mtime >= changed for path in task.outputs)
     except OSError:
         return False
 

@@ -2,12 +2,24 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument
 
-from dmvc_torch.cli.arguments import BATCHES, LINK, MAIN, DeviceOption, JsonFlag, TokenOption, flag, lists_streams
+from dmvc_torch.cli import arguments
+from dmvc_torch.cli.arguments import (
+    BATCHES,
+    LINK,
+    MAIN,
+    DeviceOption,
+    JsonFlag,
+    TokenOption,
+    described,
+    flag,
+    lists_streams,
+)
 from dmvc_torch.cli.decoding import DecodeTask, Flags, decode_task
 from dmvc_torch.cli.terminal import progress_bar, report, terminable
 from dmvc_torch.errors import IncompleteError, refuse
@@ -29,6 +41,8 @@ def decode(
     save_disparity: Annotated[Path | None, flag(MAIN, "Draw the disparities, or the quadtree.")] = None,
     device: DeviceOption = "cpu",
     as_json: JsonFlag = False,
+    pixel_format: arguments.PixelFormatOption = None,
+    bits: arguments.BitsOption = None,
     extension: Annotated[str | None, flag(BATCHES, "The pictures' extension. Default: png.", None, "--format")] = None,
     memory: Annotated[str | None, flag(BATCHES, _MEMORY, "SIZE")] = None,
     overwrite: Annotated[bool, flag(BATCHES, "Decode finished outputs again.", None, "--overwrite")] = False,
@@ -46,7 +60,10 @@ def decode(
     link = None
     if (token, timeout, tls_ca) != (None, None, None):
         link = LinkOptions(token=token, timeout=DEFAULT_TIMEOUT if timeout is None else timeout, tls_ca=tls_ca)
-    pose, flags = options.pop("pose"), Flags(device, link, options)
+    pose, flags = (
+        options.pop("pose"),
+        Flags(device, link, options, partial(described, bits=bits, pixel_format=pixel_format)),
+    )
     task = DecodeTask(streams[0], ref or [], pose, Path(output), save_received, save_disparity)
     with terminable():
         if _is_batch(streams, task.references, output):

@@ -1,18 +1,18 @@
 """One stream of `dmvc decode`: from its flags to its files and its figures."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dmvc_torch
-from dmvc_torch.cli.arguments import files_of
 from dmvc_torch.cli.terminal import Show
 from dmvc_torch.codecs.table import CODECS, files_among
 from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.media.files import require_writable, write_files
-from dmvc_torch.media.pictures import output_format, picture_bytes
+from dmvc_torch.media.names import files_of
+from dmvc_torch.media.picture_output import output_format, picture_bytes
 from dmvc_torch.streams.clip_container import holds_clip, read_clip
 from dmvc_torch.streams.damage import describe
 
@@ -27,6 +27,7 @@ class Flags:
     device: str
     link: LinkOptions | None
     options: dict[str, Any]  # of the codecs
+    describe: Callable[[str], str]  # see `described`
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ class DecodeTask:
     def outputs(self) -> list[Path]:
         return [path for path in (self.output, self.disparity, self.received) if path]
 
+    @property
+    def marker(self) -> Path:
+        """The file that marks a batch's output as salvaged."""
+        return self.output.with_name(f"{self.output.name}.salvaged")
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -58,16 +64,17 @@ def decode_task(task: DecodeTask, flags: Flags, show: Show) -> Summary:
     from dmvc_torch.api.sources import open_source
 
     options: dict[str, Any] = flags.options | {"pose": task.poses, "device": flags.device}
+    references = list(map(flags.describe, task.references))
     with open_source(task.stream, flags.link) as source:
         if not holds_clip(source.content):
             require_picture(task, flags)
             options["on_step"] = lambda step: show(step.done, step.total, step.stage)
-            return write_picture(task, flags, dmvc_torch.decode(source, task.references, **options))
+            return write_picture(task, flags, dmvc_torch.decode(source, references, **options))
         refuse("a clip", save_disparity=task.disparity)
         with read_clip(source.content, CODECS) as reader:
             options["on_frame"] = lambda frame: show(frame.number + 1, reader.header.count, f"frame {frame.number}")
         options |= {"output": task.output, "save_received": task.received}
-        return _summarise(task.output, dmvc_torch.decode_clip(source, task.references, **options), flags)
+        return _summarise(task.output, dmvc_torch.decode_clip(source, references, **options), flags)
 
 
 def require_picture(task: DecodeTask, flags: Flags) -> None:

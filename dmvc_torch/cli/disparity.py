@@ -6,18 +6,19 @@ from typing import Annotated
 from typer import Argument, Option
 
 import dmvc_torch
-from dmvc_torch.cli.arguments import MAIN, DeviceOption, JsonFlag, files_of, flag
+from dmvc_torch.cli.arguments import MAIN, BitsOption, DeviceOption, JsonFlag, described, flag
 from dmvc_torch.cli.terminal import report
 from dmvc_torch.codecs.options import parse_span
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.files import is_device, require_writable, write_files
-from dmvc_torch.media.pictures import output_format, pfm_bytes, picture_bytes
+from dmvc_torch.media.names import files_of
+from dmvc_torch.media.picture_output import output_format, pfm_bytes, picture_bytes
 
 _PRESETS = ("default", "paper")
 
 
 def disparity(
-    left: Annotated[str, Argument(help="A picture; FILE:left for a stereo photo.")],
+    left: Annotated[str, Argument(help="A picture; FILE:left for one view of a stereo file.")],
     right: Annotated[str, Argument(help="The other view, of the same size.")],
     output: Annotated[Path, Option("--output", "-o", help="A .pfm of disparities in pixels, or a colour picture.")],
     search: Annotated[
@@ -28,6 +29,7 @@ def disparity(
         Path | None, Option(help="Write a picture that is white where the right view does not confirm the match.")
     ] = None,
     calib: Annotated[Path | None, flag(MAIN, "A Middlebury or KITTI calibration, if not rectified.", "FILE")] = None,
+    bits: BitsOption = None,
     device: DeviceOption = "cpu",
     as_json: JsonFlag = False,
 ) -> None:
@@ -48,6 +50,7 @@ def disparity(
     except DmvcError as error:
         raise DmvcError(f"{error}, or .pfm for the numbers") from None
     energy = dmvc_torch.mrf.PAPER if preset == "paper" else dmvc_torch.mrf.Energy()
+    left, right = described(left, bits), described(right, bits)
     found = dmvc_torch.estimate_disparity(left, right, search=span, energy=energy, calibration=calib, device=device)
     values, occluded = found.disparity.cpu().numpy(), found.occluded.cpu()
     drawn = None if as_numbers else dmvc_torch.viz.disparity_picture(found).numpy()

@@ -7,23 +7,32 @@ from typer import Argument
 
 import dmvc_torch
 from dmvc_torch.cli import arguments
-from dmvc_torch.cli.arguments import CLIPS, MAIN, files_of, flag, names_clip
+from dmvc_torch.cli.arguments import CLIPS, MAIN, described, flag, names_clip
 from dmvc_torch.cli.terminal import report, terminable
 from dmvc_torch.codecs.options import DEFAULT_QUALITY
 from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, files_among
 from dmvc_torch.errors import refuse
 from dmvc_torch.media.files import require_writable, write_files
+from dmvc_torch.media.names import RAW_SUFFIXES, InputName, files_of
 
 
 def encode(
-    picture: Annotated[str, Argument(metavar="INPUT", help="A picture, a clip, or a folder of frames.")],
+    picture: Annotated[
+        str,
+        Argument(
+            metavar="INPUT",
+            help="A picture, a clip, a folder of frames or a pattern. NAME:left, :right, :top or :bottom is one view.",
+        ),
+    ],
     output: Annotated[Path, flag(MAIN, "The buffer to write.", "FILE", "--output", "-o")],
     codec: arguments.CodecOption = None,
     quality: Annotated[int | None, flag(MAIN, f"Higher is better. Default: {DEFAULT_QUALITY}.", min=1, max=100)] = None,
     gray: arguments.GrayFlag = False,
     as_json: arguments.JsonFlag = False,
-    gop: arguments.GopOption = None,
     size: arguments.SizeOption = None,
+    pixel_format: arguments.PixelFormatOption = None,
+    bits: arguments.BitsOption = None,
+    gop: arguments.GopOption = None,
     frame_rate: Annotated[str | None, flag(CLIPS, "Such as 30000/1001. Default: the clip's own, or 25.", "HZ")] = None,
     **options: Any,
 ) -> None:
@@ -31,6 +40,10 @@ def encode(
 
     Example: dmvc encode right.png -o right.dmvc --quality 60
     """
+    if size is None and InputName.of(picture).path.suffix.lower() not in RAW_SUFFIXES:
+        refuse("an input that is not raw video", pixel_format=pixel_format)
+    picture = described(picture, bits, pixel_format, raw=True)
+    options["reference"] = options["reference"] and [described(each, bits) for each in options["reference"]]
     if (codec in CODECS and not CODECS[codec].pictures) or names_clip(picture, gop, size):
         options |= {"gop": gop, "gray": gray, "size": size, "frame_rate": frame_rate, "output": output}
         with terminable():

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,24 +10,25 @@ from typer import Argument
 
 import dmvc_torch
 from dmvc_torch.cli import arguments
-from dmvc_torch.cli.arguments import CLIPS, MAIN, files_of, flag, names_clip
+from dmvc_torch.cli.arguments import CLIPS, MAIN, described, flag, names_clip
 from dmvc_torch.cli.terminal import progress_bar, report
 from dmvc_torch.codecs.options import DEFAULT_GOP
 from dmvc_torch.codecs.table import DEFAULT_CODEC, files_among
 from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.media.files import require_writable, write_files
+from dmvc_torch.media.names import files_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from dmvc_torch.evaluation.picture import Evaluation
+    from dmvc_torch.evaluation.curves import Evaluation
 
 _PLOTS = (".png", ".svg", ".pdf")
 _TRACES = (".csv", *_PLOTS)
 
 
 def evaluate(
-    target: Annotated[str, Argument(help="The view or the clip to code.")],
+    target: Annotated[str, Argument(help="The view, the clip, or a dataset of pairs.")],
     ref: Annotated[list[str] | None, flag(MAIN, "Another view or camera. Repeat it for several.", "FILE")] = None,
     codec: arguments.CodecOption = None,
     qualities: Annotated[str, flag(MAIN, "Separated by commas.")] = "20,40,60,80",
@@ -35,8 +36,10 @@ def evaluate(
     plot: Annotated[Path | None, flag(MAIN, "Draw the curves: .png, .svg or .pdf.")] = None,
     device: arguments.DeviceOption = "cpu",
     as_json: arguments.JsonFlag = False,
-    gop: arguments.GopOption = None,
     size: arguments.SizeOption = None,
+    pixel_format: arguments.PixelFormatOption = None,
+    bits: arguments.BitsOption = None,
+    gop: arguments.GopOption = None,
     frames: Annotated[int | None, flag(CLIPS, "Use only so many frames.", "N")] = None,
     step: Annotated[int | None, flag(CLIPS, "Use every Nth frame.", "N")] = None,
     traces: Annotated[Path | None, flag(CLIPS, "Write each frame's bytes and PSNR, as .csv or as a plot.")] = None,
@@ -57,9 +60,20 @@ def evaluate(
             raise DmvcError(f"cannot write {path}: use {', '.join(formats)}")
     options |= {"codec": DEFAULT_CODEC if codec is None else codec, "qualities": levels, "gray": gray, "device": device}
     title, files = Path(target).name.encode(errors="replace").decode(), {}
+    from dmvc_torch.evaluation.dataset import dataset_at, evaluate_scenes
+
     found: Evaluation
     with progress_bar("evaluating") as show:
-        if names_clip(target, gop, size):
+        scenes = [] if references or gop or size else dataset_at(target)
+        target, references = (
+            described(target, bits, pixel_format, bool(size)),
+            [described(each, bits, pixel_format) for each in references],
+        )
+        if scenes:
+            refuse("a dataset", frames=frames, step=step, traces=traces)
+            named = [replace(scene, views=tuple(described(each, bits) for each in scene.views)) for scene in scenes]
+            found = evaluate_scenes(named, dmvc_torch.evaluate, show, **options)
+        elif names_clip(target, gop, size):
             options |= {"gop": DEFAULT_GOP if gop is None else gop, "step": 1 if step is None else step}
             clip = dmvc_torch.evaluate_clip(target, references, size=size, frames=frames, on_step=show, **options)
             found = clip

@@ -2,6 +2,7 @@
 
 import io
 import sys
+from collections import Counter
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,12 +11,13 @@ import typer
 from typer import Argument, Option
 
 import dmvc_torch
-from dmvc_torch.cli.arguments import DeviceOption, JsonFlag, files_of
+from dmvc_torch.cli.arguments import BitsOption, DeviceOption, JsonFlag, described
 from dmvc_torch.cli.terminal import progress_bar, report
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.learning.datasets.scenes import find_pictures, find_scenes
 from dmvc_torch.learning.settings import DictionaryTraining, Training
+from dmvc_torch.media.datasets import describe_scenes, find_pictures, find_scenes
 from dmvc_torch.media.files import require_writable, write_files
+from dmvc_torch.media.names import files_of
 from dmvc_torch.media.poses import parse_pose
 
 app = typer.Typer(
@@ -31,7 +33,7 @@ _ResumeFlag = Annotated[bool, Option("--resume", help="Go on from OUTPUT.state."
 @app.command()
 def prior(
     context: typer.Context,
-    data: Annotated[list[Path], Argument(help="A folder of scenes, or one that holds left/ and right/.")],
+    data: Annotated[list[Path], Argument(help="A dataset of stereo pairs, or a folder of scenes.")],
     output: _Output,
     steps: Annotated[int, Option(min=1)] = Training.steps,
     batch_size: Annotated[int, Option(min=1, help="Crops of 96x96 pixels.")] = Training.batch_size,
@@ -46,6 +48,7 @@ def prior(
     ] = False,
     validate_every: Annotated[int, Option(min=1, help="Steps; the state is saved as often.")] = Training.validate_every,
     resume: _ResumeFlag = False,
+    bits: BitsOption = None,
     device: DeviceOption = Training.device,
     bfloat16: Annotated[bool, Option("--bfloat16", help="Mixed precision, for processors that have it.")] = False,
     as_json: JsonFlag = False,
@@ -69,17 +72,23 @@ def prior(
     torch.manual_seed(seed)
     model = dmvc_torch.LearnedPrior() if start is None else dmvc_torch.load_prior(start)
     shown: list[Validation] = []
+    announcement = [f"found {describe_scenes(scenes)}"]
     with progress_bar("training") as show:
 
         def on_step(done: int, validations: list[Validation]) -> None:
             show(done, steps, f"step {done}")
+            while announcement:  # once training runs, so that a refusal stays one line
+                print(announcement.pop(), file=sys.stderr)
             for each in validations[len(shown) :]:
                 shown.append(each)
                 print(f"step {each.step}: rate {each.rate:.4f}, distortion {each.distortion:.4f}", file=sys.stderr)
 
-        last = dmvc_torch.train_prior(model, scenes, training, on_step)[-1]
+        last = dmvc_torch.train_prior(
+            model, [[described(each, bits) for each in scene.views] for scene in scenes], training, on_step
+        )[-1]
     dmvc_torch.save_prior(model, output)
     figures = {"output": str(output), "scenes": len(scenes), "steps": steps}
+    figures |= {"layouts": dict(Counter(scene.layout for scene in scenes)), "example": scenes[0].views}
     figures |= {"rate": last.rate, "distortion": last.distortion}
     losses = f"validation losses: rate {last.rate:.4f}, distortion {last.distortion:.4f}"
     report(figures, f"{output}: {steps} steps on {len(scenes)} scene(s); {losses}", as_json)

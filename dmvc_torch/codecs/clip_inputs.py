@@ -16,10 +16,13 @@ from dmvc_torch.codecs.inputs import Picture, as_list, as_picture, picture_name
 from dmvc_torch.codecs.references import fingerprint, received_order, reference_name, require_coded_size
 from dmvc_torch.codecs.results import DecodedFrame
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.media.clip import Clip, from_pictures
+from dmvc_torch.media.demux import from_container, open_container
 from dmvc_torch.media.files import is_device
 from dmvc_torch.media.frames import Frame, with_channels
+from dmvc_torch.media.names import InputName
 from dmvc_torch.media.playback import Playback
-from dmvc_torch.media.video import RAW_SUFFIXES, Clip, from_container, from_pictures, open_clip, open_container
+from dmvc_torch.media.video import is_raw, open_clip
 from dmvc_torch.streams.clip_container import ClipHeader, ClipReader
 from dmvc_torch.streams.declaration import StreamFormat
 
@@ -73,14 +76,14 @@ class ClipStreamInput:
 def as_clip(source: object, name: str, size: Size | None = None) -> Iterator[Clip]:
     """Open a file or its bytes, a folder, or anything that yields pictures, such as a tensor [T, C, H, W]."""
     if isinstance(source, str | os.PathLike):
-        with open_clip(Path(source), None if size is None else _as_size(size)) as clip:
+        with open_clip(source, None if size is None else _as_size(size)) as clip:
             yield clip
         return
     if size is not None:
-        raise DmvcError("a size is only for a raw I420 file")
+        raise DmvcError("a size is only for a raw video file")
     if isinstance(source, bytes):
         with open_container(io.BytesIO(source), name) as container:
-            yield from_container(container, Path(name))
+            yield from_container(container, InputName(Path(name)))
         return
     if isinstance(source, HeldClip):
         yield Clip.of(source.name, source.playback, iter(source.frames))
@@ -112,7 +115,7 @@ def as_camera(source: object, name: str, header: ClipHeader) -> Iterator[Iterato
                 )
             yield with_channels(frame, header.frame.shape[0])
 
-    if not isinstance(source, Iterator) and not (is_path and is_device(Path(str(source)))):
+    if not isinstance(source, Iterator) and not (is_path and is_device(InputName.of(str(source)).path)):
         with as_clip(source, name, size) as clip:  # reading it once costs little beside a decode that fails late
             for _ in frames(clip):
                 pass
@@ -134,9 +137,10 @@ def open_cameras(
 
 
 def raw_size(source: object, shape: Sequence[int]) -> Size | None:
-    """Return the size to read a raw reference with: that of the coded clip, whose shape is [..., H, W]."""
-    is_raw = isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in RAW_SUFFIXES
-    return (shape[-1], shape[-2]) if is_raw else None
+    """Return the size to read a raw reference with: that of the coded clip [..., H, W], or twice that for a half."""
+    if not isinstance(source, str | os.PathLike) or not is_raw(name := InputName.of(source)):
+        return None
+    return shape[-1] * (1 + (name.side in ("left", "right"))), shape[-2] * (1 + (name.side in ("top", "bottom")))
 
 
 def _with_first(frames: Iterator[Frame]) -> tuple[Frame, Iterator[Frame]]:

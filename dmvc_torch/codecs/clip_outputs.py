@@ -19,11 +19,19 @@ from dmvc_torch.streams.clip_container import ClipHeader, pack_header, pack_reco
 class ClipOutputs:
     """Writes the frames to `target` and the received stream to `copy`; without a target, to memory.
 
-    The files appear when the stack closes. header: that of the received stream.
+    The files appear when the stack closes. header: of the received stream. shown: of the frames, if that differs.
     """
 
-    def __init__(self, stack: ExitStack, header: ClipHeader, target: Path | None, copy: Path | None) -> None:
+    def __init__(
+        self,
+        stack: ExitStack,
+        header: ClipHeader,
+        target: Path | None,
+        copy: Path | None,
+        shown: ClipHeader | None = None,
+    ) -> None:
         self.header, self._target, self._copy, self._size = header, target, copy, 0
+        self._shown = shown = shown or header
         paths = [path for path in (target, copy) if path]
         staged = dict(zip(paths, stack.enter_context(staging(*paths)), strict=True))
         self._pictures: list[np.ndarray] = []
@@ -37,7 +45,7 @@ class ClipOutputs:
             self._h264 = stack.enter_context(staged[target].open("xb"))
         else:
             self.show = stack.enter_context(
-                writing(target, staged[target], header.playback, (header.count, *header.frame.shape))
+                writing(target, staged[target], shown.playback, (shown.count, *shown.frame.shape))
             )
         with explained("write", copy or "memory"):
             self._received = stack.enter_context(staged[copy].open("x+b") if copy else io.BytesIO())
@@ -53,7 +61,7 @@ class ClipOutputs:
     def result(self, frames: int, requests: int, lost: tuple[range, ...] = ()) -> ClipResult:
         self._received.seek(0)
         pictures = None if self._target else torch.from_numpy(np.stack(self._pictures))
-        received, shape = None if self._target else self._received.read(), (frames, *self.header.frame.shape)
+        received, shape = None if self._target else self._received.read(), (frames, *self._shown.frame.shape)
         h264 = (self._h264.getvalue() or None) if isinstance(self._h264, io.BytesIO) else None
         return ClipResult(pictures, received, shape, self.header.playback.frame_rate, self._size, requests, lost, h264)
 

@@ -1,4 +1,4 @@
-"""What a codec is: a declaration that imports no torch, and two modules that are imported on first use."""
+"""What a codec is: a declaration that imports no torch, and modules that are imported on first use."""
 
 from __future__ import annotations
 
@@ -24,9 +24,6 @@ class Encoder(Protocol):
     def encode_picture(self, picture: PictureInput, **options: Any) -> Stream:
         """For `pictures`."""
 
-    def encode_clip(self, clip: ClipInput, file: BinaryIO, **options: Any) -> None:
-        """For `clips`. The file can seek."""
-
 
 class Decoder(Protocol):
     """A codec's module `decoder`, on the same terms as `Encoder`."""
@@ -40,15 +37,21 @@ class Decoder(Protocol):
     def as_prior(self, prior: object, device: Any) -> object:
         """For `priors`: load a caller's prior, once for a whole batch."""
 
-    def decode_clip(self, inputs: ClipStreamInput, **options: Any) -> ClipResult:
-        """For `clips`."""
+
+class Clips(Protocol):
+    """A codec's module `clips`, if it has any. It stands apart so that a picture loads no video library."""
+
+    def encode_clip(self, clip: ClipInput, file: BinaryIO, **options: Any) -> None:
+        """Write the stream to a file that can seek."""
+
+    def decode_clip(self, inputs: ClipStreamInput, **options: Any) -> ClipResult: ...
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Codec(StreamFormat):
     """A codec's stream fields (see `StreamFormat`), its options and its abilities."""
 
-    package: str  # which holds its modules `encoder` and `decoder`
+    package: str  # which holds its modules `encoder`, `decoder` and `clips`
     own_options: tuple[Option, ...] = ()
     batches: bool = False  # whether pictures of one kind share their tensor operations
     priors: bool = False  # whether a caller can replace its prior
@@ -66,6 +69,10 @@ class Codec(StreamFormat):
     @property
     def decoder(self) -> Decoder:
         return import_module(f"{self.package}.decoder")
+
+    @property
+    def clip_coder(self) -> Clips:
+        return import_module(f"{self.package}.clips")
 
     def options_for(self, use: Use, given: Mapping[str, Any]) -> dict[str, Any]:
         """Pick from the given options those that this codec declares for the operation."""

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.limits import require_size
-from dmvc_torch.media.pictures import from_array, from_pillow, read_picture
+from dmvc_torch.media.pictures import read_picture
+from dmvc_torch.media.pixels import from_array, from_pillow
 from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.sphere.epipolar import Pose
 from dmvc_torch.streams.stream import Header, Stream

@@ -12,7 +12,7 @@ from PIL import Image
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.evaluation.curves import Curve, measure
-from dmvc_torch.media.pictures import Pixels, from_pillow, to_pillow
+from dmvc_torch.media.pixels import Pixels, from_pillow, to_pillow
 from dmvc_torch.transform.colour import MID_GREY, from_planes, to_planes
 
 PILLOW_QUALITIES = (5, 15, 30, 50, 70, 85, 93, 97)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmvc_torch.media.pictures import Pixels
+from dmvc_torch.media.pixels import Pixels
 from dmvc_torch.sphere.grid import area_weights
 
 _LEAST_OVERLAP = 0.5  # dB
@@ -71,3 +71,9 @@ def _mean_difference(anchor: np.ndarray, test: np.ndarray, least_overlap: float)
         return None
     grid = np.linspace(low, high, 200)
     return float(np.mean(np.interp(grid, test[0], test[1]) - np.interp(grid, anchor[0], anchor[1])))
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    curves: dict[str, Curve]  # ours first, then the anchors
+    bd_rates: dict[str, float | None]  # of ours against each anchor, in percent; negative is fewer bytes

@@ -1,7 +1,6 @@
 """A picture's rate-distortion curve, beside those of standard codecs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,14 +11,9 @@ from dmvc_torch.codecs.references import as_references
 from dmvc_torch.codecs.table import DEFAULT_CODEC, accepted, codec_named
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.evaluation.anchors import ANCHORS
-from dmvc_torch.evaluation.curves import Curve, bd_rate, measure
+from dmvc_torch.evaluation.curves import Curve, Evaluation, bd_rate, measure
+from dmvc_torch.evaluation.dataset import dataset_at, evaluate_scenes
 from dmvc_torch.transform.colour import to_grey
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    curves: dict[str, Curve]  # ours first, then the anchors
-    bd_rates: dict[str, float | None]  # of ours against each anchor, in percent; negative is fewer bytes
 
 
 def evaluate(
@@ -42,7 +36,7 @@ def evaluate(
     luma for a grey picture; for a codec of panoramas it is weighted by area on the sphere.
 
     Args:
-        image: The view to code, in any form that `encode` takes.
+        image: The view to code, in any form that `encode` takes; or, with no references, the folder of a dataset.
         references: The other views.
         codec: The codec's name.
         qualities: One for each point of the curve.
@@ -55,7 +49,7 @@ def evaluate(
         **more: Further options that the codec declares.
 
     Returns:
-        The curves, and the BD-rate against each anchor.
+        The curves, and the BD-rate against each anchor. For a dataset they are means, and `scenes` has each pair's.
 
     Raises:
         DmvcError: As `encode` and `decode` do.
@@ -65,6 +59,9 @@ def evaluate(
         >>> list(dmvc_torch.evaluate("right.png", ["left.png"], qualities=[50]).curves)
         ['dmvc progressive', 'JPEG', 'AVIF', 'HEVC intra']
     """
+    if not as_list(references) and (scenes := dataset_at(image)):
+        more |= {"codec": codec, "qualities": qualities, "gray": gray, "prior": prior, "pose": pose, "device": device}
+        return evaluate_scenes(scenes, evaluate, on_step, dictionary=dictionary, **more)
     picture = as_picture(image, "the image").cpu()
     picture = to_grey(picture) if gray else picture
     others = as_references(as_list(references), picture.shape, picture.device)

@@ -14,6 +14,7 @@ from dmvc_torch.ldpc.generator import permutation
 from dmvc_torch.ldpc.graph import Graph
 from dmvc_torch.ldpc.propagation import CheckUpdate, update_bits, update_checks
 from dmvc_torch.ldpc.sparse import SparseEncoder
+from dmvc_torch.precision import any_float
 
 DEFAULT_DEGREES: Mapping[int, float] = {2: 0.17, 3: 0.69, 8: 0.06, 18: 0.08}  # good at all rates
 
@@ -82,7 +83,7 @@ class LDPCA(nn.Module):
         """Compute the accumulated syndrome of words [..., n], in transmission order: [..., n], of their dtype."""
         self._require_length(bits, "bits")
         if bits.dim() == 1 and bits.device.type == "cpu":
-            return torch.from_numpy(self._sparse.encode(bits.numpy(force=True)[None] != 0)[0]).to(bits.dtype)
+            return torch.from_numpy(self._sparse.encode((bits != 0).numpy()[None])[0]).to(bits.dtype)
         graph = self._graph(self.length, bits.device)
         syndrome = graph.syndrome(self._to_graph(bits.to(torch.uint8)), self.length)
         sent = syndrome.cumsum(0, dtype=torch.uint8).index_select(0, self.cuts.to(bits.device)) & 1
@@ -121,6 +122,7 @@ class LDPCA(nn.Module):
         """
         return self.propagate(llr, sent, iterations, early_stop).llr
 
+    @any_float
     def propagate(
         self,
         llr: Tensor,

@@ -12,8 +12,10 @@ from dmvc_torch.ldpc.batch_decoder import BatchDecoder
 from dmvc_torch.ldpc.feedback import ParitySource, Reply, Request
 from dmvc_torch.ldpc.rate_control import RateController, RequestPolicy, Word
 from dmvc_torch.ldpc.word_decoder import Round
+from dmvc_torch.precision import ieee_float32
 
 
+@ieee_float32()
 def recover(
     words: Mapping[int, Word], source: ParitySource, pace: RequestPolicy = RequestPolicy(), retrace: bool = False
 ) -> dict[int, Tensor]:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.precision import any_float
 from dmvc_torch.transform.constants import table
 
 _STRONGEST_LLR = 30.0  # exp(-30) times a small probability is still a normal float32
@@ -58,6 +59,7 @@ def gray_levels(bits: Tensor) -> Tensor:
     return ((bits.long().cumsum(-1) & 1) << shifts).sum(-1)
 
 
+@any_float
 def bits_to_symbol(llr: Tensor) -> Tensor:
     """Compute the likelihood of each level from the LLRs of its Gray-coded bits.
 
@@ -81,6 +83,7 @@ def bits_to_symbol(llr: Tensor) -> Tensor:
     return (exponents @ _bit_table(llr.shape[-1], llr).T).exp2_()
 
 
+@any_float
 def symbol_to_bits(side_information: Tensor, llr: Tensor | None = None) -> Tensor:
     """Compute a symbol node's message to each bit, from the side information and the symbol's other bits.
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmvc_torch.errors import DmvcError
 from dmvc_torch.ldpc.active_graph import MergedChecks, WordState, error_probability
 from dmvc_torch.ldpc.code import LDPCA
 from dmvc_torch.ldpc.feedback import Bits, Reply, crc
@@ -68,7 +69,7 @@ class WordDecoder:
     ) -> None:
         self._code, self._side_information, self._gain = code, side_information, gain
         self._slope, self._known = _FIRST_SLOPE, False
-        first = side_information(None)
+        first = _as_llrs(side_information(None))
         self.state = state or WordState(code, first)
         self._terms = first.new_zeros(3, code.length)  # the slope, 1 where a bit is not plain, and a plain bit's LLR
         self._terms[1] = 1
@@ -143,7 +144,7 @@ class WordDecoder:
 
     def _renew_first(self, first: Tensor | None = None) -> None:
         self._terms[0] = self._slope
-        first = self._side_information(None) if first is None else first
+        first = _as_llrs(self._side_information(None)) if first is None else first
         self._first_llr = (
             exchange([self], torch.zeros_like(first)) if self._known else _weakened(self._gain * first, self._terms)
         )
@@ -178,7 +179,7 @@ def exchange(decoders: Sequence[WordDecoder], from_checks: Tensor) -> Tensor:
 
 
 def _in_turn(several: Sequence[SideInformation], from_checks: Sequence[Tensor]) -> list[Tensor]:
-    return [each(extrinsic) for each, extrinsic in zip(several, from_checks, strict=True)]
+    return [_as_llrs(each(extrinsic)) for each, extrinsic in zip(several, from_checks, strict=True)]
 
 
 def _weakened(llr: Tensor, terms: Tensor) -> Tensor:
@@ -186,3 +187,10 @@ def _weakened(llr: Tensor, terms: Tensor) -> Tensor:
     slope, unknown, plain = terms
     llr = llr.nan_to_num(0).clamp_(-_STRONGEST_LLR, _STRONGEST_LLR)
     return torch.addcmul(plain, llr.clamp(-_KNEE, _KNEE).lerp_(llr, slope), unknown)
+
+
+def _as_llrs(llr: Tensor) -> Tensor:
+    """Promote half precision, in which a product of thousands of soft bits is lost."""
+    if not llr.is_floating_point() or llr.dtype.itemsize < 2:
+        raise DmvcError(f"LLRs must be floating-point numbers of 16 bits or more, not {llr.dtype}")
+    return llr.float() if llr.dtype.itemsize == 2 else llr

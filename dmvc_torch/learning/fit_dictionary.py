@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 from dmvc_torch.codecs.geometric.dictionaries import UNIFORM, as_dictionary, load_dictionary
 from dmvc_torch.codecs.geometric.panoramas import as_rows
 from dmvc_torch.codecs.inputs import Picture, PoseSource
-from dmvc_torch.devices import as_device
+from dmvc_torch.devices import training_device
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.learning.datasets.panorama_pairs import collect, find_mask
 from dmvc_torch.learning.datasets.panoramas import Panoramas, PosedBatches
@@ -73,7 +73,7 @@ def train_dictionary(
         >>> dmvc_torch.train_dictionary("panoramas", training).after[0].scales.shape
         torch.Size([5, 2])
     """
-    rows, device = as_rows(training.resolution), as_device(training.device, [])
+    rows, device = as_rows(training.resolution), training_device(training.device)
     module = DictionaryLearning(_start(training), training)
     done = _resume(training, module) if training.resume else 0
     source = Path(data) if isinstance(data, str | os.PathLike) else data
@@ -144,7 +144,7 @@ class _Watcher(lightning.Callback):
     def _keep(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         assert isinstance(module, DictionaryLearning)
         if self._training.state is not None and not trainer.sanity_checking:
-            trainer.save_checkpoint(self._training.state, weights_only=False)  # Lightning writes it atomically
+            trainer.save_checkpoint(self._training.state, weights_only=False)
         for record in module.history[self._sent :] if trainer.is_global_zero else ():
             self._send(record)
         self._sent = len(module.history)

@@ -11,16 +11,16 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader
 
-from dmvc_torch.devices import as_device
+from dmvc_torch.devices import training_device
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.learning.datasets.clip_tiles import ClipTiles
 from dmvc_torch.learning.datasets.contexts import ContextBatches, TileSource
-from dmvc_torch.learning.datasets.scenes import find_scenes
 from dmvc_torch.learning.datasets.stereo_tiles import StereoTiles, Views, require_views
 from dmvc_torch.learning.prior import PriorTraining
 from dmvc_torch.learning.settings import Training
 from dmvc_torch.learning.synthetic.rng import Rng
 from dmvc_torch.learning.trainer import build_trainer, read_state, supervised
+from dmvc_torch.media.datasets import find_scenes
 
 _HELD_OUT = 10  # one scene in this many
 _VALIDATION_BATCHES, _STEPS_PER_VALIDATION_BATCH = 32, 50
@@ -61,12 +61,14 @@ def train_prior(
         >>> dmvc_torch.train_prior(dmvc_torch.LearnedPrior(), "scenes", training)[-1].step
         1
     """
-    views = find_scenes(Path(scenes), clips=training.motion) if isinstance(scenes, str | os.PathLike) else scenes
+    if isinstance(scenes, str | os.PathLike):
+        scenes = [scene.views for scene in find_scenes(Path(scenes), clips=training.motion)]
+    views = scenes
     require_views(views, training.motion)
     module = PriorTraining(prior, training.steps, training.learning_rate)
     if not module.parameter_groups():
         raise DmvcError(f"the prior {type(prior).__name__} has no parameters to train")
-    device = as_device(training.device, [])
+    device = training_device(training.device)
     if training.bfloat16 and device.type == "cpu" and not torch.ops.mkldnn._is_mkldnn_bf16_supported():
         raise DmvcError("this processor has no bfloat16, and would train many times slower with it; leave it out")
     done = _steps_done(training, module) if training.resume else 0
@@ -122,7 +124,7 @@ class _Watcher(lightning.Callback):
             Validation(module.steps_done, metrics["validation_rate"], metrics.get("validation_distortion"))
         )
         if self._state is not None and trainer.state.fn == "fit":
-            trainer.save_checkpoint(self._state, weights_only=False)  # Lightning writes it atomically
+            trainer.save_checkpoint(self._state, weights_only=False)
         self._report(module)
 
     def _report(self, module: lightning.LightningModule) -> None:

@@ -1,5 +1,6 @@
 """Lightning's trainer, as both trainings use it."""
 
+import io
 import logging
 import multiprocessing
 import os
@@ -13,14 +14,31 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, notice
+from dmvc_torch.media.files import explained, write_files
 from dmvc_torch.streams.checkpoints import read_tensors
+
+
+class _AtomicCheckpoints(TorchCheckpointIO):
+    """Writes a state beside its file and then renames it. Lightning moves it from the temporary folder, by a copy."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        torch.save(checkpoint, file := io.BytesIO())
+        with explained("write", path):
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+        write_files({Path(path): file.getvalue()})
 
 
 def build_trainer(device: torch.device, processes: int = 1, **options: Any) -> lightning.Trainer:
     """Build a trainer that prints and logs nothing. It starts several processes, unless torchrun has."""
     strategy, nodes = "auto", 1
+    # Left to itself, Lightning takes a SLURM, LSF or MPI job's tasks for its processes, whether or not they run it.
+    cluster = TorchElasticEnvironment() if under_torchrun() else LightningEnvironment()
+    if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1 and not under_torchrun():
+        notice("each task of this srun trains by itself; to join them, start torchrun in one task for each node")
     if under_torchrun():
         processes, strategy = int(os.environ["LOCAL_WORLD_SIZE"]), "ddp"
         nodes = int(os.environ["WORLD_SIZE"]) // processes
@@ -34,6 +52,8 @@ def build_trainer(device: torch.device, processes: int = 1, **options: Any) -> l
         devices=list(range(first, first + processes)) if device.type == "cuda" else processes,
         num_nodes=nodes,
         strategy=strategy,
+        plugins=[cluster, _AtomicCheckpoints()],
+        default_root_dir=os.devnull,  # under SLURM it would resume from any hpc_ckpt file there
         check_val_every_n_epoch=None,
         logger=False,
         enable_checkpointing=False,

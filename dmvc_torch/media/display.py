@@ -3,8 +3,9 @@
 import numpy as np
 import torch
 
+from dmvc_torch.errors import notice
 from dmvc_torch.media.frames import Frame
-from dmvc_torch.media.pictures import Pixels
+from dmvc_torch.media.pixels import Pixels
 from dmvc_torch.media.playback import Playback
 from dmvc_torch.transform.colour import BT601, MID_GREY, from_planes, to_planes
 
@@ -26,6 +27,8 @@ def from_picture(pixels: Pixels) -> Frame:
 
 def to_picture(frame: Frame, playback: Playback) -> Pixels:
     """Convert a frame as a player does. Where the clip names no range, colour is limited and grey is full."""
+    if len(frame) > 1 and (matrix := unusual_matrix(playback.matrix)):
+        notice(f"the clip has the colour matrix {matrix}, so the colours of its pictures are wrong")
     luma, *chroma = (torch.from_numpy(plane.astype(np.float32)) for plane in frame)
     chroma = [each - MID_GREY for each in chroma]
     if playback.range == LIMITED or (chroma and playback.range != FULL):
@@ -37,3 +40,10 @@ def to_picture(frame: Frame, playback: Playback) -> Pixels:
 def matrix_of(code: int | None, height: int, width: int) -> tuple[float, float]:
     """Look up a colour matrix. For a clip that names none, guess as players do: BT.709 if it is large."""
     return _MATRICES.get(code or 0, _BT709 if height > 576 or width >= 1280 else BT601)
+
+
+def unusual_matrix(code: int) -> str | None:
+    """Name a colour matrix that is no plain mix of red, green and blue, and which nothing here converts."""
+    return {8: "YCgCo", 10: "BT.2020 with constant luminance", 14: "ICtCp"}.get(
+        code, f"number {code}" * (code > 9)
+    ) or None

@@ -3,14 +3,17 @@
 import codecs
 import csv
 import io
+import json
 import os
 import re
 import secrets
 import shutil
 import tempfile
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from dmvc_torch.errors import DmvcError
 
@@ -134,3 +137,18 @@ def natural(path: Path) -> list[str]:
 
 def is_url(source: object) -> bool:
     return isinstance(source, str) and source.lower().startswith(("ws://", "wss://"))
+
+
+def read_json(path: Path) -> Any:
+    """Parse a JSON file. A key that appears twice is refused, since one of its values would be lost."""
+
+    def unique(pairs: list[tuple[str, object]]) -> dict[str, object]:
+        if twins := [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]:
+            raise ValueError(f"{twins[0]!r} appears twice")
+        return dict(pairs)
+
+    text = read_text(path)
+    try:
+        return json.loads(text, object_pairs_hook=unique)
+    except (ValueError, RecursionError) as error:
+        raise DmvcError(f"{path} is not valid JSON: {error}") from None

@@ -3,7 +3,7 @@
 import av
 import numpy as np
 
-from dmvc_torch.media.pictures import Pixels
+from dmvc_torch.media.pixels import Pixels
 from dmvc_torch.media.playback import Playback
 
 Frame = list[Pixels]  # luma [1, H, W] and, with colour, chroma [2, H / 2, W / 2], rounded up

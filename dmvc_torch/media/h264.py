@@ -79,23 +79,6 @@ def encode_baseline(
     yield from map(bytes, codec.encode(None))
 
 
-class Player:
-    """Decodes a stream picture by picture, into whole macroblocks: motion may point at what cropping hides."""
-
-    def __init__(self) -> None:
-        self._codec = av.VideoCodecContext.create("h264", "r")
-        self._codec.thread_count, self._codec.options = 1, {"err_detect": "explode", "apply_cropping": "0"}
-        self._codec.flags |= av.codec.context.Flags.low_delay
-
-    def decode(self, coded: bytes) -> Frame | None:
-        """Decode one picture's bytes. Returns None unless they are intact, and the picture is shown at once."""
-        try:
-            pictures = self._codec.decode(av.Packet(coded))
-        except av.FFmpegError:
-            return None
-        return from_av(pictures[0]) if len(pictures) == 1 and not pictures[0].is_corrupt else None
-
-
 def _open(codec: av.VideoCodecContext, shape: tuple[int, int, int]) -> None:
     """Open an encoder for frames of this shape, with their sides made even."""
     _, height, width = shape

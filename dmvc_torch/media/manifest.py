@@ -1,17 +1,19 @@
 """The streams of a batch and their references: from a manifest, or paired by name."""
 
-import json
 import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
 
 from dmvc_torch.errors import DmvcError, notice
-from dmvc_torch.media.files import explained, is_hidden, is_url, natural, read_text, rows_of
-from dmvc_torch.media.pictures import is_picture, is_video, split_side
+from dmvc_torch.media.datasets import describe_scenes, find_scenes, is_pair_of
+from dmvc_torch.media.files import explained, is_hidden, is_url, natural, read_json, read_text, rows_of
+from dmvc_torch.media.names import InputName
+from dmvc_torch.media.pictures import is_picture, is_video
 
 _SUFFIX, MANIFEST_SUFFIXES = ".dmvc", (".csv", ".tsv", ".txt", ".json")
 _COLUMN = re.compile(r"(stream|ref|output|pose)(?:erence)?s?[\s_]*\d*")
@@ -44,7 +46,7 @@ def entries_of(path: Path) -> list[Entry]:
 
 
 class ReferenceFolder:
-    """A folder that has a reference for each stream, under the stream's name."""
+    """A folder that has a reference for each stream: under the stream's name, or as the other view of a dataset."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._by_name = folder, defaultdict(list)
@@ -52,14 +54,36 @@ class ReferenceFolder:
             for name in {path.stem, path.name}:
                 self._by_name[name].append(path)
 
-    def of(self, name: str) -> str:
-        """Find the reference of this name or else, as for view.received, of the name without its extension."""
-        named = self._by_name.get(name) or self._by_name.get(Path(name).stem, [])
+    def of(self, name: str, clip: bool) -> str:
+        """Find the reference for this name or else, as for view.received, for the name without its extension."""
+        names = name, Path(name).stem
+        others = [] if clip else next(filter(None, map(self._other_views.get, names)), [])
+        if len(others) > 1:
+            raise DmvcError(f"{self._folder} has both {others[0]} and {others[1]} for {name}")
+        if others:
+            return others[0]
+        named = next(filter(None, map(self._by_name.get, names)), [])
         found = [path for path in named if path.is_dir() or is_video(path) or is_picture(path)]
         if len(found) != 1:
             listed = " and ".join(path.name for path in found)
             raise DmvcError(f"{self._folder} has {f'both {listed}' if found else f'no reference named {name}'}")
         return str(found[0])
+
+    @cached_property
+    def _other_views(self) -> dict[str, list[str]]:
+        """The references by their streams' names, if the folder is a dataset."""
+        try:
+            scenes = find_scenes(self._folder)
+        except DmvcError:  # such as the folder of one camera
+            return {}
+        scenes = [each for each in scenes if is_pair_of(each, self._folder)]
+        by_name = defaultdict(list)
+        for scene in scenes:
+            for name, other in scene.references().items():
+                by_name[name].append(other)
+        if scenes:
+            notice(f"{self._folder}: each stream gets the other view as its reference, of {describe_scenes(scenes)}")
+        return by_name
 
 
 def _listed(folder: Path) -> list[Path]:
@@ -87,10 +111,7 @@ def _table_records(path: Path) -> Iterator[tuple[str, _Cells]]:
 
 
 def _json_records(path: Path) -> Iterator[tuple[str, _Cells]]:
-    try:
-        records = json.loads(read_text(path))
-    except (ValueError, RecursionError) as error:
-        raise DmvcError(f"{path} is not JSON: {error}") from None
+    records = read_json(path)
     if not isinstance(records, list) or not all(isinstance(each, dict) for each in records):
         raise DmvcError(f'{path} must be a list of objects, such as {{"stream": "a.dmvc", "references": ["a.png"]}}')
     for number, record in enumerate(records, start=1):
@@ -127,4 +148,4 @@ def _located(name: str, folder: Path) -> str:
     if is_url(name):
         return name
     as_given = str(folder / name)
-    return as_given if os.path.lexists(split_side(as_given)[0]) else str(folder / name.replace("\\", "/"))
+    return as_given if os.path.lexists(InputName.of(as_given).path) else str(folder / name.replace("\\", "/"))

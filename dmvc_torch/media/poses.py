@@ -1,6 +1,5 @@
 """Poses as people type them: X,Y,Z[,YAW,PITCH,ROLL] in metres and degrees, and tables of them."""
 
-import json
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.media.files import read_text, rows_of
+from dmvc_torch.media.files import read_json, read_text, rows_of
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".json")
 POSE_FORM = "X,Y,Z or X,Y,Z,YAW,PITCH,ROLL"
@@ -41,8 +40,7 @@ def parse_pose(text: str) -> tuple[float, ...]:
 
 def read_pose_table(path: Path) -> list[PoseRow]:
     """CSV with any of the usual encodings, separators and decimal marks, or JSON."""
-    text = read_text(path)
-    records = _json_records(text, path) if path.suffix.lower() == ".json" else _csv_records(text, path)
+    records = _json_records(path) if path.suffix.lower() == ".json" else _csv_records(read_text(path), path)
     rows = [_row(record, f"{path}, {where}") for where, record in records]
     if not rows:
         raise DmvcError(f"{path} holds no poses")
@@ -76,17 +74,8 @@ def _csv_records(text: str, path: Path) -> Iterator[tuple[str, _Record]]:
         yield f"line {line}", list(zip(columns, [*row, *[""] * len(columns)], strict=False))
 
 
-def _json_records(text: str, path: Path) -> Iterator[tuple[str, _Record]]:
-    def refuse_twins(pairs: list[tuple[str, object]]) -> dict[str, object]:
-        if len(found := dict(pairs)) < len(pairs):
-            twin = next(key for number, (key, _) in enumerate(pairs) if key in dict(pairs[:number]))
-            raise ValueError(f"{twin!r} appears twice")
-        return found
-
-    try:
-        content = json.loads(text, object_pairs_hook=refuse_twins)
-    except (ValueError, RecursionError) as error:
-        raise DmvcError(f"{path} is not valid JSON: {error}") from None
+def _json_records(path: Path) -> Iterator[tuple[str, _Record]]:
+    content = read_json(path)
     if isinstance(content, dict):
         content = next((content[key] for key in ("poses", "frames", "images", "cameras") if key in content), content)
     if not isinstance(content, dict | list):

@@ -5,7 +5,7 @@ import io
 from collections.abc import Mapping
 from html import escape
 
-from dmvc_torch.media.pictures import Pixels, to_pillow
+from dmvc_torch.media.pixels import Pixels, to_pillow
 
 _WIDEST = 1280  # pixels; a notebook keeps all that it shows
 

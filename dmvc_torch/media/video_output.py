@@ -10,9 +10,10 @@ from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.media.display import FULL, LIMITED, matrix_of, to_picture
 from dmvc_torch.media.files import explained, is_device
 from dmvc_torch.media.frames import Frame, full_chroma, tag, to_av, with_channels
-from dmvc_torch.media.pictures import H264_SUFFIXES, picture_bytes
+from dmvc_torch.media.names import RAW_SUFFIXES
+from dmvc_torch.media.picture_output import picture_bytes
+from dmvc_torch.media.pictures import H264_SUFFIXES
 from dmvc_torch.media.playback import Playback
-from dmvc_torch.media.video import RAW_SUFFIXES
 
 Write = Callable[[Frame], None]
 Shape = tuple[int, int, int, int]  # frames, channels, height and width

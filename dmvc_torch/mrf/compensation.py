@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.mrf.quadtree import CELL, QUARTERS, SIDES, Quadtree
+from dmvc_torch.precision import any_float
 from dmvc_torch.transform.resampling import read_along, repeated
 
 # Streams depend on all of these. The taps are torch's bicubic ones at each quarter, in 256ths.
@@ -21,6 +22,7 @@ _WINDOWS = {4: (14, 6, 2), 8: (20, 12, 6, 3, 1), 16: (22, 18, 14, 11, 8, 6, 4, 3
 _APART, _SHORT_WINDOW = 1.5, (14, 7, 3, 1)
 
 
+@any_float
 def compensate(reference: Tensor, tree: Quadtree, overlap: bool = True) -> Tensor:
     """Predict a picture from a reference along the vectors of a quadtree.
 

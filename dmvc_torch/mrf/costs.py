@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.mrf.energy import Energy
+from dmvc_torch.precision import any_float
 from dmvc_torch.transform.resampling import is_inside, pixel_places
 
 Span = tuple[int, int]  # the least and the most
@@ -21,6 +22,7 @@ _AT_ONCE = 2**16  # costs, so that they stay in the cache
 _UNSEEN_PIXEL, _UNSEEN_PATTERN = 4.0, 0.45  # a place outside the picture counts as a poor match, not as none
 
 
+@any_float
 def dissimilarity(first: Tensor, second: Tensor, vertical: bool = False) -> Tensor:
     """Compute the sampling-insensitive dissimilarity of Birchfield and Tomasi (1998).
 

@@ -12,6 +12,7 @@ from dmvc_torch.mrf.energy import Energy
 from dmvc_torch.mrf.matching import best_shifts, halved, match
 from dmvc_torch.mrf.occlusion import from_background, is_occluded, weighted_median
 from dmvc_torch.mrf.refinement import Stiffness, refine
+from dmvc_torch.precision import any_float
 
 # Pixels times labels of one field. Max-product takes 20 bytes for each, and gradients several hundred.
 STEREO_BUDGET, MOTION_BUDGET = 40_000_000, 2_000_000
@@ -40,6 +41,7 @@ class Motion:
     occluded: Tensor = field(repr=False)  # bool [..., H, W]: the second frame does not confirm the match
 
 
+@any_float
 def stereo(left: Tensor, right: Tensor, span: Span | None = None, energy: Energy = Energy()) -> Disparity:
     """Find the left view's disparity in rectified pairs, by belief propagation.
 
@@ -90,6 +92,7 @@ def as_shift(across: Tensor) -> Tensor:
     return torch.stack([across, torch.zeros_like(across)], -3)
 
 
+@any_float
 def motion(first: Tensor, second: Tensor, reach: int | None = None, energy: Energy = Energy()) -> Motion:
     """Find the first frame's motion into the second, by belief propagation.
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.mrf.rig import Rig, from_rectified, to_rectified
+from dmvc_torch.precision import any_float
 from dmvc_torch.transform.resampling import pixel_places, read_at, splat
 
 _FIT_STRIDE = 3
@@ -30,6 +31,7 @@ class Tracks:
     priority: Tensor  # [B, 1, H, W], for `splat`
 
 
+@any_float
 def fuse_motion(disparity: Tensor, flow: Tensor, rig: Rig = Rig(), approach: Tensor | None = None) -> Tensor:
     """Derive the right camera's motion from the left camera's and from the disparity.
 
@@ -70,6 +72,7 @@ def follow_points(disparity: Tensor, flow: Tensor, rig: Rig, approach: Tensor | 
     return Tracks(before, after, (size / size.mean((2, 3), keepdim=True)).clamp(0.1, 10) ** _NEARER_WINS)
 
 
+@any_float
 def rigid_motion(
     disparity: Tensor, flow: Tensor, rig: Rig = Rig(), trust: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:

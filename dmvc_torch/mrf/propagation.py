@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.precision import any_float
 from dmvc_torch.transform.resampling import repeated
 
 Number = float | Tensor
@@ -12,6 +13,7 @@ Number = float | Tensor
 _HEADROOM = 8000  # of a coarse node's cost in int16, so that four of them still fit
 
 
+@any_float
 def propagate(
     cost: Tensor,
     slope: Number,

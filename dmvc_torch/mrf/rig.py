@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.precision import any_float
 from dmvc_torch.transform.resampling import pixel_places, read_at
 
 Homography = tuple[float, ...]  # 3x3, by rows
@@ -74,6 +75,7 @@ class Rig:
             maps.append(_IDENTITY if is_none else tuple((shifted / shifted[2, 2]).flatten().tolist()))
         return cls(maps[0], maps[1], round(float(moved[1][0] - moved[0][0]), 6) + 0.0)
 
+    @any_float
     def rectify(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         """Float pictures [..., C, H, W] as the rectified pair shows them."""
         first, second = (

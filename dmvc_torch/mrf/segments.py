@@ -4,12 +4,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmvc_torch.precision import any_float
+
 _REACH, _STRIDE = 4, 2  # of the window, in pixels
 _BANDWIDTH = 10.0  # grey levels
 _SAME = 2.5  # neighbours whose modes lie closer are of one segment
 _ITERATIONS = 3
 
 
+@any_float
 def segments(pictures: Tensor) -> Tensor:
     """Segment pictures by mean shift.
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dmvc_torch.precision import any_float
 from dmvc_torch.sphere.grid import directions, integrate, to_angles, to_direction
 
 REACH = 3.5  # in an atom's own coordinates; beyond it, an atom is below 1/8000 of its peak
@@ -59,6 +60,7 @@ class Atoms:
         cos, sin = self.orientation.cos()[..., None], self.orientation.sin()[..., None]
         return torch.stack([cos * south + sin * right, sin * south - cos * right, self.centre()], dim=-2)
 
+    @any_float
     def rotated(self, rotation: Tensor) -> "Atoms":
         """The same shapes after the sphere has turned by a matrix [..., 3, 3]."""
         x_axis, _, centre = (self.frame() @ rotation.mT).unbind(-2)
@@ -71,12 +73,14 @@ class Atoms:
         stretch = torch.stack([2 * self.across, 2 * self.along, torch.ones_like(self.along)], dim=-1)
         return self.frame() * stretch[..., None]
 
+    @any_float
     def points(self, own: Tensor) -> Tensor:
         """The directions [..., points, 3] of points with the atom's own coordinates (u, v), [points, 2]."""
         plane = own / torch.stack([self.across, self.along], dim=-1)[..., None, :]
         quarter = plane.square().sum(-1, keepdim=True) / 4
         return (torch.cat([plane, 1 - quarter], dim=-1) / (1 + quarter)) @ self.frame()
 
+    @any_float
     def render(self, rows: int) -> Tensor:
         """Pictures [..., rows, 2 * rows], each of norm 1 on the sphere. Differentiable in all five parameters."""
         x, y, z = (self.projection() @ directions(rows, self.polar).view(-1, 3).T).unbind(-2)

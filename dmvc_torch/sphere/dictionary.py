@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.precision import any_float
 from dmvc_torch.sphere.atoms import Atoms
 from dmvc_torch.sphere.grid import pixel_angles
 
@@ -54,6 +55,7 @@ class Dictionary:
         """Return the dictionary with the dtype and the device of a tensor."""
         return Dictionary(self.scales.to(like), self.gaussians)
 
+    @any_float
     def atoms(self, number: Tensor, rows: int) -> Atoms:
         """The atoms with these numbers [...] on a grid of `rows`, differentiable in the scales."""
         form, position = number // rows**2, number % rows**2

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.precision import any_float
 from dmvc_torch.sphere.atoms import Atoms
 from dmvc_torch.sphere.epipolar import Pose, epipolar_distance, jacobian
 from dmvc_torch.sphere.footprints import Footprints
@@ -54,6 +55,7 @@ class Energy:
         return self.approximation + self.epipolar + self.coefficient + self.sparsity
 
 
+@any_float
 def stereo_energy(
     pictures: Tensor, pairs: Pairs, pose: Pose, weights: Weights = Weights(), mask: Tensor | None = None
 ) -> Energy:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.precision import any_float
 from dmvc_torch.sphere.atoms import Atoms
 
 # The mean over an atom's envelope of any cubic in (u, v) is its mean over these points.
@@ -45,14 +46,17 @@ class Pose:
         shape = (*self.translation.shape[:-1], *[1] * dimensions)
         return Pose(self.rotation.reshape(*shape, 3, 3), self.translation.reshape(*shape, 3))
 
+    @any_float
     def inverse(self) -> "Pose":
         return Pose(self.rotation.mT, -rotate(self.rotation.mT, self.translation))
 
+    @any_float
     def seen_from(self, other: "Pose") -> "Pose":
         """Express this camera in the frame of another. Both are given in one frame."""
         back = other.rotation.mT
         return Pose(back @ self.rotation, rotate(back, self.translation - other.translation))
 
+    @any_float
     def angles(self) -> Tensor:
         """Yaw, pitch and roll in degrees, [..., 3], as `of` takes them."""
         yaw = torch.atan2(-self.rotation[..., 0, 1], self.rotation[..., 1, 1])
@@ -92,6 +96,7 @@ def disparity(first: Tensor, second: Tensor, pose: Pose) -> Tensor:
     return -torch.sub(*(cosine.acos() for cosine in cosines))
 
 
+@any_float
 def epipolar_distance(first: Atoms, second: Atoms, pose: Pose) -> Tensor:
     """Compute the paper's D_E: how far atoms of two cameras lie from each other's epipolar circles.
 
@@ -120,6 +125,7 @@ def epipolar_distance(first: Atoms, second: Atoms, pose: Pose) -> Tensor:
     return torch.where(first.gaussian | second.gaussian, centres, torch.minimum(upright, turned))
 
 
+@any_float
 def jacobian(first: Atoms, second: Atoms) -> Tensor:
     """Compute J of eq. 6: the first atom's area over the second's. A feature's coefficients differ by 1 / sqrt(J).
 
@@ -138,6 +144,7 @@ def jacobian(first: Atoms, second: Atoms) -> Tensor:
     return second.across * second.along / (first.across * first.along)
 
 
+@any_float
 def shape_coherence(first: Atoms, second: Atoms) -> Tensor:
     """Compute the paper's mu: the inner product of two atoms moved to one place, on the tangent plane.
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.precision import any_float
 
 _CUBIC_REACH = 2  # pixels
 
@@ -40,6 +41,7 @@ def pixel_angles(row: Tensor, column: Tensor, rows: int) -> tuple[Tensor, Tensor
     return (row + 0.5) * (math.pi / rows), (column + 0.5) * (math.pi / rows) - math.pi
 
 
+@any_float
 def directions(rows: int, like: Tensor | None = None) -> Tensor:
     """Compute the unit vector of each pixel of the equirectangular grid.
 
@@ -58,6 +60,7 @@ def directions(rows: int, like: Tensor | None = None) -> Tensor:
     return to_direction(*pixel_angles(_count(rows, like)[:, None], _count(2 * rows, like), rows))
 
 
+@any_float
 def area_weights(rows: int, like: Tensor | None = None) -> Tensor:
     """Compute the solid angle of a pixel in each row.
 
@@ -95,6 +98,7 @@ def pad(picture: Tensor, margin: int) -> Tensor:
     return torch.cat([tall[..., -margin:], tall, tall[..., :margin]], dim=-1)
 
 
+@any_float
 def sample(picture: Tensor, direction: Tensor, mode: str = "bicubic") -> Tensor:
     """Read a panorama in any directions, across its seam and its poles.
 
@@ -122,6 +126,7 @@ def sample(picture: Tensor, direction: Tensor, mode: str = "bicubic") -> Tensor:
     return values.view(len(picture), *direction.shape[:-1])
 
 
+@any_float
 def resize(picture: Tensor, height: int, width: int) -> Tensor:
     """Scale a panorama with no seam: bicubically, and with a low-pass filter where it shrinks.
 

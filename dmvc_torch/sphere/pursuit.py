@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.precision import any_float
 from dmvc_torch.sphere.atoms import Atoms
 from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.dictionary import Dictionary
@@ -29,6 +30,7 @@ class Expansion:
     residual: Tensor  # [..., channels, rows, 2 * rows]
 
 
+@any_float
 def matching_pursuit(
     pictures: Tensor, dictionary: Dictionary, count: int, *, haste: float = 0.0, mask: Tensor | None = None
 ) -> Expansion:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.precision import any_float
 from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.sphere.energy import Pairs, Weights, approximation_weight, epipolar_weight, pair_costs
@@ -19,6 +20,7 @@ _DISPARITIES = (-0.05, 0.5)  # radians; beyond them, a partner is some other fea
 
 
 @torch.no_grad()
+@any_float
 def stereo_pursuit(
     pictures: Tensor,
     dictionaries: tuple[Dictionary, Dictionary],

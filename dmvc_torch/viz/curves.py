@@ -12,7 +12,7 @@ from dmvc_torch.viz.figures import Plot
 
 if TYPE_CHECKING:  # they load PyAV, which a plot does not need
     from dmvc_torch.evaluation.clip import ClipEvaluation
-    from dmvc_torch.evaluation.picture import Evaluation
+    from dmvc_torch.evaluation.curves import Evaluation
 
 _MARGIN = 1.5  # dB around the first curve
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dmvc_torch.codecs.results import DecodeResult
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.media.pictures import to_pillow
+from dmvc_torch.media.pixels import to_pillow
 from dmvc_torch.mrf.quadtree import CELL
 from dmvc_torch.transform.colour import to_grey
 from dmvc_torch.transform.resampling import repeated

@@ -141,7 +141,7 @@ def test_what_is_wrong_for_the_whole_batch_is_raised(arguments, cause):
     assert decode_batch([]) == []
 
 
-def test_lanes_keep_the_order_and_give_the_threads_back():
+def test_threads_keep_the_order_and_give_the_threads_back():
     torch.set_num_threads(2)
     try:
         found = in_threads(lambda part, _: [(each, len(part), torch.get_num_threads()) for each in part], range(9))
@@ -157,3 +157,15 @@ def test_decoding_again_leaves_no_more_tensors_behind():
         gc.collect()
         counts.append(sum(type(each) is torch.Tensor for each in gc.get_objects()))
     assert counts[1] <= counts[0]
+
+
+def test_a_batch_that_a_cpu_cannot_hold_is_split():
+    class Greedy(LaplacianPrior):
+        def forward(self, context):
+            torch.empty(2**60 if len(context.step) > most else 0, dtype=torch.uint8)
+            return super().forward(context)
+
+    most = 1
+    assert all(result.image.shape == (1, 32, 48) for result in decode_batch(*pictures(), prior=Greedy()))
+    most = 0
+    assert [str(each) for each in decode_batch(*pictures(), prior=Greedy())][1] == "stream 1: out of memory"

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -13,7 +14,8 @@ from scenery import clip, psnr, views
 from dmvc_torch import DmvcError, encode, encode_clip
 from dmvc_torch.errors import DmvcNotice
 from dmvc_torch.media.manifest import Entry, entries_of
-from dmvc_torch.media.pictures import read_picture, to_pillow
+from dmvc_torch.media.pictures import read_picture
+from dmvc_torch.media.pixels import to_pillow
 
 PAIRS = {name: views(16, 24, (2, 0), seed=seed) for seed, name in enumerate("abc")}
 
@@ -146,3 +148,30 @@ def test_a_short_budget_writes_nothing_unless_asked_to_salvage(run, assert_refus
     assert_refused(run, "decode b.dmvc --ref left/c.png -o b.png", "too little parity")
     status, out, error = run("decode b.dmvc --ref left/c.png -o b.png --salvage --json")
     assert status == 3 and Path("b.png").exists() and json.loads(out)["unverified"][0] in error
+
+
+def test_a_rerun_decodes_what_was_salvaged_again(run):
+    run("decode streams/a.dmvc --ref right/a.png -o a.png --save-received a.dmvc")
+    run("encode right/a.png -o streams/a.dmvc --budget-from a.dmvc --margin 0")
+    for _ in range(2):
+        status, out, _ = run("decode streams --ref left/b.png -o out --salvage --json")
+        assert (status, json.loads(out)["salvaged"]) == (3, ["streams/a.dmvc"])
+    assert "1 decoded" in run("decode streams --ref right -o out")[1] and is_decoded("out/a.png", "a")
+    assert sorted(path.name for path in Path("out").iterdir()) == ["a.png", "b.png", "c.png"]
+
+
+def test_a_key_that_a_json_manifest_has_twice_is_refused(run, assert_refused):
+    Path("m.json").write_text('[{"stream": "streams/a.dmvc", "reference": "left/a.png", "reference": "left/b.png"}]')
+    assert_refused(run, "decode m.json -o out", "'reference' appears twice")
+
+
+@pytest.mark.parametrize(
+    ("message", "line"),
+    [
+        ("DefaultCPUAllocator: can't allocate memory: you tried to allocate 9 bytes", "error: out of memory"),
+        ("CUDA error: an illegal memory access was encountered\nCUDA kernel errors", "failed: CUDA error: an illegal"),
+    ],
+)
+def test_only_a_failed_allocation_is_called_out_of_memory(run, assert_refused, monkeypatch, message, line):
+    monkeypatch.setattr("dmvc_torch.decode", mock.Mock(side_effect=RuntimeError(message)))
+    assert_refused(run, "decode streams/a.dmvc -o a.png", line)

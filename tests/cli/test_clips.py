@@ -13,7 +13,8 @@ import dmvc_torch
 from dmvc_torch.codecs.wynerziv.clips.streaming import GopWriter
 from dmvc_torch.media.display import from_picture
 from dmvc_torch.media.frames import to_av
-from dmvc_torch.media.pictures import read_picture, to_pillow
+from dmvc_torch.media.pictures import read_picture
+from dmvc_torch.media.pixels import to_pillow
 from dmvc_torch.media.video import open_clip
 
 CLIP = clip(5, 16, 24, channels=3)

@@ -10,7 +10,8 @@ import torch
 from scenery import psnr, texture, views
 
 import dmvc_torch
-from dmvc_torch.media.pictures import read_picture, to_pillow
+from dmvc_torch.media.pictures import read_picture
+from dmvc_torch.media.pixels import to_pillow
 
 DMVC = Path(sys.executable).with_name("dmvc")
 TARGET, LEFT = views(40, 56, (4, 0), channels=3)

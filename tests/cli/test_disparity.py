@@ -7,7 +7,7 @@ from PIL import Image
 from scenery import views
 
 import dmvc_torch
-from dmvc_torch.media.pictures import to_pillow
+from dmvc_torch.media.pixels import to_pillow
 
 
 @pytest.fixture

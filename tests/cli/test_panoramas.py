@@ -10,7 +10,8 @@ import torch
 from scenery import panorama_pair, psnr, texture
 
 import dmvc_torch
-from dmvc_torch.media.pictures import picture_size, read_picture, to_pillow
+from dmvc_torch.media.pictures import picture_size, read_picture
+from dmvc_torch.media.pixels import to_pillow
 
 DMVC = Path(sys.executable).with_name("dmvc")
 REFERENCE, TARGET, POSE = panorama_pair()

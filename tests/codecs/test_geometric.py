@@ -204,7 +204,8 @@ def test_evaluate_weights_by_area():
 def changed(stream, **changes):
     parsed = unpack(stream)
     parts = {name: replace(getattr(parsed, name), **fields) for name, fields in changes.items()}
-    return pack(replace(parsed, **parts))
+    codec = replace(parsed.header.codec, models={"geometric-1": 3, "em-1": 0})  # so that it can name another's
+    return pack(replace(parsed, **parts | {"header": replace(parts.get("header", parsed.header), codec=codec)}))
 
 
 BAD = {

@@ -15,7 +15,8 @@ from scenery import psnr, seeded, texture, views
 import dmvc_torch
 from dmvc_torch import DmvcError, decode, encode
 from dmvc_torch.codecs.joint.residual_syntax import code_indices
-from dmvc_torch.media.pictures import read_picture, to_pillow
+from dmvc_torch.media.pictures import read_picture
+from dmvc_torch.media.pixels import to_pillow
 from dmvc_torch.streams.container import pack
 from dmvc_torch.streams.entropy import RangeCoder
 

@@ -13,7 +13,8 @@ from scenery import texture
 import dmvc_torch
 from dmvc_torch import DmvcError
 from dmvc_torch.codecs.table import CODECS, register
-from dmvc_torch.media.pictures import read_picture, to_pillow
+from dmvc_torch.media.pictures import read_picture
+from dmvc_torch.media.pixels import to_pillow
 
 PICTURE = texture(24, 32, 3)
 

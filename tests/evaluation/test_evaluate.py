@@ -7,7 +7,7 @@ from scenery import views
 from dmvc_torch import decode, encode, evaluate
 from dmvc_torch.cli import main
 from dmvc_torch.evaluation.curves import Point, bd_psnr, bd_rate
-from dmvc_torch.media.pictures import to_pillow
+from dmvc_torch.media.pixels import to_pillow
 
 
 def curve(bytes_factor=1.0, gain=0.0):

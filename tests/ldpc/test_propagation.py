@@ -37,8 +37,8 @@ def test_beliefs_on_a_tree_equal_the_enumerated_marginals():
     torch.testing.assert_close((-LLR - TREE.sum_by_bit(to_bits)).sigmoid(), enumerated_marginals(), atol=1e-9, rtol=0)
 
 
-@pytest.mark.parametrize(("sure", "tolerance"), [(1000.0, 1e-8), (2.5, 0.04)])
-def test_holding_sure_bits_keeps_the_marginals(active_below, tolerance):
+@pytest.mark.parametrize(("active_below", "tolerance"), [(1000.0, 1e-8), (2.5, 0.04)])
+def test_freezing_certain_bits_keeps_the_marginals(active_below, tolerance):
     """Two copies of the tree side by side, of which the second takes fewer iterations."""
     active, llr = ActiveGraph([tree_member(), tree_member()]), LLR.repeat(2)
     active.set_rates([MergedChecks(np.array([0, 1, 2, 7]), SYNDROME.numpy())] * 2)

@@ -18,11 +18,10 @@ from dmvc_torch import (
     train_prior,
 )
 from dmvc_torch.cli import main
-from dmvc_torch.learning import dataset
-from dmvc_torch.learning.datasets import clip_tiles, stereo_tiles
+from dmvc_torch.learning.datasets import clip_tiles, contexts, stereo_tiles
 from dmvc_torch.media.display import from_picture
 from dmvc_torch.media.frames import to_av
-from dmvc_torch.media.pictures import to_pillow
+from dmvc_torch.media.pixels import to_pillow
 from dmvc_torch.sideinfo.candidates import Region
 
 SCENES = [views(112, 128, (3 + seed, 0), channels=3, seed=seed) for seed in range(3)]
@@ -33,7 +32,7 @@ def small_tiles(monkeypatch):
     monkeypatch.setattr(stereo_tiles, "_TILE", (12, 12))
     monkeypatch.setattr(clip_tiles, "_TILE", Region(0, 0, 12, 12))
     monkeypatch.setattr(clip_tiles, "_SIDE", 96)
-    monkeypatch.setattr(dataset, "_CROP", 6)
+    monkeypatch.setattr(contexts, "_CROP", 6)
 
 
 class PerBand(nn.Module):

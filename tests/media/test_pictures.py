@@ -3,12 +3,16 @@ import warnings
 import zlib
 
 import numpy as np
+import pillow_heif
 import pytest
-from PIL import Image
+from PIL import Image, ImageCms
 from scenery import DATA, needs_data, texture
 
 from dmvc_torch import DmvcError, DmvcNotice
-from dmvc_torch.media.pictures import picture_bytes, read_picture, to_pillow
+from dmvc_torch.media.picture_output import picture_bytes
+from dmvc_torch.media.pictures import read_picture
+from dmvc_torch.media.pixels import to_pillow
+from dmvc_torch.media.video import is_clip, open_clip
 
 COLOUR, OTHER = (texture(24, 40, channels=3, seed=seed).numpy() for seed in (0, 1))
 pytestmark = pytest.mark.filterwarnings("error")
@@ -101,7 +105,7 @@ def test_what_is_no_picture_is_refused_by_its_cause(tmp_path):
         "8001.png": "64 megapixels",
         "30000.png": "64 megapixels",
         "absent.png": "No such file",
-        "whole.png:left": "not a stereo photo",
+        "whole.png:17bit": "1 to 16 bits",
         "": "Is a directory",
     }
     for name, cause in causes.items():
@@ -134,3 +138,101 @@ def test_real_stereo_photos_and_rotations():
         for suffix in (".mpo", ".jps"):
             assert error(read_picture(f"{stem}{suffix}:{side}"), read_picture(f"{stem}-sp{side[0]}.jpg")) < 1.5
     assert error(*(read_picture(DATA / f"files/exif/Landscape_{turn}.jpg") for turn in (1, 6))) < 5
+
+
+def heic(path, *pictures, **options):
+    first, *others = (pillow_heif.from_pillow(to_pillow(each)) for each in pictures)
+    for other in others:
+        first.add_from_heif(other[0])
+    first.save(path, quality=95, **options)
+    return path
+
+
+def test_a_tiled_heic_is_one_upright_picture(tmp_path):
+    exif, whole = Image.Exif(), texture(72, 100, channels=3).numpy()
+    exif[0x0112] = 6
+    path = heic(tmp_path / "phone", whole, tile_size=64, exif=exif.tobytes())
+    assert b"grid" in path.read_bytes() and not is_clip(path)
+    assert error(read_picture(path), np.rot90(whole, -1, axes=(1, 2))) < 4
+    with open_clip(path) as clip:
+        assert clip.shape == (3, 100, 72)
+
+
+def test_the_two_pictures_of_a_heic_are_its_views(tmp_path):
+    path = heic(tmp_path / "a.heic", COLOUR, OTHER)
+    assert error(read_picture(f"{path}:left"), COLOUR) < 4 and error(read_picture(f"{path}:right"), OTHER) < 4
+    with pytest.warns(DmvcNotice, match="stereo photo; took its left view"):
+        assert error(read_picture(path), COLOUR) < 4
+    with pytest.raises(DmvcError, match="whose views are"):
+        read_picture(f"{path}:top")
+    path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(DmvcError, match="damaged"):
+        read_picture(f"{path}:right")
+
+
+def test_a_spatial_photo_names_its_views_in_a_stereo_group(tmp_path):
+    def box(kind, content):
+        return struct.pack(">I", 8 + len(content)) + kind + content
+
+    data = heic(tmp_path / "a.heic", 255 - COLOUR, OTHER, COLOUR).read_bytes()
+    start = data.index(b"meta") - 4
+    meta = data[start + 8 : start + int.from_bytes(data[start : start + 4])]
+    group = box(b"grpl", box(b"ster", struct.pack(">5I", 0, 9, 2, 3, 2)))  # left is item 3, and right item 2
+    (path := tmp_path / "b.heic").write_bytes(data.replace(b"meta", b"free", 1) + box(b"meta", meta + group))
+    assert error(read_picture(f"{path}:left"), COLOUR) < 4 and error(read_picture(f"{path}:right"), OTHER) < 4
+    with pytest.warns(DmvcNotice, match="took its main picture"):
+        read_picture(path)
+
+
+@pytest.mark.parametrize(("axis", "sides"), [(2, ("left", "right")), (1, ("top", "bottom"))])
+def test_each_half_of_a_picture_has_a_name(tmp_path, axis, sides):
+    to_pillow(np.concatenate([COLOUR, OTHER], axis)).save(path := tmp_path / "both.png")
+    assert [error(read_picture(f"{path}:{side}"), half) for side, half in zip(sides, (COLOUR, OTHER), strict=True)] == [
+        0,
+        0,
+    ]
+    to_pillow(np.concatenate([COLOUR, COLOUR.take([0], axis), OTHER], axis)).save(path)
+    with pytest.warns(DmvcNotice, match="in neither half"):
+        assert error(read_picture(f"{path}:{sides[1].upper()}"), OTHER) == 0
+
+
+@pytest.mark.parametrize("bits", [10, 12, 14])
+@pytest.mark.parametrize("form", ["grey.tiff", "grey.png", "colour.png"])
+def test_few_bits_in_sixteen_are_named_and_can_be_scaled(tmp_path, form, bits):
+    pixels, path = COLOUR[: 3 if "colour" in form else 1], tmp_path / form
+    samples = np.rint(pixels / 255 * (2**bits - 1)).astype(np.uint16)
+    path.write_bytes(png(40, 24, 16, 2, samples.transpose(1, 2, 0))) if len(pixels) > 1 else Image.fromarray(
+        samples[0]
+    ).save(path)
+    with pytest.warns(DmvcNotice, match=f"only {bits} bits.*--bits {bits}"):
+        assert read_picture(path).max() < 2 ** (bits - 8) + 1
+    with pytest.warns(DmvcNotice, match=f"reduced {bits}-bit"):
+        assert error(read_picture(f"{path}:left:{bits}bit"), pixels[..., :20]) == 0
+    with pytest.raises(DmvcError, match="which 8 bits do not hold"):
+        read_picture(f"{path}:8bit")
+
+
+@pytest.mark.parametrize("form", ["JPEG", "PNG", "PPM"])
+def test_pictures_after_the_first_are_counted(tmp_path, form):
+    to_pillow(COLOUR).save(path := tmp_path / "run.jpg", form)
+    path.write_bytes(path.read_bytes() * 3)
+    with pytest.warns(DmvcNotice, match="holds 3 pictures"):
+        assert error(read_picture(path), COLOUR) < 8
+
+
+def test_a_thumbnail_is_no_further_picture_but_a_motion_photo_has_a_video(tmp_path):
+    to_pillow(OTHER).save(path := tmp_path / "a.jpg")
+    to_pillow(COLOUR).save(path, comment=path.read_bytes(), progressive=True)
+    read_picture(path)
+    path.write_bytes(path.read_bytes() + b"\0\0\0\x18ftypmp42" + bytes(40))
+    with pytest.warns(DmvcNotice, match="left out the video"):
+        read_picture(path)
+
+
+def test_a_wide_gamut_is_noted_and_srgb_is_not(tmp_path):
+    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    to_pillow(COLOUR).save(path := tmp_path / "a.png", icc_profile=srgb)
+    read_picture(path)
+    to_pillow(COLOUR).save(path, icc_profile="Display P3".encode("utf-16-be"))
+    with pytest.warns(DmvcNotice, match="Display P3"):
+        read_picture(path)

@@ -1,18 +1,21 @@
-"""The `em` decoder model for clips (Varodayan, Chen, Flierl and Girod), and the paper's comparisons."""
+"""Clips in `em` (Varodayan, Chen, Flierl and Girod): the camera, the decoder model, and the paper's comparisons."""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, BinaryIO
 
 from torch import Tensor
 
-from dmvc_torch.codecs.clip_inputs import ClipStreamInput
+from dmvc_torch.codecs.clip_inputs import ClipInput, ClipStreamInput
 from dmvc_torch.codecs.em.encoder import CLIP_SCHEMES
 from dmvc_torch.codecs.em.settings import Settings, checked_spans, reconstruction_of
 from dmvc_torch.codecs.em.tile import TileDecoder
 from dmvc_torch.codecs.options import DecodeOptions
+from dmvc_torch.codecs.wynerziv.clips.encoder import encode_groups
+from dmvc_torch.codecs.wynerziv.clips.model import ClipModel
 from dmvc_torch.codecs.wynerziv.clips.references import ReferenceFrames
+from dmvc_torch.codecs.wynerziv.clips.streaming import decode_groups
 from dmvc_torch.codecs.wynerziv.layout import LUMA, Layout, region_of
-from dmvc_torch.codecs.wynerziv.model import ClipModel
 from dmvc_torch.errors import DmvcError, damaged, refuse
 from dmvc_torch.sideinfo.candidates import Region, Window
 from dmvc_torch.sideinfo.flow import follow
@@ -86,3 +89,17 @@ def _interpolated(neighbours: ReferenceFrames, before: list[Tensor], tile: Regio
         mean = earlier.lerp(later, neighbours.position)
         region_of(tile, component).of_pixels(planes[component]).copy_(pad_to_blocks(mean))
     return planes
+
+
+def encode_clip(clip: ClipInput, file: BinaryIO, table: str | None = None, domain: str = "dct") -> None:
+    if table not in (None, "annex-k", "flat"):
+        raise DmvcError(f"unknown table {table!r}; choose from annex-k, flat")
+    if domain not in ("dct", "pixel"):
+        raise DmvcError(f"unknown domain {domain!r}; choose from dct, pixel")
+    if domain == "pixel" and table == "annex-k":
+        raise DmvcError("the pixel domain has no frequencies, so its table is flat")
+    variant = "pixel" if domain == "pixel" else table or "annex-k"
+    encode_groups(clip, file, variant, CLIP_SCHEMES[variant], lambda quality, *_: quality)
+
+
+decode_clip = partial(decode_groups, build_clip_model)

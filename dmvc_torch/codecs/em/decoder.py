@@ -6,14 +6,12 @@ from typing import Any
 
 from torch import Tensor
 
-from dmvc_torch.codecs.em.clips import build_clip_model
 from dmvc_torch.codecs.em.encoder import SCHEME
 from dmvc_torch.codecs.em.settings import resolve_settings
 from dmvc_torch.codecs.em.tile import TileDecoder
 from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.options import DecodeOptions
 from dmvc_torch.codecs.references import as_reference
-from dmvc_torch.codecs.wynerziv.clips.streaming import decode_groups
 from dmvc_torch.codecs.wynerziv.layout import LUMA, Layout
 from dmvc_torch.codecs.wynerziv.model import Model
 from dmvc_torch.codecs.wynerziv.pictures import SequentialModels, decode_pictures, prepare_blocks
@@ -63,4 +61,3 @@ def _oracle_span(layout: Layout, original: Tensor, reference: Tensor) -> tuple[i
 
 prepare_picture = partial(prepare_blocks, SCHEME, build_model)
 decode_batch = partial(decode_pictures, lambda models: partial(SequentialModels, models))
-decode_clip = partial(decode_groups, build_clip_model)

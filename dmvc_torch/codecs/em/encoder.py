@@ -1,13 +1,9 @@
 """The `em` camera: JPEG's quantiser in front of the shared encoder."""
 
 from functools import partial
-from typing import BinaryIO
 
-from dmvc_torch.codecs.clip_inputs import ClipInput
-from dmvc_torch.codecs.wynerziv.clips.encoder import encode_groups
 from dmvc_torch.codecs.wynerziv.encoder import encode_blocks
 from dmvc_torch.codecs.wynerziv.layout import CLIP_STAGES, Scheme
-from dmvc_torch.errors import DmvcError
 from dmvc_torch.transform.dct import BAND_ORDER
 from dmvc_torch.transform.quantiser import Quantiser
 
@@ -47,14 +43,3 @@ CLIP_SCHEMES = {
     "pixel": Scheme(partial(jpeg_quantiser, flat=True), 64, CLIP_STAGES, pixel_domain=True),
 }
 encode_picture = partial(encode_blocks, SCHEME)
-
-
-def encode_clip(clip: ClipInput, file: BinaryIO, table: str | None = None, domain: str = "dct") -> None:
-    if table not in (None, "annex-k", "flat"):
-        raise DmvcError(f"unknown table {table!r}; choose from annex-k, flat")
-    if domain not in ("dct", "pixel"):
-        raise DmvcError(f"unknown domain {domain!r}; choose from dct, pixel")
-    if domain == "pixel" and table == "annex-k":
-        raise DmvcError("the pixel domain has no frequencies, so its table is flat")
-    variant = "pixel" if domain == "pixel" else table or "annex-k"
-    encode_groups(clip, file, variant, CLIP_SCHEMES[variant], lambda quality, *_: quality)

@@ -1,5 +1,6 @@
 """The decoder: frame by frame, it rebuilds the right camera's H.264, and improves on its pictures."""
 
+import itertools
 import zlib
 from dataclasses import astuple, replace
 
@@ -7,15 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.clip_inputs import ClipStreamInput, open_cameras
+from dmvc_torch.codecs.clip_inputs import ClipStreamInput
 from dmvc_torch.codecs.clip_outputs import ClipOutputs
 from dmvc_torch.codecs.multiterminal import NOTHING, SyntaxSection
+from dmvc_torch.codecs.multiterminal.display import Display
 from dmvc_torch.codecs.multiterminal.h264 import stream as avc
 from dmvc_torch.codecs.multiterminal.h264.cavlc import signed_length
 from dmvc_torch.codecs.multiterminal.h264.macroblocks import Withheld
 from dmvc_torch.codecs.multiterminal.h264.outline import SyntaxCoder
+from dmvc_torch.codecs.multiterminal.h264.player import Player
 from dmvc_torch.codecs.multiterminal.h264.syntax import SIDE, Geometry, MalformedError, Picture
 from dmvc_torch.codecs.multiterminal.layout import RESIDUAL_STAGES, Layout
+from dmvc_torch.codecs.multiterminal.left_camera import open_left
 from dmvc_torch.codecs.multiterminal.priors import MODEL, shipped_priors
 from dmvc_torch.codecs.multiterminal.settings import as_settings, rig_for
 from dmvc_torch.codecs.multiterminal.side_information import SideInformationBuilder
@@ -26,7 +30,6 @@ from dmvc_torch.codecs.wynerziv.exchange import exchange, require_words, short_c
 from dmvc_torch.errors import DmvcError, damaged, notice
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.media.frames import Frame, with_channels
-from dmvc_torch.media.h264 import Player
 from dmvc_torch.media.rigs import RigSource
 from dmvc_torch.mrf.rig import Rig
 from dmvc_torch.streams.checkpoints import module_hash
@@ -51,25 +54,30 @@ def decode_clip(inputs: ClipStreamInput, calibration: RigSource | None = None) -
     if calibration is not None and not inputs.references:
         raise DmvcError("a calibration needs the left camera as a reference")
     require_intact(reader)
-    rig, (marks, cameras) = rig_for(header, calibration), open_cameras(stack, inputs.references, header)
+    display, rig = Display.of(header), rig_for(header, calibration)
+    marks, left = open_left(stack, inputs.references, header, display)
     receipt = header.receipt or Receipt(MODEL, short_crc_bits(_WORDS), marks, as_settings(rig), weights)
     received = header if header.variant == NOTHING else replace(header, receipt=receipt)
-    outputs = ClipOutputs(stack, received, inputs.target, inputs.copy)
-    if header.variant == NOTHING and outputs.show is None and cameras:
+    outputs = ClipOutputs(stack, received, inputs.target, inputs.copy, display.shown(header))
+    if header.variant == NOTHING and outputs.show is None and marks:
         notice("the stream was coded independently, so no reference was used")
     decoder = _Decoder(header, receipt, rig, inputs.device, enhance=outputs.show is not None)
+    numbers = itertools.count()  # of the frames that are shown
     for number, gop in enumerate(reader.gops()):
         try:
-            record, coded, frame, key = decoder.decode(gop, next(cameras[0]) if cameras else None)
+            record, coded, frame, key = decoder.decode(gop, next(left))
         except DmvcError as error:
             raise DmvcError(f"frame {number}: {error}") from None
         outputs.add_record(number, record)
         outputs.add_h264(coded)
+        if display.hides(number):
+            continue
+        frame = display.turn.upright(frame)
         if outputs.show is not None:
             outputs.show(frame)
         if inputs.on_frame is not None:
-            inputs.on_frame(DecodedFrame(number, tuple(map(torch.tensor, frame)), key, len(record)))
-    return replace(outputs.result(header.count, decoder.requests), bits=decoder.bits)
+            inputs.on_frame(DecodedFrame(next(numbers), tuple(map(torch.tensor, frame)), key, len(record)))
+    return replace(outputs.result(display.shown(header).count, decoder.requests), bits=decoder.bits)
 
 
 class _Decoder:
@@ -84,7 +92,7 @@ class _Decoder:
         """The next picture's received record, its H.264, its frame, and whether it is an IDR picture."""
         record = stored.records[KEY.frames]
         stream, expected = unpack_group(record, self._header, stored.remotes.get(KEY.frames))
-        mark = None if left is None else fingerprint(left[:1])
+        mark = fingerprint(left[:1] if left else []) if self._receipt.fingerprints else None
         if expected is not None and expected != mark:
             raise DmvcError("the left camera's frame is not the one that the stream was received with")
         channels, height, width = self._header.frame.shape

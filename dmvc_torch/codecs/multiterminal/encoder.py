@@ -12,6 +12,7 @@ from dmvc_torch.codecs.multiterminal import ALL, CODEC, NOTHING, VECTORS, Syntax
 from dmvc_torch.codecs.multiterminal.h264 import stream
 from dmvc_torch.codecs.multiterminal.h264.macroblocks import Withheld
 from dmvc_torch.codecs.multiterminal.h264.outline import SyntaxCoder
+from dmvc_torch.codecs.multiterminal.h264.player import Player
 from dmvc_torch.codecs.multiterminal.h264.source import CodedClip
 from dmvc_torch.codecs.multiterminal.h264.syntax import Picture
 from dmvc_torch.codecs.multiterminal.h264.vectors import vectors_of
@@ -21,7 +22,6 @@ from dmvc_torch.codecs.options import DEFAULT_QUALITY
 from dmvc_torch.codecs.wynerziv.encoder import encode_words
 from dmvc_torch.codecs.wynerziv.words import Indices, family_for, planes_between
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.media.h264 import Player
 from dmvc_torch.media.limits import MOST_FRAMES
 from dmvc_torch.streams.clip_container import ClipHeader, pack_group, pack_header, pack_record
 from dmvc_torch.streams.container import MAX_PLANES
@@ -47,7 +47,8 @@ def _write(camera: CodedClip, variant: str, file: BinaryIO) -> None:
         raise DmvcError(f"{name} does not begin with an IDR frame, so its beginning is missing")
     channels, height, width = camera.shape or (3, *first.geometry.size[::-1])
     frame = Header(CODEC, width, height, channels == 3, DEFAULT_QUALITY, 0)
-    file.write(pack_header(header := ClipHeader(frame, 0, 1, camera.playback, variant)))
+    header = ClipHeader(frame, 0, 1, camera.playback, variant, parameter_sets=camera.display.to_bytes())
+    file.write(pack_header(header))
     for number, picture in enumerate(itertools.chain([first], pictures)):
         if number == MOST_FRAMES:
             raise DmvcError(f"the clip has more than {MOST_FRAMES} frames")

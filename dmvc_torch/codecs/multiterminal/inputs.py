@@ -12,8 +12,9 @@ from dmvc_torch.codecs.options import DEFAULT_QUALITY
 from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.media.files import is_device, read_file
 from dmvc_torch.media.h264 import encode_baseline, qp_for
+from dmvc_torch.media.names import InputName
 from dmvc_torch.media.pictures import is_picture
-from dmvc_torch.media.video import RAW_SUFFIXES
+from dmvc_torch.media.video import is_clip, is_raw
 
 _GOP = 250  # x264's own
 _TUNING = {"preset": "medium", "tune": "psnr"}
@@ -22,23 +23,22 @@ _TUNING = {"preset": "medium", "tune": "psnr"}
 @contextmanager
 def as_h264(given: ClipInput) -> Iterator[CodedClip]:
     source, size, quality, gop = given.source, given.size, given.quality, given.gop
-    name, held = "the clip", source if isinstance(source, bytes) else None
+    name, file = InputName(Path("the clip")), source if isinstance(source, bytes) else None
     stored: Path | None = None
     if isinstance(source, str | os.PathLike) and size is None:
-        name, path = str(source), Path(source)
+        path = (name := InputName.of(source)).path
         if is_device(path):  # a pipe can be read only once
-            source = held = read_file(path)
-        elif path.is_file() and is_picture(path):
-            raise DmvcError(f"{name} is a picture, and the multiterminal codec codes only clips")
-        elif not path.is_dir() and path.suffix.lower() not in RAW_SUFFIXES:
+            source = file = read_file(path)
+        elif path.is_file() and not is_clip(source) and is_picture(path):
+            raise DmvcError(f"{path} is a picture, and the multiterminal codec codes only clips")
+        elif not (path.is_dir() or name.is_pattern or is_raw(name)):
             stored = path
     with ExitStack() as stack:
-        file = stored or held
-        if file is not None and (coded := stack.enter_context(open_h264(file, name))):
-            refuse(f"{name}, whose H.264 is kept as it is", quality=quality, gop=gop, gray=given.gray)
+        if (held := stored or file) is not None and (coded := stack.enter_context(open_h264(held, name))):
+            refuse(f"{name.path}, whose H.264 is kept as it is", quality=quality, gop=gop, gray=given.gray)
             yield replace(coded, playback=coded.playback.at_rate(given.frame_rate))
             return
-        clip = stack.enter_context(replace(given, source=source).open(name))
+        clip = stack.enter_context(replace(given, source=source).open(str(name.path)))
         settings = f"qp={qp_for(quality or DEFAULT_QUALITY)}:keyint={gop or _GOP}"
         chunks = encode_baseline(clip.frames, clip.shape, clip.playback, settings, _TUNING)
         yield CodedClip(clip.name, clip.playback, chunks, clip.shape)

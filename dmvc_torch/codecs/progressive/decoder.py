@@ -1,30 +1,24 @@
-"""The `progressive` decoder: its models for pictures and for clips, plugged into the shared loop."""
+"""The `progressive` decoder: its model for pictures, plugged into the shared loop."""
 
-import copy
 from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from dmvc_torch.codecs.clip_inputs import ClipStreamInput
 from dmvc_torch.codecs.inputs import StreamInput
-from dmvc_torch.codecs.progressive.checkpoints import MOTION, STEREO, as_prior, resolve_priors
-from dmvc_torch.codecs.progressive.encoder import CLIP_SCHEME, SCHEME
-from dmvc_torch.codecs.progressive.keys import restore_key
-from dmvc_torch.codecs.progressive.motion import MotionPredictor
+from dmvc_torch.codecs.progressive.checkpoints import STEREO, as_prior, resolve_priors
+from dmvc_torch.codecs.progressive.encoder import SCHEME
 from dmvc_torch.codecs.progressive.tile import TileDecoder
 from dmvc_torch.codecs.progressive.views import ViewPredictor
-from dmvc_torch.codecs.wynerziv.clips.references import ReferenceFrames
-from dmvc_torch.codecs.wynerziv.clips.streaming import decode_groups
 from dmvc_torch.codecs.wynerziv.layout import Layout
-from dmvc_torch.codecs.wynerziv.model import ClipModel, Model
+from dmvc_torch.codecs.wynerziv.model import Model
 from dmvc_torch.codecs.wynerziv.pictures import decode_pictures, prepare_blocks
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.transform.colour import to_planes
 
-__all__ = ["as_prior", "decode_batch", "decode_clip", "prepare_picture"]
-MODEL, CLIP_MODEL = "progressive-1", "progressive-clip-1"
+__all__ = ["as_prior", "decode_batch", "prepare_picture"]
+MODEL = "progressive-1"
 
 
 def build_model(layout: Layout, inputs: StreamInput, pictures: list[Tensor], prior: object = None) -> Model:
@@ -53,22 +47,5 @@ def merge(several: list[ViewModels]) -> ViewModels:
     return replace(several[0], references=[own for each in several for own in each.references])
 
 
-def build_clip_model(inputs: ClipStreamInput, prior: object = None) -> ClipModel:
-    """Set up the decoder model for a clip.
-
-    Restored frames become references, so all that leads to them runs in float64. Only the prior runs in float32.
-    """
-    module, restorer, value = resolve_priors(CLIP_MODEL, MOTION, prior, inputs.reader.header.receipt, inputs.device)
-    restorer = copy.deepcopy(restorer).double()
-
-    def for_tile(layout: Layout, neighbours: ReferenceFrames, tile: Region) -> TileDecoder:
-        predictor, frames = partial(MotionPredictor, neighbours), len(neighbours.position)
-        return TileDecoder(layout, predictor, frames, neighbours.position, module, restorer, tile)
-
-    restore = partial(restore_key, restorer)
-    return ClipModel(CLIP_MODEL, CLIP_SCHEME, for_tile, prior=value, restore_key=restore, batched=True)
-
-
 prepare_picture = partial(prepare_blocks, SCHEME, build_model)
 decode_batch = partial(decode_pictures, merge)
-decode_clip = partial(decode_groups, build_clip_model)

@@ -15,9 +15,11 @@ from dmvc_torch.codecs.progressive.views import ViewPredictor
 from dmvc_torch.codecs.references import as_references
 from dmvc_torch.codecs.wynerziv.layout import Layout
 from dmvc_torch.devices import as_device
+from dmvc_torch.precision import ieee_float32
 from dmvc_torch.transform.colour import to_grey, to_planes
 
 
+@ieee_float32()
 def estimate_bits(
     image: Picture,
     references: Sequence[Picture] | Picture = (),

@@ -12,6 +12,7 @@ from dmvc_torch.codecs.progressive.context import Context
 from dmvc_torch.codecs.progressive.context_builder import ContextBuilder, Predictor
 from dmvc_torch.codecs.wynerziv.layout import Layout, region_of
 from dmvc_torch.codecs.wynerziv.words import FLOOR, planes_needed
+from dmvc_torch.devices import is_out_of_memory
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.transform.dct import BANDS, dct
@@ -102,7 +103,7 @@ def _distribution(prior: nn.Module, context: Context) -> Distribution:
     try:
         distribution = prior(context)
     except (ValueError, RuntimeError, TypeError, IndexError) as error:
-        if isinstance(error, torch.OutOfMemoryError):
+        if is_out_of_memory(error) or isinstance(error, torch.AcceleratorError):
             raise
         # torch's distributions refuse NaN themselves, in a message of several lines.
         cause = (

@@ -7,12 +7,10 @@ from typing import Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.wynerziv.clips.references import ReferenceFrames
-from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme, Stage
+from dmvc_torch.codecs.wynerziv.layout import Stage
 from dmvc_torch.codecs.wynerziv.words import Probabilities
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.posterior import Match, Shifts
-from dmvc_torch.streams.schedule import Order
 
 Batch = TypeVar("Batch")
 
@@ -62,18 +60,3 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
     """Concatenate dataclasses whose fields are tensors with the batch first."""
     parts = zip(*(vars(each).values() for each in batches), strict=True)
     return batches[0] if len(batches) == 1 else type(batches[0])(*map(torch.cat, parts))
-
-
-@dataclass(frozen=True)
-class ClipModel:
-    """A decoder model for clips, and how a received stream names it."""
-
-    name: str
-    scheme: Scheme
-    for_tile: Callable[[Layout, ReferenceFrames, Region], TileModel]
-    settings: tuple[int, ...] = ()
-    prior: int | None = None
-    restore_key: Callable[[Layout, list[Tensor], int], list[Tensor]] | None = None  # from H.264's planes and its QP
-    order: Order | None = None  # where it is not the stream's
-    batched: bool = False  # whether it takes the groups of several GOPs at once
-    oracle: object = None  # the original clip, for comparisons: it follows the other cameras as one more view

@@ -110,7 +110,9 @@ class SymbolNodes:
         alike, answers = defaultdict(list), {}
         for nodes, said in zip(several, from_checks, strict=True):
             if nodes._renew is None:
-                alike[nodes._planes].append((nodes, said.take(nodes._coupled)))
+                alike[nodes._planes].append(
+                    (nodes, said.index_select(0, nodes._coupled.flatten()).view_as(nodes._coupled))
+                )
             else:
                 llr = said.view(nodes._planes, -1)
                 answers[nodes] = nodes._to_bits(_floored(nodes._renew(bits_to_symbol(nodes._by_symbol(llr)))), llr)
@@ -118,7 +120,7 @@ class SymbolNodes:
             probabilities = join([nodes._coupled_probabilities for nodes, _ in group])
             renewed = group[0][0]._to_bits(probabilities, join([llr for _, llr in group], 1))
             for (nodes, _), own in zip(group, renewed.split([llr.shape[1] for _, llr in group], 1), strict=True):
-                answers[nodes] = nodes._first_llr.put(nodes._coupled, own)
+                answers[nodes] = nodes._first_llr.flatten().index_copy(0, nodes._coupled.flatten(), own.flatten())
         return [answers[nodes].flatten() for nodes in several]
 
     def guess(self, from_checks: Tensor | None) -> Tensor:

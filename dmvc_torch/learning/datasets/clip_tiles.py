@@ -5,13 +5,13 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dmvc_torch.codecs.progressive.encoder import CLIP_SCHEME, group_quality
+from dmvc_torch.codecs.progressive.clips import group_quality
+from dmvc_torch.codecs.progressive.encoder import CLIP_SCHEME
 from dmvc_torch.codecs.progressive.keys import key_contexts
 from dmvc_torch.codecs.progressive.motion import MotionPredictor
 from dmvc_torch.codecs.progressive.rate import Example, examples, restored
@@ -106,7 +106,7 @@ class ClipTiles:
     def _excerpt(self, file: object, frames: int, colour: bool, rng: Rng) -> list[Frame]:
         """A random square of some frames. What is too small or too short is mirrored."""
         first = rng.randint(0, max(0, self._lengths.get(file, _LATEST_START) - frames))
-        with open_clip(Path(str(file))) as clip:
+        with open_clip(str(file)) as clip:
             found = deque(enumerate(itertools.islice(clip.frames, first + frames), start=1), frames)
         if found[-1][0] < first + frames:
             self._lengths[file] = found[-1][0]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dmvc_torch.codecs.multiterminal.h264 import stream
 from dmvc_torch.codecs.multiterminal.h264.macroblocks import Withheld
+from dmvc_torch.codecs.multiterminal.h264.player import Player
 from dmvc_torch.codecs.multiterminal.h264.syntax import Picture
 from dmvc_torch.codecs.multiterminal.h264.vectors import vectors_of
 from dmvc_torch.codecs.multiterminal.layout import Layout, Numbers, luma_indices
@@ -19,7 +20,7 @@ from dmvc_torch.learning.synthetic import augment
 from dmvc_torch.learning.synthetic.clips import render_clip
 from dmvc_torch.learning.synthetic.drives import render_drive
 from dmvc_torch.learning.synthetic.rng import Rng
-from dmvc_torch.media.h264 import Player, encode_baseline
+from dmvc_torch.media.h264 import encode_baseline
 from dmvc_torch.media.playback import Playback
 from dmvc_torch.mrf.rig import Rig
 

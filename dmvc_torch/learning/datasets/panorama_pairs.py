@@ -10,7 +10,7 @@ import torch
 
 from dmvc_torch.codecs.geometric.panoramas import as_pose
 from dmvc_torch.errors import DmvcError, notice
-from dmvc_torch.learning.datasets.scenes import find_pictures
+from dmvc_torch.media.datasets import find_pictures
 from dmvc_torch.media.files import is_hidden, natural
 from dmvc_torch.media.poses import TABLE_SUFFIXES, PoseRow, read_pose_table
 from dmvc_torch.sphere.epipolar import Pose

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from dmvc_torch.codecs.progressive.alignment import sample
 from dmvc_torch.learning.synthetic.rng import Rng
-from dmvc_torch.media.pictures import to_pillow
+from dmvc_torch.media.pixels import to_pillow
 
 
 def vary_scene(views: Tensor, rng: Rng) -> Tensor:

@@ -18,10 +18,10 @@ import dmvc_torch
 from dmvc_torch import DmvcError, DmvcNotice, decode_clip, encode_clip
 from dmvc_torch.codecs.multiterminal import SyntaxSection, layout, syndromes
 from dmvc_torch.codecs.multiterminal.h264 import stream, transform
+from dmvc_torch.codecs.multiterminal.h264.player import Player
 from dmvc_torch.codecs.multiterminal.residual_prior import Restorer
 from dmvc_torch.learning.datasets.h264_pairs import follow, render_examples
 from dmvc_torch.learning.synthetic.rng import Rng
-from dmvc_torch.media.h264 import Player
 from dmvc_torch.media.video import open_clip
 from dmvc_torch.streams.clip_container import pack_group, pack_header, pack_record, unpack_group
 from dmvc_torch.transform.resampling import repeated

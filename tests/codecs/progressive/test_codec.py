@@ -9,7 +9,7 @@ from PIL import Image
 from scenery import psnr, seeded, views
 
 from dmvc_torch import decode, encode, estimate_bits
-from dmvc_torch.media.pictures import to_pillow
+from dmvc_torch.media.pixels import to_pillow
 
 SIZE = (128, 160)
 

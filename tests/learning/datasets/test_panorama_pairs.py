@@ -9,7 +9,7 @@ from dmvc_torch.learning.datasets.panorama_pairs import collect
 from dmvc_torch.learning.datasets.panoramas import Panoramas
 from dmvc_torch.learning.synthetic.rng import Rng
 from dmvc_torch.learning.synthetic.rooms import make_room
-from dmvc_torch.media.pictures import to_pillow
+from dmvc_torch.media.pixels import to_pillow
 from dmvc_torch.sphere import directions, sample
 from dmvc_torch.sphere.grid import integrate
 

@@ -61,7 +61,7 @@ def _framed(lead: int, data: bytes, trail: int) -> bytes:
 def note_unit(data: bytes, headers: Headers) -> None:
     """Take in a unit that is no slice."""
     if data and data[0] & 31 in (SEQUENCE_SET, PICTURE_SET):
-        headers.read_set(_reader(data))
+        headers.read_set(unit_reader(data))
 
 
 def _units(chunks: Iterable[bytes]) -> Iterator[tuple[int, bytes, int]]:
@@ -81,21 +81,23 @@ def _units(chunks: Iterable[bytes]) -> Iterator[tuple[int, bytes, int]]:
 
 
 def _parse_unit(data: bytes, headers: Headers) -> Slice | bytes:
-    if not data or data[0] & 128:
+    if not data:  # a start code twice over, as some muxers write it
+        return data
+    if data[0] & 128:
         raise MalformedError("a unit has no valid header")
     if data[0] & 31 in (2, 3, 4):
         raise UnsupportedError(("data partitioning", "--profile baseline"))
     if data[0] & 31 not in (SLICE, IDR_SLICE):
         note_unit(data, headers)
         return data
-    piece = headers.read_slice(reader := _reader(data))
+    piece = headers.read_slice(reader := unit_reader(data))
     code_slice(reader, piece)
     if reader.position != len(reader.bits):
         raise MalformedError("a unit ends early")
     return piece
 
 
-def _reader(data: bytes) -> Reader:
+def unit_reader(data: bytes) -> Reader:
     """Unescape a NAL unit, and read it up to its stop bit."""
     payload = data.replace(b"\0\0\3", b"\0\0")
     if _escaped(payload) != data:
@@ -109,8 +111,12 @@ def _escaped(payload: bytes) -> bytes:
 
 def _write_slice(piece: Slice) -> bytes:
     code_slice(writer := Writer(piece.header, len(piece.macroblocks)), piece)
-    bits = writer.finish() + "1"
-    return _escaped(to_bytes(bits + "0" * (-len(bits) % 8)))
+    return to_unit(writer.finish())
+
+
+def to_unit(bits: str) -> bytes:
+    """Add the stop bit and escape the bytes: the inverse of `unit_reader`."""
+    return _escaped(to_bytes(bits + "1" + "0" * (-(len(bits) + 1) % 8)))
 
 
 def _features(first: UnsupportedError, units: Iterator[tuple[int, bytes, int]], headers: Headers) -> list[Feature]:

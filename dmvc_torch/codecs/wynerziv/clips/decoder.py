@@ -10,11 +10,11 @@ import torch
 
 from dmvc_torch.codecs.references import fingerprint
 from dmvc_torch.codecs.results import DecodedFrame
+from dmvc_torch.codecs.wynerziv.clips.model import ClipModel
 from dmvc_torch.codecs.wynerziv.clips.references import ReferenceFrames, as_frames, as_planes, position_of
 from dmvc_torch.codecs.wynerziv.decoder import StreamBatch, decode_streams
 from dmvc_torch.codecs.wynerziv.exchange import require_words
 from dmvc_torch.codecs.wynerziv.layout import Layout
-from dmvc_torch.codecs.wynerziv.model import ClipModel
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.frames import Frame
 from dmvc_torch.media.h264 import decode_frames

@@ -10,9 +10,9 @@ from dmvc_torch.codecs.clip_outputs import ClipOutputs
 from dmvc_torch.codecs.options import as_count
 from dmvc_torch.codecs.results import ClipResult, DecodedFrame
 from dmvc_torch.codecs.wynerziv.clips.decoder import ClipDecoder, Gop
+from dmvc_torch.codecs.wynerziv.clips.model import ClipModel
 from dmvc_torch.codecs.wynerziv.exchange import short_crc_bits
 from dmvc_torch.codecs.wynerziv.layout import Layout
-from dmvc_torch.codecs.wynerziv.model import ClipModel
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.frames import with_channels
 from dmvc_torch.media.limits import MOST_GOP
