@@ -6,12 +6,22 @@ import torch
 from hypothesis import settings
 from simulation import DEVICE, Simulation
 
+from dmvc_torch import ldpc
 from dmvc_torch.cli import main
 
 torch.set_num_threads(1)  # the tensors are small, and threads stall on a busy machine
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    """Compile before the workers start, so that they do it once, and no test sees the notice."""
+    if not hasattr(session.config, "workerinput"):
+        code, llr = ldpc.LDPCA(8), torch.full((8,), 9.0)
+        code.decode(llr, torch.zeros(4))
+        ldpc.recover({0: ldpc.Word(code, llr)}, ldpc.Camera([ldpc.protect(code, torch.zeros(8))]))
 
 
 def pytest_addoption(parser):

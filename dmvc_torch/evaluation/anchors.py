@@ -35,10 +35,10 @@ def pillow_curve(pixels: Pixels, spherical: bool = False, *, name: str, **option
 
 
 def hevc_curve(pixels: Pixels, spherical: bool = False) -> Curve:
-    return [measure(qp, *_hevc_intra(pixels, qp), spherical) for qp in QPS]
+    return [measure(qp, *hevc_intra(pixels, qp), spherical) for qp in QPS]
 
 
-def _hevc_intra(pixels: Pixels, qp: int) -> tuple[int, Pixels, Pixels]:
+def hevc_intra(pixels: Pixels, qp: int) -> tuple[int, Pixels, Pixels]:
     """x265 at preset slow, tuned for PSNR. Only the picture's own units count, not the parameter sets."""
     channels, height, width = pixels.shape
     padding = [(0, 0), *((0, max(_HEVC_LEAST_SIDE - side, side % 2 * (channels > 1))) for side in (height, width))]

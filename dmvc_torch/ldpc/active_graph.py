@@ -15,8 +15,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from dmvc_torch.ldpc.checksum import Bits
 from dmvc_torch.ldpc.code import LDPCA
-from dmvc_torch.ldpc.feedback import Bits
 from dmvc_torch.ldpc.graph import Graph, join
 from dmvc_torch.ldpc.propagation import leave_one_out, soft_bits
 
@@ -45,8 +45,8 @@ class MergedChecks:
     syndrome: NDArray[np.integer]
 
     @classmethod
-    def of(cls, state: WordState, sent: Bits) -> "MergedChecks":
-        ends = np.sort(state.cuts[: len(sent)] << 1 | sent)
+    def of(cls, cuts: NDArray[np.integer], sent: Bits) -> "MergedChecks":
+        ends = np.sort(cuts[: len(sent)] << 1 | sent)
         return cls(ends >> 1, (ends ^ np.concatenate([[0], ends[:-1]])) & 1)
 
 

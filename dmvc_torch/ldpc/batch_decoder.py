@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from dmvc_torch.ldpc.active_graph import ActiveGraph, MergedChecks, WordState, error_probability
-from dmvc_torch.ldpc.feedback import Bits
+from dmvc_torch.ldpc.checksum import Bits
 from dmvc_torch.ldpc.graph import join
 from dmvc_torch.ldpc.word_decoder import Round, WordDecoder, exchange
 

@@ -6,17 +6,22 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.ldpc.construction import count_bits_by_degree, place_edges, transmission_order
-from dmvc_torch.ldpc.generator import permutation
+from dmvc_torch.ldpc.construction import Groups, count_bits_by_degree, place_edges, transmission_order
+from dmvc_torch.ldpc.engine import runs_compiled
+from dmvc_torch.ldpc.generator import argsort, permutation
 from dmvc_torch.ldpc.graph import Graph
-from dmvc_torch.ldpc.propagation import CheckUpdate, update_bits, update_checks
+from dmvc_torch.ldpc.hashed import HashedGraph, Profile
+from dmvc_torch.ldpc.propagation import CheckUpdate, update_checks
+from dmvc_torch.ldpc.schedules import SCHEDULES, Schedule, layer_shift, satisfied
 from dmvc_torch.ldpc.sparse import SparseEncoder
 from dmvc_torch.precision import any_float
 
 DEFAULT_DEGREES: Mapping[int, float] = {2: 0.17, 3: 0.69, 8: 0.06, 18: 0.08}  # good at all rates
+_FEW_WORDS, _MANY_EDGES = 8, 2**20  # the kernel holds 16 words, however few there are
 
 
 @dataclass(frozen=True)
@@ -63,18 +68,17 @@ class LDPCA(nn.Module):
         super().__init__()
         if length < 1:
             raise DmvcError(f"a code needs a length of 1 or more, not {length}")
-        self.length = length
-        self._groups, checks = place_edges(length, count_bits_by_degree(length, degrees), guard, seed)
-        bit_order, word_order = permutation(length, seed).astype(np.int32), np.empty(length, np.int32)
-        word_order[bit_order] = np.arange(length, dtype=np.int32)
-        tables = {
-            "bit_order": bit_order,
-            "word_order": word_order,
-            "full_rate_check": checks.astype(np.int32),
-            "cuts": transmission_order(length).astype(np.int32),
-        }
+        groups, checks = place_edges(length, count_bits_by_degree(length, degrees), guard, seed)
+        self._set_graph(groups, permutation(length, seed), checks, transmission_order(length))
+
+    def _set_graph(
+        self, groups: Groups, bit_order: NDArray[np.integer], checks: NDArray[np.int32], cuts: NDArray[np.integer]
+    ) -> None:
+        self.length, self._groups, word_order = len(cuts), groups, np.empty(len(cuts), np.int32)
+        word_order[bit_order] = np.arange(len(cuts), dtype=np.int32)
+        tables = {"bit_order": bit_order, "word_order": word_order, "full_rate_check": checks, "cuts": cuts}
         for name, table in tables.items():
-            self.register_buffer(name, torch.from_numpy(table), persistent=False)
+            self.register_buffer(name, torch.from_numpy(table.astype(np.int32, copy=False)), persistent=False)
 
     def extra_repr(self) -> str:
         return f"length={self.length}, (degree, bits)={self._groups}"
@@ -105,22 +109,32 @@ class LDPCA(nn.Module):
         ones = torch.ones_like(entries, dtype=torch.float32)
         return torch.sparse_coo_tensor(indices, ones, (m, self.length), is_coalesced=True, check_invariants=False)
 
-    def decode(self, llr: Tensor, sent: Tensor, iterations: int = 50, early_stop: bool = False) -> Tensor:
+    @any_float
+    def decode(
+        self, llr: Tensor, sent: Tensor, iterations: int = 50, early_stop: bool = False, *, schedule: str = "flooding"
+    ) -> Tensor:
         """Run belief propagation. The result is differentiable in the LLRs.
+
+        On a CPU, float32 LLRs that need no gradient go through a compiled kernel, with the same result up to rounding.
 
         Args:
             llr: The side information, log P(0)/P(1), [..., n].
             sent: A prefix of the parity, [..., m].
             iterations: The most iterations.
             early_stop: Whether a word leaves the batch once it has the syndrome.
+            schedule: "flooding" updates all checks at once. "layered" updates up to eight groups of them in turn, and
+                needs about half the iterations.
 
         Returns:
             The posterior LLRs, [..., n].
 
         Raises:
-            DmvcError: If a shape does not fit the code, or the LLRs are not floating-point numbers.
+            DmvcError: If a shape does not fit the code, the LLRs are no floats, or the schedule is unknown.
         """
-        return self.propagate(llr, sent, iterations, early_stop).llr
+        self._check(llr, sent, schedule)
+        if (found := self._compiled(llr, sent, iterations, early_stop, schedule, None, False)) is None:
+            found = self._in_tensors(llr, sent, iterations, early_stop, schedule, None, update_checks)
+        return found.llr
 
     @any_float
     def propagate(
@@ -132,42 +146,102 @@ class LDPCA(nn.Module):
         *,
         resume: Beliefs | None = None,
         check_update: CheckUpdate = update_checks,
+        schedule: str = "flooding",
     ) -> Beliefs:
         """Do as `decode` does, and return `Beliefs`.
 
         resume: the result of an earlier call, whose messages this one starts from. check_update: another rule for
         the check nodes, with the signature of `propagation.update_checks`.
         """
+        words = self._check(llr, sent, schedule).numel()
+        if resume is not None and resume.messages.shape != (len(self.full_rate_check), words):
+            raise DmvcError("resume holds the state of another code or batch")
+        arguments = llr, sent, iterations, early_stop, schedule, None if resume is None else resume.messages
+        found = self._compiled(*arguments, True) if check_update is update_checks else None
+        return found or self._in_tensors(*arguments, check_update)
+
+    def _check(self, llr: Tensor, sent: Tensor, schedule: str) -> torch.Size:
+        """Refuse bad arguments, and return the shape of the batch."""
         self._require_length(llr, "llr")
         if not llr.is_floating_point():
             raise DmvcError(f"llr must be a floating-point tensor, not {llr.dtype}")
+        if schedule not in SCHEDULES:
+            raise DmvcError(f"the schedule is {' or '.join(SCHEDULES)}, not {schedule!r}")
         try:
-            batch = torch.Size(np.broadcast_shapes(llr.shape[:-1], sent.shape[:-1]))
+            return torch.Size(np.broadcast_shapes(llr.shape[:-1], sent.shape[:-1]))
         except ValueError:
             raise DmvcError(f"llr {list(llr.shape)} and sent {list(sent.shape)} are different batches") from None
-        m = sent.shape[-1]
+
+    def _in_tensors(
+        self,
+        llr: Tensor,
+        sent: Tensor,
+        iterations: int,
+        early_stop: bool,
+        schedule: str,
+        messages: Tensor | None,
+        check_update: CheckUpdate,
+    ) -> Beliefs:
+        batch, m = self._check(llr, sent, schedule), sent.shape[-1]
         syndrome = _batch_last(self.syndrome(sent.to(llr.device)).expand(*batch, m))
         prior = self._to_graph(llr.expand(*batch, self.length))
         graph = self._graph(m, llr.device)
         shape = (len(graph.check), batch.numel())
-        if resume is not None and resume.messages.shape != shape:
-            raise DmvcError("resume holds the state of another code or batch")
-        to_bits = prior.new_zeros(shape) if resume is None else resume.messages
+        to_bits = prior.new_zeros(shape) if messages is None else messages
         if m == 0 or batch.numel() == 0:
             return Beliefs(llr.expand(*batch, self.length), llr.new_ones(batch, dtype=torch.bool), to_bits)
 
-        run = _iterate_until_satisfied if early_stop else _iterate
-        if batch.numel() == 1:
-            to_bits = to_bits[:, 0]
-        to_bits = run(graph, prior, syndrome, to_bits, iterations, check_update)
+        layer = self.full_rate_check.to(llr.device) >> layer_shift(self.length, m) if schedule == "layered" else None
+        order = Schedule(graph, check_update, layer)
+        run = order.iterate_until_satisfied if early_stop else order.iterate
+        to_bits = run(prior, syndrome, to_bits[:, 0] if batch.numel() == 1 else to_bits, iterations)
         belief = prior + graph.sum_by_bit(to_bits)
         in_word_order = self._from_graph(belief)
         return Beliefs(
-            _batch_first(in_word_order, batch), _satisfied(graph, belief, syndrome).reshape(batch), to_bits.view(shape)
+            _batch_first(in_word_order, batch), satisfied(graph, belief, syndrome).reshape(batch), to_bits.view(shape)
         )
 
+    def _compiled(
+        self,
+        llr: Tensor,
+        sent: Tensor,
+        iterations: int,
+        early_stop: bool,
+        schedule: str,
+        messages: Tensor | None,
+        keeps_messages: bool,
+    ) -> Beliefs | None:
+        """Run the kernel, or return None for input that the tensor code serves."""
+        batch, m = self._check(llr, sent, schedule), sent.shape[-1]
+        floats = [llr] if messages is None else [llr, messages]
+        words, is_float32 = batch.numel(), all(each.dtype == torch.float32 for each in floats)
+        pays = m and words and (words >= _FEW_WORDS or len(self.full_rate_check) < _MANY_EDGES)
+        if not (runs_compiled(*floats, sent) and pays and is_float32):
+            return None
+        rows, *given = (each.numpy(force=True) for each in (llr.expand(*batch, -1).reshape(words, -1), *floats[1:]))
+        if np.isnan(rows).any() or not all(np.isfinite(each).all() for each in given):  # the kernel would not spread it
+            return None
+        from dmvc_torch.ldpc.compiled import batch as kernel
+
+        self._require_rate(m)
+        cuts = self.cuts[:m].numpy(force=True)
+        in_place = sent.to(torch.uint8).numpy(force=True).take(cuts.argsort(), -1)  # torch's threads would linger
+        syndrome = np.broadcast_to(np.diff(in_place, prepend=np.uint8(0)) & 1, (*batch, m)).reshape(words, m)
+        shift = layer_shift(self.length, m) if schedule == "layered" else self.length.bit_length()
+        graph = kernel.CheckRows.of(self._by_check, cuts, shift)
+        found = kernel.propagate(graph, rows, syndrome, next(iter(given), None), iterations, early_stop, keeps_messages)
+        beliefs, done, to_bits = map(torch.from_numpy, found)
+        return Beliefs(beliefs.view(*batch, -1), done.view(batch), to_bits)
+
     @cached_property
-    def _sparse(self) -> SparseEncoder:
+    def _by_check(self) -> tuple[NDArray[np.int64], ...]:
+        """The edges sorted by their full-rate checks: their numbers, their bits' places in the word, and the checks."""
+        checks = self.full_rate_check.numpy(force=True)
+        edges, bits = argsort(checks), Graph(self._groups, self.full_rate_check).to_edges(self.bit_order)
+        return edges, bits.numpy(force=True).astype(np.int64)[edges], checks[edges]
+
+    @cached_property
+    def _sparse(self) -> SparseEncoder | HashedGraph:
         word_order, checks, cuts = (each.cpu().numpy() for each in (self.word_order, self.full_rate_check, self.cuts))
         return SparseEncoder(word_order, self._groups, checks, cuts)
 
@@ -197,37 +271,15 @@ class LDPCA(nn.Module):
             raise DmvcError(f"a code of length {self.length} has 0 to {self.length} parity bits, not {m}")
 
 
-def _iterate(
-    graph: Graph, llr: Tensor, syndrome: Tensor, to_bits: Tensor, iterations: int, check_update: CheckUpdate
-) -> Tensor:
-    parity = 1 - 2 * syndrome.to(llr.dtype)
-    for _ in range(iterations):
-        to_bits = check_update(graph, update_bits(graph, llr + graph.sum_by_bit(to_bits), to_bits), parity)
-    return to_bits
+class HashedCode(LDPCA):
+    """The tables of a `HashedGraph`, which a decoder needs."""
 
-
-def _iterate_until_satisfied(
-    graph: Graph, llr: Tensor, syndrome: Tensor, to_bits: Tensor, iterations: int, check_update: CheckUpdate
-) -> Tensor:
-    shape = to_bits.shape
-    llr, syndrome, to_bits = (values.view(len(values), -1) for values in (llr, syndrome, to_bits))
-    words = torch.arange(llr.shape[1], device=llr.device)
-    finished_words, finished = [], []
-    for _ in range(iterations):
-        done = _satisfied(graph, llr + graph.sum_by_bit(to_bits), syndrome)
-        if done.all():
-            break
-        if done.any():
-            finished_words.append(words[done])
-            finished.append(to_bits[:, done])
-            words, llr, syndrome, to_bits = (values[..., ~done] for values in (words, llr, syndrome, to_bits))
-        to_bits = _iterate(graph, llr, syndrome, to_bits, 1, check_update)
-    return torch.cat([*finished, to_bits], dim=1)[:, torch.cat([*finished_words, words]).argsort()].reshape(shape)
-
-
-def _satisfied(graph: Graph, belief: Tensor, syndrome: Tensor) -> Tensor:
-    ones = graph.to_edges((belief < 0).to(belief.dtype))  # sums of floats have the faster batched kernel
-    return (graph.reduce_by_check(syndrome.to(belief.dtype), ones, "sum") % 2 == 0).all(0)
+    def __init__(self, length: int, profile: Profile) -> None:
+        nn.Module.__init__(self)
+        self._sparse = graph = HashedGraph(length, profile)
+        bits, checks = graph.edges(np.arange(length))
+        groups = tuple((len(each), each.shape[1]) for each in checks if each.size)
+        self._set_graph(groups, np.concatenate(bits), np.concatenate([each.ravel() for each in checks]), graph.cuts())
 
 
 def _batch_last(values: Tensor) -> Tensor:

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.ldpc.generator import permutation, reversed_order
-from dmvc_torch.ldpc.graph import Groups
+from dmvc_torch.ldpc.generator import mix, order_of, reversed_order
+
+Groups = tuple[tuple[int, int], ...]  # (degree, number of bits), in the order of the bits
 
 _SHARE_RESOLUTION = 2**20  # shares become integers first, so that no graph depends on floating-point sums
 
@@ -25,7 +26,7 @@ def count_bits_by_degree(length: int, degrees: Mapping[int, float]) -> Groups:
     return tuple((degree, int(count)) for degree, count in zip(ordered, counts, strict=True) if count)
 
 
-def place_edges(length: int, groups: Groups, guard: float, seed: int) -> tuple[Groups, NDArray[np.int64]]:
+def place_edges(length: int, groups: Groups, guard: float, seed: int) -> tuple[Groups, NDArray[np.int32]]:
     """The groups of a `Graph`, and the full-rate check of each of its edges.
 
     Lower rates merge neighbouring checks. A bit of degree d has one edge in each d-th of the checks, so merging
@@ -41,13 +42,15 @@ def place_edges(length: int, groups: Groups, guard: float, seed: int) -> tuple[G
     ordinary = length - guarding
     placed, rows = [], []
     for degree, count in groups:
+        hashes = mix(np.arange(count), seed, degree)
         for edge in range(degree):
-            slots = permutation(count, seed, degree, edge) if edge else np.arange(count)
-            rows.append((2 * (edge * count + slots) + 1) * ordinary // (2 * degree * count))
+            middles = np.arange(2 * edge * count + 1, 2 * (edge + 1) * count, 2)
+            checks = (middles * ordinary // (2 * degree * count)).astype(np.int32)
+            rows.append(checks.take(order_of(mix(hashes, edge))) if edge else checks)
         guarded = degree == 2 and guarding > 0
         if guarded:
             # Neighbours share their first check, so their guards must be far apart.
-            rows.append(ordinary + reversed_order(count) * guarding // count)
+            rows.append((ordinary + reversed_order(count) * guarding // count).astype(np.int32))
         placed.append((degree + guarded, count))
     return tuple(placed), np.concatenate(rows)
 

@@ -1,18 +1,14 @@
 """The feedback channel: what a camera holds for a word, and how a decoder asks for it."""
 
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
+from dmvc_torch.ldpc.checksum import FULL_CRC_BITS, Bits, crc
 from dmvc_torch.ldpc.code import LDPCA
-
-Bits = NDArray[np.uint8]  # one bit per element
-FULL_CRC_BITS = 32
 
 
 @dataclass(frozen=True)
@@ -52,11 +48,6 @@ class ParitySource(Protocol):
 
     def sent(self, word: int) -> Reply:
         """All that has arrived of a word."""
-
-
-def crc(bits: Bits, length: int = FULL_CRC_BITS) -> int:
-    """The low bits of the CRC-32 of a word, packed most significant bit first."""
-    return zlib.crc32(np.packbits(bits).data) % 2**length
 
 
 def protect(code: LDPCA, bits: Tensor) -> Reply:
@@ -102,15 +93,20 @@ class Camera:
     def fetch(self, requests: Sequence[Request]) -> list[Reply]:
         self.round_trips += 1
         for request in requests:
-            before = self._asked.get(request.word, request)
-            self._asked[request.word] = Request(
-                request.word, max(before.parity, request.parity), max(before.plain, request.plain)
-            )
+            self._asked[request.word] = self._total(request)
         return [self.sent(request.word) for request in requests]
 
     def sent(self, word: int) -> Reply:
-        held, asked = self._words[word], self._asked.get(word, Request(word, 0))
+        return self._preview(Request(word, 0))
+
+    def _preview(self, request: Request) -> Reply:
+        """Answer a request that `fetch` is to count later."""
+        held, asked = self._words[request.word], self._total(request)
         return Reply(held.crc % 2**self.crc_bits, held.parity[: asked.parity], held.plain[: asked.plain])
+
+    def _total(self, request: Request) -> Request:
+        before = self._asked.get(request.word, request)
+        return Request(request.word, max(before.parity, request.parity), max(before.plain, request.plain))
 
     @property
     def bits_sent(self) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-Groups = tuple[tuple[int, int], ...]  # (degree, number of bits), in the order of the bits
+from dmvc_torch.ldpc.construction import Groups
 
 
 @dataclass(frozen=True)

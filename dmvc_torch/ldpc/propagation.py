@@ -14,7 +14,7 @@ from dmvc_torch.ldpc.graph import Graph
 CheckUpdate = Callable[[Graph, Tensor, Tensor], Tensor]
 
 # Keeps the division in `leave_one_out` defined at an LLR of 0. No value of 2 sigmoid(x) - 1 cancels it.
-_NEVER_ZERO = 1e-11
+NEVER_ZERO = 1e-11
 
 
 def update_bits(graph: Graph, belief: Tensor, to_bits: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ def update_checks(graph: Graph, to_checks: Tensor, parity: Tensor) -> Tensor:
 def soft_bits(llr: Tensor) -> Tensor:
     """tanh(llr / 2), by the sigmoid, which is several times faster on a CPU. Overwrites its argument."""
     probability = llr.sigmoid_()
-    return torch.add(llr.new_full((), -1), probability, alpha=2, out=_reusable(probability)).add_(_NEVER_ZERO)
+    return torch.add(llr.new_full((), -1), probability, alpha=2, out=_reusable(probability)).add_(NEVER_ZERO)
 
 
 def leave_one_out(graph: Graph, product: Tensor, soft: Tensor) -> Tensor:

@@ -9,10 +9,13 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.ldpc.active_graph import WordState
+from dmvc_torch.ldpc.checksum import Bits, crc
 from dmvc_torch.ldpc.code import LDPCA
-from dmvc_torch.ldpc.feedback import Bits, ParitySource, Reply, Request, crc
-from dmvc_torch.ldpc.word_decoder import IterationPolicy, Round, SideInformation, WordDecoder
+from dmvc_torch.ldpc.engine import runs_compiled
+from dmvc_torch.ldpc.feedback import ParitySource, Reply, Request
+from dmvc_torch.ldpc.layered_decoder import Attempt, LayeredDecoder, LayeredPolicy
+from dmvc_torch.ldpc.symbols import SymbolTable
+from dmvc_torch.ldpc.word_decoder import IterationPolicy, Round, SideInformation, WordDecoder, as_llrs
 
 
 class UndecodableError(DmvcError):
@@ -42,6 +45,13 @@ class RequestPolicy:
     iteration: IterationPolicy = IterationPolicy()
     lead: float = -2.0  # added to the start, in roots of the entropy
     round_trip_bits: float = 0.0  # about what a round trip is worth, in bits
+    parity_per_bit: float = 1.25  # of entropy, for nearly uniform bits: so from 0.8 bit up, the plain bit is cheaper
+    layered: LayeredPolicy = LayeredPolicy()  # in place of `iteration`, in the compiled engine
+
+    @classmethod
+    def for_long_words(cls) -> "RequestPolicy":
+        """Return a policy with finer steps, for words that differ little in what they need beyond their information."""
+        return cls(0.9, ((0.98, 0.05), (0.95, 0.03), (0.86, 0.016), (0.0, 0.008)), parity_per_bit=1.1)
 
     def for_link(self) -> "RequestPolicy":
         """Return the policy with larger steps, for a link. Streams received there depend on its numbers."""
@@ -55,7 +65,6 @@ class RequestPolicy:
         return int(2 ** (round(32 * math.log2(first)) / 32)) if first >= 1 else 0
 
 
-_PARITY_PER_BIT = 1.25  # of entropy, for nearly uniform bits: so from 0.8 bit up, the plain bit is cheaper
 _SMALLEST_STEP = 3
 _HOPELESS_FROM, _HOPELESS_STEP = 2.0, 0.08  # far beyond the estimate, the side information is wrong: hurry
 _LOST_BELOW = 0.35  # a decoder that fails with so few expected errors left has settled on wrong bits
@@ -67,17 +76,28 @@ _RESCUES = (
 )
 _LLR_GAINS = tuple(1 + sign * size for size in (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.08) for sign in (1, -1))
 
-# It yields requests, which get replies, and rounds, which get hard decisions. It returns the word.
-Requests = Generator[Request | Round, Any, Bits]
-_Try = Generator[Round, Any, Bits | None]
+# It yields requests, which get replies, and work, which gets hard decisions. It returns the word.
+Requests = Generator[Request | Round | Attempt, Any, Bits]
+_Try = Generator[Round | Attempt, Any, Bits | None]
 
 
 class RateController:
     """Drives the decoder of one word, which has this number at the source."""
 
+    decoder: WordDecoder | LayeredDecoder
+
     def __init__(self, source: ParitySource, number: int, word: Word, schedule: RequestPolicy) -> None:
         self.source, self._number, self._word, self._schedule = source, number, word, schedule
-        self.decoder = self._begin()
+        given = word.side_information
+        self._side_information = _Fixed(given) if isinstance(given, Tensor) else given
+        self.first = as_llrs(self._side_information(None))
+        self._compiled, self._state = runs_compiled(self.first), None
+        self.decoder = self._layered() if self._compiled else self._flooding()
+
+    @property
+    def in_any_thread(self) -> bool:
+        """Whether the decoder's work is all in kernels, which release the GIL, and none is in the caller's code."""
+        return self._compiled and isinstance(self.decoder, LayeredDecoder) and self.decoder.table is not None
 
     def ask(self) -> Requests:
         """Request more and more parity from a live source, until the word decodes."""
@@ -88,9 +108,13 @@ class RateController:
             if plain:  # they hardly change the entropy of the other bits, so a link sends the first parity with them
                 m = min(schedule.first(float(decoder.bit_entropy[plain:].sum())), length - plain) if remote else 0
                 decoder.learn((yield Request(number, m, plain)).plain)
-            for m in self._rates(length - plain, schedule):
+            for tries, m in enumerate(self._rates(length - plain, schedule)):
                 reply = yield Request(number, m, plain)
-                if (bits := (yield from self._run(reply, m, schedule.iteration))) is not None:
+                bits = yield from self._run(reply, m, schedule.layered if self._compiled else schedule.iteration)
+                if bits is not None and self._compiled and tries:  # a replay will start afresh, so that must succeed
+                    decoder.restart()
+                    bits = yield from self._run(reply, m, schedule.layered.for_confirming())
+                if bits is not None:
                     return bits
         return self._whole((yield Request(number, m, length)))
 
@@ -109,35 +133,54 @@ class RateController:
         )
 
     def _tries(self, reply: Reply, retrace: bool, rescue: bool) -> Iterator[_Try]:
-        """Yield the tries in turn: all parity at once, the live requests, other policies, perturbed LLRs."""
+        """Yield the tries in turn. A recording does not say which engine received it, so they repeat what both do."""
         held, generator = len(reply.parity), torch.Generator().manual_seed(0)
 
-        def follow(schedule: RequestPolicy, gain: float = 1.0) -> Iterator[_Try]:
-            self.decoder = self._begin(gain, self.decoder.state)
+        def layered(policy: LayeredPolicy) -> _Try:
+            if not isinstance(self.decoder, LayeredDecoder):
+                self.decoder = self._layered()
             self.decoder.learn(reply.plain)
+            self.decoder.restart()
+            return self._run(reply, held, policy)
+
+        def flooding(gain: float = 1.0) -> WordDecoder:
+            self.decoder = decoder = self._flooding(gain)
+            decoder.learn(reply.plain)
+            return decoder
+
+        def follow(schedule: RequestPolicy, gain: float = 1.0) -> Iterator[_Try]:
+            flooding(gain)
             return (self._run(reply, m, schedule.iteration) for m in self._rates(held, schedule))
 
+        thorough, *rescues = self._schedule.layered.for_replaying()
+        if self._compiled:
+            yield layered(thorough)
         if not retrace:
-            self.decoder.learn(reply.plain)
-            self.decoder.weaken_llrs(held)
+            flooding().weaken_llrs(held)
             yield self._run(reply, held, _THOROUGH)
+        if not self._compiled and not retrace:
+            yield layered(thorough)
         yield from follow(self._schedule)
+        if not self._compiled and retrace:
+            yield layered(thorough)
+            yield from follow(self._schedule) if rescue else ()
         if rescue:
             yield self._run(reply, held, _RESCUES[0])
             yield from follow(self._schedule.for_link())
             for iteration in _RESCUES[1:]:
                 self.decoder.restart(generator)
                 yield self._run(reply, held, iteration)
+            yield from map(layered, rescues)
             for gain in _LLR_GAINS:
                 yield from follow(self._schedule, gain)
                 yield self._run(reply, held, _THOROUGH)
 
     def _plain_bits(self) -> int:
         """Count the leading bits that cost less when they are sent plain than as parity."""
-        word = self._word
+        word, cost = self._word, self._schedule.parity_per_bit
         if word.entropy is not None:
-            return word.code.length if _PARITY_PER_BIT * word.entropy >= word.code.length else 0
-        return int(torch.nn.functional.pad(_PARITY_PER_BIT * self.decoder.bit_entropy - 1, (1, 0)).cumsum(0).argmax())
+            return word.code.length if cost * word.entropy >= word.code.length else 0
+        return int(torch.nn.functional.pad(cost * self.decoder.bit_entropy - 1, (1, 0)).cumsum(0).argmax())
 
     def _rates(self, limit: int, schedule: RequestPolicy) -> Iterator[int]:
         """Yield the rising parity counts, up to the limit."""
@@ -154,19 +197,38 @@ class RateController:
                 _HOPELESS_STEP * (m - _HOPELESS_FROM * entropy),
             )
             m += max(_SMALLEST_STEP, int(step + schedule.round_trip_bits / 4))
-            if decoder.errors_left < _LOST_BELOW:
-                decoder.restart()
-            decoder.weaken_llrs(min(m, limit))
+            if isinstance(decoder, WordDecoder):
+                if decoder.errors_left < _LOST_BELOW:
+                    decoder.restart()
+                decoder.weaken_llrs(min(m, limit))
         yield limit
 
-    def _begin(self, gain: float = 1.0, state: WordState | None = None) -> WordDecoder:
-        given = self._word.side_information
-        return WordDecoder(self._word.code, (lambda _: given) if isinstance(given, Tensor) else given, gain, state)
+    def _flooding(self, gain: float = 1.0) -> WordDecoder:
+        decoder = WordDecoder(self._word.code, self._side_information, gain, self._state)
+        self._state = decoder.state
+        return decoder
 
-    def _run(self, reply: Reply, m: int, iteration: IterationPolicy) -> _Try:
-        return self.decoder.run(reply, m, self.source.crc_bits, iteration)
+    def _layered(self) -> LayeredDecoder:
+        return LayeredDecoder(self._word.code, self._side_information, self.first, self._word.entropy, self._compiled)
+
+    def _run(self, reply: Reply, m: int, policy: Any) -> _Try:
+        return self.decoder.run(reply, m, self.source.crc_bits, policy)
 
     def _whole(self, reply: Reply) -> Bits:
         if crc(reply.plain, self.source.crc_bits) != reply.crc:
             raise UndecodableError(f"the plain bits of word {self._number} do not have its CRC")
         return reply.plain
+
+
+class _Fixed:
+    """LLRs that nothing renews, as `SideInformation`."""
+
+    def __init__(self, llr: Tensor) -> None:
+        self._llr = llr
+
+    @property
+    def table(self) -> SymbolTable:
+        return SymbolTable(self._llr.new_zeros(1, 0, dtype=torch.int64), self._llr.new_zeros(0, 2))
+
+    def __call__(self, _: Tensor | None) -> Tensor:
+        return self._llr

@@ -1,17 +1,23 @@
 """The request loop: ask for parity until each word has its syndrome and its CRC."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from threading import Event
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.ldpc.batch_decoder import BatchDecoder
-from dmvc_torch.ldpc.feedback import ParitySource, Reply, Request
+from dmvc_torch.ldpc.engine import run_jobs
+from dmvc_torch.ldpc.feedback import Camera, ParitySource, Reply, Request
+from dmvc_torch.ldpc.layered_decoder import Attempt
 from dmvc_torch.ldpc.rate_control import RateController, RequestPolicy, Word
-from dmvc_torch.ldpc.word_decoder import Round
+from dmvc_torch.ldpc.word_decoder import Round, WordDecoder
 from dmvc_torch.precision import ieee_float32
 
 
@@ -64,6 +70,7 @@ def recover_each(
     Without rescue, a recording that does not decode fails sooner.
     """
     loop = _RequestLoop([RateController(*each, pace) for each in words], retrace, rescue)
+    loop.run_ahead()
     while loop.waiting:
         if not loop.fetch():
             loop.compute()
@@ -76,14 +83,37 @@ class _RequestLoop:
             each: each.ask() if each.source.live else each.replay(retrace, rescue) for each in controllers
         }
         self._rounds: dict[object, BatchDecoder] = defaultdict(BatchDecoder)
-        self.waiting: dict[RateController, Request | Round] = {}
+        self.waiting: dict[RateController, Request | Round | Attempt] = {}
         self.outcomes: dict[RateController, Tensor | DmvcError] = dict.fromkeys(controllers, DmvcError())
         for controller in controllers:
             self._answer(controller, None)
 
+    def run_ahead(self) -> None:
+        """Decode each word whose camera is in memory in a thread, without waiting for the others' round trips.
+
+        The cameras get the same requests afterwards, in the trips that the words would have shared.
+        """
+        chosen = [each for each in self.waiting if type(each.source) is Camera and each.in_any_thread]
+        asked = run_jobs([partial(self._run_alone, each) for each in chosen])
+        for source in dict.fromkeys(each.source for each in chosen):
+            own = (requests for each, requests in zip(chosen, asked, strict=True) if each.source is source)
+            for trip in itertools.zip_longest(*own):
+                source.fetch([request for request in trip if request is not None])
+
+    @torch.no_grad()
+    def _run_alone(self, controller: RateController, abandoned: Event) -> list[Request]:
+        asked, camera = [], cast(Camera, controller.source)
+        while (step := self.waiting.get(controller)) is not None and not abandoned.is_set():
+            if isinstance(step, Request):
+                asked.append(step)
+            self._answer(
+                controller, camera._preview(step) if isinstance(step, Request) else cast(Attempt, step)(abandoned)
+            )
+        return asked
+
     def fetch(self) -> bool:
         """Make a round trip to each source whose open words all wait for one. Returns whether there was any."""
-        busy = {id(controller.source) for controller, step in self.waiting.items() if isinstance(step, Round)}
+        busy = {id(controller.source) for controller, step in self.waiting.items() if not isinstance(step, Request)}
         by_source: dict[int, dict[RateController, Request]] = defaultdict(dict)
         for controller, step in self.waiting.items():
             if isinstance(step, Request) and id(controller.source) not in busy:
@@ -100,12 +130,17 @@ class _RequestLoop:
         return bool(trips)
 
     def compute(self) -> None:
-        """Run the next round of the first waiting word, and of all words that can share it."""
+        """Run all attempts that wait, or else the next round of the first waiting word and of all that can share it."""
+        if attempts := {each: step for each, step in self.waiting.items() if not isinstance(step, Request | Round)}:
+            in_threads = all(each.in_any_thread for each in attempts)
+            for controller, bits in zip(attempts, run_jobs(list(attempts.values()), in_threads), strict=True):
+                self._answer(controller, bits)
+            return
         ready = {controller: step for controller, step in self.waiting.items() if isinstance(step, Round)}
         leader, first = next(iter(ready.items()))
         alike = [controller for controller in self.waiting if _kind(controller) == _kind(leader)]
         rounds = {d: ready[d] for d in alike if d in ready and ready[d].policy.damping == first.policy.damping}
-        resting = [controller.decoder for controller in alike if controller not in rounds]
+        resting = [each.decoder for each in alike if each not in rounds and isinstance(each.decoder, WordDecoder)]
         answers = self._rounds[_kind(leader)].compute(list(rounds.values()), resting)
         for controller, bits in zip(rounds, answers, strict=True):
             self._answer(controller, bits)
@@ -117,7 +152,7 @@ class _RequestLoop:
             self.waiting[controller] = self._requests[controller].send(answer)
             return
         except StopIteration as end:
-            self.outcomes[controller] = torch.tensor(end.value, device="cpu").to(controller.decoder.llr.device)
+            self.outcomes[controller] = torch.tensor(end.value, device="cpu").to(controller.first.device)
         except DmvcError as error:
             self.outcomes[controller] = error.with_traceback(None)  # whose frames would keep the batch in memory
         self.waiting.pop(controller, None)
@@ -131,4 +166,4 @@ def _round_trip(requests: dict[RateController, Request]) -> Sequence[Reply | Dmv
 
 
 def _kind(controller: RateController) -> object:
-    return controller.decoder.llr.device, controller.decoder.llr.dtype
+    return controller.first.device, controller.first.dtype

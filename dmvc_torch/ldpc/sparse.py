@@ -6,8 +6,8 @@ Few bits of a picture are set, so only those are visited. The rest works on eigh
 import numpy as np
 from numpy.typing import NDArray
 
+from dmvc_torch.ldpc.construction import Groups
 from dmvc_torch.ldpc.generator import reversed_order
-from dmvc_torch.ldpc.graph import Groups
 
 _ONE, _EVERY_BYTE, _TO_LAST_BYTE = np.uint8(1), np.uint64(0x0101010101010101), np.uint64(56)
 _WORD_BITS = 24  # of a key that sorts the set bits of all words by their degree

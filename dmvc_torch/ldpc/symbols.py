@@ -4,6 +4,7 @@ A symbol takes one of `2**planes` levels. Its bits are the Gray code of the leve
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -15,6 +16,27 @@ from dmvc_torch.precision import any_float
 from dmvc_torch.transform.constants import table
 
 _STRONGEST_LLR = 30.0  # exp(-30) times a small probability is still a normal float32
+STRONGEST_SIDE_LLR = 20.0  # two checks can still overturn a bit that the side information has wrong
+STRONGEST_FROM_CHECKS = 15.0  # of what a layered decoder tells a symbol node
+
+
+@dataclass(frozen=True)
+class SymbolTable:
+    """The symbols of a word whose bits hang together, as tables that a layered decoder reads by itself."""
+
+    bits: Tensor  # int64 [planes, symbols], their places in the word
+    probabilities: Tensor  # [symbols, 2**planes], for each pattern of those bits, the first plane lowest
+
+    def given(self, plain: NDArray[np.uint8]) -> "SymbolTable | None":
+        """Rule out the patterns that contradict the word's first bits, in float32. Returns None if there is no symbol."""
+        probabilities, device = self.probabilities.float(), self.bits.device
+        if len(plain):
+            known = torch.from_numpy(np.append(plain, 2)).to(device)[self.bits.clamp(max=len(plain))]
+            patterns = torch.arange(probabilities.shape[1], device=device)
+            for plane, values in enumerate(known):
+                probabilities = probabilities * ((patterns >> plane & 1) + values[:, None] != 1)
+            probabilities = probabilities / probabilities.sum(1, keepdim=True)
+        return SymbolTable(self.bits, probabilities) if len(probabilities) else None
 
 
 def gray_bits(level: Tensor, planes: int) -> Tensor:

@@ -11,16 +11,17 @@ from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.ldpc.active_graph import MergedChecks, WordState, error_probability
+from dmvc_torch.ldpc.checksum import Bits, crc
 from dmvc_torch.ldpc.code import LDPCA
-from dmvc_torch.ldpc.feedback import Bits, Reply, crc
+from dmvc_torch.ldpc.feedback import Reply
 from dmvc_torch.ldpc.graph import join
+from dmvc_torch.ldpc.symbols import STRONGEST_SIDE_LLR
 
 # Takes what the checks say of the word's bits, as LLRs [n], or None to start afresh; returns LLRs [n] for the bits.
 # If its class has a method `together(several, from_checks)`, that answers for several words at once.
 SideInformation = Callable[[Tensor | None], Tensor]
 
-_STRONGEST_LLR = 20.0  # two checks can still overturn a bit that the side information has wrong
-_KNOWN_LLR = 60.0
+KNOWN_LLR = 60.0
 _FAR_ABOVE = 0.9  # with this share of the expected errors left, the messages settle in few iterations
 _NO_ERRORS = 1e-3
 # A bit that is surely wrong costs far more parity than its information, so LLRs beyond a knee count less: a little
@@ -69,7 +70,7 @@ class WordDecoder:
     ) -> None:
         self._code, self._side_information, self._gain = code, side_information, gain
         self._slope, self._known = _FIRST_SLOPE, False
-        first = _as_llrs(side_information(None))
+        first = as_llrs(side_information(None))
         self.state = state or WordState(code, first)
         self._terms = first.new_zeros(3, code.length)  # the slope, 1 where a bit is not plain, and a plain bit's LLR
         self._terms[1] = 1
@@ -89,7 +90,7 @@ class WordDecoder:
         """Take the first bits of the word as known."""
         if len(plain):
             self._terms[1, : len(plain)], self._known = 0, True
-            self._terms[2, : len(plain)] = torch.from_numpy((1 - 2.0 * plain) * _KNOWN_LLR).to(self._terms)
+            self._terms[2, : len(plain)] = torch.from_numpy((1 - 2.0 * plain) * KNOWN_LLR).to(self._terms)
             self._renew_first()
 
     def restart(self, generator: torch.Generator | None = None) -> None:
@@ -116,7 +117,7 @@ class WordDecoder:
 
         if m == 0:
             return first if fits(first := (self._first_llr < 0).byte().cpu().numpy()) else None
-        self.active_below, rate = self.active_below or policy.active_below, MergedChecks.of(self.state, sent)
+        self.active_below, rate = self.active_below or policy.active_below, MergedChecks.of(self.state.cuts, sent)
         lowest, idle = self._errors, 0
         while idle < policy.patience:
             iterations = policy.iterations // 2 if self.errors_left > _FAR_ABOVE else policy.iterations
@@ -144,7 +145,7 @@ class WordDecoder:
 
     def _renew_first(self, first: Tensor | None = None) -> None:
         self._terms[0] = self._slope
-        first = _as_llrs(self._side_information(None)) if first is None else first
+        first = as_llrs(self._side_information(None)) if first is None else first
         self._first_llr = (
             exchange([self], torch.zeros_like(first)) if self._known else _weakened(self._gain * first, self._terms)
         )
@@ -179,17 +180,17 @@ def exchange(decoders: Sequence[WordDecoder], from_checks: Tensor) -> Tensor:
 
 
 def _in_turn(several: Sequence[SideInformation], from_checks: Sequence[Tensor]) -> list[Tensor]:
-    return [_as_llrs(each(extrinsic)) for each, extrinsic in zip(several, from_checks, strict=True)]
+    return [as_llrs(each(extrinsic)) for each, extrinsic in zip(several, from_checks, strict=True)]
 
 
 def _weakened(llr: Tensor, terms: Tensor) -> Tensor:
     """Limit the LLRs, scale them down beyond the knee, and put the plain bits in their place."""
     slope, unknown, plain = terms
-    llr = llr.nan_to_num(0).clamp_(-_STRONGEST_LLR, _STRONGEST_LLR)
+    llr = llr.nan_to_num(0).clamp_(-STRONGEST_SIDE_LLR, STRONGEST_SIDE_LLR)
     return torch.addcmul(plain, llr.clamp(-_KNEE, _KNEE).lerp_(llr, slope), unknown)
 
 
-def _as_llrs(llr: Tensor) -> Tensor:
+def as_llrs(llr: Tensor) -> Tensor:
     """Promote half precision, in which a product of thousands of soft bits is lost."""
     if not llr.is_floating_point() or llr.dtype.itemsize < 2:
         raise DmvcError(f"LLRs must be floating-point numbers of 16 bits or more, not {llr.dtype}")

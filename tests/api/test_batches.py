@@ -4,16 +4,18 @@ from functools import cache, partial
 
 import pytest
 import torch
+from allocations import Allocations
 from containers import unpack
 from scenery import psnr, views
 
-from dmvc_torch import DmvcError, LaplacianPrior, decode, decode_batch, encode
+from dmvc_torch import DmvcError, LaplacianPrior, decode, decode_batch, encode, load_prior
 from dmvc_torch.api.threads import in_threads
 from dmvc_torch.codecs.progressive.encoder import SCHEME
 from dmvc_torch.codecs.progressive.rate import examples
 from dmvc_torch.codecs.progressive.views import ViewPredictor
 from dmvc_torch.codecs.wynerziv.layout import Layout
 from dmvc_torch.codecs.wynerziv.model import concatenate
+from dmvc_torch.codecs.wynerziv.pictures import PictureJob
 from dmvc_torch.streams.container import pack
 from dmvc_torch.transform.colour import to_planes
 
@@ -169,3 +171,20 @@ def test_a_batch_that_a_cpu_cannot_hold_is_split():
     assert all(result.image.shape == (1, 32, 48) for result in decode_batch(*pictures(), prior=Greedy()))
     most = 0
     assert [str(each) for each in decode_batch(*pictures(), prior=Greedy())][1] == "stream 1: out of memory"
+
+
+@pytest.mark.parametrize("references", [0, 1])
+def test_the_memory_estimate_covers_what_a_gpu_would_allocate(references, monkeypatch):
+    pairs, estimates, estimate = [views(64, 96, (3, 0), seed=seed) for seed in range(3)], [], PictureJob.memory
+    streams, prior = [encode(target) for target, _ in pairs], load_prior()
+
+    def on_a_gpu(job):
+        estimates.append(estimate(replace(job, device=torch.device("cuda")))[0])
+        return estimate(job)
+
+    monkeypatch.setenv("DMVC_ENGINE", "tensor")
+    monkeypatch.setattr(PictureJob, "memory", on_a_gpu)
+    with Allocations() as allocations:
+        decode_batch(streams, [pair[1 : 1 + references] for pair in pairs], prior=prior)
+    weights = 2 * sum(each.nbytes for each in prior.parameters())  # and the decoder's copy
+    assert sum(estimates) / 3 < allocations.peak - weights < sum(estimates)

@@ -23,6 +23,7 @@ from dmvc_torch.devices import require_float64
 from dmvc_torch.errors import DmvcError, damaged, notice
 from dmvc_torch.ldpc import Word, recover
 from dmvc_torch.ldpc.feedback import ParitySource
+from dmvc_torch.ldpc.layered_decoder import LayeredPolicy
 from dmvc_torch.ldpc.rate_control import RequestPolicy
 from dmvc_torch.ldpc.word_decoder import IterationPolicy
 from dmvc_torch.sphere.dictionary import Dictionary
@@ -35,6 +36,7 @@ _POLICY = RequestPolicy(
     0.9,
     ((0.0, 0.03),),
     IterationPolicy(iterations=2, active_below=30, gain=0.01, patience=6, damping=0.2, quiet=math.inf),
+    layered=LayeredPolicy(1, frozen_from=30, idle_from=30, progress=0.01, patience=6, damping=0.2, rounds=200),
 )
 
 

@@ -15,7 +15,7 @@ from dmvc_torch.codecs.geometric.span import Span
 from dmvc_torch.codecs.geometric.syntax import STEP_PER_WEAKEST, WITHHELD, AtomFields, stage_cosets, step_size
 from dmvc_torch.codecs.inputs import PictureInput
 from dmvc_torch.codecs.wynerziv.encoder import encode_words
-from dmvc_torch.codecs.wynerziv.words import MEMBER_FAMILY
+from dmvc_torch.codecs.wynerziv.families import MEMBER_FAMILY
 from dmvc_torch.devices import require_float64
 from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.dictionary import Dictionary

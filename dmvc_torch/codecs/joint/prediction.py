@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dmvc_torch.codecs.joint.tone import Tone
 from dmvc_torch.codecs.references import as_reference, reference_name
-from dmvc_torch.codecs.wynerziv.words import check_indices
+from dmvc_torch.codecs.wynerziv.binarisation import check_indices
 from dmvc_torch.devices import require_float64
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.mrf.compensation import Samples

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.codecs.results import Step
+from dmvc_torch.codecs.wynerziv.binarisation import Indices, check_indices
 from dmvc_torch.codecs.wynerziv.exchange import Transmission, bits_sent, exchange
 from dmvc_torch.codecs.wynerziv.layout import Layout, Stage, region_of
 from dmvc_torch.codecs.wynerziv.model import ForTile, Reconstruction, TileModel
-from dmvc_torch.codecs.wynerziv.words import SymbolNodes, check_indices, code_for, to_indices
+from dmvc_torch.codecs.wynerziv.words import SymbolNodes, code_for, to_indices
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.ldpc.engine import runs_compiled
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.ldpc.rate_control import UndecodableError, Word
 from dmvc_torch.ldpc.requests import recover_each
@@ -24,6 +26,8 @@ from dmvc_torch.transform.dct import BLOCK
 from dmvc_torch.transform.resampling import repeated
 
 Sources = Sequence[tuple[ParitySource, int]]  # for each stream, its source and the number of its first word there
+
+_MOST_TILES = 4  # at once: each holds its model and its probabilities
 
 
 @dataclass(frozen=True)
@@ -76,26 +80,59 @@ def decode_streams(job: StreamBatch, receipt: Callable[[int], Receipt]) -> Trans
     return exchange(job.streams, receipt, decode)
 
 
+@dataclass
+class _Tile:
+    """A tile while it is decoded."""
+
+    first_word: int
+    region: Region
+    model: TileModel
+    indices: list[Indices] = field(default_factory=list)  # of each stage, [streams, symbols]
+    steps: list[Step] = field(default_factory=list)  # that `on_step` has not got yet
+
+
+def tiles_at_once(layout: Layout, streams: int, device: torch.device) -> int:
+    """Choose how many tiles go through the stages side by side, so that each thread has a word to decode."""
+    threads = torch.get_num_threads() if runs_compiled(torch.empty(0, device=device)) else 1
+    return max(1, min(threads // streams, len(layout.tiles), _MOST_TILES))
+
+
 @torch.no_grad()
 def decode_stages(job: StreamBatch, sources: Sources, retries: Retries) -> DecodedStreams:
     """Decode all words of the streams. A stream that fails asks for nothing more, and does not hold up others."""
     layout, whole, found, checks = job.layout, None, DecodedStreams(job), [0] * len(job.streams)
-    for tile_number, tile in enumerate(layout.tiles):
-        model = job.for_tile(tile)
-        for number, stage in enumerate(layout.stages, start=tile_number * len(layout.stages)):
-            indices, information = _decode_words(job, sources, retries, found.faults, number, model, tile, stage)
+    numbered, at_once = list(enumerate(layout.tiles)), tiles_at_once(layout, len(job.streams), job.device)
+    for first in range(0, len(numbered), at_once):
+        tiles = [_Tile(n * len(layout.stages), each, job.for_tile(each)) for n, each in numbered[first:][:at_once]]
+        for place, stage in enumerate(layout.stages):
+            decoded = _decode_words(job, sources, retries, found.faults, tiles, place)
             if (all(found.faults) and not job.salvage) or job.abandoned.is_set():
                 return found
-            checks = list(map(check_indices, indices.short().cpu().numpy(), checks))
-            tile.of_blocks(found.ideal_bits).add_(_by_block(information, len(found.ideal_bits), tile, stage))
-            model.update(stage, indices.flatten(0, 1))
-            if job.on_step is not None:
-                bits, ideal = bits_sent(job.streams[0], sources[0][0], number), float(information.sum())
-                job.on_step(Step(number + 1, layout.word_count, stage.name, bits, ideal, model.matches()))
-        found.reconstruction = whole = _paste(whole, model.reconstruct(), tile, layout.whole)
+            for tile, (indices, information) in zip(tiles, decoded, strict=True):
+                tile.indices.append(indices.short().cpu().numpy())
+                by_block = _by_block(information, len(found.ideal_bits), tile.region, stage)
+                tile.region.of_blocks(found.ideal_bits).add_(by_block)
+                tile.model.update(stage, indices.flatten(0, 1))
+                if job.on_step is not None:
+                    number, ideal = tile.first_word + place, float(information.sum())
+                    bits = bits_sent(job.streams[0], sources[0][0], number)
+                    tile.steps.append(
+                        Step(number + 1, layout.word_count, stage.name, bits, ideal, tile.model.matches())
+                    )
+            _report(job, tiles[0])
+        while tiles:  # in the order of their words, and each one's model is let go
+            _report(job, tile := tiles.pop(0))
+            for own in tile.indices:
+                checks = list(map(check_indices, own, checks))
+            found.reconstruction = whole = _paste(whole, tile.model.reconstruct(), tile.region, layout.whole)
     each = zip(job.streams, checks, found.faults, strict=True)
     found.verified = [check == stream.header.index_check and not faults for stream, check, faults in each]
     return found
+
+
+def _report(job: StreamBatch, tile: _Tile) -> None:
+    while job.on_step is not None and tile.steps:
+        job.on_step(tile.steps.pop(0))
 
 
 def _decode_words(
@@ -103,34 +140,35 @@ def _decode_words(
     sources: Sources,
     retries: Retries,
     faults: list[dict[str, DmvcError]],
-    number: int,
-    model: TileModel,
-    tile: Region,
-    stage: Stage,
-) -> tuple[Tensor, Tensor]:
-    """Decode one word of every stream.
+    tiles: Sequence[_Tile],
+    stage_number: int,
+) -> list[tuple[Tensor, Tensor]]:
+    """Decode one stage's word in each of the tiles, for every stream.
 
-    Returns the indices and their information in bits, each [streams, planes, bands, blocks].
+    Returns each tile's indices and their information in bits, both [streams, planes, bands, blocks].
     """
-    shape, stored = job.layout.shape_of(tile, stage), [stream.words[number] for stream in job.streams]
-    indices, information = torch.zeros(2, len(stored), math.prod(shape), device=job.device)
-    planes = [0 if own and not job.salvage else word.planes for word, own in zip(stored, faults, strict=True)]
-    offered = model.side_information(stage, [count and 2**count for count in planes]) if any(planes) else []
-    nodes = {place: SymbolNodes(own, planes[place]) for place, own in enumerate(offered) if own is not None}
-    del offered
-    words = []
-    for place, own in nodes.items():
-        (source, first), code = sources[place], code_for(math.prod(shape) * planes[place], stored[place].family)
-        words.append((source, first + number, Word(code, own)))
-    for place, bits in zip(nodes, recover_each(words, retrace=retries.retrace, rescue=retries.rescue), strict=True):
+    stage, words, owners, found = job.layout.stages[stage_number], [], [], []
+    for tile in tiles:
+        shape, number = job.layout.shape_of(tile.region, stage), tile.first_word + stage_number
+        stored = [stream.words[number] for stream in job.streams]
+        indices, information = torch.zeros(2, len(stored), *shape, device=job.device)
+        found.append((indices, information))
+        planes = [0 if own and not job.salvage else word.planes for word, own in zip(stored, faults, strict=True)]
+        offered = tile.model.side_information(stage, [count and 2**count for count in planes]) if any(planes) else []
+        for place, nodes in [(n, SymbolNodes(own, planes[n])) for n, own in enumerate(offered) if own is not None]:
+            (source, first), code = sources[place], code_for(math.prod(shape) * planes[place], stored[place].family)
+            words.append((source, first + number, Word(code, nodes)))
+            owners.append((tile, place, nodes, planes[place], indices[place].view(-1), information[place].view(-1)))
+        del offered
+    recovered = recover_each(words, retrace=retries.retrace, rescue=retries.rescue)
+    for (tile, place, nodes, count, indices, information), bits in zip(owners, recovered, strict=True):
         if isinstance(bits, DmvcError):
-            name, undecodable = job.layout.name_of(tile, stage), isinstance(bits, UndecodableError)
+            name, undecodable = job.layout.name_of(tile.region, stage), isinstance(bits, UndecodableError)
             faults[place][name] = UndecodableError(f"{bits} ({name})") if undecodable else bits
-            indices[place] = nodes[place].guess(getattr(bits, "from_checks", None))
+            indices.copy_(nodes.guess(getattr(bits, "from_checks", None)))
         else:
-            indices[place] = to_indices(bits, planes[place])
-            information[place] = nodes[place].information(indices[place])
-    return indices.view(len(stored), *shape), information.view(len(stored), *shape)
+            information.copy_(nodes.information(indices.copy_(to_indices(bits, count))))
+    return found
 
 
 def _by_block(information: Tensor, frames: int, tile: Region, stage: Stage) -> Tensor:

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.codecs.inputs import PictureInput
+from dmvc_torch.codecs.wynerziv.binarisation import Indices, check_indices, planes_between, to_bits
+from dmvc_torch.codecs.wynerziv.families import family_for
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme, region_of
-from dmvc_torch.codecs.wynerziv.words import Indices, check_indices, code_for, family_for, planes_between, to_bits
+from dmvc_torch.codecs.wynerziv.words import code_for
 from dmvc_torch.ldpc.feedback import protect_all
 from dmvc_torch.streams.stream import EMPTY_WORD, Header, StoredWord, Stream
 from dmvc_torch.transform.colour import to_planes

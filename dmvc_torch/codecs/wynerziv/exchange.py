@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-from dmvc_torch.codecs.wynerziv.words import FAMILIES
+from dmvc_torch.codecs.wynerziv.families import FAMILIES
 from dmvc_torch.errors import DmvcError, damaged
 from dmvc_torch.ldpc import Camera
 from dmvc_torch.ldpc.feedback import ParitySource, Recording, Reply, Request

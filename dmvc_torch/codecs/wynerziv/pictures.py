@@ -26,6 +26,7 @@ from dmvc_torch.transform.dct import BANDS
 # Bytes at the peak, which they gave to a tenth on the training scenes: per pixel of a tile, the same for each
 # reference, per bit of the longest word, per probability of an index, and per pixel of the picture.
 _PER_PIXEL, _PER_REFERENCE, _PER_BIT, _PER_LEVEL, _PER_RESULT = 300, 250, 150, 8, 40
+_OFF_THE_CPU = 4 / 3  # there all pictures share each call, where a CPU takes a few at a time
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,8 @@ class PictureJob:
         tile = max(tile.rows * tile.columns for tile in layout.tiles) * BANDS
         word = max(count * (_PER_BIT * word.planes + _PER_LEVEL * 2**word.planes) for count, word in words)
         held = _PER_RESULT * pixels * (1 + references) // 2
-        return tile * (_PER_PIXEL + _PER_REFERENCE * references) + word + held, held
+        peak = tile * (_PER_PIXEL + _PER_REFERENCE * references) + word + held
+        return peak if self.device.type == "cpu" else int(peak * _OFF_THE_CPU), held
 
 
 def prepare_blocks(

@@ -1,38 +1,23 @@
-"""Quantisation indices as the bits of a word.
+"""The decoder's side of a word of indices: its code, and symbol nodes for the bits that `binarisation` gives it."""
 
-With p planes, an index lies in -2**(p-1) .. 2**(p-1) - 1. Its bits are the Gray code of the index modulo 2**p,
-so an index of 0 has no bit set. The word holds them plane by plane, the least significant first: those are the
-bits that a decoder may prefer to get plain.
-"""
-
-import zlib
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from dmvc_torch.codecs.wynerziv.binarisation import planes_between
+from dmvc_torch.codecs.wynerziv.families import FAMILIES
 from dmvc_torch.ldpc import LDPCA, bits_to_symbol, gray_bits, gray_levels, symbol_to_bits
+from dmvc_torch.ldpc.code import HashedCode
 from dmvc_torch.ldpc.graph import join
-
-Indices = NDArray[np.int16]  # on their way into bits, which is work for a CPU and faster without torch's threads
+from dmvc_torch.ldpc.hashed import Profile
+from dmvc_torch.ldpc.symbols import SymbolTable
 
 # Side information for indices, in rising order: [symbols, levels], not necessarily normalised. A function renews
 # it from what the parity says of each index, or starts afresh from None.
 Probabilities = Tensor | Callable[[Tensor | None], Tensor]
 
-# Degrees and guard for each family of codes, from searches by simulation on words of the training scenes. A dense
-# word's uncertain bits are much like erasures. A sparse word's are many and slight, and bear fewer bits of degree 2.
-FAMILIES = (
-    ({2: 0.36, 3: 0.4, 6: 0.11, 10: 0.07, 32: 0.06}, 0.012),
-    ({2: 0.25, 3: 0.47, 6: 0.13, 10: 0.08, 32: 0.07}, 0.012),
-    ({2: 1.0}, 0.02),
-)
-MEMBER_FAMILY = 2  # for symbols with a few likely values among hundreds, whose nodes are checks enough
-_SPARSE_BELOW = 0.07  # the share of indices that are not 0
-_PLANES = {size: 1 << np.arange(8 * size, dtype=f"u{size}")[:, None] for size in (1, 2)}
 _IN_DOUBT = 5.0  # an LLR
 FLOOR = 1e-7  # of a symbol's probability is spread over all levels, so that no index is ever ruled out
 
@@ -44,42 +29,21 @@ _codes: dict[tuple[int, int], LDPCA] = {}
 
 def code_for(length: int, family: int) -> LDPCA:
     if (code := _codes.pop((length, family), None)) is None:
-        degrees, guard = FAMILIES[family]
-        code, kept = LDPCA(length, degrees, guard=guard), list(_codes)
+        kind, kept = FAMILIES[family], list(_codes)
+        code = HashedCode(length, kind) if isinstance(kind, Profile) else LDPCA(length, kind[0], guard=kind[1])
         while len(kept) >= _KEPT_CODES and length + sum(bits for bits, _ in kept) > _KEPT_BITS:
             _codes.pop(kept.pop(0), None)
     _codes[length, family] = code
     return code
 
 
-def family_for(indices: Indices) -> int:
-    return int(np.count_nonzero(indices) < _SPARSE_BELOW * indices.size)
-
-
 def planes_needed(indices: Tensor) -> int:
     return planes_between(int(indices.min()), int(indices.max())) if indices.numel() else 0
-
-
-def planes_between(low: int, high: int) -> int:
-    return 0 if low == high == 0 else max(high, -low - 1).bit_length() + 1
-
-
-def to_bits(indices: Indices, planes: int) -> NDArray[np.uint8]:
-    """Turn indices [words, symbols] into bits [words, planes * symbols]."""
-    level: NDArray[np.unsignedinteger] = indices.astype(np.uint8 if planes <= 8 else np.uint16)
-    level &= 2**planes - 1
-    level ^= level >> 1
-    return (level[:, None] & _PLANES[level.itemsize][:planes] != 0).view(np.uint8).reshape(len(level), -1)
 
 
 def to_indices(bits: Tensor, planes: int) -> Tensor:
     half = 2 ** (planes - 1)
     return (gray_levels(bits.view(planes, -1).flip(0).T) ^ half) - half
-
-
-def check_indices(indices: Indices, so_far: int) -> int:
-    """Extend the CRC-32 over all indices by one word's, as little-endian 16-bit integers."""
-    return zlib.crc32(np.ascontiguousarray(indices, "<i2").ravel().data, so_far)
 
 
 class SymbolNodes:
@@ -96,6 +60,16 @@ class SymbolNodes:
         coupled = ((self._first_llr.abs() < _IN_DOUBT).sum(0) > 1).nonzero()[:, 0]
         self._coupled_probabilities = self._first[coupled]
         self._coupled = coupled + len(self._first) * torch.arange(planes, device=coupled.device)[:, None]  # their bits
+
+    @property
+    def table(self) -> SymbolTable | None:
+        """The symbols with several uncertain bits, unless a function renews their probabilities."""
+        if self._renew is not None:
+            return None
+        half = 2 ** (self._planes - 1)
+        level = torch.arange(2 * half, device=self._first.device)
+        by_pattern = torch.empty_like(level).scatter_(0, level ^ level >> 1, level ^ half)
+        return SymbolTable(self._coupled, self._coupled_probabilities.index_select(1, by_pattern))
 
     def __call__(self, from_checks: Tensor | None) -> Tensor:
         if from_checks is None:

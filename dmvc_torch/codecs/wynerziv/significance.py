@@ -1,0 +1,41 @@
+"""Sparse indices as two words: which of them are not 0, and then the values of those. Only numpy is needed here.
+
+The first word has one bit for each index, where bit planes would have several. The second has no bits for zeros. So
+both are decoded several times faster, and each gets a code that suits it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dmvc_torch.codecs.wynerziv.binarisation import Indices, planes_between, to_bits
+from dmvc_torch.codecs.wynerziv.families import FAMILIES, family_for_flags, family_for_values
+from dmvc_torch.ldpc.checksum import crc
+from dmvc_torch.ldpc.hashed import HashedGraph, Profile
+from dmvc_torch.streams.stream import EMPTY_WORD, StoredWord
+
+_DENSE_FROM = 0.5  # with this share of the indices not 0, flags would not pay for their word
+
+
+def encode_indices(indices: Indices) -> tuple[StoredWord, StoredWord]:
+    """Encode indices [symbols] as flags and values. Without flags, the second word has all indices, zeros too."""
+    flags = indices != 0
+    if not (significant := np.count_nonzero(flags)):
+        return EMPTY_WORD, EMPTY_WORD
+    if significant >= _DENSE_FROM * len(indices):
+        return EMPTY_WORD, _encode_values(indices)
+    values = indices[flags]
+    first = _protect(flags.view(np.uint8), family_for_flags(significant, len(indices)))
+    return first, _encode_values(values - (values > 0))  # so the Gray code is a sign and a magnitude
+
+
+def _encode_values(values: Indices) -> StoredWord:
+    if not (planes := planes_between(int(values.min()), int(values.max()))):
+        return EMPTY_WORD
+    return replace(_protect(to_bits(values[None], planes)[0], family_for_values(len(values))), planes=planes)
+
+
+def _protect(bits: np.ndarray, family: int) -> StoredWord:
+    profile = FAMILIES[family]
+    assert isinstance(profile, Profile)
+    return StoredWord(1, crc(bits), HashedGraph(len(bits), profile).encode(bits.view(np.bool_)[None])[0], bits, family)
