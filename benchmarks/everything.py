@@ -30,6 +30,8 @@ PARTS = {
     "budget-full-size": "budget.py DATA --full-size --margins 0.2",
     "codes": "codes.py",
     "overhead": "overhead.py DATA",
+    "families": "families.py DATA",
+    "request-loop": "request_loop.py DATA",
     "speed": "speed.py DATA",
     "scaling": "scaling.py DATA",
     "propagation": "propagation.py",

@@ -5,7 +5,10 @@ All decoders get the same graph and the same noisy words. The noise is beyond wh
 """
 
 import argparse
+import itertools
 import math
+import os
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -38,25 +41,31 @@ def main() -> None:
         rule: LDPCBPDecoder(matrix, cn_update=rule, num_iter=ITERATIONS, hard_out=False, device=device)
         for rule in ("boxplus", "boxplus-phi")
     }
-    product_sum = BpDecoder(
-        matrix, error_rate=CROSSOVER, max_iter=ITERATIONS, bp_method="product_sum", input_vector_type="syndrome"
-    )
 
-    def run_product_sum() -> None:
+    def run_peer(decoder: BpDecoder) -> None:
         for syndrome in syndromes:
-            product_sum.decode(syndrome)
-            assert product_sum.iter == ITERATIONS
+            decoder.decode(syndrome)
+            assert decoder.iter == ITERATIONS
 
+    times = {}
     with torch.no_grad():
-        times = {"dmvc-torch": seconds(lambda: code.decode(llr, sent, ITERATIONS).cpu(), 15)}
+        for engine, schedule in itertools.product(("auto", "tensor"), ("flooding", "layered")):
+            os.environ["DMVC_ENGINE"] = engine
+            run = partial(code.decode, llr, sent, ITERATIONS, schedule=schedule)
+            times[f"dmvc-torch, {engine}, {schedule}"] = seconds(lambda run=run: run().cpu(), 15)
         for rule, decoder in sionna.items():
             times[f"Sionna, {rule}"] = seconds(lambda decoder=decoder: decoder(-llr).cpu(), 3)
-    times["ldpc, product-sum (one thread, CPU)"] = seconds(run_product_sum, 3)
+    for rule in ("product_sum", "minimum_sum"):
+        peer = BpDecoder(
+            matrix, error_rate=CROSSOVER, max_iter=ITERATIONS, bp_method=rule, input_vector_type="syndrome"
+        )
+        times[f"ldpc, {rule} (one thread, CPU)"] = seconds(partial(run_peer, peer), 3)
 
+    ours = next(iter(times.values()))
     print(f"{torch.get_num_threads()} threads, {device}")
     for name, time in times.items():
         rate = matrix.nnz * WORDS * ITERATIONS / time / 1e6
-        print(f"{name:38}{rate:8.1f} M edges/s   ours is {time / times['dmvc-torch']:5.1f} times that")
+        print(f"{name:38}{rate:8.1f} M edges/s   the first is {time / ours:5.1f} times that")
 
 
 if __name__ == "__main__":

@@ -82,6 +82,18 @@ def test_a_picture_of_several_tiles(codec):
     assert psnr(target, result.image) > 35
 
 
+def test_tiles_side_by_side_give_what_they_give_in_turn():
+    target, reference = views(16, 800, (3, 0))
+    buffer, found = encode(target), []
+    for threads in (2, 1):
+        torch.set_num_threads(threads)
+        steps = []
+        found.append(decode(buffer, [reference], on_step=steps.append))
+        assert [step.done for step in steps] == list(range(1, 19))
+    assert psnr(found[0].image, found[1].image) > 70
+    assert len(found[0].received) == pytest.approx(len(found[1].received), rel=0.02)
+
+
 @each_codec
 @pytest.mark.parametrize("quality", [1, 100])
 def test_the_extremes_of_quality_and_contrast(codec, quality):

@@ -60,13 +60,15 @@ def indices_of_a_picture(count=3000, planes=4, seed=0):
 def tree():
     """The first small code whose graph has no cycle, with its enumerated marginals."""
     llr, bits = 2 * torch.randn(10, generator=seeded()), torch.randint(2, (10,), generator=seeded(1))
-    for seed in itertools.count():
+    for seed in range(200):
         code = LDPCA(10, {1: 0.6, 2: 0.4}, seed=seed)
         checks = code.parity_check(5).to_dense()
         joins = checks[:, checks.sum(0) == 2]
         signed = joins * (3 - 2 * joins.cumsum(0))  # a forest's incidence matrix has full rank
         if checks.sum() == 14 and torch.linalg.matrix_rank(signed) == 4:
             break
+    else:
+        raise AssertionError("no seed gives a tree")
     words = torch.tensor(list(itertools.product((0.0, 1.0), repeat=10)))
     weight = (-words @ llr).exp() * ((words - bits) @ checks.T % 2 == 0).all(1)
     return code, llr, code.encode(bits.byte())[:5], weight @ words / weight.sum()
@@ -264,3 +266,14 @@ def test_a_read_only_install_compiles_once_with_a_notice(tmp_path):
         path.write_bytes(path.read_bytes()[:30])
     assert run(tmp_path / "cache")[0] == "True\n"
     assert "in every run, until NUMBA_CACHE_DIR" in run(blocked / "cache")[1]
+
+
+@pytest.mark.slow
+def test_no_mutated_stream_makes_a_kernel_read_outside_its_arrays(tmp_path):
+    """With bounds checks, such a read is an IndexError. The checked kernels get a cache of their own."""
+    tests = Path(__file__).parents[1]
+    chosen = [f"{tests}/api/test_pictures.py", __file__, "-k", "mutated_stream_with or extreme_llrs or one_bit_wrong"]
+    environment = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path), "DMVC_ENGINE": "auto"}
+    with python(f"import pytest; pytest.main({chosen!r} + ['-q', '-p', 'no:cacheprovider'])", **environment) as process:
+        report = process.communicate()[0].splitlines()[-1]
+    assert "passed" in report and "failed" not in report and "error" not in report

@@ -11,7 +11,7 @@ from torch import Tensor
 from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.references import References
 from dmvc_torch.codecs.results import DecodeResult, PictureDecoder, Step
-from dmvc_torch.codecs.wynerziv.decoder import DecodedStreams, Retries, StreamBatch, decode_stages, decode_streams
+from dmvc_torch.codecs.wynerziv.decoder import DecodedStreams, Retries, StreamBatch, decode_stages, decode_streams, tiles_at_once
 from dmvc_torch.codecs.wynerziv.exchange import Transmission, require_words, source_for, transmission_of
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme, Stage
 from dmvc_torch.codecs.wynerziv.model import ForTile, Model, Reconstruction, concatenate
@@ -58,7 +58,8 @@ class PictureJob:
         tile = max(tile.rows * tile.columns for tile in layout.tiles) * BANDS
         word = max(count * (_PER_BIT * word.planes + _PER_LEVEL * 2**word.planes) for count, word in words)
         held = _PER_RESULT * pixels * (1 + references) // 2
-        peak = tile * (_PER_PIXEL + _PER_REFERENCE * references) + word + held
+        tiles = tiles_at_once(layout, 1, self.device)
+        peak = tiles * (tile * (_PER_PIXEL + _PER_REFERENCE * references) + word) + held
         return peak if self.device.type == "cpu" else int(peak * _OFF_THE_CPU), held
 
 
