@@ -1,16 +1,18 @@
 from . import ldpc, mrf, sphere, viz
 from .api.batches import decode_batch
 from .api.clips import decode_clip, encode_clip
-from .api.pictures import decode, encode
+from .api.encoding import encode
+from .api.pictures import decode
+from .api.priors import load_prior, save_prior
 from .api.serving import serve
 from .api.stereo import estimate_disparity, estimate_motion
 from .codecs.geometric.dictionaries import load_dictionary, save_dictionary
 from .codecs.options import DecodeOptions
-from .codecs.progressive.checkpoints import load_prior, save_prior
 from .codecs.progressive.context import Context
 from .codecs.progressive.estimate import estimate_bits
 from .codecs.progressive.network import LearnedPrior
 from .codecs.progressive.priors import LaplacianPrior
+from .codecs.pyramid.model import PyramidPrior
 from .codecs.results import ClipResult, DecodeResult
 from .errors import DmvcError, DmvcNotice
 from .evaluation.clip import evaluate_clip
@@ -33,6 +35,7 @@ __all__ = [
     "LaplacianPrior",
     "LearnedPrior",
     "LinkOptions",
+    "PyramidPrior",
     "Training",
     "decode",
     "decode_batch",

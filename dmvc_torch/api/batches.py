@@ -19,7 +19,6 @@ from dmvc_torch.codecs.inputs import DictionarySource, Picture, PoseSource, Prio
 from dmvc_torch.codecs.options import DecodeOptions, decoder_options
 from dmvc_torch.codecs.results import DecodeResult, PictureDecoder
 from dmvc_torch.codecs.table import CODECS
-from dmvc_torch.codecs.wynerziv.pictures import PictureJob
 from dmvc_torch.devices import Device, decoding_device, is_out_of_memory
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.link.options import LinkOptions
@@ -51,7 +50,7 @@ class _Entry:
     name: str
     source: Source
     decoder: PictureDecoder
-    cost: int  # see `PictureJob.memory`
+    cost: int  # see its job's `memory`
     held: int
     stack: ExitStack  # closes the source
 
@@ -126,7 +125,14 @@ class BatchScheduler:
         place, prior = decoding_device(device, []), options.get("prior")
         self._memory = _default_memory(place) if memory is None else _as_bytes(memory)
         users = [codec for codec in CODECS.values() if codec.priors and prior is not None]
-        self._priors = {codec.name: codec.decoder.as_prior(prior, place) for codec in users}
+        self._priors, refusals = {}, []
+        for codec in users:  # a prior fits one codec, and a stream of another is refused by itself
+            try:
+                self._priors[codec.name] = codec.decoder.as_prior(prior, place)
+            except DmvcError as error:
+                refusals.append(error)
+        if refusals and not self._priors:
+            raise refusals[0]
 
     def decode(self, items: Iterable[Item]) -> Iterator[tuple[int, Outcome]]:
         """Yield each item's index and outcome when its batch is done, reading ahead only as far as needed."""
@@ -206,7 +212,7 @@ def _decode(entries: list[_Entry]) -> Iterator[tuple[int, Outcome]]:
 
 
 @ieee_float32()
-def _decode_batch(jobs: Sequence[PictureJob], abandoned: Event) -> list[DecodeResult | None]:
+def _decode_batch(jobs: Sequence[Any], abandoned: Event) -> list[DecodeResult | None]:
     """Decode jobs together, halving the batch if it fails. None marks a job that is left to be decoded alone."""
     if len(jobs) < 2:
         return [None] * len(jobs)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from dmvc_torch.codecs.results import ClipResult, DecodeResult
 from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.link.options import LinkOptions
@@ -17,9 +16,10 @@ from dmvc_torch.streams.remote import Link, RemoteRecord
 from dmvc_torch.streams.stream import Stream
 
 if TYPE_CHECKING:
+    from dmvc_torch.codecs.results import ClipResult, DecodeResult
     from dmvc_torch.link.client import Client
 
-_Result = TypeVar("_Result", DecodeResult, ClipResult)
+_Result = TypeVar("_Result", "DecodeResult", "ClipResult")
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from dmvc_torch.codecs.inputs import Picture, as_picture, picture_name
+from dmvc_torch.codecs.camera_inputs import picture_name
+from dmvc_torch.codecs.inputs import Picture, as_picture
 from dmvc_torch.devices import Device, as_device
 from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.media.rigs import RigSource, as_rig

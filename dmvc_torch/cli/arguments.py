@@ -66,7 +66,7 @@ def lists_streams(argument: str) -> bool:
 
 def names_clip(name: str, *clip_flags: object) -> bool:
     """Whether an input is a clip: by its content, or because a flag that only clips have was given."""
-    from dmvc_torch.media.video import is_clip
+    from dmvc_torch.media.kinds import is_clip
 
     return any(flag is not None for flag in clip_flags) or is_clip(name)
 

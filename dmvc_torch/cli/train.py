@@ -13,6 +13,7 @@ from typer import Argument, Option
 import dmvc_torch
 from dmvc_torch.cli.arguments import BitsOption, DeviceOption, JsonFlag, described
 from dmvc_torch.cli.terminal import progress_bar, report
+from dmvc_torch.codecs.table import DEFAULT_CODEC, codec_named
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.learning.settings import DictionaryTraining, Training
 from dmvc_torch.media.datasets import describe_scenes, find_pictures, find_scenes
@@ -35,12 +36,14 @@ def prior(
     context: typer.Context,
     data: Annotated[list[Path], Argument(help="A dataset of stereo pairs, or a folder of scenes.")],
     output: _Output,
+    codec: Annotated[str, Option(metavar="NAME", help="pyramid or progressive.")] = DEFAULT_CODEC,
+    part: Annotated[str | None, Option(help="For pyramid: train only the matcher, prior or restorer.")] = None,
     steps: Annotated[int, Option(min=1)] = Training.steps,
-    batch_size: Annotated[int, Option(min=1, help="Crops of 96x96 pixels.")] = Training.batch_size,
+    batch_size: Annotated[int, Option(min=1, help="Crops, of up to 96x96 pixels.")] = Training.batch_size,
     learning_rate: float = Training.learning_rate,
     seed: int = Training.seed,
     start: Annotated[
-        str | None, Option(metavar="PRIOR", help="Fine-tune this checkpoint, or stereo-1. Default: random weights.")
+        str | None, Option(metavar="PRIOR", help="A checkpoint, pyramid-1 or stereo-1. Default: random weights.")
     ] = None,
     textures: Annotated[Path | None, Option(help="A folder of single pictures, for the rendered scenes.")] = None,
     motion: Annotated[
@@ -53,10 +56,12 @@ def prior(
     bfloat16: Annotated[bool, Option("--bfloat16", help="Mixed precision, for processors that have it.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Train the prior of the progressive codec.
+    """Train the prior of a codec.
 
-    Example: dmvc train prior scenes/ -o mine.pt --start stereo-1 --steps 1000
+    Example: dmvc train prior scenes/ -o mine.pt --codec pyramid --start pyramid-1 --steps 1000
     """
+    if not (chosen := codec_named(codec)).priors:
+        raise DmvcError(f"the {codec} codec has no prior to train")
     state = output.with_name(output.name + ".state")
     require_writable([output, state])
     scenes = find_scenes(*data, clips=motion)
@@ -70,7 +75,7 @@ def prior(
     from dmvc_torch.learning.fit_prior import Validation
 
     torch.manual_seed(seed)
-    model = dmvc_torch.LearnedPrior() if start is None else dmvc_torch.load_prior(start)
+    model = chosen.decoder.new_prior() if start is None else chosen.decoder.load_prior(start)
     shown: list[Validation] = []
     announcement = [f"found {describe_scenes(scenes)}"]
     with progress_bar("training") as show:
@@ -81,7 +86,7 @@ def prior(
                 print(announcement.pop(), file=sys.stderr)
             for each in validations[len(shown) :]:
                 shown.append(each)
-                print(f"step {each.step}: rate {each.rate:.4f}, distortion {each.distortion:.4f}", file=sys.stderr)
+                print(f"step {each.step}: {_losses(each)}", file=sys.stderr)
 
         last = dmvc_torch.train_prior(
             model, [[described(each, bits) for each in scene.views] for scene in scenes], training, on_step
@@ -90,8 +95,7 @@ def prior(
     figures = {"output": str(output), "scenes": len(scenes), "steps": steps}
     figures |= {"layouts": dict(Counter(scene.layout for scene in scenes)), "example": scenes[0].views}
     figures |= {"rate": last.rate, "distortion": last.distortion}
-    losses = f"validation losses: rate {last.rate:.4f}, distortion {last.distortion:.4f}"
-    report(figures, f"{output}: {steps} steps on {len(scenes)} scene(s); {losses}", as_json)
+    report(figures, f"{output}: {steps} steps on {len(scenes)} scene(s); validation losses: {_losses(last)}", as_json)
 
 
 @app.command()
@@ -162,6 +166,10 @@ def dictionary(
     source = f"{trained.pairs} pair(s) of" if trained.pairs else "pairs rendered from"
     line = f"{steps} steps on {source} {trained.pictures} panorama(s)"
     report(figures, f"{output}: {line}; validation energy {first.energy:.4f} to {last.energy:.4f}", as_json)
+
+
+def _losses(validation: Any) -> str:
+    return ", ".join(f"{name} {loss:.4f}" for name in ("rate", "distortion") if (loss := getattr(validation, name)))
 
 
 def _settings(kind: Any, context: typer.Context, **others: object) -> Any:

@@ -12,7 +12,8 @@ from pathlib import Path
 
 import torch
 
-from dmvc_torch.codecs.inputs import Picture, as_list, as_picture, picture_name
+from dmvc_torch.codecs.camera_inputs import picture_name
+from dmvc_torch.codecs.inputs import Picture, as_list, as_picture
 from dmvc_torch.codecs.references import fingerprint, received_order, reference_name, require_coded_size
 from dmvc_torch.codecs.results import DecodedFrame
 from dmvc_torch.errors import DmvcError

@@ -13,8 +13,9 @@ from dmvc_torch.streams.declaration import StreamFormat
 from dmvc_torch.streams.stream import Stream
 
 if TYPE_CHECKING:
+    from dmvc_torch.codecs.camera_inputs import PictureInput
     from dmvc_torch.codecs.clip_inputs import ClipInput, ClipStreamInput
-    from dmvc_torch.codecs.inputs import PictureInput, StreamInput
+    from dmvc_torch.codecs.inputs import StreamInput
     from dmvc_torch.codecs.results import ClipResult, DecodeResult, PictureDecoder
 
 
@@ -37,6 +38,15 @@ class Decoder(Protocol):
     def as_prior(self, prior: object, device: Any) -> object:
         """For `priors`: load a caller's prior, once for a whole batch."""
 
+    def new_prior(self) -> Any:
+        """For `priors`: build one with random weights, to be trained."""
+
+    def load_prior(self, source: Any) -> Any:
+        """For `priors`: load a checkpoint or a named prior as a new module."""
+
+    def prior_bytes(self, prior: Any) -> bytes | None:
+        """For `priors`: return a module's checkpoint, or None if it is of a class that this codec cannot store."""
+
 
 class Clips(Protocol):
     """A codec's module `clips`, if it has any. It stands apart so that a picture loads no video library."""
@@ -55,6 +65,8 @@ class Codec(StreamFormat):
     own_options: tuple[Option, ...] = ()
     batches: bool = False  # whether pictures of one kind share their tensor operations
     priors: bool = False  # whether a caller can replace its prior
+    torch_free: bool = False  # whether its encoder needs only numpy
+    any_reference_size: bool = False  # whether a reference may have another size than the coded picture
     spherical: bool = False  # whether its pictures are panoramas, whose PSNR is weighted by area
 
     @property

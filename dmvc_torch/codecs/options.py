@@ -45,6 +45,8 @@ class Option:
 
 PRIOR = Option("prior", DECODING | Use.EVALUATE, "A checkpoint, or laplacian. Default: the shipped one.", str, "FILE")
 SALVAGE = Option("salvage", DECODING, "Write what survived damage or a short budget; exit with 3.", bool, panel="Main")
+_POSE = "A panorama's camera from each --ref: X,Y,Z[,YAW,PITCH,ROLL] in metres and degrees, with z up and y forward."
+POSE = Option("pose", Use.DECODE | Use.EVALUATE, _POSE, list[str], "POSE")
 BUDGET = (
     Option("budget_from", Use.ENCODE, "Send what this received stream needed.", Path, "FILE", panel="No feedback"),
     Option("margin", Use.ENCODE, f"A share more. Default: {DEFAULT_MARGIN}.", float, "SHARE", panel="No feedback"),

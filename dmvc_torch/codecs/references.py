@@ -16,10 +16,13 @@ from dmvc_torch.streams.stream import FINGERPRINT_BITS
 from dmvc_torch.transform.colour import to_grey
 
 
-def as_reference(picture: object, name: str, shape: Sequence[int], device: torch.device) -> Tensor:
+def as_reference(
+    picture: object, name: str, shape: Sequence[int], device: torch.device, any_size: bool = False
+) -> Tensor:
     """Convert a caller's picture to a reference for a target of the shape [channels, H, W]."""
     pixels = as_picture(picture, name).to(device)
-    require_coded_size(pixels.shape, shape, name)
+    if not any_size:
+        require_coded_size(pixels.shape, shape, name)
     return pixels.expand(3, -1, -1) if shape[0] == 3 else to_grey(pixels)
 
 
@@ -29,8 +32,13 @@ def require_coded_size(found: Sequence[int], coded: Sequence[int], name: str) ->
         raise DmvcError(f"{name} has the size {found[2]}x{found[1]}, not the coded {coded[2]}x{coded[1]}")
 
 
-def as_references(pictures: Sequence[object], shape: Sequence[int], device: torch.device) -> list[Tensor]:
-    return [as_reference(each, reference_name(each, number), shape, device) for number, each in enumerate(pictures)]
+def as_references(
+    pictures: Sequence[object], shape: Sequence[int], device: torch.device, any_size: bool = False
+) -> list[Tensor]:
+    return [
+        as_reference(each, reference_name(each, number), shape, device, any_size)
+        for number, each in enumerate(pictures)
+    ]
 
 
 def reference_name(picture: object, number: int) -> str:
@@ -64,13 +72,13 @@ def received_order(fingerprints: list[int], expected: Sequence[int], names: list
 class References:
     """A caller's references, in the order that the stream was received with."""
 
-    pictures: list[Tensor]  # uint8, with the stream's size and channels
+    pictures: list[Tensor]  # uint8, with the stream's channels
     fingerprints: tuple[int, ...]
     order: list[int]  # for each, its place among those that the caller gave
 
     @classmethod
-    def of(cls, inputs: StreamInput) -> Self:
-        pictures = as_references(inputs.references, inputs.stream.header.shape, inputs.device)
+    def of(cls, inputs: StreamInput, any_size: bool = False) -> Self:
+        pictures = as_references(inputs.references, inputs.stream.header.shape, inputs.device, any_size)
         fingerprints, order = [fingerprint([each.cpu().numpy()]) for each in pictures], list(range(len(pictures)))
         if inputs.stream.receipt is not None:
             names = [reference_name(picture, number) for number, picture in enumerate(inputs.references)]

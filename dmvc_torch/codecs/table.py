@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dmvc_torch.codecs import em, geometric, joint, multiterminal, progressive
+from dmvc_torch.codecs import em, geometric, joint, multiterminal, progressive, pyramid
 from dmvc_torch.codecs.codec import Codec
 from dmvc_torch.codecs.options import Option, Use
 from dmvc_torch.errors import DmvcError
 
-CODECS = {each.CODEC.name: each.CODEC for each in (em, progressive, geometric, multiterminal, joint)}
+CODECS = {each.CODEC.name: each.CODEC for each in (em, progressive, geometric, multiterminal, joint, pyramid)}
 DEFAULT_CODEC = progressive.CODEC.name
 
 

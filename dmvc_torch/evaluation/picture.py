@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from dmvc_torch.api.pictures import decode, encode
+from dmvc_torch.api.encoding import encode
+from dmvc_torch.api.pictures import decode
 from dmvc_torch.codecs.inputs import DictionarySource, Picture, PoseSource, Prior, as_list, as_picture
 from dmvc_torch.codecs.options import Use, as_quality
 from dmvc_torch.codecs.references import as_references
@@ -64,12 +65,12 @@ def evaluate(
         return evaluate_scenes(scenes, evaluate, on_step, dictionary=dictionary, **more)
     picture = as_picture(image, "the image").cpu()
     picture = to_grey(picture) if gray else picture
-    others = as_references(as_list(references), picture.shape, picture.device)
+    others = as_references(as_list(references), picture.shape, picture.device, codec_named(codec).any_reference_size)
     levels = as_qualities(qualities)
     pixels, spherical = picture.numpy(), (chosen := codec_named(codec)).spherical
     options = accepted(chosen, Use.ENCODE | Use.DECODE, more | {"prior": prior, "pose": pose, "dictionary": dictionary})
     encoding = chosen.options_for(Use.ENCODE, options | {"reference": others})
-    receive: Callable = partial(decode, references=others, device=device, **chosen.options_for(Use.DECODE, options))
+    receive: Callable = partial(decode, references=references, device=device, **chosen.options_for(Use.DECODE, options))
     ours: Curve = []
     anchors: dict[str, Curve] = {}
 

@@ -28,7 +28,7 @@ class SymbolTable:
     probabilities: Tensor  # [symbols, 2**planes], for each pattern of those bits, the first plane lowest
 
     def given(self, plain: NDArray[np.uint8]) -> "SymbolTable | None":
-        """Rule out the patterns that contradict the word's first bits, in float32. Returns None if there is no symbol."""
+        """Rule out the patterns that contradict the word's first bits, in float32. Without symbols, return None."""
         probabilities, device = self.probabilities.float(), self.bits.device
         if len(plain):
             known = torch.from_numpy(np.append(plain, 2)).to(device)[self.bits.clamp(max=len(plain))]

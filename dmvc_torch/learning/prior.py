@@ -1,5 +1,7 @@
 """The Lightning module that trains a prior."""
 
+from typing import Any
+
 import lightning
 import torch
 from torch import Tensor, nn
@@ -17,31 +19,25 @@ _LEAST_MUON_SIDE = 32
 _WEIGHT_DECAY = 0.05
 
 
-class PriorTraining(lightning.LightningModule):
-    """Lowers the estimated rate and, if the prior can `restore`, the squared error.
+class MuonTraining(lightning.LightningModule):
+    """Lowers a subclass's `losses`, a rate and a distortion, with Muon and Adam."""
 
-    Both are relative to a baseline for the same picture, so that low and high rates count alike, as in a BD-rate.
-    """
-
-    def __init__(self, prior: nn.Module, steps: int, learning_rate: float) -> None:
+    def __init__(self, steps: int, learning_rate: float) -> None:
         super().__init__()
-        self.prior, self.steps, self.learning_rate = prior, steps, learning_rate
+        self.steps, self.learning_rate = steps, learning_rate
         self.automatic_optimization = False
 
-    def losses(self, batch: Batch) -> dict[str, Tensor]:
-        context = batch.rate.context
-        weight = context.select(batch.rate_weight.view(-1, 1, 1, 1))
-        losses = {"rate": _STAGES * (information(self.prior, batch.rate) * weight).sum() / context.wanted[:, 0].numel()}
-        if callable(restore := getattr(self.prior, "restore", None)):
-            error = (restore(batch.restore.context) - batch.restore.coefficients).square().mean((1, 2, 3))
-            losses["distortion"] = (error * batch.restore_weight).mean()
-        return losses
+    def losses(self, batch: Any) -> dict[str, Tensor]:
+        raise NotImplementedError
 
-    def training_step(self, batch: Batch) -> None:
+    def trained(self) -> list[nn.Parameter]:
+        return list(self.parameters())
+
+    def training_step(self, batch: Any) -> None:
         losses = self.losses(batch)
         self.log_dict(losses, prog_bar=True)
         self.zero_grad()
-        self.manual_backward(losses["rate"] + _DISTORTION_WEIGHT * losses.get("distortion", 0))
+        self.manual_backward(losses.get("rate", 0) + _DISTORTION_WEIGHT * losses.get("distortion", 0))
         if not nn.utils.clip_grad_norm_(self.parameters(), 1.0).isfinite():
             raise DmvcError(f"the prior's gradient is not finite at step {self.steps_done + 1}")
         done = self.steps_done / self.steps
@@ -52,7 +48,7 @@ class PriorTraining(lightning.LightningModule):
                 group["lr"] = self.learning_rate * factor
             optimiser.step()
 
-    def validation_step(self, batch: Batch) -> None:
+    def validation_step(self, batch: Any) -> None:
         losses = {f"validation_{name}": value for name, value in self.losses(batch).items()}
         self.log_dict(losses, prog_bar=True, batch_size=1, sync_dist=True)
 
@@ -63,7 +59,7 @@ class PriorTraining(lightning.LightningModule):
 
     def parameter_groups(self) -> dict[str, list[nn.Parameter]]:
         groups: dict[str, list[nn.Parameter]] = {}
-        for parameter in self.parameters():
+        for parameter in self.trained():
             if parameter.requires_grad:
                 is_matrix = parameter.dim() == 2 and min(parameter.shape) >= _LEAST_MUON_SIDE
                 groups.setdefault("muon" if is_matrix else "adam", []).append(parameter)
@@ -77,6 +73,26 @@ class PriorTraining(lightning.LightningModule):
             else torch.optim.AdamW(parameters, betas=(0.9, 0.99), weight_decay=0, foreach=True)
             for name, parameters in self.parameter_groups().items()
         ]
+
+
+class PriorTraining(MuonTraining):
+    """Lowers the estimated rate of `progressive` and, if the prior can `restore`, the squared error.
+
+    Both are relative to a baseline for the same picture, so that low and high rates count alike, as in a BD-rate.
+    """
+
+    def __init__(self, prior: nn.Module, steps: int, learning_rate: float) -> None:
+        super().__init__(steps, learning_rate)
+        self.prior = prior
+
+    def losses(self, batch: Batch) -> dict[str, Tensor]:
+        context = batch.rate.context
+        weight = context.select(batch.rate_weight.view(-1, 1, 1, 1))
+        losses = {"rate": _STAGES * (information(self.prior, batch.rate) * weight).sum() / context.wanted[:, 0].numel()}
+        if callable(restore := getattr(self.prior, "restore", None)):
+            error = (restore(batch.restore.context) - batch.restore.coefficients).square().mean((1, 2, 3))
+            losses["distortion"] = (error * batch.restore_weight).mean()
+        return losses
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
         rate, restore = (

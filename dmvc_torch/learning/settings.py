@@ -7,13 +7,15 @@ from pathlib import Path
 
 from dmvc_torch.errors import DmvcError
 
+PARTS = ("matcher", "prior", "restorer")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Training:
     """The settings of `train_prior`."""
 
     steps: int = 2000
-    batch_size: int = 16  # crops of 96x96 pixels, each at one stage
+    batch_size: int = 16  # for `progressive`, crops of 96x96 pixels; `pyramid` takes about half as many pixels
     learning_rate: float = 2e-3
     seed: int = 0
     device: str = "cpu"
@@ -21,11 +23,14 @@ class Training:
     validate_every: int = 500  # steps
     textures: Sequence[object] = ()  # further pictures for the rendered scenes, which need no second view
     motion: bool = False  # for clips: a scene may be [video file], and the others are rendered into clips
+    part: str | None = None  # of a `PyramidPrior`: train only its "matcher", its "prior" or its "restorer"
     state: Path | None = None  # written at each validation
     resume: bool = False  # from that state
 
     def __post_init__(self) -> None:
         _require_positive(self, "steps", "batch_size", "learning_rate", "validate_every")
+        if self.part not in (None, *PARTS):
+            raise DmvcError(f"unknown part {self.part!r}; choose from {', '.join(PARTS)}")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,6 @@
 """Opening a clip as people have it: a video file, raw video, or numbered pictures."""
 
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,38 +8,16 @@ from dataclasses import replace
 import av
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.media.appended import count_pictures
 from dmvc_torch.media.clip import Clip, from_pictures
-from dmvc_torch.media.demux import ONLY_THIS_FILE, from_container, open_container
-from dmvc_torch.media.files import explained, read_file
+from dmvc_torch.media.demux import from_container, open_container
+from dmvc_torch.media.files import explained
 from dmvc_torch.media.heif import is_heif
 from dmvc_torch.media.limits import require_size
 from dmvc_torch.media.names import RAW_SUFFIXES, InputName
-from dmvc_torch.media.pictures import MJPEG_SUFFIXES, PICTURE_SUFFIXES, VIDEO_SUFFIXES, is_picture, read_picture
+from dmvc_torch.media.pictures import read_picture
 from dmvc_torch.media.playback import Playback
 from dmvc_torch.media.raw import i420_frames
 from dmvc_torch.media.sequences import numbered_frames
-
-_NOT_CLIPS = re.compile(r"tty|image2|_pipe$")  # FFmpeg's readers of text and of single pictures
-
-
-def is_clip(given: str | os.PathLike[str]) -> bool:
-    """Tell whether an input is to be read as a clip when nothing else says so."""
-    name = InputName.of(given)
-    path, suffix = name.path, name.path.suffix.lower()
-    if not path.is_file():
-        return path.is_dir() or name.is_pattern or (not path.exists() and suffix in VIDEO_SUFFIXES + RAW_SUFFIXES)
-    if suffix in RAW_SUFFIXES + MJPEG_SUFFIXES or name.pixel_format:
-        return True
-    if is_picture(path):
-        return suffix not in {*PICTURE_SUFFIXES, ".mpo", ".jps", ".pns"} and count_pictures(read_file(path)) > 1
-    if suffix in VIDEO_SUFFIXES:
-        return True
-    try:
-        with path.open("rb") as file, av.open(file, "r", options=ONLY_THIS_FILE) as container:
-            return suffix not in PICTURE_SUFFIXES and not _NOT_CLIPS.search(container.format.name)
-    except (av.FFmpegError, OSError):
-        return False
 
 
 def is_raw(name: InputName) -> bool:

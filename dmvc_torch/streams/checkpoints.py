@@ -1,12 +1,14 @@
 """Checkpoint files: tensors and plain values only, so that loading one runs no code."""
 
+import copy
 import io
+import os
 import warnings
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +18,12 @@ from dmvc_torch.media.files import read_file
 
 VERSION = 1
 _FORMAT = "dmvc-torch checkpoint"
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+class OtherKindError(DmvcError):
+    """A checkpoint, or the name of shipped weights, is for another architecture."""
 
 
 def checkpoint_bytes(kind: str, weights: Mapping[str, Tensor]) -> bytes:
@@ -34,7 +42,7 @@ def read_checkpoint(path: Path, kind: str) -> dict[str, Tensor]:
     if version > VERSION:
         raise DmvcError(f"{path} has checkpoint version {version}, newer than the {VERSION} of this dmvc-torch")
     if content.get("kind") != kind:
-        raise DmvcError(f"{path} is a checkpoint of {content.get('kind')}, not of {kind}")
+        raise OtherKindError(f"{path} is a checkpoint of {content.get('kind')}, not of {kind}")
     if not all(isinstance(value, Tensor) and value.isfinite().all() for value in weights.values()):
         raise DmvcError(f"{path} holds weights that are NaN, infinite or no tensors")
     return weights
@@ -59,6 +67,31 @@ def shipped(name: str) -> Path:
     package = Path(__file__).resolve().parent.parent
     installed = package / "checkpoints" / name
     return installed if installed.exists() else package.parent / "checkpoints" / name
+
+
+def load_module(
+    build: Callable[[], Module], kind: str, source: str | os.PathLike[str], names: tuple[str, ...]
+) -> Module:
+    """Build a prior in evaluation mode, with the weights of a checkpoint or of one of these shipped names."""
+    path = shipped(f"{source}.pt") if source in names else Path(source)
+    if isinstance(source, str) and not path.exists() and (source == "laplacian" or shipped(f"{path.name}.pt").exists()):
+        raise OtherKindError(f"the prior {source} is for another codec; this one has {' and '.join(names)}")
+    weights = read_checkpoint(path, kind)
+    with torch.random.fork_rng(devices=[]):  # the initial weights must not use up the caller's random numbers
+        module = build()
+    try:
+        module.load_state_dict(weights)
+    except RuntimeError:
+        raise DmvcError(f"the weights in {path} do not fit the learned prior") from None
+    return module.eval()
+
+
+def ready_on(module: Module, device: torch.device) -> Module:
+    """Return a caller's module on the device and in evaluation mode, as a copy if it has to change."""
+    ready = all(not part.training for part in module.modules()) and all(
+        values.device == torch.empty(0, device=device).device for values in (*module.parameters(), *module.buffers())
+    )
+    return module if ready else copy.deepcopy(module).to(device).eval()
 
 
 def module_hash(module: nn.Module) -> int:

@@ -138,7 +138,9 @@ def unpack_group(content: bytes, header: ClipHeader, remote: RemoteRecord | None
         if receipt is not None and reader.unsigned(1):
             receipt = replace(receipt, crc_bits=FULL_CRC_BITS)
         fingerprint = reader.unsigned(FINGERPRINT_BITS) if receipt is not None and receipt.fingerprints else None
-        return Stream(frame, container.read_words(reader, receipt), receipt, section, remote=remote), fingerprint
+        return Stream(
+            frame, container.read_words(reader, receipt, frame.codec), receipt, section, remote=remote
+        ), fingerprint
 
     return parse(content, fields)
 

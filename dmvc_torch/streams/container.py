@@ -15,7 +15,6 @@ from dmvc_torch.streams.declaration import BUDGET_VERSION, CLIP_VERSION, Formats
 from dmvc_torch.streams.stream import EMPTY_WORD, FINGERPRINT_BITS, FULL_CRC_BITS, Header, Receipt, StoredWord, Stream
 
 MAGIC = b"DMVC"
-MAX_PLANES = 12  # indices of 8-bit pictures stay within +-1024
 _PREAMBLE, CHECKSUM_BYTES = len(MAGIC) + 1, 4
 
 Parsed = TypeVar("Parsed")
@@ -126,9 +125,9 @@ def write_words(out: BitWriter, stream: Stream) -> None:
         _write_word(out, word, stream.crc_bits)
 
 
-def read_words(reader: BitReader, receipt: Receipt | None) -> tuple[StoredWord, ...]:
+def read_words(reader: BitReader, receipt: Receipt | None, codec: StreamFormat) -> tuple[StoredWord, ...]:
     crc_bits = FULL_CRC_BITS if receipt is None else receipt.crc_bits
-    return tuple(_read_word(reader, crc_bits) for _ in range(reader.golomb(4)))
+    return tuple(_read_word(reader, crc_bits, codec.most_planes) for _ in range(reader.golomb(4)))
 
 
 def _read_body(reader: BitReader, formats: Formats) -> Stream:
@@ -138,7 +137,7 @@ def _read_body(reader: BitReader, formats: Formats) -> Stream:
     if receipt is not None and not codec.parity:
         raise damaged(f"it has a receipt, and {codec} asks for nothing")
     section = codec.read_section(reader) if codec.read_section else None
-    return Stream(header, read_words(reader, receipt) if codec.parity else (), receipt, section)
+    return Stream(header, read_words(reader, receipt, codec) if codec.parity else (), receipt, section)
 
 
 def _write_receipt(out: BitWriter, receipt: Receipt, codec: StreamFormat) -> None:
@@ -181,9 +180,9 @@ def word_bits(word: StoredWord, crc_bits: int) -> int:
     return len(out)
 
 
-def _read_word(reader: BitReader, crc_bits: int) -> StoredWord:
+def _read_word(reader: BitReader, crc_bits: int, most_planes: int) -> StoredWord:
     planes = reader.unsigned(4)
-    if planes > MAX_PLANES:
+    if planes > most_planes:
         raise damaged(f"a word has {planes} bit planes")
     if not planes:
         return EMPTY_WORD

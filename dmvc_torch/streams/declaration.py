@@ -7,6 +7,7 @@ from typing import Protocol
 from dmvc_torch.streams.bits import BitReader, BitWriter
 
 VERSION, CLIP_VERSION, BUDGET_VERSION = 1, 2, 3
+MAX_PLANES = 12  # the indices of 8x8 blocks of 8-bit pictures stay within +-1024
 
 
 class Section(Protocol):
@@ -36,6 +37,7 @@ class StreamFormat:
     complete_variant: str = ""  # the variant that needs no feedback
     h264_keys: bool = False  # whether a clip's key frames are H.264, with the other frames in a hierarchy between them
     transcodes: bool = False  # whether a clip is a camera's own H.264, which has its own quality and GOP
+    most_planes: int = MAX_PLANES  # of a word
     budgets: bool = False  # whether a picture's words can be cut to a budget
     salvage: bool = False  # whether the decoder can go on past damage
 

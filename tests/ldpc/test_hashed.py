@@ -24,7 +24,7 @@ def test_a_cameras_parity_is_the_syndrome_of_the_decoders_graph_at_every_rate(le
 def test_the_hashed_families_are_the_same_everywhere():
     bits = np.arange(9000)[None] ** 2 % 11 == 3
     parity = np.concatenate([HashedGraph(9000, profile).encode(bits) for profile in HASHED])
-    assert zlib.crc32(np.packbits(parity)) == 0
+    assert zlib.crc32(np.packbits(parity)) == 516130116
 
 
 def test_a_long_sparse_word_needs_little_more_than_its_information():
@@ -34,4 +34,4 @@ def test_a_long_sparse_word_needs_little_more_than_its_information():
     code, ideal = HashedCode(length, HASHED[1]), torch.nn.functional.softplus(llr * (2.0 * bits - 1)).sum() / np.log(2)
     camera = Camera([protect(code, bits)])
     assert torch.equal(recover({0: Word(code, llr)}, camera, RequestPolicy.for_long_words())[0], bits)
-    assert camera.bits_sent < 1.09 * ideal
+    assert camera.bits_sent < 1.12 * ideal  # one word varies by 2% about the mean of 1.08

@@ -9,10 +9,11 @@ from PIL import Image, ImageCms
 from scenery import DATA, needs_data, texture
 
 from dmvc_torch import DmvcError, DmvcNotice
+from dmvc_torch.media.kinds import is_clip
 from dmvc_torch.media.picture_output import picture_bytes
 from dmvc_torch.media.pictures import read_picture
 from dmvc_torch.media.pixels import to_pillow
-from dmvc_torch.media.video import is_clip, open_clip
+from dmvc_torch.media.video import open_clip
 
 COLOUR, OTHER = (texture(24, 40, channels=3, seed=seed).numpy() for seed in (0, 1))
 pytestmark = pytest.mark.filterwarnings("error")

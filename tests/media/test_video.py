@@ -11,9 +11,10 @@ from scenery import clip, write_video, x264
 from dmvc_torch import DmvcError, DmvcNotice
 from dmvc_torch.media.display import OF_PICTURES, from_picture, to_picture
 from dmvc_torch.media.frames import to_av
+from dmvc_torch.media.kinds import is_clip
 from dmvc_torch.media.pixels import to_pillow
 from dmvc_torch.media.playback import Playback
-from dmvc_torch.media.video import is_clip, open_clip
+from dmvc_torch.media.video import open_clip
 from dmvc_torch.media.video_output import writing
 
 PICTURES = clip(3, 24, 32, channels=3).numpy()

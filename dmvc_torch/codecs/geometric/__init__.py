@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from dmvc_torch.codecs.codec import Codec
-from dmvc_torch.codecs.options import Option, Use
+from dmvc_torch.codecs.options import POSE, Option, Use
 from dmvc_torch.errors import damaged
 from dmvc_torch.streams.bits import BitReader, BitWriter
 
@@ -45,7 +45,6 @@ class AtomSection:
         return {"resolution": self.rows, "atoms": self.count, "dictionary": f"{self.dictionary:06x}"}
 
 
-_POSE = "The coded camera from each --ref: X,Y,Z[,YAW,PITCH,ROLL] in metres and degrees, with z up and y forward."
 _DICTIONARY = "A checkpoint, or uniform. Default: sphere-1."
 CODEC = Codec(
     name="geometric",
@@ -58,7 +57,7 @@ CODEC = Codec(
     own_options=(
         Option("resolution", Use.ENCODE, f"The rows of the atoms' grid. Default: {DEFAULT_RESOLUTION}.", int, "ROWS"),
         Option("independent", Use.ENCODE, "Write a complete stream, which needs no reference.", bool),
-        Option("pose", Use.DECODE | Use.EVALUATE, _POSE, list[str], "POSE"),
+        POSE,
         Option("dictionary", Use.ENCODE | Use.DECODE | Use.EVALUATE, _DICTIONARY, metavar="FILE"),
         Option("mask", Use.ENCODE, "A panorama that is white where the camera sees.", metavar="FILE"),
     ),

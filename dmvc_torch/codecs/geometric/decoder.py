@@ -11,10 +11,11 @@ from dmvc_torch.codecs.geometric import AtomSection
 from dmvc_torch.codecs.geometric.dictionaries import SHIPPED, UNIFORM, as_dictionary, dictionary_hash, load_dictionary
 from dmvc_torch.codecs.geometric.model import NAME, Model
 from dmvc_torch.codecs.geometric.output import by_block, draw
-from dmvc_torch.codecs.geometric.panoramas import as_poses, is_panorama
+from dmvc_torch.codecs.geometric.panoramas import is_panorama
 from dmvc_torch.codecs.geometric.rig import pose_settings, settings_poses
 from dmvc_torch.codecs.geometric.syntax import WITHHELD, check_atoms, read_fields, stage_cosets
 from dmvc_torch.codecs.inputs import StreamInput
+from dmvc_torch.codecs.poses import as_poses, require_poses
 from dmvc_torch.codecs.references import References
 from dmvc_torch.codecs.results import DecodeResult, OnStep, PictureDecoder, Step
 from dmvc_torch.codecs.wynerziv.exchange import bits_sent, exchange, require_words
@@ -46,8 +47,7 @@ def prepare_picture(inputs: StreamInput, pose: object = None, dictionary: object
         if count or poses:
             notice("the stream was coded independently, so no reference or pose was used")
         inputs, poses = replace(inputs, references=[]), []
-    if poses and len(poses) != count:
-        raise DmvcError(f"each reference needs one pose, but there are {count} reference(s) and {len(poses)} pose(s)")
+    require_poses(poses, count)
     references = References.of(inputs)
     poses = poses and [poses[place] for place in references.order]
     return PictureDecoder(partial(_decode, inputs, references, poses, as_dictionary(dictionary)), references.order)

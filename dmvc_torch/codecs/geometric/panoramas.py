@@ -1,26 +1,25 @@
-"""A caller's panoramas, masks and poses, checked and brought onto the sphere's grid."""
+"""A caller's panoramas and masks, checked and brought onto the sphere's grid."""
 
-from numbers import Integral, Real
+from numbers import Integral
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmvc_torch.codecs.camera_inputs import picture_name
 from dmvc_torch.codecs.geometric import RESOLUTIONS
-from dmvc_torch.codecs.inputs import as_picture, picture_name
+from dmvc_torch.codecs.inputs import as_picture
+from dmvc_torch.codecs.poses import is_twice_as_wide
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.media.poses import POSE_FORM, parse_pose
-from dmvc_torch.sphere.epipolar import Pose
 from dmvc_torch.sphere.grid import mean_of, resize
 from dmvc_torch.transform.colour import from_ycbcr, to_grey, to_ycbcr
 
-_ASPECT_TOLERANCE = 0.03  # stitchers crop a few pixels
 _CHROMA_WEIGHT = 0.75  # errors in colour show less
 _BLACK = 4  # what JPEG leaves of 0
 
 
 def is_panorama(height: int, width: int) -> bool:
-    return abs(width / (2 * height) - 1) <= _ASPECT_TOLERANCE and height >= RESOLUTIONS[0]
+    return is_twice_as_wide(height, width) and height >= RESOLUTIONS[0]
 
 
 def require_panorama(picture: Tensor, name: str) -> None:
@@ -98,38 +97,3 @@ def shrink(picture: Tensor, rows: int) -> Tensor:
 
 def stretch_mask(mask: Tensor, height: int, width: int) -> Tensor:
     return functional.interpolate(mask[None, None].byte(), (height, width), mode="nearest-exact")[0, 0].bool()
-
-
-def as_pose(pose: object) -> Pose:
-    """One pose with a direction, in float64 on the CPU."""
-    if isinstance(pose, Pose):
-        pose = pose.apply(lambda values: values.detach().cpu().double())
-        if (pose.rotation.shape, pose.translation.shape) != ((3, 3), (3,)) or not _is_rigid(pose):
-            raise DmvcError("a Pose needs one rotation matrix [3, 3] and one finite translation [3]")
-    else:
-        numbers = parse_pose(pose) if isinstance(pose, str) else pose.tolist() if hasattr(pose, "tolist") else pose
-        if not _is_numbers(numbers) or len(numbers) not in (3, 6):  # type: ignore[arg-type]
-            raise DmvcError(f"a pose is {POSE_FORM} in metres and degrees, or a sphere.Pose, not {pose!r}")
-        pose = Pose.of(*numbers)  # type: ignore[misc]
-    if not pose.translation.any():
-        raise DmvcError("the pose has zero length: cameras at one place have no epipolar geometry")
-    return pose
-
-
-def as_poses(poses: object) -> list[Pose]:
-    """Several poses, a single one, or None."""
-    if poses is None:
-        return []
-    given = poses.tolist() if hasattr(poses, "tolist") else poses
-    several = isinstance(given, list | tuple) and not (given and _is_numbers(given))
-    return [as_pose(each) for each in (given if several else [given])]  # type: ignore[union-attr]
-
-
-def _is_numbers(values: object) -> bool:
-    return isinstance(values, list | tuple) and all(isinstance(value, Real) for value in values)
-
-
-def _is_rigid(pose: Pose) -> bool:
-    rotation = pose.rotation
-    is_rotation = torch.allclose(rotation @ rotation.T, torch.eye(3).double(), atol=1e-3) and rotation.det() > 0
-    return bool(is_rotation and pose.translation.isfinite().all())

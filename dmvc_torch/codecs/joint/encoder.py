@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.inputs import PictureInput, as_list
+from dmvc_torch.codecs.camera_inputs import PictureInput
+from dmvc_torch.codecs.inputs import as_list
 from dmvc_torch.codecs.joint import TreeSection
 from dmvc_torch.codecs.joint.methods import Method, as_method, choose_tree
 from dmvc_torch.codecs.joint.prediction import Prediction, as_samples, checksum, only_reference, predict

@@ -25,7 +25,7 @@ from dmvc_torch.codecs.wynerziv.families import family_for
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.limits import MOST_FRAMES
 from dmvc_torch.streams.clip_container import ClipHeader, pack_group, pack_header, pack_record
-from dmvc_torch.streams.container import MAX_PLANES
+from dmvc_torch.streams.declaration import MAX_PLANES
 from dmvc_torch.streams.stream import Header, StoredWord, Stream
 
 _VECTOR_FAMILY = 0

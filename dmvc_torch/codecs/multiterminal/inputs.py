@@ -12,9 +12,10 @@ from dmvc_torch.codecs.options import DEFAULT_QUALITY
 from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.media.files import is_device, read_file
 from dmvc_torch.media.h264 import encode_baseline, qp_for
+from dmvc_torch.media.kinds import is_clip
 from dmvc_torch.media.names import InputName
 from dmvc_torch.media.pictures import is_picture
-from dmvc_torch.media.video import is_clip, is_raw
+from dmvc_torch.media.video import is_raw
 
 _GOP = 250  # x264's own
 _TUNING = {"preset": "medium", "tune": "psnr"}

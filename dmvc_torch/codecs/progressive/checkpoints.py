@@ -1,9 +1,7 @@
 """Loading, saving and naming priors."""
 
-import copy
 import os
 from functools import cache
-from pathlib import Path
 
 import torch
 from torch import nn
@@ -11,8 +9,7 @@ from torch import nn
 from dmvc_torch.codecs.progressive.network import LearnedPrior
 from dmvc_torch.codecs.progressive.priors import LaplacianPrior
 from dmvc_torch.errors import DmvcError, damaged
-from dmvc_torch.media.files import write_files
-from dmvc_torch.streams.checkpoints import checkpoint_bytes, module_hash, read_checkpoint, shipped
+from dmvc_torch.streams.checkpoints import checkpoint_bytes, load_module, module_hash, ready_on
 from dmvc_torch.streams.stream import Receipt
 
 STEREO, MOTION, LAPLACIAN = "stereo-1", "motion-1", "laplacian"
@@ -20,53 +17,12 @@ _KIND = "prior unet-1"
 
 
 def load_prior(source: str | os.PathLike[str] = STEREO) -> nn.Module:
-    """Load a prior of `progressive` as a new module in evaluation mode.
-
-    Args:
-        source: A checkpoint file, or one of the names "stereo-1", "motion-1" and "laplacian".
-
-    Returns:
-        A `LearnedPrior`, or for "laplacian" a `LaplacianPrior`.
-
-    Raises:
-        DmvcError: If the file cannot be read, or is no checkpoint of a prior.
-
-    Example:
-        >>> import dmvc_torch
-        >>> type(dmvc_torch.load_prior("stereo-1")).__name__
-        'LearnedPrior'
-    """
-    if source == LAPLACIAN:
-        return LaplacianPrior()
-    path = shipped(f"{source}.pt") if source in (STEREO, MOTION) else Path(source)
-    weights = read_checkpoint(path, _KIND)
-    with torch.random.fork_rng(devices=[]):  # the initial weights must not use up the caller's random numbers
-        prior = LearnedPrior()
-    try:
-        prior.load_state_dict(weights)
-    except RuntimeError:
-        raise DmvcError(f"the weights in {path} do not fit the learned prior") from None
-    return prior.eval()
+    """Load a checkpoint or a named prior as a new module in evaluation mode."""
+    return LaplacianPrior() if source == LAPLACIAN else load_module(LearnedPrior, _KIND, source, (STEREO, MOTION))
 
 
-def save_prior(prior: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write a prior as a checkpoint for `load_prior` and `--prior`.
-
-    Args:
-        prior: A `LearnedPrior`.
-        path: The file to write.
-
-    Raises:
-        DmvcError: If the prior is of another class, or the file cannot be written.
-
-    Example:
-        >>> import dmvc_torch
-        >>> dmvc_torch.save_prior(dmvc_torch.LearnedPrior(), "mine.pt")
-        >>> prior = dmvc_torch.load_prior("mine.pt")
-    """
-    if type(prior) is not LearnedPrior:
-        raise DmvcError(f"a checkpoint holds no code, so it cannot hold a {type(prior).__name__}; save its state_dict")
-    write_files({Path(path): checkpoint_bytes(_KIND, prior.state_dict())})
+def prior_bytes(prior: nn.Module) -> bytes | None:
+    return checkpoint_bytes(_KIND, prior.state_dict()) if type(prior) is LearnedPrior else None
 
 
 @cache
@@ -86,10 +42,9 @@ def as_prior(prior: object, device: torch.device, default: str = STEREO) -> nn.M
         return load_prior(prior).to(device)
     if not isinstance(prior, nn.Module):
         raise DmvcError(f"a prior is a torch.nn.Module, a checkpoint file or a name, not a {type(prior).__name__}")
-    ready = all(not part.training for part in prior.modules()) and all(
-        values.device == torch.empty(0, device=device).device for values in (*prior.parameters(), *prior.buffers())
-    )
-    return prior if ready else copy.deepcopy(prior).to(device).eval()
+    if (codec := getattr(prior, "dmvc_codec", "progressive")) != "progressive":
+        raise DmvcError(f"a {type(prior).__name__} is a prior of the {codec} codec, not of progressive")
+    return ready_on(prior, device)
 
 
 def resolve_priors(

@@ -93,7 +93,7 @@ class _Tile:
 
 def tiles_at_once(layout: Layout, streams: int, device: torch.device) -> int:
     """Choose how many tiles go through the stages side by side, so that each thread has a word to decode."""
-    threads = torch.get_num_threads() if runs_compiled(torch.empty(0, device=device)) else 1
+    threads = torch.get_num_threads() if device.type == "cpu" and runs_compiled() else 1
     return max(1, min(threads // streams, len(layout.tiles), _MOST_TILES))
 
 

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.inputs import PictureInput
+from dmvc_torch.codecs.camera_inputs import PictureInput
 from dmvc_torch.codecs.wynerziv.binarisation import Indices, check_indices, planes_between, to_bits
 from dmvc_torch.codecs.wynerziv.families import family_for
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme, region_of

@@ -119,8 +119,12 @@ def require_words(stream: Stream, symbols: Sequence[int]) -> None:
         fits = sizes == (length, length) if stream.form == "buffer" and stream.remote is None else max(sizes) <= length
         if word.planes and not (length and fits):
             raise damaged(f"word {number} does not have the length of its indices")
-        if word.family >= len(FAMILIES):
-            raise DmvcError(f"the stream needs code family number {word.family}, which only a newer dmvc-torch has")
+    require_families(stream)
+
+
+def require_families(stream: Stream) -> None:
+    if (family := max((word.family for word in stream.words), default=0)) >= len(FAMILIES):
+        raise DmvcError(f"the stream needs code family number {family}, which only a newer dmvc-torch has")
 
 
 def bits_sent(stream: Stream, source: ParitySource, number: int) -> int:

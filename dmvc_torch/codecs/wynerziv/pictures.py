@@ -11,7 +11,14 @@ from torch import Tensor
 from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.references import References
 from dmvc_torch.codecs.results import DecodeResult, PictureDecoder, Step
-from dmvc_torch.codecs.wynerziv.decoder import DecodedStreams, Retries, StreamBatch, decode_stages, decode_streams, tiles_at_once
+from dmvc_torch.codecs.wynerziv.decoder import (
+    DecodedStreams,
+    Retries,
+    StreamBatch,
+    decode_stages,
+    decode_streams,
+    tiles_at_once,
+)
 from dmvc_torch.codecs.wynerziv.exchange import Transmission, require_words, source_for, transmission_of
 from dmvc_torch.codecs.wynerziv.layout import Layout, Scheme, Stage
 from dmvc_torch.codecs.wynerziv.model import ForTile, Model, Reconstruction, concatenate

@@ -4,6 +4,7 @@ The first word has one bit for each index, where bit planes would have several. 
 both are decoded several times faster, and each gets a code that suits it.
 """
 
+import zlib
 from dataclasses import replace
 
 import numpy as np
@@ -20,16 +21,23 @@ _DENSE_FROM = 0.5  # with this share of the indices not 0, flags would not pay f
 def encode_indices(indices: Indices) -> tuple[StoredWord, StoredWord]:
     """Encode indices [symbols] as flags and values. Without flags, the second word has all indices, zeros too."""
     flags = indices != 0
-    if not (significant := np.count_nonzero(flags)):
+    if not (significant := int(np.count_nonzero(flags))):
         return EMPTY_WORD, EMPTY_WORD
     if significant >= _DENSE_FROM * len(indices):
-        return EMPTY_WORD, _encode_values(indices)
+        return EMPTY_WORD, encode_values(indices)
     values = indices[flags]
     first = _protect(flags.view(np.uint8), family_for_flags(significant, len(indices)))
-    return first, _encode_values(values - (values > 0))  # so the Gray code is a sign and a magnitude
+    return first, encode_values(values - (values > 0))  # so the Gray code is a sign and a magnitude
 
 
-def _encode_values(values: Indices) -> StoredWord:
+def check_sparse(indices: Indices, so_far: int) -> int:
+    """Extend a CRC-32 by some indices: by their flags, packed, and then by those not 0, as 16-bit little-endian."""
+    flags = indices != 0
+    return zlib.crc32(indices[flags].astype("<i2").data, zlib.crc32(np.packbits(flags).data, so_far))
+
+
+def encode_values(values: Indices) -> StoredWord:
+    """Encode indices [symbols] as one word of bit planes."""
     if not (planes := planes_between(int(values.min()), int(values.max()))):
         return EMPTY_WORD
     return replace(_protect(to_bits(values[None], planes)[0], family_for_values(len(values))), planes=planes)

@@ -9,7 +9,18 @@ from numpy.typing import NDArray
 
 from dmvc_torch.ldpc.compiled.jit import helper, kernel
 from dmvc_torch.ldpc.compiled.nodes import leave_one_out, soft_bit
-from dmvc_torch.ldpc.compiled.simd import LANES, below, in_one_block, lanes, load, magnitude, maximum, multiply_add, prefetch, store
+from dmvc_torch.ldpc.compiled.simd import (
+    LANES,
+    below,
+    in_one_block,
+    lanes,
+    load,
+    magnitude,
+    maximum,
+    multiply_add,
+    prefetch,
+    store,
+)
 from dmvc_torch.ldpc.engine import run_jobs
 
 Floats, Indices = NDArray[np.float32], NDArray[np.int64]

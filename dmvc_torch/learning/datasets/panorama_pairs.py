@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from dmvc_torch.codecs.geometric.panoramas import as_pose
+from dmvc_torch.codecs.poses import as_pose
 from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.media.datasets import find_pictures
 from dmvc_torch.media.files import is_hidden, natural

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
+from dmvc_torch.codecs.camera_inputs import picture_name
 from dmvc_torch.codecs.geometric.panoramas import as_mask, onto_grid, require_panorama
-from dmvc_torch.codecs.inputs import Picture, as_list, as_picture, picture_name
+from dmvc_torch.codecs.inputs import Picture, as_list, as_picture
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.learning.datasets.panorama_pairs import Collection
 from dmvc_torch.learning.synthetic.rng import Rng

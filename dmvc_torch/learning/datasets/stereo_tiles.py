@@ -64,7 +64,7 @@ class StereoTiles:
             views = augment.add_noise(augment.vary_scene(views, rng), rng)
         else:
             scene = rng.choices(self._scenes, [min(len(views), 4) for views in self._scenes])[0]
-            views = self._stack_views(_choose_views(scene, rng))
+            views = stack_views(self._read, choose_views(scene, rng))
             top, left = (
                 rng.randint(0, max(0, have - 2 * want)) for have, want in zip(views.shape[2:], (320, 448), strict=True)
             )
@@ -78,11 +78,12 @@ class StereoTiles:
         )
         return views, Region(top, left, *_TILE)
 
-    def _stack_views(self, names: list[object]) -> Tensor:
-        views = [self._read(name) for name in names]
-        if len({view.shape for view in views}) > 1:
-            raise DmvcError(f"the views of a scene differ in size: {', '.join(map(str, names))}")
-        return torch.stack(views)
+
+def stack_views(read: Pictures, names: list[object]) -> Tensor:
+    views = [read(name) for name in names]
+    if len({view.shape for view in views}) > 1:
+        raise DmvcError(f"the views of a scene differ in size: {', '.join(map(str, names))}")
+    return torch.stack(views)
 
 
 def require_views(scenes: Sequence[Views], motion: bool = False) -> None:
@@ -93,7 +94,7 @@ def require_views(scenes: Sequence[Views], motion: bool = False) -> None:
             raise DmvcError(f"scene {number} is unpaired: a scene is a list of two or more views")
 
 
-def _choose_views(scene: Views, rng: Rng) -> list[object]:
+def choose_views(scene: Views, rng: Rng) -> list[object]:
     """Choose a target and then its references; mostly one on each side, where the scene has those."""
     target = rng.randrange(len(scene))
     sides = [side for side in (range(max(0, target - 4), target), range(target + 1, len(scene))[:4]) if side]

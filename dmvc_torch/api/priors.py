@@ -1,0 +1,58 @@
+"""`load_prior` and `save_prior`, for each codec that has priors."""
+
+import os
+from pathlib import Path
+
+from torch import nn
+
+from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.media.files import write_files
+from dmvc_torch.streams.checkpoints import OtherKindError
+
+
+def load_prior(source: str | os.PathLike[str] = "stereo-1") -> nn.Module:
+    """Load a prior as a new module in evaluation mode.
+
+    Args:
+        source: A checkpoint file, or a name: "pyramid-1", or for `progressive` "stereo-1", "motion-1" or "laplacian".
+
+    Returns:
+        A `PyramidPrior`, a `LearnedPrior`, or for "laplacian" a `LaplacianPrior`.
+
+    Raises:
+        DmvcError: If the file cannot be read, or is no checkpoint of a prior.
+
+    Example:
+        >>> import dmvc_torch
+        >>> type(dmvc_torch.load_prior("stereo-1")).__name__
+        'LearnedPrior'
+    """
+    for codec in CODECS.values():
+        if codec.priors and codec.name != DEFAULT_CODEC and hasattr(codec.decoder, "load_prior"):
+            try:
+                return codec.decoder.load_prior(source)
+            except OtherKindError:
+                continue
+    return CODECS[DEFAULT_CODEC].decoder.load_prior(source)
+
+
+def save_prior(prior: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write a prior as a checkpoint for `load_prior` and `--prior`.
+
+    Args:
+        prior: A `PyramidPrior` or a `LearnedPrior`.
+        path: The file to write.
+
+    Raises:
+        DmvcError: If the prior is of another class, or the file cannot be written.
+
+    Example:
+        >>> import dmvc_torch
+        >>> dmvc_torch.save_prior(dmvc_torch.LearnedPrior(), "mine.pt")
+        >>> prior = dmvc_torch.load_prior("mine.pt")
+    """
+    for codec in CODECS.values():
+        if codec.priors and hasattr(codec.decoder, "prior_bytes") and (data := codec.decoder.prior_bytes(prior)):
+            return write_files({Path(path): data})
+    raise DmvcError(f"a checkpoint holds no code, so it cannot hold a {type(prior).__name__}; save its state_dict")

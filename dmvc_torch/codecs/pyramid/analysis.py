@@ -1,0 +1,69 @@
+"""The camera's transform and quantiser as tensor code, and their inverses. Values are in quantiser steps."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from dmvc_torch.codecs.pyramid import quantiser
+from dmvc_torch.codecs.pyramid.layout import CHANNEL_GAINS, CHANNELS, MID_GREY
+from dmvc_torch.transform import wavelet
+
+_CENTROID = 0.02  # how far beyond its index the mean magnitude in a bin lies
+
+
+@dataclass(frozen=True)
+class Pyramid:
+    """A picture's wavelet bands: coefficients or indices."""
+
+    low: Tensor  # [B, 3, h, w], of the coarsest level
+    details: list[Tensor]  # from the finest level, each [B, 3, 3, h, w]: by channel and orientation
+
+
+def to_opponent(pixels: Tensor, step: float) -> Tensor:
+    """Convert pixels [B, 1 or 3, H, W] in 0..255 to luma and two chromas [B, 3, H, W]. Grey has chromas of 0."""
+    red, green, blue = pixels.expand(-1, CHANNELS, -1, -1).unbind(1)
+    sums = red + green + blue - 3 * MID_GREY, red - blue, red + blue - 2 * green
+    return torch.stack([each * (gain / step) for each, gain in zip(sums, CHANNEL_GAINS, strict=True)], 1)
+
+
+def from_opponent(planes: Tensor, step: float, colour: bool) -> Tensor:
+    """Invert `to_opponent`."""
+    total, red_blue, magenta = (
+        each * (step / gain) for each, gain in zip(planes.unbind(1), CHANNEL_GAINS, strict=True)
+    )
+    grey = total / 3 + MID_GREY
+    if not colour:
+        return grey[:, None]
+    return torch.stack([grey + magenta / 6 + red_blue / 2, grey - magenta / 3, grey + magenta / 6 - red_blue / 2], 1)
+
+
+def decompose(planes: Tensor, levels: int) -> Pyramid:
+    details = []
+    for _ in range(levels):
+        planes, own = wavelet.analyse(planes)
+        details.append(own)
+    return Pyramid(planes, details)
+
+
+def quantise(coefficients: Pyramid) -> Pyramid:
+    """Find the camera's indices, as whole numbers in the coefficients' dtype."""
+    low = coefficients.low.detach().round().clamp(-quantiser.LARGEST, quantiser.LARGEST)
+    return Pyramid(low, [_quantise_details(each.detach()) for each in coefficients.details])
+
+
+def dequantise(indices: Tensor) -> Tensor:
+    return indices + _CENTROID * indices.sign()
+
+
+def _quantise_details(details: Tensor) -> Tensor:
+    magnitude = (details.abs() * quantiser.FRACTION).floor_()
+    own = magnitude.clamp(quantiser.ACTIVE_FROM, quantiser.ACTIVE_TO) - quantiser.ACTIVE_FROM
+    padded = functional.pad(own, (1, 1, 1, 1))
+    rows = padded[..., :-2] + padded[..., 2:] + 2 * padded[..., 1:-1]
+    around = rows[..., :-2, :] + rows[..., 2:, :] + 2 * rows[..., 1:-1, :]
+    activity = around + own.sum(1, keepdim=True) + own.sum(2, keepdim=True) - 6 * own
+    edge = (quantiser.WIDEST - (activity * 0.5**quantiser.NARROWING).floor_()).clamp_(min=quantiser.NARROWEST)
+    size = ((magnitude + quantiser.ROUNDING) * (1 / quantiser.FRACTION)).floor_().clamp_(1, quantiser.LARGEST)
+    return size * (magnitude >= edge) * details.sign()

@@ -1,0 +1,109 @@
+"""What a prior sees of one stage, and what it answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from dmvc_torch.codecs.pyramid.layout import BANDS, QUARTERS, phase_of
+from dmvc_torch.codecs.pyramid.quantiser import FRACTION, ROUNDING
+from dmvc_torch.transform.constants import table
+
+_ROUNDING = ROUNDING / FRACTION
+
+
+@dataclass(frozen=True)
+class Context:
+    """One level before one of its stages. Values are in quantiser steps, and h and w are even.
+
+    The nine bands are the details along x, along y and along both: of luma, and then of each chroma.
+    """
+
+    indices: Tensor  # [B, 9, h, w]: those that are decoded, and 0 elsewhere
+    low: Tensor  # [B, 3, h, w]: the decoded low band
+    parents: Tensor  # [B, 2, h, w]: the summed magnitudes of the coarser level's indices, for luma and for chroma
+    predicted: Tensor  # [B, 9, h, w]: the blend of the references' details
+    predicted_low: Tensor  # [B, 3, h, w]: that of their low bands, less the mean of 3x3 samples
+    doubt: Tensor  # [B, 3, h, w]: a variance for each of luma's predictions
+    conditions: Tensor  # [B, 4]: the level, log2 of the step, 1 for colour, and the number of references
+    quarters: range  # of each band that this stage holds; the earlier ones are decoded
+    finest: bool  # whether this is level 1
+
+    @property
+    def known(self) -> Tensor:
+        """1 where an index is decoded, [1, 9, h, w]."""
+        return known_after(self.quarters.start, self.indices)
+
+    def select(self, bands: Tensor) -> Tensor:
+        """Pick this stage's values from bands [B, 9, h, w]. Returns [B, 9 * quarters, h / 2, w / 2]."""
+        return functional.pixel_unshuffle(bands, 2).index_select(1, places_of(self.quarters, bands))
+
+    def apply(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """Change each of the tensors that have rows and columns."""
+        planes = {each.name: getattr(self, each.name) for each in fields(self)[:6]}
+        return replace(self, **{name: change(each) for name, each in planes.items()})  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Logistic distributions for coefficients in steps. Each field is [B, components, ...], as `Context.select` is."""
+
+    log_weights: Tensor  # normalised
+    means: Tensor
+    scales: Tensor
+    dead_zone: Tensor  # with one component: where the zero bin ends, which the camera varies from 0.66 to 1.03
+
+    def apply(self, change: Callable[[Tensor], Tensor]) -> "Mixture":
+        return Mixture(*map(change, vars(self).values()))
+
+    def information(self, indices: Tensor) -> Tensor:
+        """Estimate the bits of indices [B, ...] in a perfect code."""
+        lower, upper = (self._standard(self._edge(indices[:, None] + n)) for n in (0, 1))
+        inside = functional.logsigmoid(upper) + functional.logsigmoid(-lower) + (-(lower - upper).expm1()).log()
+        return (self.log_weights + inside).logsumexp(1) * -np.log2(np.e)
+
+    def zero_and_other(self) -> tuple[Tensor, Tensor]:
+        """Return the probabilities that an index is 0, and that it is not. Both are precise when small."""
+        lower, upper, weights = self._standard(-self.dead_zone), self._standard(self.dead_zone), self.log_weights.exp()
+        zero = upper.sigmoid() * (-lower).sigmoid() * -(lower - upper).expm1()
+        return (weights * zero).sum(1), (weights * (lower.sigmoid() + (-upper).sigmoid())).sum(1)
+
+    def probabilities(self, least: int, most: int) -> Tensor:
+        """Return the probabilities of the indices from least to most, [B, ..., indices]."""
+        wide = self.apply(lambda each: each[..., None])
+        edges = wide._standard(wide._edge(torch.arange(least, most + 2).to(self.means)))
+        inside = edges[..., 1:].sigmoid() * (-edges[..., :-1]).sigmoid_() * (-edges.diff()).expm1_()
+        return (inside * -wide.log_weights.exp()).sum(1)
+
+    def _edge(self, index: Tensor) -> Tensor:
+        """Where the bin of an index begins."""
+        middle = index - 0.5
+        return middle.sign() * torch.where(middle.abs() < 1, self.dead_zone, middle.abs() + (0.5 - _ROUNDING))
+
+    def _standard(self, edge: Tensor) -> Tensor:
+        return (edge - self.means) / self.scales
+
+
+def known_after(quarters: int, like: Tensor) -> Tensor:
+    """Mark with 1 the places of so many quarters in bands like these, [1, 9, h, w]."""
+    height, width = like.shape[-2:]
+    cell = table(like.device, like.dtype, _cell, quarters)
+    return cell.repeat(1, 1, (height + 1) // 2, (width + 1) // 2)[..., :height, :width]
+
+
+def places_of(quarters: range, like: Tensor) -> Tensor:
+    """Find a stage's parts among the 36 planes that `pixel_unshuffle` makes of nine bands."""
+    return table(like.device, torch.int64, _places, quarters)
+
+
+def _places(quarters: range) -> list[int]:
+    phases = ((band, *phase_of(band, quarter)) for band in range(BANDS) for quarter in quarters)
+    return [QUARTERS * band + 2 * row + column for band, row, column in phases]
+
+
+def _cell(quarters: int) -> np.ndarray:
+    return np.isin(np.arange(BANDS * QUARTERS), _places(range(quarters))).reshape(1, BANDS, 2, 2)

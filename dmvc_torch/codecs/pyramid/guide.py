@@ -1,0 +1,151 @@
+"""What a calibration or a pose says about the flows: a sweep through depths, whose flows the search tries too."""
+
+import math
+import os
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmvc_torch.codecs.inputs import StreamInput
+from dmvc_torch.codecs.poses import as_poses, is_twice_as_wide, require_poses
+from dmvc_torch.codecs.pyramid.layout import Layout
+from dmvc_torch.codecs.pyramid.references import Fitted
+from dmvc_torch.codecs.references import References, reference_name
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.media.names import InputName
+from dmvc_torch.media.rig_files import read_cameras
+from dmvc_torch.sideinfo.cameras import Camera
+from dmvc_torch.streams.stream import FINGERPRINT_BITS
+
+Couple = tuple[Camera, Camera]  # the coded camera and a reference's
+
+_NEAREST = 4  # cameras beside a reference's, any of which may be the coded one
+_SWEPT_UP_TO, _SWEPT_FROM_LEVEL = 14_000, 2  # samples
+_DEPTHS, _PARALLAX = 32, 0.4  # the nearest depth shifts by this share of the width; for a panorama, of its half
+_SUBSAMPLES = 4  # flows are rounded to these fractions, so that every machine's sines give the same
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """For each reference, the couples of cameras that it and the coded picture may be from.
+
+    A stream does not name its camera, and its file may be renamed. So all that fit are tried.
+    """
+
+    couples: list[list[Couple]]
+
+    @property
+    def candidates(self) -> int:
+        return max(map(len, self.couples))
+
+    @property
+    def spherical(self) -> bool:
+        return self.couples[0][0][0].model == "panorama"
+
+    @property
+    def fingerprint(self) -> int:
+        cameras = (camera for own in self.couples for couple in own for camera in couple)
+        numbers = [
+            part for each in cameras for part in (each.intrinsics, each.rotation, each.translation, each.distortion)
+        ]
+        return zlib.crc32(np.rint(np.concatenate(numbers, None) * 1021).astype("<i8").data) % 2**FINGERPRINT_BITS
+
+
+def find_geometry(inputs: StreamInput, references: References, calibration: object, pose: object) -> Geometry | None:
+    """Check a caller's calibration or poses against the pictures, and against a received stream's receipt."""
+    poses, header, receipt = as_poses(pose), inputs.stream.header, inputs.stream.receipt
+    require_poses(poses, len(inputs.references))
+    sizes = [(each.shape[2], each.shape[1]) for each in references.pictures]
+    found, coded = None, (header.width, header.height)
+    if receipt is not None and not receipt.settings:
+        return None
+    if poses and calibration is not None:
+        raise DmvcError("give a calibration or poses, not both")
+    if poses:
+        if odd := next(((w, h) for w, h in (coded, *sizes) if not is_twice_as_wide(h, w)), None):
+            raise DmvcError(
+                f"a pose is for panoramas, which are twice as wide as high, not {odd[0]}x{odd[1]}; use --calib"
+            )
+        back = (poses[place].inverse() for place in references.order)
+        own = (Camera.panorama(*coded, each.rotation.numpy(), each.translation.numpy()) for each in back)
+        found = Geometry([[(a, Camera.panorama(*b, np.eye(3), np.zeros(3)))] for a, b in zip(own, sizes, strict=True)])
+    elif calibration is not None:
+        if not isinstance(calibration, str | os.PathLike):
+            raise DmvcError(f"a calibration is the path of a file or a folder, not a {type(calibration).__name__}")
+        if not sizes:
+            raise DmvcError("a calibration needs a reference")
+        cameras, given = read_cameras(Path(calibration)), zip(references.order, sizes, strict=True)
+        found = Geometry([_couples(cameras, calibration, coded, inputs.references[n], n, size) for n, size in given])
+    if receipt is not None and (found is None or receipt.settings != (found.fingerprint,)):
+        raise DmvcError(
+            f"the stream was received with {'another' if found else 'a'} calibration or pose; give that one"
+        )
+    return found
+
+
+def guide_of(
+    pairs: Sequence[tuple[Geometry, Fitted]], layout: Layout, device: torch.device, level: int
+) -> Tensor | None:
+    """Compute `Pair.guide` for a level that is coarse enough."""
+    if level < _SWEPT_FROM_LEVEL or math.prod(layout.size(level)) > _SWEPT_UP_TO:
+        return None
+    flows = []
+    for geometry, fitted in pairs:
+        couples = geometry.couples[fitted.number] * geometry.candidates
+        flows.append(np.concatenate([_sweep(*each, fitted, layout, level) for each in couples[: geometry.candidates]]))
+    return torch.from_numpy(np.stack(flows).astype(np.float32)).to(device)
+
+
+def _couples(
+    cameras: list[Camera], path: object, coded: tuple[int, int], picture: object, number: int, size: tuple[int, int]
+) -> list[Couple]:
+    theirs = cameras
+    if len(cameras) > 2:
+        file = InputName.of(picture).path if isinstance(picture, str | os.PathLike) else Path()
+        theirs = _named(cameras, file)
+        if not theirs:
+            listed = ", ".join(each.name for each in cameras[:3]) + ", ..." * (len(cameras) > 3)
+            raise DmvcError(f"{path} does not name {reference_name(picture, number)}; its cameras are {listed}")
+    couples = []
+    for camera in (each for each in theirs if each.size in (None, size)):
+        others = [each for each in cameras if each is not camera and each.size in (None, coded)]
+        others.sort(key=lambda each: round(float(np.linalg.norm(each.centre - camera.centre)), 6))
+        couples += [(each, camera) for each in others[:_NEAREST]]
+    if not couples:
+        known = " and ".join(dict.fromkeys(f"{each.size[0]:g}x{each.size[1]:g}" for each in cameras if each.size))
+        found = " and ".join(dict.fromkeys(f"{width}x{height}" for width, height in (coded, size)))
+        raise DmvcError(f"{path} is for pictures of {known}, not {found}")
+    return couples
+
+
+def _named(cameras: list[Camera], file: Path) -> list[Camera]:
+    """Find the camera whose name is the end of a file's path, or else its stem, or else one of its folders."""
+    whole = file.absolute()
+    names = [Path(each.name).with_suffix("").parts for each in cameras]
+    for path in (whole.with_suffix(""), *whole.parents) if file.name else ():
+        if found := [each for each, name in zip(cameras, names, strict=True) if path.parts[-len(name) :] == name]:
+            return found[:1]
+    return [each for each, name in zip(cameras, names, strict=True) if name[-1] == file.stem][:1]
+
+
+def _sweep(own: Camera, theirs: Camera, fitted: Fitted, layout: Layout, level: int) -> np.ndarray:
+    """Compute the flows of spheres around the coded camera, [depths, 2, h, w], at even steps of their inverse radius."""
+    height, width = layout.size(level)
+    places = np.stack(np.meshgrid(np.arange(width), np.arange(height)), -1).astype(np.float64)
+    rotation = theirs.rotation @ own.rotation.T
+    baseline = theirs.translation - rotation @ own.translation
+    with np.errstate(all="ignore"):
+        nearest = _PARALLAX * layout.width / (1 + (own.model == "panorama")) / own.intrinsics[0, 0]
+        shifts = np.linspace(0, nearest, min(_DEPTHS, width))[:, None] * baseline / (np.linalg.norm(baseline) + 1e-30)
+        seen = theirs.project(own.rays(places * 2**level) @ rotation.T + shifts[:, None, None])
+        flows = ((seen + 0.5) * fitted.scale + fitted.offset - 0.5) / 2**level - places
+        if own.model == "panorama":
+            period = layout.width / 2**level
+            flows[..., 0] = (flows[..., 0] + period / 2) % period - period / 2
+    flows = np.nan_to_num(flows).clip(-2 * max(width, height), 2 * max(width, height))
+    return np.moveaxis(np.rint(flows * _SUBSAMPLES + 1e-3) / _SUBSAMPLES, -1, 1)

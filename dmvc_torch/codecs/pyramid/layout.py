@@ -1,0 +1,119 @@
+"""Which levels, stages and words a picture has. Only the header decides that, and only numpy is needed here."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from dmvc_torch.streams.stream import Header
+from dmvc_torch.transform.lifting import DETAILS
+
+CHANNELS, MID_GREY = 3, 128
+BANDS = CHANNELS * DETAILS  # of a level's details: luma's three, and then each chroma's
+# Luma is the mean of red, green and blue. With these chromas, an error costs the same in each channel.
+CHANNEL_GAINS = (1 / 3, math.sqrt(1 / 6), math.sqrt(1 / 18))
+QUARTERS = 4
+
+_STEP_AT_0 = 128.0
+_SMALLEST_SIDE = 4  # the pyramid ends when no side is longer
+_LEVELS_AT_STEP_1 = 6  # more would take the lowest band's indices beyond 15 bits
+_STAGES_FROM = ((2000, 4), (200, 2), (0, 1))  # positions of a level, and its stages: short words waste more
+_CHROMA_APART_FROM = 20_000  # indices of luma in a stage. Chroma's word is often empty then, which costs nothing
+_LONGEST_WORD = 2**19  # indices at level 1. It halves with each level, as the range of the indices doubles
+_LARGEST_COEFFICIENT = 600  # over 2**level: mid grey times the L1 norm of the longest filter, with some room
+_PHASES = ((0, 0), (1, 1), (0, 1), (1, 0))
+
+
+def step_of(quality: int) -> float:
+    """Return the quantiser's step in grey levels. It halves every 20 points."""
+    return round(_STEP_AT_0 * 2 ** (-quality / 20) * 64) / 64  # exact in every floating-point format
+
+
+def phase_of(band: int, quarter: int) -> tuple[int, int]:
+    """Return the parity of the rows and of the columns that are in one quarter of a band.
+
+    Bands that share an orientation or a channel differ in it, so that a stage finds the others' values at its place.
+    """
+    own, shift = _PHASES[quarter], _PHASES[sum(divmod(band, DETAILS)) % QUARTERS]
+    return own[0] ^ shift[0], own[1] ^ shift[1]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Some quarters of all bands of one level. Level 1 is the finest."""
+
+    level: int
+    quarters: range
+    size: tuple[int, int]  # of the level's bands
+    channels: int
+
+    @property
+    def name(self) -> str:
+        count = len(self.quarters)
+        return f"level {self.level}, stage {self.quarters.start // count + 1} of {QUARTERS // count}"
+
+    @property
+    def parts(self) -> list[tuple[int, int, int]]:
+        """List the band, the first row and the first column of each part, in the order of the stage's indices."""
+        return [(band, *phase_of(band, each)) for band in range(self.channels * DETAILS) for each in self.quarters]
+
+    @cached_property
+    def runs(self) -> list[slice]:
+        """Divide the stage's indices into runs, each of which has a word of flags and one of values."""
+        counts = [((self.size[0] + 1 - row) // 2) * ((self.size[1] + 1 - column) // 2) for _, row, column in self.parts]
+        luma, total = sum(counts[: DETAILS * len(self.quarters)]), sum(counts)
+        runs = []
+        for start, stop in ((0, luma), (luma, total)) if luma >= _CHROMA_APART_FROM else ((0, total),):
+            pieces = -((start - stop) // max(_LONGEST_WORD >> self.level - 1, 1))
+            runs += [slice(*(start + (stop - start) * n // pieces for n in (k, k + 1))) for k in range(pieces)]
+        return runs
+
+    def take(self, bands: np.ndarray) -> np.ndarray:
+        """Pick the stage's values from a level's bands [bands, h, w]."""
+        return np.concatenate([bands[band, row::2, column::2] for band, row, column in self.parts], None)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A picture's words: one for its lowest band, and then two for each run of each stage, from coarse to fine."""
+
+    width: int
+    height: int
+    colour: bool
+    step: float
+
+    @classmethod
+    def of(cls, header: Header) -> Self:
+        return cls(header.width, header.height, header.colour, step_of(header.quality))
+
+    @property
+    def channels(self) -> int:
+        return CHANNELS if self.colour else 1
+
+    @cached_property
+    def levels(self) -> int:
+        needed = (-(-max(self.width, self.height) // _SMALLEST_SIDE) - 1).bit_length()
+        return max(1, min(needed, _LEVELS_AT_STEP_1 + int(self.step).bit_length() - 1))
+
+    def size(self, level: int) -> tuple[int, int]:
+        """Return the rows and columns of a level's bands. Level 0 is the picture."""
+        return -(-self.height >> level), -(-self.width >> level)
+
+    def most_planes(self, level: int) -> int:
+        """Bound the bit planes of a level's values, so that no stream can make a decoder's tables larger."""
+        return min(15, int(_LARGEST_COEFFICIENT * 2**level / self.step + 1).bit_length() + 1)
+
+    def stages_of(self, level: int) -> list[Stage]:
+        size = self.size(level)
+        each = QUARTERS // next(stages for least, stages in _STAGES_FROM if math.prod(size) >= least)
+        return [Stage(level, range(first, first + each), size, self.channels) for first in range(0, QUARTERS, each)]
+
+    @cached_property
+    def stages(self) -> list[Stage]:
+        return [stage for level in range(self.levels, 0, -1) for stage in self.stages_of(level)]
+
+    @property
+    def word_count(self) -> int:
+        return 1 + 2 * sum(len(stage.runs) for stage in self.stages)

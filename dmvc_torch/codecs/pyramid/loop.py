@@ -1,0 +1,178 @@
+"""The decoder's loop: for each level and stage, form a mixture, ask for parity, and update the model."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from threading import Event
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from dmvc_torch.codecs.pyramid.analysis import from_opponent
+from dmvc_torch.codecs.pyramid.context import Context, Mixture
+from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, Layout, Stage
+from dmvc_torch.codecs.pyramid.model import PyramidPrior, Views, Walk
+from dmvc_torch.codecs.pyramid.strips import strips
+from dmvc_torch.codecs.pyramid.words import Run, decode_runs
+from dmvc_torch.codecs.results import Step
+from dmvc_torch.codecs.wynerziv.decoder import Retries
+from dmvc_torch.codecs.wynerziv.exchange import bits_sent
+from dmvc_torch.codecs.wynerziv.significance import check_sparse
+from dmvc_torch.codecs.wynerziv.words import code_for, to_indices
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.ldpc.feedback import ParitySource
+from dmvc_torch.ldpc.rate_control import UndecodableError, Word
+from dmvc_torch.ldpc.requests import recover_each
+from dmvc_torch.streams.stream import Stream
+
+BLOCK_LEVEL = 3  # results are reported for blocks of 8x8 pixels
+_MARGINS = (6, 20)  # rows that the prior looks at, on level 1 and on the others
+_RUNS_AT_ONCE = 4  # of each stream
+_LOWEST = "the lowest band"
+
+
+@dataclass(frozen=True)
+class StreamBatch:
+    """Streams of one layout, which go through the model as one batch."""
+
+    streams: Sequence[Stream]
+    layout: Layout
+    parts: PyramidPrior
+    views: Views
+    on_step: Callable[[Step], None] | None = None  # for a single stream
+    salvage: bool = False  # whether to guess a word that does not decode, and go on
+    abandoned: Event = field(default_factory=Event)  # another thread sets it to end the loop
+
+
+class Decoding:
+    """One pass over all words. A stream that fails asks for nothing more, and does not hold up the others."""
+
+    walk: Walk
+    images: Tensor  # [B, C, H, W] in 0..255, unless every stream has failed
+
+    def __init__(self, job: StreamBatch, sources: Sequence[ParitySource], retries: Retries) -> None:
+        self._job, self._sources, self._retries, self._number = job, sources, retries, 1
+        self._checks = [0] * len(job.streams)
+        self.faults: list[dict[str, DmvcError]] = [{} for _ in job.streams]  # by the name of their stage
+        self.ideal_bits = job.views.planes.new_zeros(len(job.streams), *job.layout.size(BLOCK_LEVEL))
+
+    @property
+    def verified(self) -> list[bool]:
+        """For each stream: whether it has no fault, and the checksum of all its indices."""
+        each = zip(self._job.streams, self._checks, self.faults, strict=True)
+        return [check == stream.header.index_check and not faults for stream, check, faults in each]
+
+    @torch.no_grad()
+    def run(self) -> "Decoding":
+        job, layout = self._job, self._job.layout
+        self.walk = walk = Walk(layout, job.parts, job.views, self._lowest_band())
+        for stage in layout.stages:
+            if (all(self.faults) and not job.salvage) or job.abandoned.is_set():
+                self._checks = [-1] * len(job.streams)
+                return self
+            if stage.level != walk.level:
+                walk.begin()
+            self._decode(stage)
+        self.images = from_opponent(job.parts.restorer(walk.decoded()), layout.step, layout.colour)
+        return self
+
+    def _lowest_band(self) -> Tensor:
+        """Its few indices come as plain bits."""
+        layout, stored = self._job.layout, [stream.words[0] for stream in self._job.streams]
+        low = self.ideal_bits.new_zeros(len(stored), CHANNELS, *layout.size(layout.levels))
+        own = low[:, : layout.channels].flatten(1)
+        lengths = {place: own.shape[1] * word.planes for place, word in enumerate(stored) if word.planes}
+        words = [
+            (self._sources[n], 0, Word(code_for(size, stored[n].family), low.new_zeros(size)))
+            for n, size in lengths.items()
+        ]
+        for place, bits in zip(lengths, recover_each(words, rescue=False), strict=True):
+            if isinstance(bits, DmvcError):
+                self._fail(place, _LOWEST, bits)
+            else:
+                own[place] = to_indices(bits, stored[place].planes)
+                self.ideal_bits[place] += lengths[place] / self.ideal_bits[place].numel()
+        self._checks = [check_sparse(each, 0) for each in own.short().cpu().numpy()]
+        self._report(0, _LOWEST, lengths.get(0, 0))
+        return low
+
+    def _decode(self, stage: Stage) -> None:
+        job, first, count = self._job, self._number, len(self._job.streams)
+        shape = count, BANDS * len(stage.quarters), *((side + 1) // 2 for side in stage.size)
+        found = self.ideal_bits.new_zeros(2, count, stage.runs[-1].stop)
+        self._number += 2 * len(stage.runs)
+        needed = any(word.planes for stream in job.streams for word in stream.words[first : self._number])
+        inside = _inside(stage, found)
+        if needed:
+            mixture = _predict(job.parts.prior, self.walk.context(stage.quarters)).apply(lambda each: each.flatten(2))
+            mixture = mixture if inside is None else mixture.apply(lambda each: each.index_select(2, inside))
+        numbered = list(enumerate(stage.runs))
+        for start in range(0, len(numbered), _RUNS_AT_ONCE):
+            runs = {
+                (place, n): Run(stream, source, first + 2 * n, mixture.apply(_part(place, run)), *found[:, place, run])
+                for place, (stream, source) in enumerate(zip(job.streams, self._sources, strict=True))
+                for n, run in numbered[start:][:_RUNS_AT_ONCE]
+                if needed and (job.salvage or not self.faults[place])
+            }
+            decode_runs(list(runs.values()), self._retries)
+            for (place, _), own in runs.items():
+                if own.fault is not None:
+                    self._fail(place, stage.name, own.fault)
+            for number in range(2 * start, 2 * min(start + _RUNS_AT_ONCE, len(numbered))):
+                self._report(first + number, stage.name, runs[0, number // 2].ideal_bits[number % 2] if runs else 0)
+        for place, indices in enumerate(found[0].short().cpu().numpy()):
+            for run in stage.runs:
+                self._checks[place] = check_sparse(indices[run], self._checks[place])
+        whole = found.new_zeros(2, count, math.prod(shape[1:]))
+        if inside is None:
+            whole[..., : found.shape[2]] = found
+        else:
+            whole.index_copy_(2, inside, found)
+        self.walk.update(stage.quarters, whole[0].view(shape))
+        self.ideal_bits += to_blocks(
+            whole[1].view(shape).sum(1) / 4 ** (stage.level + 1 - BLOCK_LEVEL), stage.level + 1, job.layout
+        )
+
+    def _fail(self, place: int, name: str, error: DmvcError) -> None:
+        named = UndecodableError(f"{error} ({name})") if isinstance(error, UndecodableError) else error
+        self.faults[place].setdefault(name, named)
+
+    def _report(self, number: int, name: str, ideal_bits: Tensor | float) -> None:
+        if (job := self._job).on_step is not None:
+            bits = bits_sent(job.streams[0], self._sources[0], number)
+            job.on_step(Step(number + 1, job.layout.word_count, name, bits, float(ideal_bits), []))
+
+
+def to_blocks(planes: Tensor, level: int, layout: Layout) -> Tensor:
+    """Average or repeat planes [N, h, w] of a level, to the size of the blocks."""
+    rows, columns = layout.size(BLOCK_LEVEL)
+    if level <= BLOCK_LEVEL:
+        return functional.avg_pool2d(planes, 2 ** (BLOCK_LEVEL - level), ceil_mode=True)
+    return functional.interpolate(planes[None], scale_factor=2 ** (level - BLOCK_LEVEL))[0, :, :rows, :columns]
+
+
+def _part(place: int, run: slice) -> Callable[[Tensor], Tensor]:
+    return lambda values: values[place : place + 1, :, run]
+
+
+def _predict(prior: nn.Module, context: Context) -> Mixture:
+    """Run the prior, on strips of a large level."""
+    parts = []
+    for rows, own in strips(*context.indices.shape[2:], _MARGINS[not context.finest]):
+        mixture = prior(context.apply(lambda each, rows=rows: each[:, :, rows]))  # type: ignore[misc]
+        parts.append(mixture.apply(lambda each, own=own: each[..., own.start // 2 : own.stop // 2, :]))
+    return Mixture(*(torch.cat(each, -2) for each in zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def _inside(stage: Stage, like: Tensor) -> Tensor | None:
+    """Find the stage's indices among those of `Context.select`, if an odd side has added others."""
+    return torch.from_numpy(_unpadded(stage)).to(like.device) if stage.size[0] % 2 or stage.size[1] % 2 else None
+
+
+def _unpadded(stage: Stage) -> np.ndarray:
+    rows, columns = (np.arange(0, side, 2) for side in stage.size)
+    return np.flatnonzero(
+        [(rows[:, None] + y < stage.size[0]) & (columns + x < stage.size[1]) for _, y, x in stage.parts]
+    )

@@ -1,0 +1,96 @@
+"""The learned prior: a small U-Net that turns a stage's context into a mixture for each of its coefficients."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from dmvc_torch.codecs.pyramid.blending import high_pass
+from dmvc_torch.codecs.pyramid.context import Context, Mixture
+from dmvc_torch.codecs.pyramid.layout import BANDS, phase_of
+from dmvc_torch.codecs.pyramid.quantiser import FRACTION, NARROWEST, WIDEST
+from dmvc_torch.sideinfo.unet import Convolution, Enlargement, Residual, log_size, soft_limit
+
+_FEATURES, _FINE, _COARSE, _HEAD = 48, 32, 64, 64
+_COMPONENTS = 2
+_OUTPUTS = 4 * _COMPONENTS + 1  # for each: a logit, a scale, the prediction's gain and an offset; and the dead zone
+_PHASE_BANDS = (0, 1, 2, 5)  # one band of each order of phases
+_LOG_SCALE_RANGE = 7.0
+_DEEPEST_LEVEL = 6  # coarser ones count as this one
+
+
+class Conditioning(nn.Module):
+    """Turns `Context.conditions` into biases for layers of these widths."""
+
+    def __init__(self, *widths: int) -> None:
+        super().__init__()
+        self.widths = widths
+        self.layers = nn.Sequential(nn.Linear(7, 64), nn.SiLU(), nn.Linear(64, sum(widths)))
+
+    def forward(self, conditions: Tensor) -> tuple[Tensor, ...]:
+        level, log_step, colour, references = conditions.unbind(1)
+        level = level.clamp(max=_DEEPEST_LEVEL)
+        inputs = level / 2 - 1.5, level.clamp(max=3) - 2, (log_step - level) / 2 - 1, log_step / 2 - 2, 2 * colour - 1
+        counts = 2 * references.clamp(max=1) - 1, references.clamp(1, 2) - 1
+        return self.layers(torch.stack([*inputs, *counts], 1))[..., None, None].split(self.widths, 1)
+
+
+class Prior(nn.Module):
+    """One network for all levels. Level 1 has three quarters of the positions and few of the bits, so it exits early."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.condition = Conditioning(_FINE, _COARSE, _HEAD)
+        self.enter = Convolution(_FEATURES, _FINE, 3)
+        self.down = Convolution(_FINE, _COARSE, 2, stride=2)
+        self.coarse = Convolution(_COARSE, _COARSE, 3)
+        self.deep_coarse = nn.Sequential(Residual(_COARSE), Residual(_COARSE))
+        self.deep_fine = nn.ModuleList([Residual(_FINE), Residual(_FINE)])
+        self.up = Enlargement(_COARSE, _FINE)
+        self.fine = Convolution(_FINE, _FINE, 3)
+        self.mix = nn.ModuleList(Convolution(_FINE + _FEATURES, _HEAD, 1) for _ in range(2))
+        self.heads = nn.ModuleList(nn.Linear(_HEAD, BANDS * _OUTPUTS) for _ in range(2))
+        with torch.no_grad():
+            for head in self.heads.children():
+                weight, bias = head.parameters()
+                weight.mul_(0.1)
+                bias.view(BANDS, -1)[:] = torch.tensor([0.5, -0.5, -0.6, 0.2, 0.3, -0.3, 0, 0, 0])
+
+    def forward(self, context: Context) -> Mixture:
+        fine_bias, coarse_bias, head_bias = self.condition(context.conditions)
+        features = _features(context)
+        fine = self.enter(features).add_(fine_bias)
+        fine = fine if context.finest else self.deep_fine[0](fine)
+        coarse = self.down(fine.relu()).add_(coarse_bias)
+        coarse = self.coarse(coarse.relu()).add_(coarse)
+        fine = self.up((coarse if context.finest else self.deep_coarse(coarse)).relu()).add_(fine)
+        fine = self.fine(fine.relu()).add_(fine)
+        fine = fine if context.finest else self.deep_fine[1](fine)
+        hidden = self.mix[context.finest](torch.cat([fine, features], 1)).add_(head_bias).relu_()
+        logits, sizes, gains, offsets, dead_zone = self._outputs(hidden, context).split(_COMPONENTS, 1)
+        scales = ((sizes * (2 / _LOG_SCALE_RANGE)).tanh() * _LOG_SCALE_RANGE - 1).exp()
+        means = (0.6 + gains) * context.select(context.predicted)[:, None] + offsets * (scales + 0.1)
+        dead_zone = (NARROWEST + (WIDEST - NARROWEST) * (2 * dead_zone).sigmoid()) / FRACTION
+        return Mixture(functional.logsigmoid(2 * (logits - logits.flip(1))), means, scales, dead_zone)
+
+    def _outputs(self, hidden: Tensor, context: Context) -> Tensor:
+        """Run each band's head at the places of this stage only. Returns [B, outputs, parts, h / 2, w / 2]."""
+        weight, bias = (each.unflatten(0, (BANDS, -1)) for each in self.heads[context.finest].parameters())
+        batch, _, height, width = hidden.shape
+        cells = hidden.permute(0, 2, 3, 1).unflatten(1, (-1, 2)).unflatten(3, (-1, 2)).permute(2, 4, 0, 1, 3, 5)
+        phases = cells.reshape(4, batch, -1, _HEAD).mT.unbind()
+        places = ((band, *phase_of(band, quarter)) for band in range(BANDS) for quarter in context.quarters)
+        parts = [
+            weight[band].expand(batch, -1, -1).bmm(phases[2 * y + x]) + bias[band, :, None] for band, y, x in places
+        ]
+        return torch.stack(parts, 2).unflatten(3, (height // 2, width // 2))
+
+
+def _features(context: Context) -> Tensor:
+    known, low = context.known, high_pass(context.low)
+    surprise, low_surprise = context.indices - context.predicted * known, low - context.predicted_low
+    signed = torch.cat([surprise, context.predicted[:, :3], low, low_surprise[:, :1]], 1)
+    sizes = [surprise, context.predicted, context.indices[:, :3], context.parents, (context.doubt + 1e-4).sqrt()]
+    sizes += [each.abs().sum(1, True) for each in (low, low_surprise)]
+    phases = torch.stack([known[:, band] for band in _PHASE_BANDS], 1).expand(len(low), -1, -1, -1)
+    features = torch.cat([soft_limit(signed), log_size(torch.cat(sizes, 1).abs()), phases], 1)
+    return features.contiguous(memory_format=torch.channels_last)

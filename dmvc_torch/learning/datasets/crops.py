@@ -1,0 +1,258 @@
+"""Batches of crops for each part of `pyramid`. A whole scene is matched once, and then gives crops for many steps."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.utils.data import IterableDataset
+
+from dmvc_torch.codecs.pyramid import analysis
+from dmvc_torch.codecs.pyramid.context import Context
+from dmvc_torch.codecs.pyramid.layout import CHANNELS, QUARTERS
+from dmvc_torch.codecs.pyramid.matcher import linearise
+from dmvc_torch.codecs.pyramid.model import PyramidPrior, Views, Walk
+from dmvc_torch.codecs.pyramid.restorer import LEVELS, Decoded
+from dmvc_torch.learning.datasets.scenes import Scene, Scenes
+from dmvc_torch.learning.synthetic.rng import Rng
+from dmvc_torch.learning.trainer import process_rank
+from dmvc_torch.transform import wavelet
+
+Crop = dict[str, Tensor]  # its tensors have no batch dimension; "weight" turns its loss into a share of its scene's
+
+_POOL = 160  # scenes
+_LEAST_BITS, _LEAST_ERROR = 0.01, 2e-4  # for each pixel, so that an empty scene does not outweigh the others
+_PLANES = ("low", "parents")
+_BY_STAGE = ("predicted", "predicted_low", "doubt")
+
+
+@dataclass(frozen=True)
+class Stack:
+    """A group's crops in one batch, with a stage to train on."""
+
+    group: str
+    quarters: range
+    crops: Crop
+
+
+Batch = list[Stack]
+
+
+@dataclass(frozen=True)
+class Group:
+    """Crops of one size, which go through a network together."""
+
+    levels: range
+    side: int
+    in_batch: float  # for a batch size of 16
+    kept: int  # of each scene
+    stages: tuple[range, ...] = tuple(range(n, n + 1) for n in range(QUARTERS))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How the crops for one part are made."""
+
+    cut: Callable[[Scene, PyramidPrior, Rng], dict[str, list[Crop]]]
+    groups: dict[str, Group]
+    steps_per_scene: float  # for a batch size of 16
+    needs_reference: bool = field(default=False, kw_only=True)
+
+
+class CropBatches(IterableDataset[dict[str, Batch]]):
+    """An endless dataset with a batch for each named part, drawn from pools of the latest scenes' crops."""
+
+    def __init__(self, scenes: Scenes, parts: PyramidPrior, names: Sequence[str], batch_size: int, seed: str) -> None:
+        self._scenes, self._parts, self._names, self._size, self._seed = scenes, parts, names, batch_size / 16, seed
+
+    def __iter__(self) -> Iterator[dict[str, Batch]]:
+        each = (self._batches(RECIPES[name], Rng(f"{self._seed} {name} {process_rank()}")) for name in self._names)
+        return (dict(zip(self._names, batches, strict=True)) for batches in zip(*each, strict=True))
+
+    def _batches(self, recipe: Recipe, rng: Rng) -> Iterator[Batch]:
+        due = 1.0
+        pool: list[dict[str, list[Crop]]] = []
+        while True:
+            due += self._size / recipe.steps_per_scene * (1 + 8 * (1 - len(pool) / _POOL) ** 2)
+            while due >= 1:
+                with torch.no_grad():
+                    crops = recipe.cut(self._scenes(rng, recipe.needs_reference), self._parts, rng)
+                pool, due = [*pool[1 - _POOL :], crops], due - 1
+            batch = []
+            for name, group in recipe.groups.items():
+                if held := [crop for own in pool for crop in own.get(name, ())]:
+                    chosen = rng.choices(held, k=math.ceil(group.in_batch * self._size))
+                    stacked = {key: _stacked([crop[key] for crop in chosen]) for key in chosen[0]}
+                    stacked["weight"] *= len(held) / len(pool) / len(chosen)
+                    batch.append(Stack(name, rng.choice(group.stages), stacked))
+            yield batch
+
+
+def context_of(crop: Crop, quarters: range, finest: bool) -> Context:
+    """Rebuild the context of a stage from a batch of the prior's crops."""
+    planes = {name: crop[name] for name in ("indices", "conditions", *_PLANES)}
+    planes |= {name: crop[name][:, quarters.start] for name in _BY_STAGE}
+    context = Context(quarters=quarters, finest=finest, **planes)
+    return replace(context, indices=context.indices * context.known)
+
+
+def decoded_of(crop: Crop) -> tuple[Decoded, Tensor]:
+    """Rebuild a batch of the restorer's crops. Returns it with the true pictures."""
+    details, predicted = ([crop[f"{name} {n}"] for n in range(LEVELS)] for name in ("details", "predicted"))
+    truth = crop["true low"]
+    for level in reversed(range(LEVELS)):
+        own = details[level] + crop[f"error {level}"]
+        truth = wavelet.synthesise(truth, own.unflatten(1, (CHANNELS, -1)), (2 * own.shape[2], 2 * own.shape[3]))
+    return Decoded(crop["true low"], details, predicted, crop["conditions"], (truth.shape[2], truth.shape[3])), truth
+
+
+def _levels(scene: Scene, parts: PyramidPrior) -> Iterator[tuple[Walk, Tensor, Tensor]]:
+    """Yield a walk at the start of each level, with that level's coefficients and indices, [1, 9, h, w]."""
+    layout, device = scene.layout, parts.blender.settings.device
+    target, references = (
+        analysis.to_opponent(each.to(device), layout.step) for each in (scene.target, scene.references)
+    )
+    coefficients = analysis.decompose(target, layout.levels)
+    indices = analysis.quantise(coefficients)
+    walk = Walk(layout, parts, Views(references[None]), indices.low)
+    for own, quantised in zip(coefficients.details[::-1], indices.details[::-1], strict=True):
+        walk.begin()
+        yield walk, own.flatten(1, 2), quantised.flatten(1, 2)
+        walk.indices = quantised.flatten(1, 2)
+
+
+def _cut_for_prior(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, list[Crop]]:
+    levels, bits = {}, {}
+    for walk, _, indices in _levels(scene, parts):
+        contexts = []
+        for quarters in _PRIOR["finest"].stages:
+            contexts.append(context := walk.context(quarters))
+            walk.update(
+                quarters, context.select(functional.pad(indices, (0, indices.shape[3] % 2, 0, indices.shape[2] % 2)))
+            )
+        planes = {"indices": indices} | {name: getattr(context, name) for name in _PLANES}
+        planes |= {name: torch.stack([getattr(each, name) for each in contexts], 1) for name in _BY_STAGE}
+        levels[walk.level] = planes, context.conditions[0]
+        bits[walk.level] = _rough_bits(indices, contexts[2].predicted[..., : indices.shape[2], : indices.shape[3]])
+    total = sum(float(each.sum()) for each in bits.values()) + _LEAST_BITS * scene.target[0, 0].numel()
+    found: dict[str, list[Crop]] = {}
+    for name, group in _PRIOR.items():
+        chosen = _choose({level: bits[level] for level in group.levels if level in bits}, group, rng)
+        found[name] = [
+            _crop(levels[level][0], corner, group.side, conditions=levels[level][1], weight=weight / total)
+            for level, corner, weight in chosen
+        ]
+    return found
+
+
+def _cut_for_restorer(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, list[Crop]]:
+    walks, coefficients, _ = zip(*_levels(scene, parts), strict=True)
+    decoded, group = walks[-1].decoded(), _RESTORER["all"]
+    errors = [true - own for true, own in zip(coefficients[::-1], decoded.details, strict=False)]
+    cells = [
+        functional.avg_pool2d(each.square().sum(1, True), 2 ** (LEVELS - 1 - n), divisor_override=1)
+        for n, each in enumerate(errors)
+    ]
+    energy = sum(each[0, 0, : cells[0].shape[2], : cells[0].shape[3]] for each in cells[1:]) + cells[0][0, 0]
+    total, crops = float(energy.sum()) + _LEAST_ERROR * scene.target.numel(), []
+    for _, (top, left), weight in _choose({LEVELS: energy}, group, rng, grid=1):
+        crop = _crop(
+            {"true low": decoded.low}, (top, left), group.side, conditions=decoded.conditions[0], weight=weight / total
+        )
+        for n, planes in enumerate(zip(decoded.details, decoded.predicted, errors, strict=True)):
+            named, scale = (
+                dict(zip((f"details {n}", f"predicted {n}", f"error {n}"), planes, strict=True)),
+                2 ** (LEVELS - 1 - n),
+            )
+            crop |= _crop(named, (top * scale, left * scale), group.side * scale)
+        crops.append(crop)
+    return {"all": crops}
+
+
+def _cut_for_matcher(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, list[Crop]]:
+    """Each crop holds the part of the reference around its median flow."""
+    scene, levels, bits, state = replace(scene, references=scene.references[:1]), {}, {}, None
+    for walk, coefficients, indices in _levels(scene, parts):
+        state, terms = linearise(replace(walk.pair, coarser=state))
+        planes = {"flow": state, "terms": terms, "low": walk.low, "coefficients": coefficients, "indices": indices}
+        levels[walk.level] = planes, walk.pyramid[walk.level - 1][0], walk.mid_grey
+        bits[walk.level] = _rough_bits(indices, 0 * indices)
+    total, found = sum(float(each.sum()) for each in bits.values()) + _LEAST_BITS * scene.target[0, 0].numel(), {}
+    for name, group in _MATCHER.items():
+        crops = []
+        for level, corner, weight in _choose({n: bits[n] for n in group.levels if n in bits}, group, rng):
+            planes, finer, mid_grey = levels[level]
+            crop = _crop(planes, corner, group.side, weight=weight / total, mid_grey=mid_grey)
+            rate, side = 2 if level == 1 else 4, group.side + 2 * _REACH
+            origin = crop["flow"].flatten(1).median(1).values.round().long() - _REACH
+            starts = (rate * (start + shift) for start, shift in zip(corner, origin.flip(0).tolist(), strict=True))
+            rows, columns = (
+                (torch.arange(rate * side, device=finer.device) + start).clamp(0, size - 1)
+                for start, size in zip(starts, finer.shape[1:], strict=True)
+            )
+            crops.append(crop | {"finer": finer[:, rows[:, None], columns].half(), "origin": origin.float()})
+        found[name] = crops
+    return found
+
+
+def _rough_bits(indices: Tensor, predicted: Tensor) -> Tensor:
+    """Guess the bits at each position, [h, w], well enough to weigh scenes and to choose crops."""
+    surprise = torch.minimum(indices.abs(), (indices - predicted).abs())
+    return ((indices != 0) * 1.5 + 4 * surprise.log1p() * (indices != 0)).sum(1)[0]
+
+
+def _choose(
+    losses: dict[int, Tensor], group: Group, rng: Rng, grid: int = 2
+) -> list[tuple[int, tuple[int, int], float]]:
+    """Draw crops from some levels' maps of the loss, the costly ones more often.
+
+    Returns each one's level and corner, and a weight that makes their sum an estimate of the sum over those levels.
+    """
+    places, sums, shares = [], [], []
+    for level, loss in losses.items():
+        if min(loss.shape) >= group.side:
+            own = functional.avg_pool2d(loss[None], group.side, grid, divisor_override=1)[0]
+            places += [(level, (grid * y, grid * x)) for y in range(own.shape[0]) for x in range(own.shape[1])]
+            sums += own.flatten().tolist()
+            shares += [loss.numel() / group.side**2 / own.numel()] * own.numel()
+    if not places:
+        return []
+    floor = 0.25 * sum(a * b for a, b in zip(sums, shares, strict=True)) / sum(shares) + 1e-3
+    odds = [share * (each + floor) for each, share in zip(sums, shares, strict=True)]
+    drawn, total = rng.choices(range(len(places)), odds, k=group.kept), sum(odds)
+    return [(*places[n], total / (sums[n] + floor) / group.kept) for n in drawn]
+
+
+def _crop(planes: Crop, corner: tuple[int, int], side: int, **more: Any) -> Crop:
+    """Cut planes [1, ..., h, w]. Those that hold small values are kept in half precision."""
+    top, left = corner
+    cut = {name: each[0, ..., top : top + side, left : left + side] for name, each in planes.items()}
+    kept = {name: each.clone() if name in ("low", "true low", "flow") else each.half() for name, each in cut.items()}
+    return kept | {name: torch.as_tensor(each) for name, each in more.items()}
+
+
+def _stacked(tensors: list[Tensor]) -> Tensor:
+    return torch.stack(tensors).float()
+
+
+_REACH = 16  # samples around a crop's median flow
+_ANY_STAGE = (range(4), range(2), range(2, 4))
+_PRIOR = {
+    "finest": Group(range(1, 2), 32, 3, 16),
+    "middle": Group(range(2, 5), 24, 10, 32),
+    "coarse": Group(range(5, 7), 6, 12, 10, (*_ANY_STAGE, range(1), range(1, 2), range(2, 3), range(3, 4))),
+    "coarsest": Group(range(7, 10), 2, 8, 3, _ANY_STAGE[:1]),
+}
+_RESTORER = {"all": Group(range(LEVELS, LEVELS + 1), 4, 4, 24)}
+_MATCHER = {
+    "finest": Group(range(1, 2), 32, 3, 6, tuple(range(n, n + 1) for n in range(QUARTERS + 1))),
+    "middle": Group(range(2, 5), 24, 8, 12),
+}
+RECIPES = {
+    "matcher": Recipe(_cut_for_matcher, _MATCHER, 16, needs_reference=True),
+    "prior": Recipe(_cut_for_prior, _PRIOR, 14),
+    "restorer": Recipe(_cut_for_restorer, _RESTORER, 8),
+}

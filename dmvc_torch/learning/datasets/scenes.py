@@ -1,0 +1,85 @@
+"""Scenes to train `pyramid` on: a target and references, varied as real rigs vary."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from dmvc_torch.codecs.pyramid.layout import Layout, step_of
+from dmvc_torch.learning.datasets.contexts import Pictures
+from dmvc_torch.learning.datasets.stereo_tiles import Views, choose_views, stack_views
+from dmvc_torch.learning.synthetic import augment, cameras
+from dmvc_torch.learning.synthetic.layers import render_views
+from dmvc_torch.learning.synthetic.rng import Rng
+from dmvc_torch.transform.colour import to_grey
+
+LEAST_SIDE = 256
+_SIZE = (448, 640)
+_QUALITIES = (6, 92, 42)  # the least, the most and the likeliest
+_RIGS: tuple[list[float], ...] = ([0, 1], [0, 1], [0, -1], [0, 2], [0, -1, 1], [0, -0.5, 1])
+_LARGE = 900  # columns, from which a scene may be scaled down
+# Shares of the scenes, and then of the references.
+_RENDERED, _ALONE, _TEXTURE_ALONE, _GREY, _USELESS = 0.17, 0.24, 0.45, 0.2, 0.03
+_MISALIGNED, _RELIT, _HEVC, _OTHER_CODEC = 0.2, 0.07, 0.55, 0.2
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A picture to code. Pixels are floats in 0..255."""
+
+    target: Tensor  # [1, C, H, W]
+    references: Tensor  # [R, C, H, W]
+    layout: Layout
+
+
+class Scenes:
+    """Draws scenes from real views, and from renders with those and further textures."""
+
+    def __init__(self, scenes: Sequence[Views], textures: Sequence[object] = ()) -> None:
+        self._scenes, self._read = scenes, Pictures()
+        self._textures = [*textures, *(views[0] for views in scenes)]
+
+    def __call__(self, rng: Rng, needs_reference: bool = False) -> Scene:
+        quality, grey = round(rng.triangular(*_QUALITIES)), rng.happens(_GREY)
+        target, *references = self._views(rng, alone=not needs_reference and rng.happens(_ALONE))
+        if rng.happens(_USELESS) and not needs_reference:
+            references = [each.flip(-1, -2) for each in references]
+        views = [augment.to_bytes(target), *(_from_another_camera(each, quality, grey, rng) for each in references)]
+        pixels = torch.stack([to_grey(each) if grey else each for each in views]).float()
+        return Scene(pixels[:1], pixels[1:], Layout(pixels.shape[3], pixels.shape[2], not grey, step_of(quality)))
+
+    def _views(self, rng: Rng, alone: bool) -> Tensor:
+        if alone and rng.happens(_TEXTURE_ALONE):
+            views = _cropped(self._read(rng.choice(self._textures))[None], rng)
+        elif not alone and rng.happens(_RENDERED):
+            views = render_views(lambda: self._read(rng.choice(self._textures)), (384, 512), rng.choice(_RIGS), rng)
+            views = augment.add_noise(views, rng)
+        else:
+            chosen = choose_views(rng.choice(self._scenes), rng)
+            views = _cropped(stack_views(self._read, chosen[:1] if alone else chosen), rng)
+        if rng.happens(0.5):
+            views = augment.vary_scene(views, rng)
+        views = augment.add_noise(views, rng) if rng.happens(0.1) else views
+        while min(views.shape[2:]) < LEAST_SIDE:  # a small picture is repeated
+            views = torch.cat([views, views.flip(2)], 2) if views.shape[2] < LEAST_SIDE else torch.cat([views] * 2, 3)
+        return views.flip([dim for dim in (-1, -2) if rng.happens(0.5)])
+
+
+def _cropped(views: Tensor, rng: Rng) -> Tensor:
+    scale = min(1.0, rng.log_uniform(0.3, 1.25)) if views.shape[3] >= _LARGE else 1.0
+    height, width = (min(have, round(want / scale)) for have, want in zip(views.shape[2:], _SIZE, strict=True))
+    top, left = rng.randint(0, views.shape[2] - height), rng.randint(0, views.shape[3] - width)
+    views = views[..., top : top + height, left : left + width]
+    size = [max(1, round(side * scale)) for side in (height, width)]
+    return views if scale == 1 else functional.interpolate(views, size, mode="bicubic", antialias=True)
+
+
+def _from_another_camera(view: Tensor, quality: int, grey: bool, rng: Rng) -> Tensor:
+    view = augment.vary_camera(view, rng) if rng.happens(0.6) else view
+    view = cameras.misalign(view, rng) if rng.happens(_MISALIGNED) else view
+    view = augment.to_bytes(cameras.relight(view, rng) if rng.happens(_RELIT) else view)
+    if rng.happens(_HEVC / (1 + grey)):
+        return cameras.through_hevc(view, min(max(round(rng.gauss(45.5 - 0.31 * quality, 2.5)), 10), 48))
+    return augment.compress(view, quality, rng) if rng.happens(_OTHER_CODEC) else view
