@@ -11,6 +11,8 @@ ROOT = Path(__file__).parents[1]
 # For each name, a script of this folder and its arguments.
 PARTS = {
     "demo": "../examples/demo.py -o docs/demo.png",
+    "cameras": "cameras.py DATA",
+    "megapixels": "megapixels.py DATA",
     "rates": "rates.py DATA",
     "choice": "choice.py DATA",
     "joint": "joint.py DATA",
@@ -24,6 +26,7 @@ PARTS = {
     "dictionaries": "dictionaries.py DATA",
     "batch": "batch.py DATA",
     "operations": "operations.py DATA",
+    "operations-pyramid": "operations.py DATA --codec pyramid",
     "endurance": "endurance.py DATA",
     "link": "link.py DATA",
     "budget": "budget.py DATA",

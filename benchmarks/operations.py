@@ -1,5 +1,6 @@
 """What a GPU would feel of a batch: operator calls by torch's profiler, and waits and uploads on a simulated device."""
 
+import os
 import sys
 from collections import Counter
 from pathlib import Path
@@ -48,10 +49,14 @@ def profiled(streams: list[bytes], references: list) -> Counter:
 
 
 def main() -> None:
-    pairs = crops(parser(__doc__).parse_args().data, "L")
+    arguments = parser(__doc__)
+    arguments.add_argument("--codec", default="progressive")
+    chosen = arguments.parse_args()
+    pairs, os.environ["DMVC_ENGINE"] = crops(chosen.data, "L"), "tensor"  # as on a GPU
     torch.set_num_threads(1)  # the profiler sees one thread
     for count in (1, 16):
-        streams, references = [dmvc_torch.encode(pair[0]) for pair in pairs[:count]], [p[1:] for p in pairs[:count]]
+        streams = [dmvc_torch.encode(pair[0], chosen.codec) for pair in pairs[:count]]
+        references = [pair[1:] for pair in pairs[:count]]
         counts = profiled(streams, references)
         with Simulation() as simulation:
             dmvc_torch.decode_batch(streams, references, device=DEVICE)

@@ -30,7 +30,7 @@ def jpeg_bytes_at(picture: np.ndarray, target_psnr: float) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", "--output", type=Path, default=Path("demo.png"))
-    parser.add_argument("--codec", default="progressive")
+    parser.add_argument("--codec", default="pyramid")
     parser.add_argument("--quality", type=int, default=50)
     arguments = parser.parse_args()
 
@@ -51,7 +51,7 @@ def main() -> None:
         "source": ("Source: the right view, seen by the encoder only", right),
         "reference": ("Reference: the left view, seen by the decoder only", left),
         "decoded": (f"Decoded: {quality:.1f} dB at {result.bits_per_pixel:.2f} bits per pixel", decoded),
-        "disparity": ("Disparity, learned while decoding", dmvc_torch.viz.disparity_picture(result).permute(1, 2, 0)),
+        "disparity": ("Disparity, found while decoding", dmvc_torch.viz.disparity_picture(result).permute(1, 2, 0)),
     }
     for name, (title, picture) in panels.items():
         axes[name].imshow(picture)

@@ -9,18 +9,9 @@ from typing import Annotated, Any
 from typer import Argument
 
 from dmvc_torch.cli import arguments
-from dmvc_torch.cli.arguments import (
-    BATCHES,
-    LINK,
-    MAIN,
-    DeviceOption,
-    JsonFlag,
-    TokenOption,
-    described,
-    flag,
-    lists_streams,
-)
+from dmvc_torch.cli.arguments import BATCHES, LINK, MAIN, DeviceOption, JsonFlag, TokenOption, flag, lists_streams
 from dmvc_torch.cli.decoding import DecodeTask, Flags, decode_task
+from dmvc_torch.cli.inputs import described
 from dmvc_torch.cli.terminal import progress_bar, report, terminable
 from dmvc_torch.errors import IncompleteError, refuse
 from dmvc_torch.link.options import DEFAULT_TIMEOUT, LinkOptions

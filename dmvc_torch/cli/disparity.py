@@ -6,7 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 import dmvc_torch
-from dmvc_torch.cli.arguments import MAIN, BitsOption, DeviceOption, JsonFlag, described, flag
+from dmvc_torch.cli.arguments import MAIN, BitsOption, DeviceOption, JsonFlag, flag
+from dmvc_torch.cli.inputs import described
 from dmvc_torch.cli.terminal import report
 from dmvc_torch.codecs.options import parse_span
 from dmvc_torch.errors import DmvcError

@@ -10,7 +10,8 @@ from typer import Argument
 
 import dmvc_torch
 from dmvc_torch.cli import arguments
-from dmvc_torch.cli.arguments import CLIPS, MAIN, described, flag, names_clip
+from dmvc_torch.cli.arguments import CLIPS, MAIN, flag
+from dmvc_torch.cli.inputs import described, names_clip
 from dmvc_torch.cli.terminal import progress_bar, report
 from dmvc_torch.codecs.options import DEFAULT_GOP
 from dmvc_torch.codecs.table import DEFAULT_CODEC, files_among

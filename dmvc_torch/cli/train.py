@@ -11,7 +11,8 @@ import typer
 from typer import Argument, Option
 
 import dmvc_torch
-from dmvc_torch.cli.arguments import BitsOption, DeviceOption, JsonFlag, described
+from dmvc_torch.cli.arguments import BitsOption, DeviceOption, JsonFlag
+from dmvc_torch.cli.inputs import described
 from dmvc_torch.cli.terminal import progress_bar, report
 from dmvc_torch.codecs.table import DEFAULT_CODEC, codec_named
 from dmvc_torch.errors import DmvcError

@@ -13,7 +13,7 @@ from PIL import Image
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.evaluation.curves import Curve, measure
 from dmvc_torch.media.pixels import Pixels, from_pillow, to_pillow
-from dmvc_torch.transform.colour import MID_GREY, from_planes, to_planes
+from dmvc_torch.transform.colour import MID_GREY, from_planes, from_ycbcr, to_planes, to_ycbcr
 
 PILLOW_QUALITIES = (5, 15, 30, 50, 70, 85, 93, 97)
 QPS = (47, 42, 37, 32, 27, 22, 17, 12)
@@ -46,24 +46,34 @@ def hevc_intra(pixels: Pixels, qp: int) -> tuple[int, Pixels, Pixels]:
     planes = to_planes(torch.tensor(padded).float())
     samples = torch.cat([plane.flatten() for plane in planes]).add(MID_GREY).round().clamp(0, 255).byte()
     layout = "gray" if channels == 1 else "yuv420p"
-    try:
-        encoder = av.VideoCodecContext.create("libx265", "w")
-        encoder.height, encoder.width = padded.shape[1:]
-        encoder.pix_fmt, encoder.time_base = layout, Fraction(1, 15)
-        encoder.options = {
-            "preset": "slow",
-            "tune": "psnr",
-            "x265-params": f"qp={qp}:ipratio=1:keyint=1:log-level=none",
-        }
-        frame = av.VideoFrame.from_ndarray(samples.view(-1, encoder.width).numpy(), layout)
-        packets = [*encoder.encode(frame), *encoder.encode(None)]
-        decoder = av.VideoCodecContext.create("hevc", "r")
-        (decoded,) = (frame for packet in [*packets, None] for frame in decoder.decode(packet))
-    except av.FFmpegError as error:
-        raise DmvcError(f"x265 cannot code this picture: {error}") from None
+    frame = av.VideoFrame.from_ndarray(samples.view(-1, padded.shape[2]).numpy(), layout)
+    packets, decoded = _through_x265(frame, qp, "slow")
     parts = (torch.tensor(decoded.to_ndarray()).flatten() - float(MID_GREY)).split([plane.numel() for plane in planes])
     picture = from_planes([part.view_as(plane) for part, plane in zip(parts, planes, strict=True)])
     return coded_bytes(packets), pixels, picture[:, :height, :width].round().clamp(0, 255).byte().numpy()
+
+
+def hevc_full_colour(pixels: Pixels, qp: int, preset: str = "slow") -> tuple[int, Pixels]:
+    """Code a colour picture by x265 in 4:4:4, as BPG does. Returns its bytes, and the decoded picture."""
+    planes = to_ycbcr(torch.tensor(pixels).float()).add(MID_GREY).round().clamp(0, 255).byte()
+    packets, decoded = _through_x265(av.VideoFrame.from_ndarray(planes.contiguous().numpy(), "yuv444p"), qp, preset)
+    picture = from_ycbcr(torch.tensor(decoded.to_ndarray()) - float(MID_GREY))
+    return coded_bytes(packets), picture.round().clamp(0, 255).byte().numpy()
+
+
+def _through_x265(frame: av.VideoFrame, qp: int, preset: str) -> tuple[list[av.Packet], av.VideoFrame]:
+    try:
+        encoder = av.VideoCodecContext.create("libx265", "w")
+        encoder.height, encoder.width = frame.height, frame.width
+        encoder.pix_fmt, encoder.time_base = frame.format.name, Fraction(1, 15)
+        settings = f"qp={qp}:ipratio=1:keyint=1:rdoq-level=2:log-level=none"
+        encoder.options = {"preset": preset, "tune": "psnr", "x265-params": settings}
+        packets = [*encoder.encode(frame), *encoder.encode(None)]
+        decoder = av.VideoCodecContext.create("hevc", "r")
+        (decoded,) = (each for packet in [*packets, None] for each in decoder.decode(packet))
+    except av.FFmpegError as error:
+        raise DmvcError(f"x265 cannot code this picture: {error}") from None
+    return packets, decoded
 
 
 def coded_bytes(packets: Sequence[av.Packet]) -> int:

@@ -72,12 +72,21 @@ class LayeredDecoder:
     first: what the side information says before any parity. entropy: see `Word`.
     """
 
+    _graph: LayeredGraph | None = None
+    _errors: float  # expected, in all bits
+    _frozen_errors: float
+    _updated_at: float  # the active bits' errors when the frozen ones were last updated
+    _frozen_gain: float
+    _doubt: float
+    _idle_share: float
+
     def __init__(
         self, code: LDPCA, side_information: SideInformation, first: Tensor, entropy: float | None, compiled: bool
     ) -> None:
         self._code, self._side_information, self._like, self._compiled = code, side_information, first, compiled
         self.table: SymbolTable | None = getattr(side_information, "table", None)
-        self._plain, self._given_entropy, self._graph = np.zeros(0, np.uint8), entropy, None
+        self._plain = np.zeros(0, np.uint8)
+        self._tempers = entropy is None  # bits that hang together need their LLRs unscaled
         self._cuts = code.cuts.numpy(force=True)
         self._take_first(first)
         if compiled:
@@ -98,8 +107,8 @@ class LayeredDecoder:
     @property
     def from_checks(self) -> Tensor:
         """The extrinsic LLRs [n]."""
-        unstarted = self._graph is None or self._shift is None
-        return self._as_tensor(np.zeros_like(self._first) if unstarted else self._graph.from_checks())
+        graph = None if self._shift is None else self._graph
+        return self._as_tensor(np.zeros_like(self._first) if graph is None else graph.from_checks())
 
     def learn(self, plain: Bits) -> None:
         """Take the first bits of the word as known."""
@@ -144,8 +153,8 @@ class LayeredDecoder:
         if self._graph is None or policy.idle_share != self._idle_share:
             self._graph, self._idle_share = self._build_graph(policy), policy.idle_share
         graph = self._graph
-        claimed = self._entropies[0]
-        gain = float(np.interp(claimed * (len(sent) / _OVERHEAD / claimed) ** _POWER, self._entropies, _GAINS))
+        claimed, power = self._entropies[0], _POWER * self._tempers
+        gain = float(np.interp(claimed * (len(sent) / _OVERHEAD / claimed) ** power, self._entropies, _GAINS))
         frozen_from = max(policy.frozen_from, _GAINS[_CAUTIOUS] * self._llr_beyond(policy.frozen_share))
         self._active_below, self._doubt = frozen_from / gain, frozen_from + policy.doubt
         left, self._first_errors = self.errors_left, float(np.interp(-gain, -_GAINS, self._errors_by_gain)) + 1e-30
@@ -184,8 +193,6 @@ class LayeredDecoder:
         self._errors_beyond = (_ERROR[_CAUTIOUS] * counts)[::-1].cumsum()
         self._entropies, self._errors_by_gain = _ENTROPY @ counts, _ERROR @ counts
         self.entropy = float(self._entropies[0])
-        if self._given_entropy is not None:
-            self._entropies *= max(self._given_entropy, 1e-3) / self.entropy
 
     def _llr_beyond(self, share: float) -> float:
         """Find the LLR beyond which lies this share of the expected errors."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from dmvc_torch.ldpc.engine import runs_compiled
 from dmvc_torch.ldpc.feedback import ParitySource, Reply, Request
 from dmvc_torch.ldpc.layered_decoder import Attempt, LayeredDecoder, LayeredPolicy
 from dmvc_torch.ldpc.symbols import SymbolTable
-from dmvc_torch.ldpc.word_decoder import IterationPolicy, Round, SideInformation, WordDecoder, as_llrs
+from dmvc_torch.ldpc.word_decoder import IterationPolicy, Round, SideInformation, WordDecoder, WordState, as_llrs
 
 
 class UndecodableError(DmvcError):
@@ -85,13 +85,14 @@ class RateController:
     """Drives the decoder of one word, which has this number at the source."""
 
     decoder: WordDecoder | LayeredDecoder
+    _state: WordState | None = None
 
     def __init__(self, source: ParitySource, number: int, word: Word, schedule: RequestPolicy) -> None:
         self.source, self._number, self._word, self._schedule = source, number, word, schedule
         given = word.side_information
         self._side_information = _Fixed(given) if isinstance(given, Tensor) else given
         self.first = as_llrs(self._side_information(None))
-        self._compiled, self._state = runs_compiled(self.first), None
+        self._compiled = runs_compiled(self.first)
         self.decoder = self._layered() if self._compiled else self._flooding()
 
     @property
@@ -168,7 +169,7 @@ class RateController:
             yield self._run(reply, held, _RESCUES[0])
             yield from follow(self._schedule.for_link())
             for iteration in _RESCUES[1:]:
-                self.decoder.restart(generator)
+                cast(WordDecoder, self.decoder).restart(generator)
                 yield self._run(reply, held, iteration)
             yield from map(layered, rescues)
             for gain in _LLR_GAINS:

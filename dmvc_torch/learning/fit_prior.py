@@ -17,7 +17,7 @@ from dmvc_torch.devices import training_device
 from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.learning.datasets.clip_tiles import ClipTiles
 from dmvc_torch.learning.datasets.contexts import ContextBatches, TileSource
-from dmvc_torch.learning.datasets.crops import CropBatches
+from dmvc_torch.learning.datasets.crop_batches import CropBatches
 from dmvc_torch.learning.datasets.scenes import Scenes
 from dmvc_torch.learning.datasets.stereo_tiles import StereoTiles, Views, require_views
 from dmvc_torch.learning.prior import MuonTraining, PriorTraining

@@ -14,7 +14,7 @@ from dmvc_torch.learning.muon import Muon
 
 _WARM_UP, _COOL_DOWN = 0.01, 0.6  # shares of the steps
 _STAGES = len(LUMA_STAGES)  # an example holds one stage, and its weight is for all
-_DISTORTION_WEIGHT = 0.7  # at equal rate, 1% less squared error is worth about 0.7% of the bytes
+_WEIGHTS = {"rate": 1.0, "distortion": 0.7}  # at equal rate, 1% less squared error is worth about 0.7% of the bytes
 _LEAST_MUON_SIDE = 32
 _WEIGHT_DECAY = 0.05
 
@@ -37,7 +37,7 @@ class MuonTraining(lightning.LightningModule):
         losses = self.losses(batch)
         self.log_dict(losses, prog_bar=True)
         self.zero_grad()
-        self.manual_backward(losses.get("rate", 0) + _DISTORTION_WEIGHT * losses.get("distortion", 0))
+        self.manual_backward(torch.stack([_WEIGHTS[name] * loss for name, loss in losses.items()]).sum())
         if not nn.utils.clip_grad_norm_(self.parameters(), 1.0).isfinite():
             raise DmvcError(f"the prior's gradient is not finite at step {self.steps_done + 1}")
         done = self.steps_done / self.steps

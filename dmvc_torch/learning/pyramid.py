@@ -13,7 +13,8 @@ from dmvc_torch.codecs.pyramid.layout import QUARTERS
 from dmvc_torch.codecs.pyramid.matcher import Matcher
 from dmvc_torch.codecs.pyramid.model import PyramidPrior
 from dmvc_torch.codecs.pyramid.references import warp
-from dmvc_torch.learning.datasets.crops import Batch, Crop, context_of, decoded_of
+from dmvc_torch.learning.datasets.crop_batches import Batch
+from dmvc_torch.learning.datasets.crops import Crop, context_of, decoded_of
 from dmvc_torch.learning.prior import MuonTraining
 from dmvc_torch.sideinfo.exact import box_mean
 
@@ -23,7 +24,7 @@ _BORDER = 2  # samples of a matcher's crop that do not count
 
 
 class PyramidTraining(MuonTraining):
-    """Lowers the losses of some parts. Each scene's is relative to a rough guess of it, so that all rates count alike."""
+    """Lowers some parts' losses. Each scene's is relative to a rough guess of it, so that all rates count alike."""
 
     def __init__(self, parts: PyramidPrior, names: Sequence[str], steps: int, learning_rate: float) -> None:
         super().__init__(steps, learning_rate)
@@ -53,7 +54,7 @@ class PyramidTraining(MuonTraining):
         luma, chroma = bits.flatten(1).tensor_split([bits[0].numel() // 3], 1)
         return (luma.sum(1) + chroma.sum(1) * context.conditions[:, 2]) * (QUARTERS / len(quarters))
 
-    def _error(self, crop: Crop, *_: object) -> Tensor:
+    def _error(self, crop: Crop, quarters: range, group: str) -> Tensor:
         decoded, truth = decoded_of(crop)
         error = (self.parts.restorer(decoded) - truth).square().sum((2, 3))
         return error[:, 0] + error[:, 1:].sum(1) * decoded.conditions[:, 2]

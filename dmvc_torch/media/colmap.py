@@ -10,7 +10,7 @@ import numpy as np
 from dmvc_torch.media.files import read_file, read_text
 from dmvc_torch.sideinfo.cameras import Camera
 
-# In the order of their numbers: each model's focal lengths and its coefficients of distortion, or None if it is not known.
+# In the order of their numbers: how many focal lengths and coefficients of distortion each has, if it is known.
 _MODELS = {
     "SIMPLE_PINHOLE": (1, 0),
     "PINHOLE": (2, 0),
@@ -44,7 +44,7 @@ def read_model(images: Path) -> list[Camera]:
         if images.suffix == ".bin":
             kinds, views = dict(_binary_cameras(read_file(lenses))), list(_binary_images(read_file(images)))
         else:
-            kinds = {int(n): _camera(*rest[:3], rest[3:]) for n, *rest in _lines(lenses) if rest}
+            kinds = {int(n): _camera(model, w, h, rest) for n, model, w, h, *rest in _lines(lenses)}
             views = [
                 (" ".join(row[9:]), [*map(float, row[1:8])], int(row[8])) for row in _lines(images) if _is_image(row)
             ]

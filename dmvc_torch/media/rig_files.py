@@ -95,7 +95,8 @@ def _from_element(element: ElementTree.Element) -> Any:
 
 def _from_entries(entries: dict[str, Any], path: Path) -> list[Camera]:
     if isinstance(entries.get("cam0"), dict):
-        cameras, pose = [], np.eye(4)
+        cameras: list[Camera] = []
+        pose = np.eye(4)
         while (name := f"cam{len(cameras)}") in entries:
             pose = _matrix(entries[name]["T_cn_cnm1"], 4, 4) @ pose if cameras else pose
             cameras.append(_from_sensor(name, entries[name], pose))
@@ -106,7 +107,7 @@ def _from_entries(entries: dict[str, Any], path: Path) -> list[Camera]:
     return _from_opencv({str(name).lower().replace("_", ""): each for name, each in entries.items()})
 
 
-def _from_sensor(name: str, entries: Mapping[str, Any], pose: Array) -> Camera:
+def _from_sensor(name: str, entries: Mapping[str, Any], pose: np.ndarray) -> Camera:
     """Read a camera as Kalibr and EuRoC describe it. pose: from the rig's frame to its own."""
     model, lens = entries.get("camera_model", "pinhole"), entries.get("distortion_model", "none")
     if model != "pinhole" or lens not in _FISHEYES + _PLAIN_LENSES:
@@ -127,7 +128,7 @@ def _from_opencv(entries: Mapping[str, Any]) -> list[Camera]:
     size, cameras = _matrix(sides, 2) if sides else None, []
     for n, side in enumerate(("left", "right"), 1):
         spellings = ([each.format(n=n, side=side, s=side[0]) for each in own] for own in _OPENCV_NAMES.values())
-        matrix, distortion = (next((entries[each] for each in own if each in entries), []) for own in spellings)
+        matrix, distortion = (next((entries[each] for each in own if each in entries), ()) for own in spellings)
         if not matrix:
             raise KeyError(f"M{n} or K{n} as OpenCV writes them, and no cam0 as Kalibr does")
         camera = Camera(side, _matrix(matrix, 3, 3), distortion=tuple(_matrix(distortion, -1)))

@@ -10,7 +10,7 @@ def analyse(planes: Tensor) -> tuple[Tensor, Tensor]:
     """Split planes [..., H, W] into the low band [..., h, w] and the details [..., 3, h, w], h = ceil(H / 2)."""
     planes = _even(_even(planes, -1), -2)
     rows = [_lift(planes[..., row::2, 0::2], planes[..., row::2, 1::2], -1) for row in range(2)]
-    (low, along_y), (along_x, both) = (_lift(*column, -2) for column in zip(*rows, strict=True))
+    (low, along_y), (along_x, both) = (_lift(even, odd, -2) for even, odd in zip(*rows, strict=True))
     return low * LOW_GAIN, torch.stack([along_x, along_y, both * (1 / LOW_GAIN)], -3)
 
 

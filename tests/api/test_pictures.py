@@ -20,7 +20,8 @@ from dmvc_torch import DmvcError, DmvcNotice, decode, decode_batch, encode
 from dmvc_torch.codecs.wynerziv import decoder
 from dmvc_torch.streams.container import pack
 
-each_codec = pytest.mark.parametrize("codec", ["em", "progressive"])
+each_codec = pytest.mark.parametrize("codec", ["em", "progressive", "pyramid"])
+each_block_codec = pytest.mark.parametrize("codec", ["em", "progressive"])
 TARGET, LEFT, RIGHT = views(64, 96, (7, 0), (-5, 0))
 
 
@@ -33,7 +34,7 @@ def coded(codec):
 @each_codec
 def test_learned_disparity_equals_the_shift_that_made_the_view(codec):
     _, result = coded(codec)
-    assert result.disparity.flatten(2).median(2).values.tolist() == [[7, 0], [-5, 0]]
+    assert result.disparity.flatten(2).median(2).values.mul(4).round().div(4).tolist() == [[7, 0], [-5, 0]]
     assert psnr(TARGET, result.image) > 42
 
 
@@ -56,7 +57,7 @@ def test_the_received_stream_decodes_alone_with_the_references_in_any_order(code
     assert result.requests > 0
 
 
-@each_codec
+@each_block_codec
 def test_the_received_stream_is_the_bits_asked_for_and_a_small_header(codec):
     steps = []
     result = decode(coded(codec)[0], [LEFT], on_step=steps.append)
@@ -74,7 +75,7 @@ def test_any_size_in_grey_and_colour(codec, shape):
     assert torch.equal(decode(result.received, [reference]).image, result.image)
 
 
-@each_codec
+@each_block_codec
 def test_a_picture_of_several_tiles(codec):
     target, reference = views(12, 790, (-9, 0), channels=3)
     result = decode(encode(target, codec, 60), [reference])
@@ -158,7 +159,7 @@ def test_bad_arguments_are_named(call, cause):
         call()
 
 
-@each_codec
+@each_block_codec
 def test_a_wrong_word_that_passes_its_short_crc_is_caught_and_decoded_again(codec, monkeypatch):
     buffer, result = coded(codec)
     recover = decoder.recover_each

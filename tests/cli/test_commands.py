@@ -29,7 +29,7 @@ def picture(name):
     return torch.tensor(read_picture(name))
 
 
-@pytest.mark.parametrize("codec", ["em", "progressive"])
+@pytest.mark.parametrize("codec", ["em", "progressive", "pyramid"])
 def test_encode_decode_and_info(run, codec):
     status, out, _ = run(f"encode right.png -o ü.dmvc --codec {codec} --quality 70")
     assert status == 0 and "not the compressed size" in out

@@ -37,7 +37,9 @@ class SideInformation:
 
     @classmethod
     def none(cls, low: Tensor) -> "SideInformation":
-        return cls(low.new_zeros(len(low), BANDS, *low.shape[2:]), *[torch.zeros_like(low)] * 2, low[:, :0])
+        return cls(
+            low.new_zeros(len(low), BANDS, *low.shape[2:]), torch.zeros_like(low), torch.zeros_like(low), low[:, :0]
+        )
 
 
 def high_pass(low: Tensor) -> Tensor:
@@ -101,14 +103,12 @@ class Blender(nn.Module):
         errors = (beyond_bins(luma, slice(1)).square() * own).sum((2, 3))
         near = box_mean(errors + (beyond_bins(chroma, slice(1, None)).square() * weight[:, :, 1:]).sum((2, 3)), 1)
         middle = box_mean(near, 1, 2)
-        logits = sum(
-            a * (each + floor).log() for a, each in zip(windows, (near, middle, box_mean(middle, 1, 4)), strict=True)
-        )
-        weights = (-logits).softmax(1)
+        first, second, third = ((each + floor).log() for each in (near, middle, box_mean(middle, 1, 4)))
+        weights = (-windows[0] * first - windows[1] * second - windows[2] * third).softmax(1)
         share = weights[:, :, None, None]
         mean = torch.cat([(each * share).sum(1) for each in (luma, chroma)], 1)
         unsure = (dx.square() * yy + dy.square() * xx - 2 * xy * dx * dy) * (0.1 * variance / determinant)
-        doubt = (((luma - mean[:, None, :1]).square() + unsure) * share).sum(1)[:, 0, 1:]
+        doubt = (((luma - mean[:, None, :1]).square() + unsure) * share).sum(1)[:, 0, 1:].clamp(min=0)
         return SideInformation(mean[:, :, 1:].flatten(1, 2), mean[:, :, 0], doubt, weights)
 
 

@@ -1,5 +1,6 @@
 """What a prior sees of one stage, and what it answers."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Self
@@ -62,22 +63,26 @@ class Mixture:
 
     def information(self, indices: Tensor) -> Tensor:
         """Estimate the bits of indices [B, ...] in a perfect code."""
-        lower, upper = (self._standard(self._edge(indices[:, None] + n)) for n in (0, 1))
-        inside = functional.logsigmoid(upper) + functional.logsigmoid(-lower) + (-(lower - upper).expm1()).log()
-        return (self.log_weights + inside).logsumexp(1) * -np.log2(np.e)
+        lower, upper = (self._edge(indices[:, None] + n) for n in (0, 1))
+        tails = functional.logsigmoid(self._standard(upper)) + functional.logsigmoid(-self._standard(lower))
+        return (self.log_weights + tails + self._width(lower, upper).log()).logsumexp(1) / -math.log(2)
 
     def zero_and_other(self) -> tuple[Tensor, Tensor]:
         """Return the probabilities that an index is 0, and that it is not. Both are precise when small."""
         lower, upper, weights = self._standard(-self.dead_zone), self._standard(self.dead_zone), self.log_weights.exp()
-        zero = upper.sigmoid() * (-lower).sigmoid() * -(lower - upper).expm1()
+        zero = upper.sigmoid() * (-lower).sigmoid() * self._width(-self.dead_zone, self.dead_zone)
         return (weights * zero).sum(1), (weights * (lower.sigmoid() + (-upper).sigmoid())).sum(1)
 
     def probabilities(self, least: int, most: int) -> Tensor:
         """Return the probabilities of the indices from least to most, [B, ..., indices]."""
         wide = self.apply(lambda each: each[..., None])
-        edges = wide._standard(wide._edge(torch.arange(least, most + 2).to(self.means)))
-        inside = edges[..., 1:].sigmoid() * (-edges[..., :-1]).sigmoid_() * (-edges.diff()).expm1_()
-        return (inside * -wide.log_weights.exp()).sum(1)
+        edges = wide._edge(torch.arange(least, most + 2, dtype=self.means.dtype, device=self.means.device))
+        standard, widths = wide._standard(edges), wide._width(edges[..., :-1], edges[..., 1:])
+        return (standard[..., 1:].sigmoid() * (-standard[..., :-1]).sigmoid() * widths * wide.log_weights.exp()).sum(1)
+
+    def _width(self, lower: Tensor, upper: Tensor) -> Tensor:
+        """The last factor in s(b) - s(a) = s(b) s(-a) (1 - exp(a - b)), a form in which nothing cancels."""
+        return -((lower - upper) / self.scales).expm1()
 
     def _edge(self, index: Tensor) -> Tensor:
         """Where the bin of an index begins."""

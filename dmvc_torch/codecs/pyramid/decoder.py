@@ -81,7 +81,7 @@ def prepare_picture(
     if receipt is not None and (receipt.model != MODEL or receipt.prior is None or len(receipt.settings) > 1):
         raise damaged(f"{receipt.model} with its settings is no decoder model of the pyramid codec")
     references = References.of(inputs, any_size=True)
-    parts, value = resolve_prior(prior, receipt and receipt.prior, inputs.device)
+    parts, value = resolve_prior(prior, None if receipt is None else receipt.prior, inputs.device)
     fitted = [each for number, picture in enumerate(references.pictures) for each in fit(picture, number, layout)]
     geometry = find_geometry(inputs, references, calibration, pose)
     settings = () if geometry is None else (geometry.fingerprint,)

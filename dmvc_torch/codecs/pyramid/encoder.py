@@ -40,7 +40,7 @@ def find_indices(pixels: Pixels, layout: Layout) -> tuple[Indices, list[Indices]
 
 def _opponent(pixels: Pixels, step: float) -> Iterator[Plane]:
     """Yield the phases of luma and of each chroma, in steps."""
-    channels = [lifting.phases_of(each).astype(np.int16, order="C") for each in pixels]
+    channels = [lifting.phases_of(each).copy().astype(np.int16) for each in pixels]
     if len(channels) == 1:
         sums = [3 * (channels[0] - MID_GREY)]
     else:

@@ -134,7 +134,7 @@ def _named(cameras: list[Camera], file: Path) -> list[Camera]:
 
 
 def _sweep(own: Camera, theirs: Camera, fitted: Fitted, layout: Layout, level: int) -> np.ndarray:
-    """Compute the flows of spheres around the coded camera, [depths, 2, h, w], at even steps of their inverse radius."""
+    """Compute the flows of spheres around the coded camera, [depths, 2, h, w], at even steps of 1 / radius."""
     height, width = layout.size(level)
     places = np.stack(np.meshgrid(np.arange(width), np.arange(height)), -1).astype(np.float64)
     rotation = theirs.rotation @ own.rotation.T

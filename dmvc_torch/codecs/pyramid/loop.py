@@ -160,7 +160,7 @@ def _part(place: int, run: slice) -> Callable[[Tensor], Tensor]:
 def _predict(prior: nn.Module, context: Context) -> Mixture:
     """Run the prior, on strips of a large level."""
     parts = []
-    for rows, own in strips(*context.indices.shape[2:], _MARGINS[not context.finest]):
+    for rows, own in strips(context.indices.shape[2:], _MARGINS[not context.finest]):
         mixture = prior(context.apply(lambda each, rows=rows: each[:, :, rows]))  # type: ignore[misc]
         parts.append(mixture.apply(lambda each, own=own: each[..., own.start // 2 : own.stop // 2, :]))
     return Mixture(*(torch.cat(each, -2) for each in zip(*(vars(part).values() for part in parts), strict=True)))

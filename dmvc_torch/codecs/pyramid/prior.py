@@ -35,7 +35,7 @@ class Conditioning(nn.Module):
 
 
 class Prior(nn.Module):
-    """One network for all levels. Level 1 has three quarters of the positions and few of the bits, so it exits early."""
+    """One network for all levels. Level 1 has most positions and few of the bits, so it skips the deeper layers."""
 
     def __init__(self) -> None:
         super().__init__()

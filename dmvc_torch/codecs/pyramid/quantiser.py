@@ -25,32 +25,28 @@ def quantise(channels: Sequence[Plane]) -> Indices:
     Few coefficients can be other than 0, so only those look at their neighbours.
     """
     count, (bands, height, width) = len(channels), channels[0].shape
-    own = np.zeros((count, bands, height + 2, width + 2), np.uint8)
-    places, values = [], []
-    for details, active in zip(channels, own, strict=True):
+    active, candidates = np.zeros((count, bands, height + 2, width + 2), np.uint8), []
+    for details, own in zip(channels, active, strict=True):
         magnitude = np.abs(details)
-        places.append(np.flatnonzero(magnitude >= np.float32(NARROWEST / FRACTION)))
-        values.append(details.ravel()[places[-1]])
         magnitude *= np.float32(FRACTION)
-        np.subtract(
-            magnitude.clip(ACTIVE_FROM, ACTIVE_TO, magnitude).astype(np.uint8), ACTIVE_FROM, active[:, 1:-1, 1:-1]
-        )
-    indices = np.zeros((count, bands * height * width), np.int16)
-    by_channel, by_band, flat = own.sum(1, np.uint8), own.sum(0, np.uint8).ravel(), own.reshape(count, -1)
-    for channel, (place, value) in enumerate(zip(places, values, strict=True)):
-        rows = place // width
-        inner = place + 2 * rows + (2 * (rows // height) + 1) * (width + 2) + 1
-        sides, corners = (
-            sum(flat[channel].take(inner + n).astype(np.int16) + flat[channel].take(inner - n) for n in away)
-            for away in ((1, width + 2), (width + 1, width + 3))
-        )
-        activity = (
-            2 * (sides - flat[channel].take(inner))
-            + corners
-            + by_band.take(inner)
-            + by_channel[channel].ravel().take(inner, mode="wrap")
-        )
-        magnitude = (np.abs(value) * np.float32(FRACTION)).astype(np.int32)
-        size = ((magnitude + ROUNDING) // FRACTION).clip(1, LARGEST) * (magnitude >= WIDEST - (activity >> NARROWING))
-        indices[channel, place] = np.copysign(size, value)
+        clipped = magnitude.clip(ACTIVE_FROM, ACTIVE_TO, magnitude).astype(np.uint8)
+        candidates.append(np.flatnonzero(clipped >= NARROWEST))
+        np.subtract(clipped, ACTIVE_FROM, own[:, 1:-1, 1:-1])
+    indices, in_channels = np.zeros((count, bands * height * width), np.int16), active.sum(0, np.uint8)
+    for details, own, places, found in zip(channels, active, candidates, indices, strict=True):
+        rows, values = places // width, details.ravel().take(places)
+        activity = _activity(own, in_channels, places + 2 * rows + (2 * (rows // height) + 1) * (width + 2) + 1)
+        fixed = (np.abs(values) * np.float32(FRACTION)).astype(np.int32)
+        size = ((fixed + ROUNDING) // FRACTION).clip(1, LARGEST) * (fixed >= WIDEST - (activity >> NARROWING))
+        found[places] = np.copysign(size, values)
     return indices.reshape(count, bands, height, width)
+
+
+def _activity(own: np.ndarray, in_channels: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Sum the neighbours at flat places of a channel's padded bands: the four nearest twice, the other eight once."""
+    row = own.shape[2]
+    sides, corners = (
+        own.take(places + np.array([[-a], [a], [-b], [b]])).sum(0, np.int16) for a, b in ((1, row), (row - 1, row + 1))
+    )
+    in_bands = own.sum(0, np.uint8).take(places % own[0].size)
+    return 2 * (sides - own.take(places)) + corners + in_bands + in_channels.take(places)

@@ -79,7 +79,7 @@ class Search:
         return flow.repeat_interleave(2, 2).repeat_interleave(2, 3)[..., :height, :width]
 
     def best_of(self, flow: Tensor, others: list[Tensor], smooth: bool = True) -> Tensor:
-        """Choose at each sample the flow that matches best around it, and that stays near the first one's neighbours."""
+        """Choose at each sample the flow that matches best around it, and stays near the first one's neighbours."""
         flows, least = [flow, *others], None
         around = neighbours(flow, _ROUGHNESS_OVER) if smooth else []
         at_once = max(1, _AT_ONCE // flow[0, 0].numel())

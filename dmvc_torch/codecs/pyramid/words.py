@@ -76,7 +76,8 @@ def _flag_llrs(mixture: Mixture) -> Tensor:
 
 
 def _decode_values(runs: Sequence[Run], retries: Retries) -> None:
-    asked, guessed = [], []
+    asked: list[tuple[Run, SymbolNodes, int, int]] = []
+    guessed = asked.copy()
     for run in runs:
         symbols, planes = (
             len(run.indices if run.places is None else run.places),

@@ -23,7 +23,8 @@ from dmvc_torch.ldpc.compiled.simd import (
 )
 from dmvc_torch.ldpc.engine import run_jobs
 
-Floats, Indices = NDArray[np.float32], NDArray[np.int64]
+Floats = NDArray[np.float32]
+Indices = NDArray[np.int64]
 
 _EDGES_AT_ONCE = 2**23  # about a tenth of a second, after which Python can see a Ctrl-C
 _EDGES_IN_CACHE = 48  # short loops over so many let the processor overlap their long chains of arithmetic
@@ -74,7 +75,17 @@ def propagate(
             to_bits[:] = messages[rows.edge, part]
         for done in range(0, max(iterations, 1), at_once):
             now = int(min(at_once, iterations - done))
-            _iterate(rows.bit, rows.first_edge, rows.first_check, *state, checks, now, count, bool(early_stop))
+            arguments: tuple = (
+                rows.bit,
+                rows.first_edge,
+                rows.first_check,
+                *state,
+                checks,
+                now,
+                count,
+                bool(early_stop),
+            )
+            _iterate(*arguments)
             if abandoned.is_set() or (early_stop and not failing.any()):
                 break
         beliefs[part], satisfied[part] = belief.T, failing[0] == 0

@@ -11,7 +11,9 @@ from dmvc_torch.ldpc.compiled.jit import helper, kernel
 from dmvc_torch.ldpc.compiled.nodes import error_probability, leave_one_out, soft_bit, update_symbols
 from dmvc_torch.ldpc.compiled.simd import LANES, gather, lanes, load, store, times_sign
 
-Floats, Indices, Table = NDArray[np.float32], NDArray[np.uint32], NDArray[np.int64]
+Floats = NDArray[np.float32]
+Indices = NDArray[np.uint32]
+Table = NDArray[np.int64]
 
 
 @kernel

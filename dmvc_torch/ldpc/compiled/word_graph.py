@@ -53,6 +53,9 @@ _WHOLE_CODES: WeakKeyDictionary[LDPCA, _Bits] = WeakKeyDictionary()
 class CompiledGraph:
     """A `LayeredGraph` on a CPU. Only `wake` takes time in proportion to the word's length."""
 
+    _parity: Floats | None  # of the checks at this rate; None until the edges are sorted for it
+    _work: Floats
+
     def __init__(self, code: LDPCA, llr: Floats, idle_from: float, symbols: SymbolTable | None) -> None:
         if (whole := _WHOLE_CODES.get(code)) is None:
             place, position = code.bit_order.numpy(force=True), code.full_rate_check.numpy(force=True)

@@ -1,14 +1,12 @@
-"""Batches of crops for each part of `pyramid`. A whole scene is matched once, and then gives crops for many steps."""
+"""Cutting a matched scene into crops for each part of `pyramid`, the costly places more often."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.utils.data import IterableDataset
 
 from dmvc_torch.codecs.pyramid import analysis
 from dmvc_torch.codecs.pyramid.context import Context
@@ -16,29 +14,17 @@ from dmvc_torch.codecs.pyramid.layout import CHANNELS, QUARTERS
 from dmvc_torch.codecs.pyramid.matcher import linearise
 from dmvc_torch.codecs.pyramid.model import PyramidPrior, Views, Walk
 from dmvc_torch.codecs.pyramid.restorer import LEVELS, Decoded
-from dmvc_torch.learning.datasets.scenes import Scene, Scenes
+from dmvc_torch.learning.datasets.scenes import Scene
 from dmvc_torch.learning.synthetic.rng import Rng
-from dmvc_torch.learning.trainer import process_rank
 from dmvc_torch.transform import wavelet
 
 Crop = dict[str, Tensor]  # its tensors have no batch dimension; "weight" turns its loss into a share of its scene's
 
-_POOL = 160  # scenes
+_SMALL = 8  # the side of crops from coarse levels, whose values are large
 _LEAST_BITS, _LEAST_ERROR = 0.01, 2e-4  # for each pixel, so that an empty scene does not outweigh the others
+_QUARTERS = tuple(range(n, n + 1) for n in range(QUARTERS))
 _PLANES = ("low", "parents")
 _BY_STAGE = ("predicted", "predicted_low", "doubt")
-
-
-@dataclass(frozen=True)
-class Stack:
-    """A group's crops in one batch, with a stage to train on."""
-
-    group: str
-    quarters: range
-    crops: Crop
-
-
-Batch = list[Stack]
 
 
 @dataclass(frozen=True)
@@ -49,7 +35,7 @@ class Group:
     side: int
     in_batch: float  # for a batch size of 16
     kept: int  # of each scene
-    stages: tuple[range, ...] = tuple(range(n, n + 1) for n in range(QUARTERS))
+    stages: tuple[range, ...] = _QUARTERS
 
 
 @dataclass(frozen=True)
@@ -60,35 +46,6 @@ class Recipe:
     groups: dict[str, Group]
     steps_per_scene: float  # for a batch size of 16
     needs_reference: bool = field(default=False, kw_only=True)
-
-
-class CropBatches(IterableDataset[dict[str, Batch]]):
-    """An endless dataset with a batch for each named part, drawn from pools of the latest scenes' crops."""
-
-    def __init__(self, scenes: Scenes, parts: PyramidPrior, names: Sequence[str], batch_size: int, seed: str) -> None:
-        self._scenes, self._parts, self._names, self._size, self._seed = scenes, parts, names, batch_size / 16, seed
-
-    def __iter__(self) -> Iterator[dict[str, Batch]]:
-        each = (self._batches(RECIPES[name], Rng(f"{self._seed} {name} {process_rank()}")) for name in self._names)
-        return (dict(zip(self._names, batches, strict=True)) for batches in zip(*each, strict=True))
-
-    def _batches(self, recipe: Recipe, rng: Rng) -> Iterator[Batch]:
-        due = 1.0
-        pool: list[dict[str, list[Crop]]] = []
-        while True:
-            due += self._size / recipe.steps_per_scene * (1 + 8 * (1 - len(pool) / _POOL) ** 2)
-            while due >= 1:
-                with torch.no_grad():
-                    crops = recipe.cut(self._scenes(rng, recipe.needs_reference), self._parts, rng)
-                pool, due = [*pool[1 - _POOL :], crops], due - 1
-            batch = []
-            for name, group in recipe.groups.items():
-                if held := [crop for own in pool for crop in own.get(name, ())]:
-                    chosen = rng.choices(held, k=math.ceil(group.in_batch * self._size))
-                    stacked = {key: _stacked([crop[key] for crop in chosen]) for key in chosen[0]}
-                    stacked["weight"] *= len(held) / len(pool) / len(chosen)
-                    batch.append(Stack(name, rng.choice(group.stages), stacked))
-            yield batch
 
 
 def context_of(crop: Crop, quarters: range, finest: bool) -> Context:
@@ -128,7 +85,7 @@ def _cut_for_prior(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, lis
     levels, bits = {}, {}
     for walk, _, indices in _levels(scene, parts):
         contexts = []
-        for quarters in _PRIOR["finest"].stages:
+        for quarters in _QUARTERS:
             contexts.append(context := walk.context(quarters))
             walk.update(
                 quarters, context.select(functional.pad(indices, (0, indices.shape[3] % 2, 0, indices.shape[2] % 2)))
@@ -230,21 +187,20 @@ def _crop(planes: Crop, corner: tuple[int, int], side: int, **more: Any) -> Crop
     """Cut planes [1, ..., h, w]. Those that hold small values are kept in half precision."""
     top, left = corner
     cut = {name: each[0, ..., top : top + side, left : left + side] for name, each in planes.items()}
-    kept = {name: each.clone() if name in ("low", "true low", "flow") else each.half() for name, each in cut.items()}
+    kept = {
+        name: each.clone() if name in ("low", "true low", "flow") or side < _SMALL else each.clamp(-6e4, 6e4).half()
+        for name, each in cut.items()
+    }
     return kept | {name: torch.as_tensor(each) for name, each in more.items()}
 
 
-def _stacked(tensors: list[Tensor]) -> Tensor:
-    return torch.stack(tensors).float()
-
-
 _REACH = 16  # samples around a crop's median flow
-_ANY_STAGE = (range(4), range(2), range(2, 4))
+_HALVES, _WHOLE = (range(2), range(2, 4)), (range(QUARTERS),)
 _PRIOR = {
-    "finest": Group(range(1, 2), 32, 3, 16),
-    "middle": Group(range(2, 5), 24, 10, 32),
-    "coarse": Group(range(5, 7), 6, 12, 10, (*_ANY_STAGE, range(1), range(1, 2), range(2, 3), range(3, 4))),
-    "coarsest": Group(range(7, 10), 2, 8, 3, _ANY_STAGE[:1]),
+    "finest": Group(range(1, 2), 32, 3, 16, _QUARTERS + _HALVES),
+    "middle": Group(range(2, 5), 24, 10, 32, 2 * _QUARTERS + _HALVES),
+    "coarse": Group(range(5, 7), 6, 12, 10, _QUARTERS + _HALVES + _WHOLE),
+    "coarsest": Group(range(7, 10), 2, 8, 3, _WHOLE),
 }
 _RESTORER = {"all": Group(range(LEVELS, LEVELS + 1), 4, 4, 24)}
 _MATCHER = {

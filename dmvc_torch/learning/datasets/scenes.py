@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid.layout import Layout, step_of
+from dmvc_torch.evaluation.anchors import hevc_full_colour
 from dmvc_torch.learning.datasets.contexts import Pictures
 from dmvc_torch.learning.datasets.stereo_tiles import Views, choose_views, stack_views
 from dmvc_torch.learning.synthetic import augment, cameras
@@ -81,5 +82,6 @@ def _from_another_camera(view: Tensor, quality: int, grey: bool, rng: Rng) -> Te
     view = cameras.misalign(view, rng) if rng.happens(_MISALIGNED) else view
     view = augment.to_bytes(cameras.relight(view, rng) if rng.happens(_RELIT) else view)
     if rng.happens(_HEVC / (1 + grey)):
-        return cameras.through_hevc(view, min(max(round(rng.gauss(45.5 - 0.31 * quality, 2.5)), 10), 48))
+        qp = min(max(round(rng.gauss(45.5 - 0.31 * quality, 2.5)), 10), 48)
+        return torch.from_numpy(hevc_full_colour(view.numpy(), qp, "veryfast")[1])
     return augment.compress(view, quality, rng) if rng.happens(_OTHER_CODEC) else view

@@ -1,0 +1,130 @@
+"""The camera in numpy beside its tensor twin, and what it must not import."""
+
+import subprocess
+import sys
+import tomllib
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scenery import seeded, texture
+
+from dmvc_torch import encode
+from dmvc_torch.cli.encoding import plain_encoding
+from dmvc_torch.codecs.pyramid import analysis
+from dmvc_torch.codecs.pyramid.encoder import find_indices
+from dmvc_torch.codecs.pyramid.layout import Layout, step_of
+from dmvc_torch.codecs.wynerziv.binarisation import planes_between
+from dmvc_torch.codecs.wynerziv.significance import encode_indices
+from dmvc_torch.transform import wavelet
+
+SHAPES = [(1, 1, 1), (3, 2, 19), (1, 23, 3), (3, 41, 50), (3, 96, 128)]
+
+
+@pytest.mark.parametrize("quality", [10, 100])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_camera_and_its_tensor_twin_give_the_same_indices(shape, quality):
+    pixels = texture(*shape[1:], shape[0]) ^ torch.randint(32, shape, generator=seeded(), dtype=torch.uint8)
+    layout = Layout(shape[2], shape[1], shape[0] == 3, step_of(quality))
+    low, levels = find_indices(pixels.numpy(), layout)
+    twin = analysis.quantise(analysis.decompose(analysis.to_opponent(pixels[None].float(), layout.step), layout.levels))
+    assert np.array_equal(twin.low[0, : shape[0]], low)
+    for own, theirs in zip(levels, twin.details, strict=True):
+        assert np.array_equal(theirs[0, : shape[0]].flatten(0, 1), own) and not theirs[0, shape[0] :].any()
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_wavelet_inverts_and_its_oversampled_low_band_holds_the_plain_one(shape):
+    planes = torch.randn(shape, generator=seeded())
+    low, details = wavelet.analyse(planes)
+    torch.testing.assert_close(wavelet.synthesise(low, details, shape[1:]), planes, atol=1e-5, rtol=0)
+    torch.testing.assert_close(wavelet.low_pass(planes)[..., ::2, ::2], low, atol=1e-5, rtol=0)
+
+
+def test_the_wavelet_has_no_details_for_a_cubic_and_nearly_keeps_the_energy_of_noise():
+    cubic = torch.linspace(-1, 1, 64, dtype=torch.float64).pow(3).expand(64, -1)
+    assert wavelet.analyse(cubic)[1][..., 2:-2].abs().max() < 1e-7
+    noise = torch.randn(256, 256, generator=seeded())
+    assert sum(each.square().sum().item() for each in wavelet.analyse(noise)) == pytest.approx(
+        noise.square().sum().item(), rel=0.04
+    )
+
+
+def test_an_error_costs_the_same_in_each_channel():
+    planes = analysis.to_opponent(torch.eye(3).view(3, 3, 1, 1) + 128, 1).flatten(1)
+    torch.testing.assert_close(planes.T @ planes, torch.eye(3) / 3)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (5, 2), (45, 91), (300, 301)])
+def test_the_stages_of_a_level_hold_each_index_once(size):
+    layout = Layout(*size, True, 8.0)
+    for level in range(1, layout.levels + 1):
+        numbers = np.arange(9 * np.prod(layout.size(level))).reshape(9, *layout.size(level))
+        taken = [stage.take(numbers)[run] for stage in layout.stages_of(level) for run in stage.runs]
+        assert np.array_equal(np.sort(np.concatenate(taken)), numbers.ravel())
+
+
+@pytest.mark.parametrize("level", range(1, 6))
+def test_no_picture_needs_more_planes_than_a_decoder_allows(level):
+    """The worst picture for a coefficient has the signs of that coefficient's filter."""
+    layout, pixels = Layout(256, 256, False, step_of(100)), torch.zeros(1, 1, 256, 256, requires_grad=True)
+    bands = analysis.decompose(pixels, level)
+    for band in (bands.low[0, 0], *bands.details[-1][0, 0]):
+        for place in (0, len(band) // 2, -1):
+            largest = (
+                torch.autograd.grad(band[place, place], pixels, retain_graph=True)[0].abs().sum() * 128 / layout.step
+            )
+            assert planes_between(0, int(largest) + 1) <= layout.most_planes(level)
+
+
+def test_sparse_indices_become_flags_and_values_and_dense_ones_a_single_word():
+    flags, values = encode_indices(np.array([0, 1, 0, 0, -2, 0, 0], np.int16))
+    assert flags.plain.tolist() == [0, 1, 0, 0, 1, 0, 0] and values.plain.tolist() == [0, 1, 0, 1]
+    flags, values = encode_indices(np.array([0, 1, -2], np.int16))
+    assert (flags.planes, values.planes, len(values.plain)) == (0, 2, 6)
+    assert [word.planes for word in encode_indices(np.zeros(5, np.int16))] == [0, 0]
+
+
+def test_the_bytes_are_the_same_everywhere():
+    picture = (np.arange(3 * 70 * 90).reshape(70, 90, 3) ** 2 // 700 % 256).astype(np.uint8)
+    assert zlib.crc32(encode(picture, "pyramid", 40)[:-4]) == 1039504411
+
+
+def test_grey_is_the_same_from_an_array_and_from_a_tensor():
+    picture = texture(20, 30, 3)
+    assert encode(picture, "pyramid", 90, gray=True) == encode(picture.numpy(), "pyramid", 90, gray=True)
+
+
+def test_a_camera_encodes_and_serves_with_only_the_packages_of_its_install(tmp_path):
+    Image.fromarray(texture(40, 50, 3).permute(1, 2, 0).numpy()).save(tmp_path / "a.png")
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["torch", "av", "numba", "yaml", "constriction", "matplotlib", "pi_heif"]))
+import dmvc_torch
+from dmvc_torch.cli import main
+assert main("encode a.png -o a.dmvc --codec pyramid".split()) == 0 and "typer" not in sys.modules
+assert main("encode a.png -o b.dmvc --codec pyramid --gray".split()) == main(["info", "a.dmvc"]) == 0
+dmvc_torch.serve(["a.dmvc"]).close()
+assert main("decode a.dmvc -o b.png".split()) == 1
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stderr == "dmvc: error: this needs torch, which a camera's install lacks; install dmvc-torch for it\n"
+    assert (tmp_path / "a.dmvc").read_bytes() == encode(tmp_path / "a.png", "pyramid")
+
+
+def test_the_cameras_install_is_a_part_of_the_whole_one():
+    root = Path(__file__).parents[3]
+    whole, camera = (tomllib.loads((root / each / "pyproject.toml").read_text())["project"] for each in (".", "camera"))
+    assert set(camera["dependencies"]) < set(whole["dependencies"]) and camera["version"] == whole["version"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["encode", "encode a", "encode a -o", "encode -h -o b", "encode a -o b --quality 0", "encode a -o b --gop 2"],
+)
+def test_only_the_plainest_line_gets_past_typer(line):
+    assert plain_encoding(line.split()) is None
+    assert plain_encoding(["encode", "a", "--quality", "7", "-o", "b"]).__self__.quality == 7
