@@ -45,6 +45,15 @@ def summed(values: Tensor, dim: int) -> Tensor:
     return sum(rest, first)
 
 
+def folded(values: Tensor) -> Tensor:
+    """Sum many values along the last dimension, in a fixed order: by adding its halves until one is left."""
+    size = 1 << (values.shape[-1] - 1).bit_length()
+    values = functional.pad(values, (0, size - values.shape[-1]))
+    while (size := size // 2) > 0:
+        values = values[..., :size] + values[..., size:]
+    return values[..., 0]
+
+
 def doubled(planes: Tensor, size: tuple[int, ...]) -> Tensor:
     """Interpolate planes [..., h, w] linearly to a size of up to (2 h, 2 w). The even samples are the given ones."""
     for dim in (-1, -2):

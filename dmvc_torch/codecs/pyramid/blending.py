@@ -13,6 +13,7 @@ from dmvc_torch.transform.lifting import DETAILS
 _DERIVATIVE = (0.8, -0.16)  # taps at the distances 1 and 2; it holds up to 0.6 of the Nyquist frequency
 _DARKEST = 1 / 16  # of mid grey, added to both sides of a ratio of brightness
 _LARGEST_GAIN = 4.0
+_UNSURE_SHARE = 0.1  # of the variance that one sample would leave in a shift: a window has about ten
 _IN_THE_ZERO_BIN = 0.5  # steps
 
 
@@ -52,10 +53,10 @@ class Blender(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.gain_noise = nn.Parameter(torch.tensor([3.0, 1.0]).log())
-        # For each number of decoded quarters, as logarithms: the weights of the low band and of indices of 0, the noise
+        # For 0, 2 and 4 decoded quarters, as logarithms: the weights of the low band and of indices of 0, the noise
         # and the precision of a shift, the floor of an error, and the weights of the errors in three windows.
         start = torch.tensor([0.3, 0.5, 0.1, 4.0, 0.1, 0.5, 1.0, 1.0]).log()
-        self.settings = nn.Parameter(start.repeat(QUARTERS + 1, 1))
+        self.settings = nn.Parameter(start.repeat(QUARTERS // 2 + 1, 1))
 
     def hypotheses(self, low: Tensor, warped: Tensor, mid_grey: float | Tensor) -> Hypotheses:
         """Transform warped references [B, H, 3, 2 h, 2 w], and give them the local contrast of the low band.
@@ -79,37 +80,67 @@ class Blender(nn.Module):
 
     def forward(self, hypotheses: Hypotheses, low: Tensor, values: Tensor, known: Tensor, done: int) -> SideInformation:
         """Blend, given the low band and the dequantised details [B, 9, h, w], of which `done` quarters are known."""
-        of_low, of_zero, noise, precision, floor, *windows = self.settings[done].exp().unbind()
-        values, known = (each.unflatten(1, (CHANNELS, DETAILS))[:, None] for each in (values, known))
-        is_zero, first = (values == 0).to(values.dtype), high_pass(low)[:, None, :, None]
-        weight = torch.cat([of_low.expand_as(first), known * (1 + (of_zero - 1) * is_zero)], 3)
-        seen, slack = torch.cat([first, values], 3), torch.cat([0 * first, is_zero * _IN_THE_ZERO_BIN], 3)
-
-        def beyond_bins(bands: Tensor, channels: slice) -> Tensor:
-            error, own = seen[:, :, channels] - bands, slack[:, :, channels]
-            return error - error.clamp(-own, own)
-
+        of_low, of_zero, noise, precision, floor, *windows = self.settings[done // 2].exp().unbind()
+        evidence = _Evidence.of(low, values, known, of_low, of_zero) if done else _Evidence.of_low(low, of_low)
         (luma, chroma), (dx, dy) = hypotheses.bands.split([1, 2], 2), hypotheses.slopes.split(1, 2)
-        error, own = beyond_bins(luma, slice(1)), weight[:, :, :1]
-        wx, wy = dx * own, dy * own
-        pairs = (wx, dx), (wx, dy), (wy, dy), (wx, error), (wy, error), (error * own, error)
-        terms = torch.cat([(a * b).sum(3, True) for a, b in pairs], 2)
-        xx, xy, yy, xe, ye, ee = box_mean(box_mean(terms, 1), 1).split(1, 2)
+
+        xx, xy, yy, xe, ye, ee = box_mean(box_mean(evidence.normal_equations(luma, dx, dy), 1), 1).split(1, 2)
         variance = ee + noise
         xx, yy = xx + precision * variance, yy + precision * variance
         determinant = xx * yy - xy * xy
         luma = luma.addcmul(dx, (yy * xe - xy * ye) / determinant).addcmul_(dy, (xx * ye - xy * xe) / determinant)
 
-        errors = (beyond_bins(luma, slice(1)).square() * own).sum((2, 3))
-        near = box_mean(errors + (beyond_bins(chroma, slice(1, None)).square() * weight[:, :, 1:]).sum((2, 3)), 1)
+        near = box_mean(evidence.energy(luma, slice(1)) + evidence.energy(chroma, slice(1, None)), 1)
         middle = box_mean(near, 1, 2)
         first, second, third = ((each + floor).log() for each in (near, middle, box_mean(middle, 1, 4)))
         weights = (-windows[0] * first - windows[1] * second - windows[2] * third).softmax(1)
-        share = weights[:, :, None, None]
+
+        share, scale = weights[:, :, None, None], _UNSURE_SHARE * variance / determinant
         mean = torch.cat([(each * share).sum(1) for each in (luma, chroma)], 1)
-        unsure = (dx.square() * yy + dy.square() * xx - 2 * xy * dx * dy) * (0.1 * variance / determinant)
-        doubt = (((luma - mean[:, None, :1]).square() + unsure) * share).sum(1)[:, 0, 1:].clamp(min=0)
-        return SideInformation(mean[:, :, 1:].flatten(1, 2), mean[:, :, 0], doubt, weights)
+        dx, dy, apart = dx[:, :, :, 1:], dy[:, :, :, 1:], luma[:, :, :, 1:] - mean[:, None, :1, 1:]
+        doubt = (dx * (yy * scale)).addcmul_(dy, -2 * xy * scale) * dx
+        doubt = doubt.addcmul(dy.square(), xx * scale).addcmul_(apart, apart)
+        return SideInformation(
+            mean[:, :, 1:].flatten(1, 2), mean[:, :, 0], (doubt * share).sum(1)[:, 0].clamp(min=0), weights
+        )
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    """The intervals that the decoded bands lie in, and their weights. Each is [B, 1, 3, bands, h, w], or broadcasts."""
+
+    least: Tensor
+    most: Tensor
+    weight: Tensor
+
+    @classmethod
+    def of_low(cls, low: Tensor, weight: Tensor) -> "_Evidence":
+        band = high_pass(low)[:, None, :, None]
+        return cls(band, band, weight.expand_as(band))
+
+    @classmethod
+    def of(cls, low: Tensor, values: Tensor, known: Tensor, of_low: Tensor, of_zero: Tensor) -> "_Evidence":
+        values, known = (each.unflatten(1, (CHANNELS, DETAILS))[:, None] for each in (values, known))
+        is_zero, first = (values == 0).to(values.dtype), cls.of_low(low, of_low)
+        ends = (values.add(is_zero, alpha=side * _IN_THE_ZERO_BIN) for side in (-1, 1))
+        rest = *ends, known.addcmul(known * (of_zero - 1), is_zero)
+        return cls(*(torch.cat(both, 3) for both in zip(vars(first).values(), rest, strict=True)))
+
+    def error(self, bands: Tensor, channels: slice) -> Tensor:
+        """Measure how far the hypotheses' bands lie outside the intervals."""
+        bands = bands[:, :, :, : self.weight.shape[3]]
+        return bands.clamp(self.least[:, :, channels], self.most[:, :, channels]) - bands
+
+    def energy(self, bands: Tensor, channels: slice) -> Tensor:
+        return (self.error(bands, channels).square() * self.weight[:, :, channels]).sum((2, 3))
+
+    def normal_equations(self, luma: Tensor, dx: Tensor, dy: Tensor) -> Tensor:
+        """Return the six terms for a shift of luma, [B, H, 6, 1, h, w]; see `search.normal_equations`."""
+        error, weight = self.error(luma, slice(1)), self.weight[:, :, :1]
+        dx, dy = dx[:, :, :, : weight.shape[3]], dy[:, :, :, : weight.shape[3]]
+        wx, wy = dx * weight, dy * weight
+        pairs = (wx, dx), (wx, dy), (wy, dy), (wx, error), (wy, error), (error * weight, error)
+        return torch.cat([(first * second).sum(3, True) for first, second in pairs], 2)
 
 
 def _derivatives(planes: Tensor) -> Tensor:

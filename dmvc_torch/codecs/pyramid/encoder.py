@@ -48,4 +48,6 @@ def _opponent(pixels: Pixels, step: float) -> Iterator[Plane]:
         outer = red + blue
         sums = [outer + green - 3 * MID_GREY, red - blue, outer - green - green]
     for each, gain in zip(sums, CHANNEL_GAINS, strict=False):
-        yield each * np.float32(gain / step)
+        plane = each.astype(np.float32)
+        plane *= np.float32(gain / step)
+        yield plane

@@ -15,13 +15,13 @@ BANDS = CHANNELS * DETAILS  # of a level's details: luma's three, and then each 
 # Luma is the mean of red, green and blue. With these chromas, an error costs the same in each channel.
 CHANNEL_GAINS = (1 / 3, math.sqrt(1 / 6), math.sqrt(1 / 18))
 QUARTERS = 4
+HALVES, WHOLE = (range(2), range(2, 4)), (range(4),)  # the quarters in each stage of a level
 
 _STEP_AT_0 = 128.0
 _SMALLEST_SIDE = 4  # the pyramid ends when no side is longer
 _LEVELS_AT_STEP_1 = 6  # more would take the lowest band's indices beyond 15 bits
-_STAGES_FROM = ((2000, 4), (200, 2), (0, 1))  # positions of a level, and its stages: short words waste more
-_SPARSE_FROM_STEP = 15  # level 1 then has so few bits that four stages would not repay their words
-_CHROMA_APART_FROM = 20_000  # indices of luma in a stage. Chroma's word is often empty then, which costs nothing
+_HALVES_FROM = 200  # positions of a level. Four stages would need 1.5% fewer ideal bits, and waste more in short words
+_CHROMA_APART_FROM = 150_000  # indices of luma in a stage. Chroma's word is often empty then, which costs nothing
 _LONGEST_WORD = 2**19  # indices at level 1. It halves with each level, as the range of the indices doubles
 _LARGEST_COEFFICIENT = 600  # over 2**level: mid grey times the L1 norm of the longest filter, with some room
 _PHASES = ((0, 0), (1, 1), (0, 1), (1, 0))
@@ -108,9 +108,9 @@ class Layout:
 
     def stages_of(self, level: int) -> list[Stage]:
         size = self.size(level)
-        stages = next(stages for least, stages in _STAGES_FROM if math.prod(size) >= least)
-        each = QUARTERS // (min(stages, 2) if self.step >= _SPARSE_FROM_STEP * 4 ** (level - 1) else stages)
-        return [Stage(level, range(first, first + each), size, self.channels) for first in range(0, QUARTERS, each)]
+        return [
+            Stage(level, each, size, self.channels) for each in (HALVES if math.prod(size) >= _HALVES_FROM else WHOLE)
+        ]
 
     @cached_property
     def stages(self) -> list[Stage]:

@@ -14,7 +14,7 @@ from dmvc_torch.codecs.pyramid.analysis import from_opponent
 from dmvc_torch.codecs.pyramid.context import Context, Mixture
 from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, Layout, Stage
 from dmvc_torch.codecs.pyramid.model import PyramidPrior, Views, Walk
-from dmvc_torch.codecs.pyramid.strips import strips
+from dmvc_torch.codecs.pyramid.strips import in_strips
 from dmvc_torch.codecs.pyramid.words import Run, decode_runs
 from dmvc_torch.codecs.results import Step
 from dmvc_torch.codecs.wynerziv.decoder import Retries
@@ -159,11 +159,8 @@ def _part(place: int, run: slice) -> Callable[[Tensor], Tensor]:
 
 def _predict(prior: nn.Module, context: Context) -> Mixture:
     """Run the prior, on strips of a large level."""
-    parts = []
-    for rows, own in strips(context.indices.shape[2:], _MARGINS[not context.finest]):
-        mixture = prior(context.apply(lambda each, rows=rows: each[:, :, rows]))  # type: ignore[misc]
-        parts.append(mixture.apply(lambda each, own=own: each[..., own.start // 2 : own.stop // 2, :]))
-    return Mixture(*(torch.cat(each, -2) for each in zip(*(vars(part).values() for part in parts), strict=True)))
+    size, margin = context.indices.shape[2:], _MARGINS[not context.finest]
+    return in_strips(lambda rows: prior(context.apply(lambda each: each[:, :, rows])), size, margin, stride=2)
 
 
 def _inside(stage: Stage, like: Tensor) -> Tensor | None:

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from dmvc_torch.codecs.pyramid.search import CONTRAST, Search, features, normal_equations, on_grid
+from dmvc_torch.codecs.pyramid.search import CONTRAST, Search, features, normal_equations, on_grid, pulled
+from dmvc_torch.codecs.pyramid.strips import in_strips, rows_of
 from dmvc_torch.sideinfo.exact import box_mean, doubled, neighbours, sample
 from dmvc_torch.sideinfo.unet import Convolution
 from dmvc_torch.transform.constants import constant
 
 HYPOTHESES = 2
 _EXHAUSTIVE_UP_TO, _EXHAUSTIVE_FROM_LEVEL = 3500, 3  # samples
+_LINES_FROM = 400  # samples
 _DIRECTIONS = (1.0, 0.0, -1.0, 0.0, 0.0, 1.0, 0.0, -1.0)
 # By level from the finest, for each round: how far away the neighbours are whose flows are tried, and the offsets.
 _ROUNDS = (
@@ -19,7 +21,7 @@ _ROUNDS = (
     [((3, 9), (0.5, 2)), ((1, 4), ())],
     [((1, 3, 9, 16), (0.5, 2, 5)), ((1, 3, 9), (0.5, 1, 3)), ((1, 3), ())],
 )
-_CLUES, _WIDTH = 12, 16
+_CLUES, _WIDTH, _MARGIN = 12, 16, 12
 _PASSES = ((1, 0), (1, 2), (3, 0), (3, 2))  # of the learned window: a distance, and the first of its two `neighbours`
 _LEAST_ANCHOR = 0.01  # of the data term, which bounds the condition number
 
@@ -61,7 +63,7 @@ class Matcher(nn.Module):
 
     def forward(self, pair: Pair) -> Flows:
         flow, terms = linearise(pair)
-        return Flows(self.refine(flow, terms), flow)
+        return Flows(in_strips(lambda rows: self.refine(*rows_of(rows, flow, terms)), flow.shape[2:], _MARGIN), flow)
 
     def refine(self, flow: Tensor, terms: Tensor) -> Tensor:
         """Solve the normal equations of `linearise` for each hypothesis."""
@@ -97,7 +99,7 @@ def linearise(pair: Pair) -> tuple[Tensor, Tensor]:
     edges = torch.cat([(each - colours).square().sum(1, True) for each in (right, below)], 1)
     level = torch.full_like(contrast, min(pair.level, 4) / 2 - 1)
     clues = (sizes + 0.02).log() * 0.5 + 1, edges.log1p() * 0.25, contrast.log() - 1, target[:, :1] / CONTRAST, level
-    return flow, torch.cat([terms[:, :5], *clues], 1)
+    return flow, torch.cat([pulled(terms[:, :5], flow, search.lines), *clues], 1)
 
 
 @torch.no_grad()
@@ -111,8 +113,12 @@ def _search(search: Search, pair: Pair) -> Tensor:
         flow = search.best_of(flow, fresh, smooth=False)
     directions = constant(_DIRECTIONS, flow).view(-1, 2, 1, 1)
     for distances, offsets in _ROUNDS[min(pair.level, len(_ROUNDS)) - 1]:
-        flow = search.best_of(flow, [each for distance in distances for each in neighbours(flow, distance)])
+        if size.numel() >= _LINES_FROM:
+            search.fit(flow)
+        nearby = [each for distance in distances for each in neighbours(flow, distance)]
+        flow = search.best_of(flow, [*map(search.onto_lines, [flow, *nearby])])
         if offsets:
-            flow = search.best_of(flow, [flow + each for offset in offsets for each in directions * offset])
+            steps = (flow + each for offset in offsets for each in directions * offset)
+            flow = search.best_of(flow, [*steps, *map(search.onto_lines, fresh[-1:])])
         flow = search.relaxed(flow)
     return flow

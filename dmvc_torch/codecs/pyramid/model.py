@@ -17,7 +17,10 @@ from dmvc_torch.codecs.pyramid.matcher import Flows, Matcher, Pair
 from dmvc_torch.codecs.pyramid.prior import Prior
 from dmvc_torch.codecs.pyramid.references import oversampled, warp
 from dmvc_torch.codecs.pyramid.restorer import Decoded, Restorer
+from dmvc_torch.codecs.pyramid.strips import in_strips, rows_of
 from dmvc_torch.transform import wavelet
+
+_MARGIN = 12  # rows that a hypothesis or a blend depends on
 
 Guide = Callable[[int], Tensor | None]  # from a level to `Pair.guide`
 
@@ -126,16 +129,32 @@ class Walk:
 
     def _match(self) -> None:
         self.flows = self._parts.matcher(pair := self.pair)
-        self._state, size = self.flows.state, self._layout.size(self.level - 1)
-        warped = warp(self.pyramid[self.level - 1], self.level, self.flows.hypotheses, size, pair.period)
-        warped = warped.reshape(len(self.low), -1, CHANNELS, *size)
-        self._hypotheses = self._parts.blender.hypotheses(self.low, warped, self.mid_grey)
+        self._state, finer, (height, width) = (
+            self.flows.state,
+            self.pyramid[self.level - 1],
+            self._layout.size(self.level - 1),
+        )
+
+        def predict(rows: slice) -> Hypotheses:
+            flows, low = rows_of(rows, self.flows.hypotheses, self.low)
+            size = min(2 * rows.stop, height) - 2 * rows.start, width
+            warped = warp(finer, self.level, flows, size, pair.period, 2 * rows.start)
+            return self._parts.blender.hypotheses(low, warped.reshape(len(low), -1, CHANNELS, *size), self.mid_grey)
+
+        self._hypotheses = in_strips(predict, self.low.shape[2:], _MARGIN)
 
     def _blend(self, done: int) -> SideInformation:
-        if self._hypotheses is None:
+        if (hypotheses := self._hypotheses) is None:
             return SideInformation.none(self.low)
-        known = known_after(done, self.indices)
-        return self._parts.blender(self._hypotheses, self.low, dequantise(self.indices), known, done)
+
+        def blend(rows: slice) -> SideInformation:
+            own, (low, indices) = (
+                Hypotheses(*rows_of(rows, *vars(hypotheses).values())),
+                rows_of(rows, self.low, self.indices),
+            )
+            return self._parts.blender(own, low, dequantise(indices), known_after(done, indices), done)
+
+        return in_strips(blend, self.low.shape[2:], _MARGIN)
 
 
 def to_even(planes: Tensor) -> Tensor:

@@ -65,24 +65,26 @@ class Prior(nn.Module):
         fine = self.up((coarse if context.finest else self.deep_coarse(coarse)).relu()).add_(fine)
         fine = self.fine(fine.relu()).add_(fine)
         fine = fine if context.finest else self.deep_fine[1](fine)
-        hidden = self.mix[context.finest](torch.cat([fine, features], 1)).add_(head_bias).relu_()
-        logits, sizes, gains, offsets, dead_zone = self._outputs(hidden, context).split(_COMPONENTS, 1)
+        outputs = self._outputs(fine, features, head_bias, context)
+        logits, sizes, gains, offsets, dead_zone = outputs.split(_COMPONENTS, 1)
         scales = ((sizes * (2 / _LOG_SCALE_RANGE)).tanh() * _LOG_SCALE_RANGE - 1).exp()
         means = (0.6 + gains) * context.select(context.predicted)[:, None] + offsets * (scales + 0.1)
         dead_zone = (NARROWEST + (WIDEST - NARROWEST) * (2 * dead_zone).sigmoid()) / FRACTION
         return Mixture(functional.logsigmoid(2 * (logits - logits.flip(1))), means, scales, dead_zone)
 
-    def _outputs(self, hidden: Tensor, context: Context) -> Tensor:
+    def _outputs(self, fine: Tensor, features: Tensor, bias: Tensor, context: Context) -> Tensor:
         """Run each band's head at the places of this stage only. Returns [B, outputs, parts, h / 2, w / 2]."""
-        weight, bias = (each.unflatten(0, (BANDS, -1)) for each in self.heads[context.finest].parameters())
-        batch, _, height, width = hidden.shape
-        cells = hidden.permute(0, 2, 3, 1).unflatten(1, (-1, 2)).unflatten(3, (-1, 2)).permute(2, 4, 0, 1, 3, 5)
-        phases = cells.reshape(4, batch, -1, _HEAD).mT.unbind()
-        places = ((band, *phase_of(band, quarter)) for band in range(BANDS) for quarter in context.quarters)
-        parts = [
-            weight[band].expand(batch, -1, -1).bmm(phases[2 * y + x]) + bias[band, :, None] for band, y, x in places
-        ]
-        return torch.stack(parts, 2).unflatten(3, (height // 2, width // 2))
+        mixing, mixing_bias = self.mix[context.finest].parameters()
+        weight, head_bias = (each.unflatten(0, (BANDS, -1)) for each in self.heads[context.finest].parameters())
+        places, found = [(band, phase_of(band, each)) for band in range(BANDS) for each in context.quarters], {}
+        for y, x in dict.fromkeys(phase for _, phase in places):
+            seen = torch.cat([each.permute(0, 2, 3, 1)[:, y::2, x::2] for each in (fine, features)], 3).flatten(1, 2)
+            hidden = functional.linear(seen, mixing).add_(bias.flatten(1)[:, None] + mixing_bias).relu_()
+            bands = [band for band, phase in places if phase == (y, x)]
+            own, own_bias = (torch.cat([each[band] for band in bands]) for each in (weight, head_bias))
+            outputs = own_bias[:, None].baddbmm(own.expand(len(hidden), -1, -1), hidden.mT)
+            found |= {(band, (y, x)): each for band, each in zip(bands, outputs.split(_OUTPUTS, 1), strict=True)}
+        return torch.stack([found[each] for each in places], 2).unflatten(3, (fine.shape[2] // 2, -1))
 
 
 def _features(context: Context) -> Tensor:

@@ -1,7 +1,6 @@
 """The restorer: a U-Net whose scales are the wavelet's levels, and which estimates the picture from its indices."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +9,7 @@ from torch.nn import functional
 from dmvc_torch.codecs.pyramid.blending import high_pass
 from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS
 from dmvc_torch.codecs.pyramid.prior import Conditioning
-from dmvc_torch.codecs.pyramid.strips import in_strips
+from dmvc_torch.codecs.pyramid.strips import in_strips, rows_of
 from dmvc_torch.sideinfo.exact import box_mean
 from dmvc_torch.sideinfo.unet import Convolution, Enlargement, Residual, log_size, soft_limit
 from dmvc_torch.transform import wavelet
@@ -48,7 +47,26 @@ class _Scale(nn.Module):
         with torch.no_grad():
             self.leave.taps.weight.mul_(0.1)
 
-    def descend(self, bias: Tensor, details: Tensor, predicted: Tensor, views: Tensor, *finer: Tensor) -> Tensor:
+    def descend(self, bias: Tensor, *planes: Tensor) -> Tensor:
+        """Take in a level's details, their prediction, its views, and what `halve` made of the finer scale."""
+        return in_strips(lambda rows: self._enter(bias, *rows_of(rows, *planes)), planes[0].shape[2:], _MARGIN)
+
+    def ascend(self, bias: Tensor, skip: Tensor, coarser: Tensor | None, last: bool) -> tuple[Tensor | None, Tensor]:
+        """Return this scale's features for the finer one, unless it is the last, and its outputs."""
+
+        def features(rows: slice) -> Tensor:
+            own = skip[:, :, rows] + bias
+            if coarser is not None:
+                own += self.up(coarser[:, :, rows.start // 2 : (rows.stop + 1) // 2])[
+                    ..., : own.shape[2], : own.shape[3]
+                ]
+            return self.after(own)
+
+        if last:
+            return None, in_strips(lambda rows: self.leave(features(rows)).contiguous(), skip.shape[2:], _MARGIN)
+        return (hidden := in_strips(features, skip.shape[2:], _MARGIN)), self.leave(hidden).contiguous()
+
+    def _enter(self, bias: Tensor, details: Tensor, predicted: Tensor, views: Tensor, *finer: Tensor) -> Tensor:
         luma, towards = details[:, :3], predicted - details
         error = towards.unflatten(1, (CHANNELS, -1)).abs().sum(2)
         signed = soft_limit(torch.cat([details, views], 1))
@@ -56,8 +74,9 @@ class _Scale(nn.Module):
         features = torch.cat([signed, 2 * towards.tanh(), sizes], 1).contiguous(memory_format=torch.channels_last)
         return self.before(sum(finer, self.enter(features).add_(bias)))
 
-    def ascend(self, bias: Tensor, hidden: Tensor) -> Tensor:
-        return self.after(hidden + bias)
+    def halve(self, hidden: Tensor) -> Tensor:
+        hidden = _even(hidden)
+        return in_strips(lambda rows: self.down(hidden[:, :, rows].relu()), hidden.shape[2:], 0, stride=2)
 
 
 class Restorer(nn.Module):
@@ -70,33 +89,24 @@ class Restorer(nn.Module):
     def forward(self, decoded: Decoded) -> Tensor:
         """Estimate the picture's luma and chromas, [B, 3, H, W]."""
         sizes = [decoded.size, *(each.shape[2:] for each in decoded.details)]
-        return self._restore(decoded, 0, sizes, _views(decoded, sizes), ())[0]
-
-    def _restore(
-        self, decoded: Decoded, place: int, sizes: list[tuple[int, ...]], views: list[Tensor], finer: tuple[Tensor, ...]
-    ) -> tuple[Tensor, Tensor]:
-        """Restore one level and all coarser ones. Returns the low band that they make up, and this scale's features."""
-        scale, details, predicted = (
-            self.coarse if place else self.fine,
-            decoded.details[place],
-            decoded.predicted[place],
-        )
-        height, width = details.shape[2:]
-        first, second = scale.condition(torch.cat([decoded.conditions[:, :1] + place, decoded.conditions[:, 1:]], 1))
-        hidden = in_strips(partial(scale.descend, first), [details, predicted, views.pop(0), *finer], _MARGIN)
-        low = decoded.low
-        if views:
-            below = scale.down(_even(hidden).relu())
-            low, coarser = self._restore(decoded, place + 1, sizes, views, (below,))
-            hidden = hidden + scale.up(coarser)[..., :height, :width]
-        if place:
-            outputs = scale.leave(hidden := scale.ascend(second, hidden))
-        else:
-            outputs = in_strips(lambda own: scale.leave(scale.ascend(second, own)), [hidden], _MARGIN)
-        gates, offsets, samples = outputs.contiguous().split([BANDS, BANDS, 4 * CHANNELS], 1)
-        details = details + (gates - 1).sigmoid() * (predicted - details).tanh() + _OFFSET * offsets
-        low = wavelet.synthesise(low, details.unflatten(1, (CHANNELS, -1)), sizes[place])
-        return low + _OFFSET * functional.pixel_shuffle(samples, 2)[..., : low.shape[2], : low.shape[3]], hidden
+        views, scales = _views(decoded, sizes), [self.fine, *[self.coarse] * (len(decoded.details) - 1)]
+        level, others = decoded.conditions.split([1, 3], 1)
+        biases = [scale.condition(torch.cat([level + place, others], 1)) for place, scale in enumerate(scales)]
+        skips: list[Tensor] = []
+        for scale, (bias, _), *planes in zip(scales, biases, decoded.details, decoded.predicted, strict=True):
+            finer = [scales[len(skips) - 1].halve(skips[-1])] if skips else []
+            skips.append(scale.descend(bias, *planes, views.pop(0), *finer))
+        low, hidden = decoded.low, None
+        for place in reversed(range(len(scales))):
+            scale, details, predicted = scales[place], decoded.details[place], decoded.predicted[place]
+            hidden, outputs = scale.ascend(biases[place][1], skips.pop(), hidden, last=not place)
+            gates, offsets, samples = outputs.split([BANDS, BANDS, 4 * CHANNELS], 1)
+            details = details.addcmul((gates - 1).sigmoid_(), (predicted - details).tanh_()).add_(
+                offsets, alpha=_OFFSET
+            )
+            low = wavelet.synthesise(low, details.unflatten(1, (CHANNELS, -1)), sizes[place])
+            low = low.add(functional.pixel_shuffle(samples, 2)[..., : low.shape[2], : low.shape[3]], alpha=_OFFSET)
+        return low
 
 
 def _views(decoded: Decoded, sizes: list[tuple[int, ...]]) -> list[Tensor]:

@@ -8,15 +8,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmvc_torch.codecs.pyramid.epipolar import Lines, fit_lines
 from dmvc_torch.sideinfo.exact import SUBPIXELS, Sampler, box_mean, box_sum, neighbours, positions, summed
 
 CONTRAST = 32  # of features, where the picture's is well above the noise
-_NOISE, _CHROMA_WEIGHT = 2.0, 2.0  # the noise is in steps
+_NOISE, _CHROMA_WEIGHT = 1.5, 2.0  # the noise is in steps
 _WORST_MISMATCH = 48.0  # of one sample
 _ROUGHNESS, _ROUGHEST, _ROUGHNESS_OVER = 50.0, 2.0, 4  # cost for each sample of difference to neighbours so far away
 _EVERYWHERE = 2.7  # the weight of a shift's mean cost over the whole picture
 _STIFFNESS, _EDGE, _OUTLIER, _RELAXATIONS = 90.0, 0.3, 16.0, 3
 _SLOPE = 0.35  # of a central difference of two pictures' sum: above 1/4, since features are rich in high frequencies
+_OFF_LINE, _FAR_OFF_LINE = 150.0, 2.0  # cost for each sample off the epipolar line, up to so many
+_PULL, _PULL_REACH = 1.0, 1.0  # towards that line, beside a data term of about 1, and how far it reaches
+_FLAT = 0.01  # a data term that says next to nothing
 _AT_ONCE = 2**21  # candidates times samples
 
 
@@ -47,11 +51,23 @@ def normal_equations(target: Tensor, warped: Tensor) -> Tensor:
     return torch.stack([summed(first * second, 1) for first, second in pairs], 1)
 
 
+def pulled(terms: Tensor, flow: Tensor, lines: Lines | None, unit: float = 1.0) -> Tensor:
+    """Add to five terms of the normal equations, in this unit, a robust pull towards the epipolar lines."""
+    if lines is None:
+        return terms
+    off, (x, y) = lines.distance(flow), lines.normal.split(1, 1)
+    weight = lines.rigid * (_PULL * unit) / (1 + off * off * _PULL_REACH**-2)
+    square = torch.cat([x * x, x * y, y * y], 1)
+    return terms + torch.cat([square * weight, lines.normal * -(off * weight)], 1)
+
+
 class Search:
     """Compares a target's features [N, C, h, w] with a reference's, which have twice the sampling rate.
 
     period: the width in samples after which a panorama repeats, or None.
     """
+
+    lines: Lines | None = None  # from `fit`; the choices after it prefer flows on them
 
     def __init__(self, target: Tensor, reference: Tensor, period: float | None) -> None:
         self._target, self._reference, self._period = target.detach().round(), reference.detach().round(), period
@@ -92,8 +108,7 @@ class Search:
 
     def relaxed(self, flow: Tensor) -> Tensor:
         """Move a flow by fractions of a sample, in Jacobi iterations on a robust Horn-Schunck energy."""
-        terms = normal_equations(self._target, self._sample(*self.places(flow[:, None]))[:, 0])
-        xx, xy, yy, xe, ye = box_mean(terms[:, :5] / (1 + box_mean(terms[:, 5:], 1) * _OUTLIER**-2), 1).unbind(1)
+        xx, xy, yy, xe, ye = pulled(self._robust_terms(flow), flow, self.lines, CONTRAST**2).unbind(1)
         ties = [((each - flow).abs_().sum(1, True) + _EDGE).reciprocal_().mul_(_STIFFNESS) for each in neighbours(flow)]
         (u, v), held = flow.unbind(1), summed(torch.cat(ties, 1), 1) + 1
         pull = torch.stack([xx * u + xy * v + xe + u, xy * u + yy * v + ye + v], 1)
@@ -104,9 +119,33 @@ class Search:
             flow = inverse[:, :2] * right[:, :1] + inverse[:, 2:] * right[:, 1:]
         return on_grid(flow)
 
+    def fit(self, flow: Tensor) -> Lines:
+        """Fit the epipolar lines to where the pictures alone would move this flow, weighted by how sure they are."""
+        xx, xy, yy, xe, ye = box_mean(self._robust_terms(flow) * CONTRAST**-2, 1, 2).split(1, 1)
+        corner = (xx * yy - xy * xy).clamp_(min=0) / (xx + yy + _FLAT)
+        xx, yy = xx + _FLAT, yy + _FLAT
+        self.lines = fit_lines(
+            flow + torch.cat([yy * xe - xy * ye, xx * ye - xy * xe], 1) / (xx * yy - xy * xy), corner * corner
+        )
+        return self.lines
+
+    def onto_lines(self, flow: Tensor) -> Tensor:
+        """Move a flow onto the epipolar lines where it is near them."""
+        if self.lines is None:
+            return flow
+        off = self.lines.distance(flow)
+        return on_grid(flow - self.lines.normal * (off * (off.abs() < _FAR_OFF_LINE * self.lines.rigid)))
+
+    def _robust_terms(self, flow: Tensor) -> Tensor:
+        terms = normal_equations(self._target, self._sample(*self.places(flow[:, None]))[:, 0])
+        return box_mean(terms[:, :5] / (1 + box_mean(terms[:, 5:], 1) * _OUTLIER**-2), 1)
+
     def _costs(self, flows: Tensor, around: list[Tensor]) -> Tensor:
         mismatch = summed(self._sample(*self.places(flows)).sub_(self._target[:, None]).abs_(), 2)
         cost = box_sum(box_sum(mismatch.clamp_(max=_WORST_MISMATCH), 1), 1).mul_(25 / 81)
         for each in around:
             cost += summed((flows - each[:, None]).abs_(), 2).clamp_(max=_ROUGHEST).mul_(_ROUGHNESS / len(around))
+        if (lines := self.lines) is not None:
+            off = summed(flows * lines.normal[:, None], 2) - lines.offset
+            cost += off.abs_().clamp_(max=_FAR_OFF_LINE).mul_(_OFF_LINE * lines.rigid)
         return cost

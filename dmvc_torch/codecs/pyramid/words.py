@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from dmvc_torch.ldpc.rate_control import RequestPolicy, UndecodableError, Word
 from dmvc_torch.ldpc.requests import recover_each
 from dmvc_torch.streams.stream import Stream
 
-_POLICY = RequestPolicy.for_long_words()
+_POLICY = replace(RequestPolicy.for_long_words(), start=0.93)  # the prior is well calibrated
 _TABLE_AT_ONCE = 2**22  # probabilities
 
 

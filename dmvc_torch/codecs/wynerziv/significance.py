@@ -15,7 +15,8 @@ from dmvc_torch.ldpc.checksum import crc
 from dmvc_torch.ldpc.hashed import HashedGraph, Profile
 from dmvc_torch.streams.stream import EMPTY_WORD, StoredWord
 
-_DENSE_FROM = 0.5  # with this share of the indices not 0, flags would not pay for their word
+# With this share of the indices not 0, flags would not pay for their word. Two short words waste more than two long.
+_DENSE_FROM, _FEW_DENSE_FROM, _FEW = 0.5, 0.04, 1500
 
 
 def encode_indices(indices: Indices) -> tuple[StoredWord, StoredWord]:
@@ -23,9 +24,9 @@ def encode_indices(indices: Indices) -> tuple[StoredWord, StoredWord]:
     flags = indices != 0
     if not (significant := int(np.count_nonzero(flags))):
         return EMPTY_WORD, EMPTY_WORD
-    if significant >= _DENSE_FROM * len(indices):
+    if significant >= (_FEW_DENSE_FROM if significant < _FEW else _DENSE_FROM) * len(indices):
         return EMPTY_WORD, encode_values(indices)
-    values = indices[flags]
+    values = indices.take(flags.nonzero()[0])
     first = _protect(flags.view(np.uint8), family_for_flags(significant, len(indices)))
     return first, encode_values(values - (values > 0))  # so the Gray code is a sign and a magnitude
 
@@ -33,7 +34,8 @@ def encode_indices(indices: Indices) -> tuple[StoredWord, StoredWord]:
 def check_sparse(indices: Indices, so_far: int) -> int:
     """Extend a CRC-32 by some indices: by their flags, packed, and then by those not 0, as 16-bit little-endian."""
     flags = indices != 0
-    return zlib.crc32(indices[flags].astype("<i2").data, zlib.crc32(np.packbits(flags).data, so_far))
+    values = indices.take(flags.nonzero()[0]).astype("<i2")
+    return zlib.crc32(values.data, zlib.crc32(np.packbits(flags).data, so_far))
 
 
 def encode_values(values: Indices) -> StoredWord:

@@ -24,16 +24,22 @@ FLOOR = 1e-7  # of a symbol's probability is spread over all levels, so that no 
 
 # Building a code costs ten times its use. The latest are kept: a tile's and a few more, or all those of small frames.
 _KEPT_CODES, _KEPT_BITS = 20, 4_000_000
+_KEPT_HASHED_BITS, _BITS_PER_CODE = 1_500_000, 1000  # hashed codes are cheaper to build, and of any length
 _codes: dict[tuple[int, int], LDPCA] = {}
+_hashed = _codes.copy()
 
 
 def code_for(length: int, family: int) -> LDPCA:
-    if (code := _codes.pop((length, family), None)) is None:
-        kind, kept = FAMILIES[family], list(_codes)
+    kind = FAMILIES[family]
+    codes, least, most_bits = (
+        (_hashed, 0, _KEPT_HASHED_BITS) if isinstance(kind, Profile) else (_codes, _KEPT_CODES, _KEPT_BITS)
+    )
+    if (code := codes.pop((length, family), None)) is None:
+        kept = list(codes)
         code = HashedCode(length, kind) if isinstance(kind, Profile) else LDPCA(length, kind[0], guard=kind[1])
-        while len(kept) >= _KEPT_CODES and length + sum(bits for bits, _ in kept) > _KEPT_BITS:
-            _codes.pop(kept.pop(0), None)
-    _codes[length, family] = code
+        while kept and len(kept) >= least and length + sum(bits + _BITS_PER_CODE for bits, _ in kept) > most_bits:
+            codes.pop(kept.pop(0), None)
+    codes[length, family] = code
     return code
 
 

@@ -113,11 +113,11 @@ class CompiledGraph:
                 self._work = aligned(len(self._parity))
         at_once = max(1, _EDGES_AT_ONCE // (len(self._to_bits) + len(self._probabilities) + 1))
         for done in range(0, iterations, at_once):
-            found = word.iterate(
-                *(self._edge_slot, self._edge_check, self._to_bits, self._first_edge, self._parity, self._product),
-                *(self._slot_llr, self._belief[: self._slots + LANES - 1], self._symbol_slot, self._probabilities),
-                *(self._planes, self._work, self._gain, float(damping), min(at_once, iterations - done)),
-            )
+            edges_now = self._edge_slot, self._edge_check, self._to_bits, self._first_edge, self._parity, self._product
+            beliefs = self._slot_llr, self._belief[: self._slots + LANES - 1]
+            symbols = self._symbol_slot, self._probabilities, self._planes, self._work
+            settings = self._gain, float(damping), min(at_once, iterations - done)
+            found = word.iterate(*edges_now, *beliefs, *symbols, *settings)
         return found
 
     def send_to_frozen(self) -> None:

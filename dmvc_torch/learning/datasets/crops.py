@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid import analysis
 from dmvc_torch.codecs.pyramid.context import Context
-from dmvc_torch.codecs.pyramid.layout import CHANNELS, QUARTERS
+from dmvc_torch.codecs.pyramid.layout import CHANNELS, HALVES, QUARTERS, WHOLE
 from dmvc_torch.codecs.pyramid.matcher import linearise
 from dmvc_torch.codecs.pyramid.model import PyramidPrior, Views, Walk
 from dmvc_torch.codecs.pyramid.restorer import LEVELS, Decoded
@@ -22,7 +22,6 @@ Crop = dict[str, Tensor]  # its tensors have no batch dimension; "weight" turns 
 
 _SMALL = 8  # the side of crops from coarse levels, whose values are large
 _LEAST_BITS, _LEAST_ERROR = 0.01, 2e-4  # for each pixel, so that an empty scene does not outweigh the others
-_QUARTERS = tuple(range(n, n + 1) for n in range(QUARTERS))
 _PLANES = ("low", "parents")
 _BY_STAGE = ("predicted", "predicted_low", "doubt")
 
@@ -35,7 +34,7 @@ class Group:
     side: int
     in_batch: float  # for a batch size of 16
     kept: int  # of each scene
-    stages: tuple[range, ...] = _QUARTERS
+    stages: tuple[range, ...] = HALVES
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Recipe:
 def context_of(crop: Crop, quarters: range, finest: bool) -> Context:
     """Rebuild the context of a stage from a batch of the prior's crops."""
     planes = {name: crop[name] for name in ("indices", "conditions", *_PLANES)}
-    planes |= {name: crop[name][:, quarters.start] for name in _BY_STAGE}
+    planes |= {name: crop[name][:, quarters.start // 2] for name in _BY_STAGE}
     context = Context(quarters=quarters, finest=finest, **planes)
     return replace(context, indices=context.indices * context.known)
 
@@ -85,7 +84,7 @@ def _cut_for_prior(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, lis
     levels, bits = {}, {}
     for walk, _, indices in _levels(scene, parts):
         contexts = []
-        for quarters in _QUARTERS:
+        for quarters in HALVES:
             contexts.append(context := walk.context(quarters))
             walk.update(
                 quarters, context.select(functional.pad(indices, (0, indices.shape[3] % 2, 0, indices.shape[2] % 2)))
@@ -93,7 +92,7 @@ def _cut_for_prior(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, lis
         planes = {"indices": indices} | {name: getattr(context, name) for name in _PLANES}
         planes |= {name: torch.stack([getattr(each, name) for each in contexts], 1) for name in _BY_STAGE}
         levels[walk.level] = planes, context.conditions[0]
-        bits[walk.level] = _rough_bits(indices, contexts[2].predicted[..., : indices.shape[2], : indices.shape[3]])
+        bits[walk.level] = _rough_bits(indices, contexts[1].predicted[..., : indices.shape[2], : indices.shape[3]])
     total = sum(float(each.sum()) for each in bits.values()) + _LEAST_BITS * scene.target[0, 0].numel()
     found: dict[str, list[Crop]] = {}
     for name, group in _PRIOR.items():
@@ -195,16 +194,15 @@ def _crop(planes: Crop, corner: tuple[int, int], side: int, **more: Any) -> Crop
 
 
 _REACH = 16  # samples around a crop's median flow
-_HALVES, _WHOLE = (range(2), range(2, 4)), (range(QUARTERS),)
 _PRIOR = {
-    "finest": Group(range(1, 2), 32, 3, 16, _QUARTERS + _HALVES),
-    "middle": Group(range(2, 5), 24, 10, 32, 2 * _QUARTERS + _HALVES),
-    "coarse": Group(range(5, 7), 6, 12, 10, _QUARTERS + _HALVES + _WHOLE),
-    "coarsest": Group(range(7, 10), 2, 8, 3, _WHOLE),
+    "finest": Group(range(1, 2), 32, 3, 16),
+    "middle": Group(range(2, 5), 24, 10, 32),
+    "coarse": Group(range(5, 7), 6, 12, 10, HALVES + WHOLE),
+    "coarsest": Group(range(7, 10), 2, 8, 3, WHOLE),
 }
 _RESTORER = {"all": Group(range(LEVELS, LEVELS + 1), 4, 4, 24)}
 _MATCHER = {
-    "finest": Group(range(1, 2), 32, 3, 6, tuple(range(n, n + 1) for n in range(QUARTERS + 1))),
+    "finest": Group(range(1, 2), 32, 3, 6, (*HALVES, range(QUARTERS, QUARTERS))),
     "middle": Group(range(2, 5), 24, 8, 12),
 }
 RECIPES = {

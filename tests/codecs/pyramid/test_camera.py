@@ -81,8 +81,8 @@ def test_no_picture_needs_more_planes_than_a_decoder_allows(level):
 
 
 def test_sparse_indices_become_flags_and_values_and_dense_ones_a_single_word():
-    flags, values = encode_indices(np.array([0, 1, 0, 0, -2, 0, 0], np.int16))
-    assert flags.plain.tolist() == [0, 1, 0, 0, 1, 0, 0] and values.plain.tolist() == [0, 1, 0, 1]
+    flags, values = encode_indices(np.array([0, 1, 0, 0, -2] + [0] * 60, np.int16))
+    assert flags.plain.tolist() == [0, 1, 0, 0, 1] + [0] * 60 and values.plain.tolist() == [0, 1, 0, 1]
     flags, values = encode_indices(np.array([0, 1, -2], np.int16))
     assert (flags.planes, values.planes, len(values.plain)) == (0, 2, 6)
     assert [word.planes for word in encode_indices(np.zeros(5, np.int16))] == [0, 0]
@@ -90,7 +90,7 @@ def test_sparse_indices_become_flags_and_values_and_dense_ones_a_single_word():
 
 def test_the_bytes_are_the_same_everywhere():
     picture = (np.arange(3 * 70 * 90).reshape(70, 90, 3) ** 2 // 700 % 256).astype(np.uint8)
-    assert zlib.crc32(encode(picture, "pyramid", 40)[:-4]) == 1039504411
+    assert zlib.crc32(encode(picture, "pyramid", 40)[:-4]) == 1002250993
 
 
 def test_grey_is_the_same_from_an_array_and_from_a_tensor():
