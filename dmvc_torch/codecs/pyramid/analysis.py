@@ -57,6 +57,14 @@ def dequantise(indices: Tensor) -> Tensor:
     return indices + _CENTROID * indices.sign()
 
 
+def reconstruct(indices: Pyramid, size: tuple[int, int]) -> Tensor:
+    """Invert `decompose` and `quantise` plainly, with no restorer. Returns planes [B, 3, *size]."""
+    low = indices.low
+    for level in reversed(range(len(indices.details))):
+        low = wavelet.synthesise(low, dequantise(indices.details[level]), [-(-side >> level) for side in size])
+    return low
+
+
 def _quantise_details(details: Tensor) -> Tensor:
     magnitude = (details.abs() * quantiser.FRACTION).floor_()
     own = magnitude.clamp(quantiser.ACTIVE_FROM, quantiser.ACTIVE_TO) - quantiser.ACTIVE_FROM

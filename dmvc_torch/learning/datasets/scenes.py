@@ -7,23 +7,27 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmvc_torch.codecs.pyramid import analysis
 from dmvc_torch.codecs.pyramid.layout import Layout, step_of
 from dmvc_torch.evaluation.anchors import hevc_full_colour
 from dmvc_torch.learning.datasets.contexts import Pictures
 from dmvc_torch.learning.datasets.stereo_tiles import Views, choose_views, stack_views
 from dmvc_torch.learning.synthetic import augment, cameras
 from dmvc_torch.learning.synthetic.layers import render_views
+from dmvc_torch.learning.synthetic.patterns import render_pattern
 from dmvc_torch.learning.synthetic.rng import Rng
+from dmvc_torch.learning.synthetic.sensor import through_sensor
 from dmvc_torch.transform.colour import to_grey
 
-LEAST_SIDE = 256
+LEAST_SIDE, _SMALLEST_SENSOR = 256, 8
 _SIZE = (448, 640)
 _QUALITIES = (6, 92, 42)  # the least, the most and the likeliest
 _RIGS: tuple[list[float], ...] = ([0, 1], [0, 1], [0, -1], [0, 2], [0, -1, 1], [0, -0.5, 1])
 _LARGE = 900  # columns, from which a scene may be scaled down
 # Shares of the scenes, and then of the references.
-_RENDERED, _ALONE, _TEXTURE_ALONE, _GREY, _USELESS = 0.17, 0.24, 0.45, 0.2, 0.03
-_MISALIGNED, _RELIT, _HEVC, _OTHER_CODEC = 0.2, 0.07, 0.55, 0.2
+_RENDERED, _ALONE, _TEXTURE_ALONE, _GREY, _USELESS = 0.17, 0.36, 0.4, 0.2, 0.03
+_CHEAP_SENSOR, _PATTERN = 0.5, 0.35  # the second is of the rendered surfaces
+_MISALIGNED, _RELIT, _OWN_CODEC, _HEVC, _OTHER_CODEC = 0.2, 0.07, 0.3, 0.55, 0.15
 
 
 @dataclass(frozen=True)
@@ -54,18 +58,25 @@ class Scenes:
     def _views(self, rng: Rng, alone: bool) -> Tensor:
         if alone and rng.happens(_TEXTURE_ALONE):
             views = _cropped(self._read(rng.choice(self._textures))[None], rng)
-        elif not alone and rng.happens(_RENDERED):
-            views = render_views(lambda: self._read(rng.choice(self._textures)), (384, 512), rng.choice(_RIGS), rng)
+        elif rng.happens(_RENDERED):
+            views = render_views(lambda: self._surface(rng), (384, 512), [0] if alone else rng.choice(_RIGS), rng)
             views = augment.add_noise(views, rng)
         else:
             chosen = choose_views(rng.choice(self._scenes), rng)
             views = _cropped(stack_views(self._read, chosen[:1] if alone else chosen), rng)
         if rng.happens(0.5):
             views = augment.vary_scene(views, rng)
-        views = augment.add_noise(views, rng) if rng.happens(0.1) else views
+        if rng.happens(_CHEAP_SENSOR) and min(views.shape[2:]) >= _SMALLEST_SENSOR:
+            views = through_sensor(views, rng)
+        elif rng.happens(0.1):
+            views = augment.add_noise(views, rng)
         while min(views.shape[2:]) < LEAST_SIDE:  # a small picture is repeated
             views = torch.cat([views, views.flip(2)], 2) if views.shape[2] < LEAST_SIDE else torch.cat([views] * 2, 3)
         return views.flip([dim for dim in (-1, -2) if rng.happens(0.5)])
+
+    def _surface(self, rng: Rng) -> Tensor:
+        photograph = self._read(rng.choice(self._textures))
+        return render_pattern(photograph, rng) if rng.happens(_PATTERN) else photograph
 
 
 def _cropped(views: Tensor, rng: Rng) -> Tensor:
@@ -81,6 +92,10 @@ def _from_another_camera(view: Tensor, quality: int, grey: bool, rng: Rng) -> Te
     view = augment.vary_camera(view, rng) if rng.happens(0.6) else view
     view = cameras.misalign(view, rng) if rng.happens(_MISALIGNED) else view
     view = augment.to_bytes(cameras.relight(view, rng) if rng.happens(_RELIT) else view)
+    if rng.happens(_OWN_CODEC):  # as in a rig
+        layout = Layout(view.shape[2], view.shape[1], True, step_of(quality))
+        indices = analysis.quantise(analysis.decompose(analysis.to_opponent(view[None].float(), layout.step), layout.levels))
+        return augment.to_bytes(analysis.from_opponent(analysis.reconstruct(indices, layout.size(0)), layout.step, True)[0])
     if rng.happens(_HEVC / (1 + grey)):
         qp = min(max(round(rng.gauss(45.5 - 0.31 * quality, 2.5)), 10), 48)
         return torch.from_numpy(hevc_full_colour(view.numpy(), qp, "veryfast")[1])
