@@ -1,7 +1,7 @@
-from . import ldpc, mrf, sphere, viz
+from . import ldpc, mrf, pyramid, sideinfo, sphere, viz
 from .api.batches import decode_batch
 from .api.clips import decode_clip, encode_clip
-from .api.encoding import encode
+from .api.encoding import encode, encode_batch
 from .api.pictures import decode
 from .api.priors import load_prior, save_prior
 from .api.serving import serve
@@ -12,14 +12,17 @@ from .codecs.progressive.context import Context
 from .codecs.progressive.estimate import estimate_bits
 from .codecs.progressive.network import LearnedPrior
 from .codecs.progressive.priors import LaplacianPrior
-from .codecs.pyramid.model import PyramidPrior
+from .codecs.pyramid.parts import PyramidPrior
+from .codecs.pyramid.simulation import simulate
 from .codecs.results import ClipResult, DecodeResult
 from .errors import DmvcError, DmvcNotice
 from .evaluation.clip import evaluate_clip
 from .evaluation.picture import evaluate
+from .learning.datasets.pairs import PairsDataModule
 from .learning.datasets.panoramas import render_pair
 from .learning.fit_dictionary import train_dictionary
 from .learning.fit_prior import train_prior
+from .learning.pyramid import PyramidModule
 from .learning.settings import DictionaryTraining, Training
 from .link.options import LinkOptions
 from .media.rigs import load_rig
@@ -35,12 +38,15 @@ __all__ = [
     "LaplacianPrior",
     "LearnedPrior",
     "LinkOptions",
+    "PairsDataModule",
+    "PyramidModule",
     "PyramidPrior",
     "Training",
     "decode",
     "decode_batch",
     "decode_clip",
     "encode",
+    "encode_batch",
     "encode_clip",
     "estimate_bits",
     "estimate_disparity",
@@ -52,10 +58,13 @@ __all__ = [
     "load_prior",
     "load_rig",
     "mrf",
+    "pyramid",
     "render_pair",
     "save_dictionary",
     "save_prior",
     "serve",
+    "sideinfo",
+    "simulate",
     "sphere",
     "train_dictionary",
     "train_prior",

@@ -4,7 +4,7 @@
 set -eu
 data=$1 out=$2
 train() {
-    dmvc train prior "$data/stereo_hd" "$data/stereo" "$data/multiview" --textures "$data/photos" --codec pyramid "$@"
+    dmvc train prior "$data/stereo_hd" "$data/stereo" "$data/multiview" --textures "$data/photos" --codec pyramid --cached "$@"
 }
 train --part matcher --steps 3200 --learning-rate 0.006 -o "$out/matcher.pt"
 train --part prior --steps 14000 --learning-rate 0.0025 --start "$out/matcher.pt" -o "$out/prior.pt"

@@ -74,7 +74,7 @@ def decode_batch(
 
     Args:
         streams: For each picture, what `decode` takes as its stream.
-        references: For each picture, its references.
+        references: For each picture, its references. A tensor is [B, C, H, W], or [B, references, C, H, W].
         prior: As for `decode`; it serves all pictures.
         poses: For each picture, what `decode` takes as its pose.
         dictionary: As for `decode`.

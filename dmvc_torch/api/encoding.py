@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
@@ -93,7 +93,9 @@ def encode(
     try:
         picture = as_pixels(image, "the image")
     except DmvcError as error:
-        if getattr(image, "ndim", 0) == 4 or is_video(image):
+        if getattr(image, "ndim", 0) == 4:
+            raise DmvcError(f"{error}; for a clip, use encode_clip, and for a batch encode_batch") from None
+        if is_video(image):
             raise DmvcError(f"{error}; for a clip, use encode_clip") from None
         raise
     picture = as_grey(picture) if gray else picture
@@ -103,6 +105,35 @@ def encode(
             PictureInput(picture, header, picture_name(image, "the image")), **options
         )
     return pack(stream if earlier is None else cut_to_budget(stream, earlier, margin, budget))
+
+
+def encode_batch(
+    images: Iterable[Picture], codec: str | None = None, quality: int | None = None, **options: Any
+) -> list[bytes]:
+    """Encode several views, each by itself.
+
+    Args:
+        images: A tensor [B, C, H, W] as a `DataLoader` gives it, or a list of what `encode` takes.
+        codec: As for `encode`.
+        quality: As for `encode`.
+        **options: The other keywords of `encode`.
+
+    Returns:
+        A buffer for each view, as `decode_batch` takes them.
+
+    Raises:
+        DmvcError: If `images` is no batch, or as `encode` does.
+
+    Example:
+        >>> import torch, dmvc_torch
+        >>> right, left = torch.rand(2, 4, 3, 16, 16)
+        >>> results = dmvc_torch.decode_batch(dmvc_torch.encode_batch(right, "pyramid"), left)
+        >>> torch.stack([each.image for each in results]).shape
+        torch.Size([4, 3, 16, 16])
+    """
+    if isinstance(images, str | bytes) or not isinstance(images, Iterable) or getattr(images, "ndim", 4) != 4:
+        raise DmvcError("encode_batch takes a tensor [B, C, H, W] or a list of pictures; for one, use encode")
+    return [encode(image, codec, quality, **options) for image in images]
 
 
 def _arithmetic(codec: Codec) -> AbstractContextManager[None]:

@@ -8,26 +8,29 @@ from torch import nn
 from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.files import write_files
-from dmvc_torch.streams.checkpoints import OtherKindError
+from dmvc_torch.streams.checkpoints import OtherKindError, load_weights, module_bytes
 
 
-def load_prior(source: str | os.PathLike[str] = "stereo-1") -> nn.Module:
+def load_prior(source: str | os.PathLike[str] = "stereo-1", into: nn.Module | None = None) -> nn.Module:
     """Load a prior as a new module in evaluation mode.
 
     Args:
         source: A checkpoint file, or a name: "pyramid-1", or for `progressive` "stereo-1", "motion-1" or "laplacian".
+        into: A module of your own to fill, in place of a new one. The file may then be a saved `state_dict` too.
 
     Returns:
         A `PyramidPrior`, a `LearnedPrior`, or for "laplacian" a `LaplacianPrior`.
 
     Raises:
-        DmvcError: If the file cannot be read, or is no checkpoint of a prior.
+        DmvcError: If the file cannot be read, is no checkpoint of a prior, or does not fit `into`.
 
     Example:
         >>> import dmvc_torch
         >>> type(dmvc_torch.load_prior("stereo-1")).__name__
         'LearnedPrior'
     """
+    if into is not None:
+        return load_weights(into, source)
     for codec in CODECS.values():
         if codec.priors and codec.name != DEFAULT_CODEC and hasattr(codec.decoder, "load_prior"):
             try:
@@ -41,11 +44,11 @@ def save_prior(prior: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write a prior as a checkpoint for `load_prior` and `--prior`.
 
     Args:
-        prior: A `PyramidPrior` or a `LearnedPrior`.
+        prior: Any module. A checkpoint holds no code, so one of your own is loaded with `into=` or `--weights`.
         path: The file to write.
 
     Raises:
-        DmvcError: If the prior is of another class, or the file cannot be written.
+        DmvcError: If the prior is no module, or the file cannot be written.
 
     Example:
         >>> import dmvc_torch
@@ -55,4 +58,6 @@ def save_prior(prior: nn.Module, path: str | os.PathLike[str]) -> None:
     for codec in CODECS.values():
         if codec.priors and hasattr(codec.decoder, "prior_bytes") and (data := codec.decoder.prior_bytes(prior)):
             return write_files({Path(path): data})
-    raise DmvcError(f"a checkpoint holds no code, so it cannot hold a {type(prior).__name__}; save its state_dict")
+    if not isinstance(prior, nn.Module):
+        raise DmvcError(f"a prior is a torch.nn.Module, not a {type(prior).__name__}")
+    write_files({Path(path): module_bytes(prior)})

@@ -33,6 +33,7 @@ GrayFlag = Annotated[bool, flag(MAIN, "Keep only luma.", None, "--gray")]
 JsonFlag = Annotated[bool, flag(MAIN, "Print the figures as JSON.", None, "--json")]
 SizeOption = Annotated[str | None, flag(INPUTS, "The size of raw video.", "WxH")]
 TokenOption = Annotated[str | None, flag(LINK, "The secret that a camera asks for. Default: $DMVC_TOKEN.")]
+WeightsOption = Annotated[str | None, flag("Priors", "The weights for --prior FILE.py:CLASS.", "FILE")]
 
 
 def with_codec_flags(command: Callable[..., None], use: Use) -> Callable[..., None]:

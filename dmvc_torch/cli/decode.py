@@ -12,7 +12,9 @@ from dmvc_torch.cli import arguments
 from dmvc_torch.cli.arguments import BATCHES, LINK, MAIN, DeviceOption, JsonFlag, TokenOption, flag, lists_streams
 from dmvc_torch.cli.decoding import DecodeTask, Flags, decode_task
 from dmvc_torch.cli.inputs import described
+from dmvc_torch.cli.modules import files_behind, with_own_prior
 from dmvc_torch.cli.terminal import progress_bar, report, terminable
+from dmvc_torch.codecs.table import files_among
 from dmvc_torch.errors import IncompleteError, refuse
 from dmvc_torch.link.options import DEFAULT_TIMEOUT, LinkOptions
 from dmvc_torch.media.files import is_url
@@ -32,6 +34,7 @@ def decode(
     save_disparity: Annotated[Path | None, flag(MAIN, "Draw the disparities, or the quadtree.")] = None,
     device: DeviceOption = "cpu",
     as_json: JsonFlag = False,
+    weights: arguments.WeightsOption = None,
     pixel_format: arguments.PixelFormatOption = None,
     bits: arguments.BitsOption = None,
     extension: Annotated[str | None, flag(BATCHES, "The pictures' extension. Default: png.", None, "--format")] = None,
@@ -51,10 +54,9 @@ def decode(
     link = None
     if (token, timeout, tls_ca) != (None, None, None):
         link = LinkOptions(token=token, timeout=DEFAULT_TIMEOUT if timeout is None else timeout, tls_ca=tls_ca)
-    pose, flags = (
-        options.pop("pose"),
-        Flags(device, link, options, partial(described, bits=bits, pixel_format=pixel_format)),
-    )
+    pose, read = options.pop("pose"), [*files_among(options), *files_behind(options["prior"], weights)]
+    describe = partial(described, bits=bits, pixel_format=pixel_format)
+    flags = Flags(device, link, with_own_prior(options, weights), describe, read)
     task = DecodeTask(streams[0], ref or [], pose, Path(output), save_received, save_disparity)
     with terminable():
         if _is_batch(streams, task.references, output):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import dmvc_torch
 from dmvc_torch.cli.terminal import Show
-from dmvc_torch.codecs.table import CODECS, files_among
+from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.media.files import require_writable, write_files
@@ -28,6 +28,7 @@ class Flags:
     link: LinkOptions | None
     options: dict[str, Any]  # of the codecs
     describe: Callable[[str], str]  # see `described`
+    inputs: Sequence[object]  # the files that they name
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,8 @@ def decode_task(task: DecodeTask, flags: Flags, show: Show) -> Summary:
             options["on_step"] = lambda step: show(step.done, step.total, step.stage)
             return write_picture(task, flags, dmvc_torch.decode(source, references, **options))
         refuse("a clip", save_disparity=task.disparity)
+        if task.received is not None:
+            require_writable([task.received], files_of(*flags.inputs))
         with read_clip(source.content, CODECS) as reader:
             options["on_frame"] = lambda frame: show(frame.number + 1, reader.header.count, f"frame {frame.number}")
         options |= {"output": task.output, "save_received": task.received}
@@ -79,7 +82,7 @@ def decode_task(task: DecodeTask, flags: Flags, show: Show) -> Summary:
 
 def require_picture(task: DecodeTask, flags: Flags) -> None:
     """Check a picture's outputs before any work is done."""
-    require_writable(task.outputs, files_of(task.stream, *task.references, *files_among(flags.options)))
+    require_writable(task.outputs, files_of(task.stream, *task.references, *flags.inputs))
     for path in (task.output, task.disparity):
         if path:
             output_format(path)

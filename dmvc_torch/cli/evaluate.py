@@ -12,6 +12,7 @@ import dmvc_torch
 from dmvc_torch.cli import arguments
 from dmvc_torch.cli.arguments import CLIPS, MAIN, flag
 from dmvc_torch.cli.inputs import described, names_clip
+from dmvc_torch.cli.modules import with_own_prior
 from dmvc_torch.cli.terminal import progress_bar, report
 from dmvc_torch.codecs.options import DEFAULT_GOP
 from dmvc_torch.codecs.table import DEFAULT_CODEC, files_among
@@ -37,6 +38,7 @@ def evaluate(
     plot: Annotated[Path | None, flag(MAIN, "Draw the curves: .png, .svg or .pdf.")] = None,
     device: arguments.DeviceOption = "cpu",
     as_json: arguments.JsonFlag = False,
+    weights: arguments.WeightsOption = None,
     size: arguments.SizeOption = None,
     pixel_format: arguments.PixelFormatOption = None,
     bits: arguments.BitsOption = None,
@@ -59,6 +61,7 @@ def evaluate(
     for path, formats in drawn.items():
         if path.suffix.lower() not in formats:
             raise DmvcError(f"cannot write {path}: use {', '.join(formats)}")
+    options = with_own_prior(options, weights)
     options |= {"codec": DEFAULT_CODEC if codec is None else codec, "qualities": levels, "gray": gray, "device": device}
     title, files = Path(target).name.encode(errors="replace").decode(), {}
     from dmvc_torch.evaluation.dataset import dataset_at, evaluate_scenes

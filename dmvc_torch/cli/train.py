@@ -13,9 +13,10 @@ from typer import Argument, Option
 import dmvc_torch
 from dmvc_torch.cli.arguments import BitsOption, DeviceOption, JsonFlag
 from dmvc_torch.cli.inputs import described
+from dmvc_torch.cli.modules import OwnModule
 from dmvc_torch.cli.terminal import progress_bar, report
 from dmvc_torch.codecs.table import DEFAULT_CODEC, codec_named
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.learning.settings import DictionaryTraining, Training
 from dmvc_torch.media.datasets import describe_scenes, find_pictures, find_scenes
 from dmvc_torch.media.files import require_writable, write_files
@@ -37,10 +38,14 @@ def prior(
     context: typer.Context,
     data: Annotated[list[Path], Argument(help="A dataset of stereo pairs, or a folder of scenes.")],
     output: _Output,
-    codec: Annotated[str, Option(metavar="NAME", help="pyramid or progressive.")] = DEFAULT_CODEC,
+    codec: Annotated[str | None, Option(metavar="NAME", help="pyramid, or by default progressive.")] = None,
+    own: Annotated[str | None, Option("--prior", metavar="FILE.py:CLASS", help="A module of your own.")] = None,
+    weights: Annotated[str | None, Option(metavar="FILE", help="Its weights to start from.")] = None,
     part: Annotated[str | None, Option(help="For pyramid: train only the matcher, prior or restorer.")] = None,
+    distortion: Annotated[str, Option(help="For pyramid: mse or ms-ssim.")] = Training.distortion,
+    cached: Annotated[bool, Option("--cached", help="For pyramid from random weights: on cached crops.")] = False,
     steps: Annotated[int, Option(min=1)] = Training.steps,
-    batch_size: Annotated[int, Option(min=1, help="Crops, of up to 96x96 pixels.")] = Training.batch_size,
+    batch_size: Annotated[int, Option(min=1, help="Per device, in crops of 96x96 pixels.")] = Training.batch_size,
     learning_rate: float = Training.learning_rate,
     seed: int = Training.seed,
     start: Annotated[
@@ -54,29 +59,40 @@ def prior(
     resume: _ResumeFlag = False,
     bits: BitsOption = None,
     device: DeviceOption = Training.device,
+    devices: Annotated[int, Option(min=1, help="Processes, or GPUs, joined by DDP.")] = Training.devices,
     bfloat16: Annotated[bool, Option("--bfloat16", help="Mixed precision, for processors that have it.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Train the prior of a codec.
+    """Train the prior of a codec. OUTPUT.csv and OUTPUT.png have its losses.
 
     Example: dmvc train prior scenes/ -o mine.pt --codec pyramid --start pyramid-1 --steps 1000
     """
-    if not (chosen := codec_named(codec)).priors:
+    if not (chosen := codec_named(codec or DEFAULT_CODEC)).priors:
         raise DmvcError(f"the {codec} codec has no prior to train")
-    state = output.with_name(output.name + ".state")
-    require_writable([output, state])
+    if (module := OwnModule.named(own)) is None and (own, weights) != (None, None):
+        raise DmvcError("--prior and --weights are for a class, as in --prior mine.py:Mine; a checkpoint is --start")
+    refuse("--prior, which starts from --weights", start=module and start)
+    state, *curves = (output.with_name(output.name + suffix) for suffix in (".state", ".csv", ".png"))
+    require_writable([output], files_of(module and module.source))
+    require_writable([state, *curves])
     scenes = find_scenes(*data, clips=motion)
     pictures = [str(path) for path in find_pictures(textures)] if textures else []
     if textures and not pictures:
         raise DmvcError(f"{textures} is no folder with pictures")
-    training = _settings(Training, context, textures=pictures, state=state)
+    training = _settings(Training, context, textures=pictures, state=state, curves=output)
 
     import torch
 
-    from dmvc_torch.learning.fit_prior import Validation
+    from dmvc_torch.learning.progress import Validation
+    from dmvc_torch.learning.trainer import process_rank
 
     torch.manual_seed(seed)
-    model = chosen.decoder.new_prior() if start is None else chosen.decoder.load_prior(start)
+    if module is not None:
+        model = module.build(weights)
+    elif start is None:
+        model = chosen.decoder.new_prior()
+    else:
+        model = chosen.decoder.load_prior(start) if codec else dmvc_torch.load_prior(start)
     shown: list[Validation] = []
     announcement = [f"found {describe_scenes(scenes)}"]
     with progress_bar("training") as show:
@@ -89,11 +105,19 @@ def prior(
                 shown.append(each)
                 print(f"step {each.step}: {_losses(each)}", file=sys.stderr)
 
-        last = dmvc_torch.train_prior(
-            model, [[described(each, bits) for each in scene.views] for scene in scenes], training, on_step
-        )[-1]
+        views = [[described(each, bits) for each in scene.views] for scene in scenes]
+        validations = dmvc_torch.train_prior(model, views, training, on_step)
+    if process_rank():  # under torchrun, the first process writes
+        return
     dmvc_torch.save_prior(model, output)
-    figures = {"output": str(output), "scenes": len(scenes), "steps": steps}
+    last = validations[-1]
+    figures = {
+        "output": str(output),
+        "log": str(curves[0]),
+        "picture": str(curves[1]),
+        "scenes": len(scenes),
+        "steps": steps,
+    }
     figures |= {"layouts": dict(Counter(scene.layout for scene in scenes)), "example": scenes[0].views}
     figures |= {"rate": last.rate, "distortion": last.distortion}
     report(figures, f"{output}: {steps} steps on {len(scenes)} scene(s); validation losses: {_losses(last)}", as_json)
@@ -170,7 +194,7 @@ def dictionary(
 
 
 def _losses(validation: Any) -> str:
-    return ", ".join(f"{name} {loss:.4f}" for name in ("rate", "distortion") if (loss := getattr(validation, name)))
+    return ", ".join(f"{name} {loss:.4g}" for name in ("rate", "distortion") if (loss := getattr(validation, name)))
 
 
 def _settings(kind: Any, context: typer.Context, **others: object) -> Any:

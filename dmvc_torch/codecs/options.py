@@ -43,7 +43,8 @@ class Option:
         return (self.flag or f"--{self.name.replace('_', '-')}").split("/")
 
 
-PRIOR = Option("prior", DECODING | Use.EVALUATE, "A checkpoint, or laplacian. Default: the shipped one.", str, "FILE")
+_PRIOR = "A checkpoint, a shipped name, or a class of your own as FILE.py:CLASS. Default: the shipped one."
+PRIOR = Option("prior", DECODING | Use.EVALUATE, _PRIOR, str, "FILE", panel="Priors")
 SALVAGE = Option("salvage", DECODING, "Write what survived damage or a short budget; exit with 3.", bool, panel="Main")
 _POSE = "A panorama's camera from each --ref: X,Y,Z[,YAW,PITCH,ROLL] in metres and degrees, with z up and y forward."
 POSE = Option("pose", Use.DECODE | Use.EVALUATE, _POSE, list[str], "POSE")

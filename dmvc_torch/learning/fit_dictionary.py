@@ -1,10 +1,7 @@
 """Running the training of two dictionaries, in one process or several."""
 
-import multiprocessing
 import os
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,7 +19,7 @@ from dmvc_torch.learning.datasets.panoramas import Panoramas, PosedBatches
 from dmvc_torch.learning.dictionary import DictionaryLearning, Record
 from dmvc_torch.learning.settings import DictionaryTraining
 from dmvc_torch.learning.synthetic.rng import Rng
-from dmvc_torch.learning.trainer import build_trainer, read_state, silence, supervised, under_torchrun
+from dmvc_torch.learning.trainer import Watcher, build_trainer, read_state, relay, supervised
 from dmvc_torch.sphere.dictionary import GAUSSIANS, SCALE_RANGE, Dictionary
 
 _RANDOM_SCALES = (5.0, 15.0)  # the range of the first columns in the paper's Table 1
@@ -86,21 +83,21 @@ def train_dictionary(
     batches = PosedBatches(panoramas, kept, training.batch_size, training.seed, done)
     count = min(_VALIDATION_BATCHES, 1 + training.steps // _STEPS_PER_VALIDATION_BATCH)
     validation = [panoramas.batch(held_out, 2, Rng(f"validation {number}")) for number in range(count)]
-    history, spawned = list(module.history), training.devices > 1 and not under_torchrun()
+    history = list(module.history)
 
     def receive(record: Record) -> None:
         history.append(record)
         if on_step is not None:
             on_step(record)
 
-    with supervised(), _relay(receive, spawned) as send:
+    with supervised(), relay(receive, training.devices) as send:
         trainer = build_trainer(
             device,
             training.devices,
             max_steps=training.steps,
             val_check_interval=1,
             num_sanity_val_steps=-1,  # the validation at step 0
-            callbacks=[_Watcher(training, send, len(history), torch.get_num_threads() if spawned else None)],
+            callbacks=[_Watcher(training, send, len(history))],
         )
         if done < training.steps:
             loaders = DataLoader(batches, batch_size=None), DataLoader(validation, batch_size=None)  # type: ignore[arg-type, var-annotated]
@@ -114,22 +111,12 @@ def train_dictionary(
     )
 
 
-class _Watcher(lightning.Callback):
+class _Watcher(Watcher):
     """Reports the records and saves the state, which is so small that every step does."""
 
-    def __init__(
-        self, training: DictionaryTraining, send: Callable[[Record], None], sent: int, threads: int | None
-    ) -> None:
-        self._training, self._send, self._sent, self._threads = training, send, sent, threads
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """Silence Lightning in a spawned process, which starts by unpickling this callback."""
-        vars(self).update(state)
-        silence()
-
-    def on_fit_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        if self._threads is not None:  # the processes share the cores
-            torch.set_num_threads(max(1, self._threads // trainer.world_size))
+    def __init__(self, training: DictionaryTraining, send: Callable[[Record], None], sent: int) -> None:
+        super().__init__(training.devices)
+        self._training, self._send, self._sent = training, send, sent
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule, *_: object) -> None:
         step, training = trainer.global_step, self._training
@@ -148,32 +135,6 @@ class _Watcher(lightning.Callback):
         for record in module.history[self._sent :] if trainer.is_global_zero else ():
             self._send(record)
         self._sent = len(module.history)
-
-
-@contextmanager
-def _relay(receive: Callable[[Record], None], spawned: bool) -> Iterator[Callable[[Record], None]]:
-    """Yield a function that passes records to `receive` in this process, from a spawned one too."""
-    if not spawned:
-        yield receive
-        return
-    queue: multiprocessing.SimpleQueue[Record | None] = multiprocessing.get_context("spawn").SimpleQueue()
-    failures: list[Exception] = []
-
-    def listen() -> None:
-        while (record := queue.get()) is not None:
-            try:
-                receive(record)
-            except Exception as error:  # the queue must go on draining, or the training would stall
-                failures.append(error)
-
-    (listener := threading.Thread(target=listen, daemon=True)).start()
-    try:
-        yield queue.put
-    finally:
-        queue.put(None)
-        listener.join()
-    if failures:
-        raise failures[0]
 
 
 def _start(training: DictionaryTraining) -> tuple[Dictionary, Dictionary]:

@@ -1,43 +1,38 @@
-"""Running the training of a prior: the split, validation, progress, and the state to resume from."""
+"""Running the training of a prior: the choice of its module and its data, and the trainer."""
 
 import itertools
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-import lightning
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
-from dmvc_torch.codecs.pyramid.model import PyramidPrior
+from dmvc_torch.codecs.pyramid.parts import PyramidPrior
+from dmvc_torch.codecs.table import DEFAULT_CODEC, codec_named
 from dmvc_torch.devices import training_device
 from dmvc_torch.errors import DmvcError, refuse
+from dmvc_torch.learning.cached_pyramid import CachedTraining
 from dmvc_torch.learning.datasets.clip_tiles import ClipTiles
 from dmvc_torch.learning.datasets.contexts import ContextBatches, TileSource
 from dmvc_torch.learning.datasets.crop_batches import CropBatches
+from dmvc_torch.learning.datasets.pairs import CROP, PairsDataModule, both_ways, split
 from dmvc_torch.learning.datasets.scenes import Scenes
 from dmvc_torch.learning.datasets.stereo_tiles import StereoTiles, Views, require_views
 from dmvc_torch.learning.prior import MuonTraining, PriorTraining
-from dmvc_torch.learning.pyramid import PyramidTraining
+from dmvc_torch.learning.progress import Progress, Validation
+from dmvc_torch.learning.pyramid import PyramidModule
 from dmvc_torch.learning.settings import PARTS, Training
-from dmvc_torch.learning.synthetic.rng import Rng
-from dmvc_torch.learning.trainer import build_trainer, read_state, supervised
+from dmvc_torch.learning.trainer import build_trainer, read_state, relay, supervised
 from dmvc_torch.media.datasets import find_scenes
 
-_HELD_OUT = 10  # one scene in this many
 _VALIDATION_BATCHES, _STEPS_PER_VALIDATION_BATCH = 32, 50
+_UNIT = 96 * 96  # pixels, of `Training.batch_size`
 
-
-@dataclass(frozen=True)
-class Validation:
-    """Losses on the held-out scenes, relative to plain baselines. They are estimates, not rates."""
-
-    step: int
-    rate: float | None
-    distortion: float | None
+Module = MuonTraining | PyramidModule
 
 
 def train_prior(
@@ -49,7 +44,7 @@ def train_prior(
     """Train a prior in place.
 
     Args:
-        prior: A `PyramidPrior`; or for `progressive` a `LearnedPrior`, or any module with its interface.
+        prior: A `PyramidPrior` or one part of it; or for `progressive`, any module with its interface.
         scenes: A folder as for `dmvc train prior`, or for each scene a list of two or more views.
         training: The settings.
         on_step: Called with the number of steps done and the validations so far.
@@ -68,98 +63,101 @@ def train_prior(
     """
     if isinstance(scenes, str | os.PathLike):
         scenes = [scene.views for scene in find_scenes(Path(scenes), clips=training.motion)]
-    views = scenes
-    require_views(views, training.motion)
-    module = _module_for(prior, training)
-    if not module.parameter_groups():
-        raise DmvcError(f"the prior {type(prior).__name__} has no parameters to train")
-    device = training_device(training.device)
+    require_views(scenes, training.motion)
+    device, validations = training_device(training.device), []
     if training.bfloat16 and device.type == "cpu" and not torch.ops.mkldnn._is_mkldnn_bf16_supported():
         raise DmvcError("this processor has no bfloat16, and would train many times slower with it; leave it out")
-    done = _steps_done(training, module) if training.resume else 0
 
-    shuffled = Rng(training.seed).sample(list(views), len(views))
-    count = max(1, len(views) // _HELD_OUT)
-    held_out, kept = shuffled[:count], shuffled[count:] or shuffled  # a single scene has to serve for both
-    batches, fixed = _datasets(prior, training, kept, held_out, f"{training.seed} from {done}")
-    validation = list(
-        itertools.islice(fixed, min(_VALIDATION_BATCHES, 1 + training.steps // _STEPS_PER_VALIDATION_BATCH))
-    )
+    def receive(event: int | Validation) -> None:
+        if isinstance(event, Validation):
+            validations.append(event)
+        if on_step is not None:
+            on_step(event if isinstance(event, int) else event.step, validations)
 
-    watcher = _Watcher(training, on_step)
-    with supervised():
-        trainer = build_trainer(
-            device,
-            precision="bf16-mixed" if training.bfloat16 else "32-true",
-            max_steps=training.steps * len(module.parameter_groups()),
-            val_check_interval=min(training.validate_every, training.steps),
-            num_sanity_val_steps=0,
-            callbacks=[watcher],
-        )
-        module.train()
-        validation_loader = DataLoader(validation, batch_size=None)  # type: ignore[arg-type, var-annotated]
-        resume_from = training.state if training.resume else None
-        trainer.fit(
-            module, DataLoader(batches, batch_size=None), validation_loader, ckpt_path=resume_from, weights_only=True
-        )
-        if not watcher.validations or watcher.validations[-1].step < training.steps:
-            trainer.validate(module, validation_loader, verbose=False)
+    with _module_for(prior, training) as module, supervised(), torch.random.fork_rng(devices=[]):
+        manual = isinstance(module, MuonTraining)
+        per_step = len(module.parameter_groups()) if isinstance(module, MuonTraining) else 1
+        state = read_state(training.state, module, "this prior", training.steps, per_step) if training.resume else None
+        done = 0 if state is None else state["global_step"] // per_step
+        loaders = _loaders(module, training, *split(scenes, training.seed), f"{training.seed} from {done}")
+        if state is not None and done == training.steps:
+            module.load_state_dict(state["state_dict"])
+            found = build_trainer(device).validate(module, loaders[1], verbose=False)[0]
+            receive(Validation(done, found.get("validation_rate"), found.get("validation_distortion")))
+        else:
+            with relay(receive, training.devices) as send:
+                build_trainer(
+                    device,
+                    training.devices,
+                    unused=manual,
+                    precision="bf16-mixed" if training.bfloat16 else "32-true",
+                    max_steps=training.steps * per_step,
+                    gradient_clip_val=None if manual else 1.0,
+                    val_check_interval=1,
+                    num_sanity_val_steps=0,
+                    callbacks=[Progress(training, per_step, send)],
+                ).fit(module.train(), *loaders, ckpt_path=training.state if state else None, weights_only=True)
     prior.eval()
-    return watcher.validations
+    return validations
 
 
-def _module_for(prior: nn.Module, training: Training) -> MuonTraining:
-    if not isinstance(prior, PyramidPrior):
-        refuse("a prior of progressive", part=training.part)
-        return PriorTraining(prior, training.steps, training.learning_rate)
+@contextmanager
+def _module_for(prior: nn.Module, training: Training) -> Iterator[Module]:
+    """Yield the Lightning module. Meanwhile, the parts that `training.part` does not name take no gradient."""
+    own = getattr(prior, "dmvc_codec", None)
+    if not (codec := codec_named(training.codec or own or DEFAULT_CODEC)).priors:
+        raise DmvcError(f"the {codec} codec has no prior to train")
+    if own not in (None, codec.name):
+        raise DmvcError(f"a {type(prior).__name__} is a prior of the {own} codec, not of {codec}")
+    if not any(each.requires_grad for each in prior.parameters()):
+        raise DmvcError(f"the prior {type(prior).__name__} has no parameters to train")
+    by_ms_ssim = training.distortion != "mse"
+    if codec.name != PyramidPrior.dmvc_codec:
+        refuse(f"a prior of {codec}", part=training.part, cached=training.cached, distortion=by_ms_ssim)
+        yield PriorTraining(prior, training.steps, training.learning_rate)
+        return
     refuse("a prior of pyramid", motion=training.motion, bfloat16=training.bfloat16)
-    return PyramidTraining(prior, _parts(training), training.steps, training.learning_rate)
+    whole, names = PyramidPrior.around(prior), PARTS if training.part is None else [training.part]
+    if training.cached:
+        refuse("--cached", distortion=by_ms_ssim, prior=not (whole is prior and whole.is_plain))
+        yield CachedTraining(whole, names, training.steps, training.learning_rate)
+        return
+    refuse("pyramid without --cached", textures=bool(training.textures))
+    others = (part for name, part in whole.named_children() if name.replace("blender", "matcher") not in names)
+    frozen = [each.requires_grad_(False) for part in others for each in part.parameters() if each.requires_grad]
+    try:
+        yield PyramidModule(whole, distortion=training.distortion, learning_rate=training.learning_rate)
+    finally:
+        for each in frozen:
+            each.requires_grad_()
 
 
-def _parts(training: Training) -> Sequence[str]:
-    return PARTS if training.part is None else [training.part]
+def _loaders(
+    module: Module, training: Training, kept: Sequence[Views], held_out: Sequence[Views], seed: str
+) -> tuple[DataLoader, DataLoader]:
+    """Build the loaders for training and for validation."""
+    count = min(_VALIDATION_BATCHES, 1 + training.steps // _STEPS_PER_VALIDATION_BATCH)
+    if isinstance(module, PyramidModule):
+        crops = -(-training.batch_size * _UNIT // (CROP[0] * CROP[1]))
+        data = PairsDataModule(both_ways(kept), both_ways(held_out)[: count * crops], crops)
+        return data.train_dataloader(), data.val_dataloader()  # type: ignore[return-value]
+    batches, endless = _endless(module, training, kept, held_out, seed)
+    fixed = list(itertools.islice(endless, count))
+    return DataLoader(batches, batch_size=None), DataLoader(fixed, batch_size=None)  # type: ignore[arg-type]
 
 
-def _datasets(
-    prior: nn.Module, training: Training, kept: Sequence[Views], held_out: Sequence[Views], seed: str
+def _endless(
+    module: MuonTraining, training: Training, kept: Sequence[Views], held_out: Sequence[Views], seed: str
 ) -> tuple[IterableDataset, IterableDataset]:
-    """Build the endless datasets for training and for validation."""
-    if isinstance(prior, PyramidPrior):
-        crops = partial(CropBatches, parts=prior, names=_parts(training), batch_size=training.batch_size)
+    if isinstance(module, CachedTraining):
+        names = [name for name in PARTS if name in module.names]
+        crops = partial(CropBatches, parts=module.parts, names=names, batch_size=training.batch_size)
         return crops(Scenes(kept, training.textures), seed=seed), crops(Scenes(held_out), seed="validation")
+    assert isinstance(module, PriorTraining)
     sources: tuple[TileSource, TileSource]
     if training.motion:
-        sources = ClipTiles(kept, training.textures, prior), ClipTiles(held_out, (), None)
+        sources = ClipTiles(kept, training.textures, module.prior), ClipTiles(held_out, (), None)
     else:
         sources = StereoTiles(kept, training.textures), StereoTiles(held_out)
     size = training.batch_size
     return ContextBatches(sources[0], size, seed), ContextBatches(sources[1], size, "validation", reuse=0.5)
-
-
-class _Watcher(lightning.Callback):
-    def __init__(self, training: Training, on_step: Callable[[int, list[Validation]], None] | None) -> None:
-        self._state, self._on_step = training.state, on_step
-        self.validations: list[Validation] = []
-
-    def on_train_batch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule, *_: object) -> None:
-        self._report(module)
-
-    def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
-        assert isinstance(module, MuonTraining)
-        self.validations.append(
-            Validation(module.steps_done, metrics.get("validation_rate"), metrics.get("validation_distortion"))
-        )
-        if self._state is not None and trainer.state.fn == "fit":
-            trainer.save_checkpoint(self._state, weights_only=False)
-        self._report(module)
-
-    def _report(self, module: lightning.LightningModule) -> None:
-        assert isinstance(module, MuonTraining)
-        if self._on_step is not None:
-            self._on_step(module.steps_done, self.validations)
-
-
-def _steps_done(training: Training, module: MuonTraining) -> int:
-    per_step = len(module.parameter_groups())
-    return int(read_state(training.state, module, "this prior", training.steps, per_step)["global_step"]) // per_step

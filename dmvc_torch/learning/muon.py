@@ -10,7 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_MOMENTUM = 0.95
+_MOMENTUM, ADAM_BETAS, WEIGHT_DECAY = 0.95, (0.9, 0.99), 0.05
+_WARM_UP, _COOL_DOWN = 0.01, 0.6  # shares of the steps
+_LEAST_SIDE = 32
 _QUINTIC, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5  # Jordan's: singular values end between 0.7 and 1.2
 _ADAM_SIZE = 0.2  # the root mean square of a typical Adam step, so that both share a learning rate (Liu et al. 2025)
 
@@ -23,14 +25,19 @@ class Muon(torch.optim.Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
-        with torch.no_grad():
-            for group in self.param_groups:
-                for matrix in (each for each in group["params"] if each.grad is not None):
-                    momentum = self.state[matrix].setdefault("momentum", torch.zeros_like(matrix))
-                    direction = orthogonalise(matrix.grad.lerp(momentum.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM))
-                    matrix.mul_(1 - group["lr"] * group["weight_decay"])
-                    matrix.sub_(direction, alpha=group["lr"] * _ADAM_SIZE * math.sqrt(max(matrix.shape)))
+        _update(self.param_groups, self.state)
         return loss
+
+
+@torch.no_grad()
+def _update(groups: list[dict[str, Any]], state: dict[Tensor, Any]) -> None:
+    for group in groups:
+        for matrix in (each for each in group["params"] if each.grad is not None):
+            momentum = state[matrix].setdefault("momentum", torch.zeros_like(matrix))
+            state[matrix].setdefault("step", torch.zeros(()))  # Adam expects one in a state that it loads
+            direction = orthogonalise(matrix.grad.lerp(momentum.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM))
+            matrix.mul_(1 - group["lr"] * group["weight_decay"])
+            matrix.sub_(direction, alpha=group["lr"] * _ADAM_SIZE * math.sqrt(max(matrix.shape)))
 
 
 def orthogonalise(matrix: Tensor) -> Tensor:
@@ -43,3 +50,36 @@ def orthogonalise(matrix: Tensor) -> Tensor:
         gram = matrix @ matrix.T
         matrix = linear * matrix + (cubic * gram + quintic * gram @ gram) @ matrix
     return matrix
+
+
+def is_matrix(parameter: Tensor) -> bool:
+    """Tell whether Muon suits a parameter."""
+    return parameter.dim() == 2 and min(parameter.shape) >= _LEAST_SIDE
+
+
+def rate_factor(step: int, steps: float) -> float:
+    """Scale the learning rate: up over the first hundredth of the steps, and down to 0 over the last 60%."""
+    return max(0, min((step + 1) / steps / _WARM_UP, 1, (1 - step / steps) / _COOL_DOWN))
+
+
+class MuonAndAdam(torch.optim.AdamW):
+    """Muon for the large matrices and Adam for the rest, as the single optimiser that a `Trainer` can drive itself."""
+
+    def __init__(self, parameters: Iterable[Tensor], learning_rate: float) -> None:
+        given = list(parameters)
+        groups = [
+            {"params": [each for each in given if not is_matrix(each)], "weight_decay": 0.0},
+            {"params": [each for each in given if is_matrix(each)], "weight_decay": WEIGHT_DECAY},
+        ]
+        super().__init__(groups, learning_rate, betas=ADAM_BETAS)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        _update(groups := self.param_groups[1:], self.state)
+        del self.param_groups[1:]  # so that Adam does not see them
+        try:
+            super().step()
+        finally:
+            self.param_groups += groups
+        return loss

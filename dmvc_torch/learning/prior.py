@@ -10,13 +10,10 @@ from dmvc_torch.codecs.progressive.rate import Example, information
 from dmvc_torch.codecs.wynerziv.layout import LUMA_STAGES
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.learning.datasets.contexts import Batch
-from dmvc_torch.learning.muon import Muon
+from dmvc_torch.learning.muon import ADAM_BETAS, WEIGHT_DECAY, Muon, is_matrix, rate_factor
 
-_WARM_UP, _COOL_DOWN = 0.01, 0.6  # shares of the steps
 _STAGES = len(LUMA_STAGES)  # an example holds one stage, and its weight is for all
 _WEIGHTS = {"rate": 1.0, "distortion": 0.7}  # at equal rate, 1% less squared error is worth about 0.7% of the bytes
-_LEAST_MUON_SIDE = 32
-_WEIGHT_DECAY = 0.05
 
 
 class MuonTraining(lightning.LightningModule):
@@ -40,8 +37,7 @@ class MuonTraining(lightning.LightningModule):
         self.manual_backward(torch.stack([_WEIGHTS[name] * loss for name, loss in losses.items()]).sum())
         if not nn.utils.clip_grad_norm_(self.parameters(), 1.0).isfinite():
             raise DmvcError(f"the prior's gradient is not finite at step {self.steps_done + 1}")
-        done = self.steps_done / self.steps
-        factor = min((done + 1 / self.steps) / _WARM_UP, 1, (1 - done) / _COOL_DOWN)
+        factor = rate_factor(self.steps_done, self.steps)
         optimisers = self.optimizers()
         for optimiser in optimisers if isinstance(optimisers, list) else [optimisers]:
             for group in optimiser.param_groups:
@@ -61,16 +57,15 @@ class MuonTraining(lightning.LightningModule):
         groups: dict[str, list[nn.Parameter]] = {}
         for parameter in self.trained():
             if parameter.requires_grad:
-                is_matrix = parameter.dim() == 2 and min(parameter.shape) >= _LEAST_MUON_SIDE
-                groups.setdefault("muon" if is_matrix else "adam", []).append(parameter)
+                groups.setdefault("muon" if is_matrix(parameter) else "adam", []).append(parameter)
         return groups
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Muon for the large matrices: it needs far fewer steps than Adam, which matters on a CPU."""
         return [
-            Muon(parameters, _WEIGHT_DECAY)
+            Muon(parameters, WEIGHT_DECAY)
             if name == "muon"
-            else torch.optim.AdamW(parameters, betas=(0.9, 0.99), weight_decay=0, foreach=True)
+            else torch.optim.AdamW(parameters, betas=ADAM_BETAS, weight_decay=0, foreach=True)
             for name, parameters in self.parameter_groups().items()
         ]
 

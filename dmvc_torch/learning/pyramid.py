@@ -1,77 +1,103 @@
-"""The Lightning module that trains the parts of the `pyramid` decoder."""
+"""The Lightning module that trains the `pyramid` decoder through `simulate`."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
+import lightning
 import torch
 from torch import Tensor, nn
 
-from dmvc_torch.codecs.pyramid.analysis import dequantise
-from dmvc_torch.codecs.pyramid.context import known_after
-from dmvc_torch.codecs.pyramid.layout import QUARTERS
-from dmvc_torch.codecs.pyramid.matcher import Matcher
-from dmvc_torch.codecs.pyramid.model import PyramidPrior
-from dmvc_torch.codecs.pyramid.references import warp
-from dmvc_torch.learning.datasets.crop_batches import Batch
-from dmvc_torch.learning.datasets.crops import Crop, context_of, decoded_of
-from dmvc_torch.learning.prior import MuonTraining
-from dmvc_torch.sideinfo.exact import box_mean
+from dmvc_torch.codecs.options import as_quality
+from dmvc_torch.codecs.pyramid.parts import PyramidPrior
+from dmvc_torch.codecs.pyramid.simulation import Simulation, simulate
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.evaluation.similarity import ms_ssim
+from dmvc_torch.learning.muon import MuonAndAdam, rate_factor
+from dmvc_torch.learning.settings import require_distortion
+from dmvc_torch.learning.synthetic.rng import Rng
 
-_LOSSES = {"matcher": "mismatch", "prior": "rate", "restorer": "distortion"}
-_FREE_ERROR = 0.35  # steps: a prediction's error below this costs next to nothing
-_BORDER = 2  # samples of a matcher's crop that do not count
+_DISTORTION_WEIGHT = 0.7  # at equal rate, 1% less squared error is worth about 0.7% of the bytes
+_LEAST_RATE, _LEAST_DISTORTION = 0.01, 1e-6  # so that an empty crop does not outweigh the others
+_VALIDATION_QUALITIES = 3
 
 
-class PyramidTraining(MuonTraining):
-    """Lowers some parts' losses. Each scene's is relative to a rough guess of it, so that all rates count alike."""
+class PyramidModule(lightning.LightningModule):
+    """Lowers log(bits per pixel) + 0.7 log(distortion), so that all rates count alike, as in a BD-rate.
 
-    def __init__(self, parts: PyramidPrior, names: Sequence[str], steps: int, learning_rate: float) -> None:
-        super().__init__(steps, learning_rate)
-        self.parts, self.names = parts, [*names, *["blender"] * ("matcher" in names)]
+    A batch is (targets, references, ...), each [B, C, H, W] as floats in 0..1 or uint8. It logs `loss`, `rate` and
+    `distortion`, and the same after `validation_`. They are estimates.
 
-    def trained(self) -> list[nn.Parameter]:
-        return [parameter for name in self.names for parameter in getattr(self.parts, name).parameters()]
+    Args:
+        prior: A `PyramidPrior` or one part of it, which is trained in place. The default is a copy of the shipped one.
+        quality: One, or the least and the most, between which each step draws its own.
+        distortion: "mse", or "ms-ssim" for 1 - MS-SSIM.
+        learning_rate: It falls to 0 over the last 60% of the trainer's steps.
+        alone: The share of the steps that leave the references out, so that the prior still serves without them.
 
-    def losses(self, batch: Mapping[str, Batch]) -> dict[str, Tensor]:
-        functions, losses = {"matcher": self._mismatch, "prior": self._bits, "restorer": self._error}, {}
-        for part, groups in batch.items():
-            each = [(functions[part](own.crops, own.quarters, own.group) * own.crops["weight"]).sum() for own in groups]
-            losses[_LOSSES[part]] = torch.stack(each).sum()
-        if "mismatch" in losses:  # it stands for a rate
-            losses["rate"] = losses.pop("mismatch") + losses.get("rate", 0)
-        return losses
+    Example:
+        >>> import lightning, dmvc_torch
+        >>> module = dmvc_torch.PyramidModule()
+        >>> trainer = lightning.Trainer(max_steps=1, barebones=True)
+        >>> trainer.fit(module, dmvc_torch.PairsDataModule("scenes", batch_size=1, crop=32))
+        >>> dmvc_torch.save_prior(module.prior, "mine.pt")
+    """
 
-    def transfer_batch_to_device(self, batch: Mapping[str, Batch], device: torch.device, dataloader_idx: int) -> Any:
-        return {
-            part: [replace(own, crops={key: each.to(device) for key, each in own.crops.items()}) for own in groups]
-            for part, groups in batch.items()
-        }
+    def __init__(
+        self,
+        prior: nn.Module | None = None,
+        quality: int | tuple[int, int] = (20, 80),
+        distortion: str = "mse",
+        learning_rate: float = 1e-3,
+        alone: float = 0.1,
+    ) -> None:
+        super().__init__()
+        self.save_hyperparameters(ignore=["prior"])
+        require_distortion(distortion)
+        self.prior = PyramidPrior() if prior is None else PyramidPrior.around(prior)
+        self.qualities = sorted(map(as_quality, quality if isinstance(quality, Sequence) else [quality]))
+        self.distortion, self.learning_rate, self.alone = distortion, learning_rate, alone
+        if not any(each.requires_grad for each in self.parameters()):
+            raise DmvcError(f"the {type(prior).__name__} has no parameters to train")
+        self.train()
 
-    def _bits(self, crop: Crop, quarters: range, group: str) -> Tensor:
-        context = context_of(crop, quarters, group == "finest")
-        bits = self.parts.prior(context).information(context.select(crop["indices"]))
-        luma, chroma = bits.flatten(1).tensor_split([bits[0].numel() // 3], 1)
-        return (luma.sum(1) + chroma.sum(1) * context.conditions[:, 2]) * (QUARTERS / len(quarters))
+    def forward(self, images: Tensor, references: Sequence[Tensor], quality: int) -> Simulation:
+        return simulate(images, references, quality, self.prior)
 
-    def _error(self, crop: Crop, quarters: range, group: str) -> Tensor:
-        decoded, truth = decoded_of(crop)
-        error = (self.parts.restorer(decoded) - truth).square().sum((2, 3))
-        return error[:, 0] + error[:, 1:].sum(1) * decoded.conditions[:, 2]
+    def losses(self, batch: Any, quality: int, alone: bool = False) -> dict[str, Tensor]:
+        images, *references = _as_floats(batch)
+        found = self(images, [] if alone else references, quality)
+        error = (found.images - images).square() if self.distortion == "mse" else 1 - ms_ssim(found.images, images)
+        rate, distortion = found.bits_per_pixel.mean(), error.mean()
+        loss = (rate + _LEAST_RATE).log() + _DISTORTION_WEIGHT * (distortion + _LEAST_DISTORTION).log()
+        return {"loss": loss, "rate": rate, "distortion": distortion}
 
-    def _mismatch(self, crop: Crop, quarters: range, group: str) -> Tensor:
-        """Stand in for the prior by a Gaussian code that knows the local error, with the prediction or without it."""
-        matcher, blender, low, truth = self.parts.matcher, self.parts.blender, crop["low"], crop["coefficients"]
-        assert isinstance(matcher, Matcher)
-        flows = matcher.refine(crop["flow"], crop["terms"]) - crop["origin"][:, None, :, None, None]
-        warped = warp(crop["finer"], 1 if group == "finest" else 2, flows, (2 * low.shape[2], 2 * low.shape[3]))
-        hypotheses, known = (
-            blender.hypotheses(low, warped, crop["mid_grey"].view(-1, 1, 1, 1)),
-            known_after(quarters.start, low),
-        )
-        side = blender(hypotheses, low, dequantise(crop["indices"]) * known, known, quarters.start)
-        wanted = 1 - known if quarters.start < QUARTERS else known
-        errors = torch.stack([truth - side.details, truth]).square() * (wanted / _FREE_ERROR**2)
-        bits = (errors.log1p() + box_mean(errors, 1).log1p()) / wanted.mean()
-        best = -(-4 * box_mean(bits.sum(2), 1)).logsumexp(0) / 4
-        return best[:, _BORDER:-_BORDER, _BORDER:-_BORDER].sum((1, 2)) / 2
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        rng = Rng(f"{self.current_epoch} {self.global_step} {batch_idx} {self.global_rank}")
+        losses = self.losses(batch, rng.randint(self.qualities[0], self.qualities[-1]), rng.happens(self.alone))
+        if not losses["loss"].isfinite():
+            raise DmvcError(f"the loss is not finite at step {self.global_step + 1}; lower the learning rate")
+        self.log_dict(losses, prog_bar=True)
+        # DDP waits for a gradient of every parameter, and a small crop or a step without references leaves some out.
+        return losses["loss"] + 0 * sum(each.sum() for each in self.parameters() if each.requires_grad)
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        place = (batch_idx + 1) % _VALIDATION_QUALITIES + 0.5
+        quality = round(self.qualities[0] + (self.qualities[-1] - self.qualities[0]) * place / _VALIDATION_QUALITIES)
+        losses = {f"validation_{name}": value for name, value in self.losses(batch, quality).items()}
+        self.log_dict(losses, prog_bar=True, batch_size=len(_as_floats(batch)[0]), sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        optimiser = MuonAndAdam((each for each in self.parameters() if each.requires_grad), self.learning_rate)
+        steps = self.trainer.max_steps if self.trainer.max_steps > 0 else self.trainer.estimated_stepping_batches
+        if not 0 < steps < math.inf:
+            return optimiser
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: rate_factor(step, steps))
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def _as_floats(batch: Any) -> list[Tensor]:
+    views = list(batch.values()) if isinstance(batch, Mapping) else batch
+    if not isinstance(views, list | tuple) or not views or not all(isinstance(each, Tensor) for each in views):
+        raise DmvcError("a batch must be (targets, references, ...), each a tensor [B, C, H, W]")
+    return [each / 255 if each.dtype == torch.uint8 else each for each in views]

@@ -8,6 +8,7 @@ from pathlib import Path
 from dmvc_torch.errors import DmvcError
 
 PARTS = ("matcher", "prior", "restorer")
+DISTORTIONS = ("mse", "ms-ssim")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,7 +16,7 @@ class Training:
     """The settings of `train_prior`."""
 
     steps: int = 2000
-    batch_size: int = 16  # for `progressive`, crops of 96x96 pixels; `pyramid` takes about half as many pixels
+    batch_size: int = 16  # for each device, in crops of 96x96 pixels; `pyramid` takes larger ones, and so fewer
     learning_rate: float = 2e-3
     seed: int = 0
     device: str = "cpu"
@@ -24,11 +25,17 @@ class Training:
     textures: Sequence[object] = ()  # further pictures for the rendered scenes, which need no second view
     motion: bool = False  # for clips: a scene may be [video file], and the others are rendered into clips
     part: str | None = None  # of a `PyramidPrior`: train only its "matcher", its "prior" or its "restorer"
+    codec: str | None = None  # "pyramid" for a module of your own that does not say so itself
+    distortion: str = "mse"  # for `pyramid` also "ms-ssim"
+    cached: bool = False  # for `pyramid` from random weights: on crops of varied scenes, each of which is matched once
+    devices: int = 1  # processes, joined by DDP; on cuda, one for each GPU
+    curves: Path | None = None  # the losses go to this name with .csv and with .png added, at each validation
     state: Path | None = None  # written at each validation
     resume: bool = False  # from that state
 
     def __post_init__(self) -> None:
-        _require_positive(self, "steps", "batch_size", "learning_rate", "validate_every")
+        _require_positive(self, "steps", "batch_size", "learning_rate", "devices", "validate_every")
+        require_distortion(self.distortion)
         if self.part not in (None, *PARTS):
             raise DmvcError(f"unknown part {self.part!r}; choose from {', '.join(PARTS)}")
 
@@ -59,6 +66,11 @@ class DictionaryTraining:
         for name in ("rho", "anchor"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise DmvcError(f"{name} must be a number from 0 up, not {getattr(self, name)}")
+
+
+def require_distortion(name: str) -> None:
+    if name not in DISTORTIONS:
+        raise DmvcError(f"unknown distortion {name!r}; choose from {', '.join(DISTORTIONS)}")
 
 
 def _require_positive(settings: object, *names: str) -> None:

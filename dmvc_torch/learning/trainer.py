@@ -6,11 +6,12 @@ import multiprocessing
 import os
 import signal
 import sys
+import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import lightning
 import torch
@@ -20,6 +21,8 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, TorchEl
 from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.media.files import explained, write_files
 from dmvc_torch.streams.checkpoints import read_tensors
+
+Record = TypeVar("Record")
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):
@@ -32,8 +35,11 @@ class _AtomicCheckpoints(TorchCheckpointIO):
         write_files({Path(path): file.getvalue()})
 
 
-def build_trainer(device: torch.device, processes: int = 1, **options: Any) -> lightning.Trainer:
-    """Build a trainer that prints and logs nothing. It starts several processes, unless torchrun has."""
+def build_trainer(device: torch.device, processes: int = 1, unused: bool = False, **options: Any) -> lightning.Trainer:
+    """Build a trainer that prints and logs nothing. It starts several processes, unless torchrun has.
+
+    unused: whether a step may leave some parameters without a gradient.
+    """
     strategy, nodes = "auto", 1
     # Left to itself, Lightning takes a SLURM, LSF or MPI job's tasks for its processes, whether or not they run it.
     cluster = TorchElasticEnvironment() if under_torchrun() else LightningEnvironment()
@@ -51,7 +57,7 @@ def build_trainer(device: torch.device, processes: int = 1, **options: Any) -> l
         accelerator=device.type,
         devices=list(range(first, first + processes)) if device.type == "cuda" else processes,
         num_nodes=nodes,
-        strategy=strategy,
+        strategy=strategy + "_find_unused_parameters_true" * (unused and strategy != "auto"),
         plugins=[cluster, _AtomicCheckpoints()],
         default_root_dir=os.devnull,  # under SLURM it would resume from any hpc_ckpt file there
         check_val_every_n_epoch=None,
@@ -61,6 +67,52 @@ def build_trainer(device: torch.device, processes: int = 1, **options: Any) -> l
         enable_model_summary=False,
         **options,
     )
+
+
+class Watcher(lightning.Callback):
+    """A callback that sets up a spawned process: silent, and with its share of the threads."""
+
+    def __init__(self, processes: int) -> None:
+        self._threads = torch.get_num_threads() if spawns(processes) else None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A spawned process starts by unpickling its callbacks."""
+        vars(self).update(state)
+        silence()
+
+    def on_fit_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        if self._threads is not None:
+            torch.set_num_threads(max(1, self._threads // trainer.world_size))
+
+
+@contextmanager
+def relay(receive: Callable[[Record], None], processes: int) -> Iterator[Callable[[Record], None]]:
+    """Yield a function that passes records to `receive` in this process, from a spawned one too."""
+    if not spawns(processes):
+        yield receive
+        return
+    queue: multiprocessing.SimpleQueue[Record | None] = multiprocessing.get_context("spawn").SimpleQueue()
+    failures: list[Exception] = []
+
+    def listen() -> None:
+        while (record := queue.get()) is not None:
+            try:
+                receive(record)
+            except Exception as error:  # the queue must go on draining, or the training would stall
+                failures.append(error)
+
+    (listener := threading.Thread(target=listen, daemon=True)).start()
+    try:
+        yield queue.put
+    finally:
+        queue.put(None)
+        listener.join()
+    if failures:
+        raise failures[0]
+
+
+def spawns(processes: int) -> bool:
+    return processes > 1 and not under_torchrun()
 
 
 def under_torchrun() -> bool:

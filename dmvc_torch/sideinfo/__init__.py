@@ -1,4 +1,9 @@
-"""Side information that several codecs share: candidates, their posterior, blending, flows and reconstruction.
+"""Side information: candidates, their posterior, soft blending and reconstruction.
 
-Frozen: released streams depend on the arithmetic of these functions. Add new ones in place of tuning them.
+`__init__.pyi` lists the public names, which are the papers' decoder as pure functions. The other modules are what the
+codecs share. Released streams depend on their arithmetic, so add new functions in place of tuning them.
 """
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

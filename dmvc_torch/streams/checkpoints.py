@@ -17,7 +17,7 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.files import read_file
 
 VERSION = 1
-_FORMAT = "dmvc-torch checkpoint"
+_FORMAT, _OWN = "dmvc-torch checkpoint", "module "  # the second begins the kind of a caller's class
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -34,15 +34,48 @@ def checkpoint_bytes(kind: str, weights: Mapping[str, Tensor]) -> bytes:
     return file.getvalue()
 
 
+def module_bytes(module: nn.Module) -> bytes:
+    """Serialise the weights of a caller's module. Its name is there only for messages."""
+    weights = module.state_dict()
+    if odd := next((name for name, value in weights.items() if not isinstance(value, Tensor)), None):
+        raise DmvcError(f"a checkpoint holds only tensors, and {odd} of {type(module).__name__} is none")
+    return checkpoint_bytes(_OWN + type(module).__name__, weights)
+
+
+def load_weights(module: Module, source: str | os.PathLike[str]) -> Module:
+    """Fill a caller's module from any checkpoint or saved `state_dict`. If they do not fit, it is left as it was."""
+    path = Path(source)
+    path = shipped(f"{source}.pt") if not path.exists() and shipped(f"{path.name}.pt").exists() else path
+    content, own = read_tensors(path), module.state_dict()
+    weights = _finite(content if "format" not in content else _weights_of(content, path, None), path)
+    for name in (*own, *weights):
+        have, want = (f"{list(each[name].shape)}" if name in each else "absent" for each in (weights, own))
+        if have != want:
+            cause = f"{name} is {have} there, and {want} in the module"
+            raise DmvcError(f"the weights in {path} do not fit {type(module).__name__}: {cause}")
+    module.load_state_dict(weights)
+    return module.eval()
+
+
 def read_checkpoint(path: Path, kind: str) -> dict[str, Tensor]:
-    content = read_tensors(path)
+    return _finite(_weights_of(read_tensors(path), path, kind), path)
+
+
+def _weights_of(content: dict[str, Any], path: Path, kind: str | None) -> dict[str, Any]:
     weights, version = content.get("weights"), content.get("version")
     if content.get("format") != _FORMAT or not isinstance(weights, dict) or not isinstance(version, int):
         raise DmvcError(f"{path} is not a dmvc checkpoint")
     if version > VERSION:
         raise DmvcError(f"{path} has checkpoint version {version}, newer than the {VERSION} of this dmvc-torch")
-    if content.get("kind") != kind:
-        raise OtherKindError(f"{path} is a checkpoint of {content.get('kind')}, not of {kind}")
+    if kind not in (None, found := str(content.get("kind"))):
+        if found.startswith(_OWN):
+            name = found.removeprefix(_OWN)
+            raise DmvcError(f"{path} holds the weights of a {name}, and no code; give --prior FILE.py:{name} --weights")
+        raise OtherKindError(f"{path} is a checkpoint of {found}, not of {kind}")
+    return weights
+
+
+def _finite(weights: dict[str, Any], path: Path) -> dict[str, Tensor]:
     if not all(isinstance(value, Tensor) and value.isfinite().all() for value in weights.values()):
         raise DmvcError(f"{path} holds weights that are NaN, infinite or no tensors")
     return weights
@@ -91,7 +124,12 @@ def ready_on(module: Module, device: torch.device) -> Module:
     ready = all(not part.training for part in module.modules()) and all(
         values.device == torch.empty(0, device=device).device for values in (*module.parameters(), *module.buffers())
     )
-    return module if ready else copy.deepcopy(module).to(device).eval()
+    if ready:
+        return module
+    # A module may keep results of its last call, as RAFT does, and torch copies no tensor that has a history.
+    held = (each if isinstance(each, list) else [each] for part in module.modules() for each in vars(part).values())
+    plain = {id(each): each.detach() for own in held for each in own if isinstance(each, Tensor) and not each.is_leaf}
+    return copy.deepcopy(module, plain).to(device).eval()
 
 
 def module_hash(module: nn.Module) -> int:

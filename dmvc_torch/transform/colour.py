@@ -24,7 +24,7 @@ def to_planes(picture: Tensor) -> list[Tensor]:
     if picture.shape[-3] == 1:
         return [picture - MID_GREY]
     half = functional.avg_pool2d(picture, 2, ceil_mode=True)
-    return [_luma(picture).sub_(MID_GREY), _chroma(half, _luma(half))]
+    return [luma_of(picture).sub_(MID_GREY), _chroma(half, luma_of(half))]
 
 
 def from_planes(planes: list[Tensor], matrix: tuple[float, float] = BT601) -> Tensor:
@@ -45,7 +45,7 @@ def to_ycbcr(picture: Tensor) -> Tensor:
     """As `to_planes`, with chroma at the full size: [..., C, H, W]."""
     if picture.shape[-3] == 1:
         return picture - MID_GREY
-    luma = _luma(picture)
+    luma = luma_of(picture)
     return torch.cat([luma - MID_GREY, _chroma(picture, luma)], dim=-3)
 
 
@@ -63,6 +63,7 @@ def _rgb(luma: Tensor, chroma: Tensor, of_red: float = _RED, of_blue: float = _B
     return torch.cat([red, (luma - of_red * red - of_blue * blue) / (1 - of_red - of_blue), blue], dim=-3)
 
 
-def _luma(picture: Tensor) -> Tensor:
+def luma_of(picture: Tensor) -> Tensor:
+    """Float [..., 3, H, W] to [..., 1, H, W]."""
     red, green, blue = picture.split(1, dim=-3)
     return (red * _RED).add_(green, alpha=_GREEN).add_(blue, alpha=_BLUE)

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from matplotlib import colormaps
-from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
 from torch import Tensor
+from torch.nn import functional
 
 from dmvc_torch.codecs.results import DecodedFrame, DecodeResult, Step
 from dmvc_torch.errors import DmvcError
@@ -88,7 +88,7 @@ def _by_reference(result: DecodeResult) -> list[tuple[Tensor, Tensor]]:
 
 
 def motion_picture(motion: Motion | DecodedFrame) -> Tensor:
-    """Colour a flow: the hue is the direction, with red for right, and white is at rest.
+    """Colour a flow as Middlebury does: the hue is the direction, with red for right, and white is at rest.
 
     Args:
         motion: From `estimate_motion`, or a frame that `decode_clip` passed to `on_frame`.
@@ -105,11 +105,13 @@ def motion_picture(motion: Motion | DecodedFrame) -> Tensor:
         >>> viz.motion_picture(dmvc_torch.estimate_motion("left.png", "right.png")).shape
         torch.Size([3, 24, 32])
     """
-    x, y = _flow_of(motion).unbind(-3)
-    speed = torch.hypot(x, y)
-    saturation = (speed / max(_ends(speed)[1], 1)).clamp(max=1)
-    hsv = torch.stack([torch.atan2(y, x) / math.tau % 1, saturation, torch.ones_like(x)], -1)
-    return torch.from_numpy(255 * hsv_to_rgb(hsv.numpy())).round().byte().movedim(-1, -3)
+    from torchvision.utils import flow_to_image  # which takes a second to import
+
+    flow = _flow_of(motion).float()
+    speed = flow.norm(dim=-3, keepdim=True)
+    scaled = (flow / speed.clamp(min=max(_ends(speed)[1], 1))).reshape(-1, *flow.shape[-3:])
+    fastest = functional.pad(scaled, (0, 1), value=math.sqrt(0.5))  # torchvision scales by the longest vector
+    return flow_to_image(fastest)[..., :-1].reshape(*flow.shape[:-3], 3, *flow.shape[-2:])
 
 
 def plot_motion(motion: Motion | DecodedFrame) -> Figure:

@@ -27,6 +27,8 @@ class LearnedPrior(nn.Module):
     """A U-Net blends the hypotheses pixel by pixel and adds what they lack. The DCT of that picture is the centre
     around which a small network places three logistics for each coefficient."""
 
+    dmvc_codec = "progressive"
+
     def __init__(self) -> None:
         super().__init__()
         self.unet = UNet(_PICTURES, _BLOCK_FEATURES, _CONDITIONS, _SOURCES + 1, _WIDTHS)

@@ -13,6 +13,8 @@ from dmvc_torch.codecs.progressive.context import Context
 class LaplacianPrior(nn.Module):
     """The example of a prior: a Laplacian around the candidates' mean, as wide as they disagree and missed so far."""
 
+    dmvc_codec = "progressive"
+
     def forward(self, context: Context) -> Distribution:
         known = context.known.to(context.mean.dtype)
         miss = (context.indices - context.mean).abs().sub(0.3).relu() * known

@@ -102,6 +102,10 @@ def _masses(distribution: Distribution, ranges: list[tuple[Tensor, Tensor]], rou
 def _distribution(prior: nn.Module, context: Context) -> Distribution:
     try:
         distribution = prior(context)
+    except AttributeError as error:  # such as a prior for another codec
+        raise DmvcError(
+            f"the prior {type(prior).__name__} failed on a Context of the progressive codec: {error}"
+        ) from error
     except (ValueError, RuntimeError, TypeError, IndexError) as error:
         if is_out_of_memory(error) or isinstance(error, torch.AcceleratorError):
             raise

@@ -33,10 +33,11 @@ def from_opponent(planes: Tensor, step: float, colour: bool) -> Tensor:
     total, red_blue, magenta = (
         each * (step / gain) for each, gain in zip(planes.unbind(1), CHANNEL_GAINS, strict=True)
     )
-    grey = total / 3 + MID_GREY
+    grey = total * (1 / 3) + MID_GREY  # a GPU divides so too, and a rig needs the same bits everywhere
     if not colour:
         return grey[:, None]
-    return torch.stack([grey + magenta / 6 + red_blue / 2, grey - magenta / 3, grey + magenta / 6 - red_blue / 2], 1)
+    outer = grey + magenta * (1 / 6)
+    return torch.stack([outer + red_blue * 0.5, grey - magenta * (1 / 3), outer - red_blue * 0.5], 1)
 
 
 def decompose(planes: Tensor, levels: int) -> Pyramid:

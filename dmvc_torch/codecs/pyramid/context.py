@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid.layout import BANDS, QUARTERS, phase_of
-from dmvc_torch.codecs.pyramid.quantiser import FRACTION, ROUNDING
+from dmvc_torch.codecs.pyramid.quantiser import FRACTION, ROUNDING, USUAL_DEAD_ZONE
 from dmvc_torch.transform.constants import table
 
 _ROUNDING = ROUNDING / FRACTION
@@ -57,6 +57,12 @@ class Mixture:
     means: Tensor
     scales: Tensor
     dead_zone: Tensor  # with one component: where the zero bin ends, which the camera varies from 0.66 to 1.03
+
+    @classmethod
+    def single(cls, means: Tensor, scales: Tensor) -> "Mixture":
+        """Make one logistic for each coefficient. Both are as `Context.select` returns them."""
+        means, scales = (each[:, None] for each in torch.broadcast_tensors(means, scales))
+        return cls(torch.zeros_like(means), means, scales, torch.full_like(means, USUAL_DEAD_ZONE))
 
     def apply(self, change: Callable[[Tensor], Tensor]) -> "Mixture":
         return Mixture(*map(change, vars(self).values()))

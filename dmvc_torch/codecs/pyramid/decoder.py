@@ -12,11 +12,12 @@ from torch import Tensor
 from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.pyramid import MODEL
 from dmvc_torch.codecs.pyramid.analysis import to_opponent
-from dmvc_torch.codecs.pyramid.checkpoints import as_prior, load_prior, prior_bytes, resolve_prior
+from dmvc_torch.codecs.pyramid.checkpoints import as_prior, load_prior, new_prior, prior_bytes, resolve_prior
 from dmvc_torch.codecs.pyramid.guide import Geometry, find_geometry, guide_of
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.loop import BLOCK_LEVEL, Decoding, StreamBatch, to_blocks
-from dmvc_torch.codecs.pyramid.model import PyramidPrior, Views
+from dmvc_torch.codecs.pyramid.model import Views
+from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.references import Fitted, fit
 from dmvc_torch.codecs.pyramid.words import fits
 from dmvc_torch.codecs.references import References
@@ -36,9 +37,7 @@ from dmvc_torch.ldpc.rate_control import UndecodableError
 from dmvc_torch.streams.container import pack
 from dmvc_torch.streams.stream import Receipt, Stream
 
-__all__ = ["as_prior", "decode_batch", "load_prior", "prepare_picture", "prior_bytes"]
-
-new_prior = PyramidPrior
+__all__ = ["as_prior", "decode_batch", "load_prior", "new_prior", "prepare_picture", "prior_bytes"]
 
 _PER_PIXEL, _PER_REFERENCE, _PER_RESULT = 450, 250, 8  # bytes at the peak, measured on pictures of 176x144
 _LINK_CRC_BITS = 8  # more over a link, where wrong flags would make the decoder ask for values that do not exist

@@ -7,14 +7,14 @@ from threading import Event
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.codecs.pyramid.analysis import from_opponent
-from dmvc_torch.codecs.pyramid.context import Context, Mixture
+from dmvc_torch.codecs.pyramid.analysis import Pyramid, from_opponent
+from dmvc_torch.codecs.pyramid.context import Mixture
 from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, Layout, Stage
-from dmvc_torch.codecs.pyramid.model import PyramidPrior, Views, Walk
-from dmvc_torch.codecs.pyramid.strips import in_strips
+from dmvc_torch.codecs.pyramid.model import Views, Walk
+from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.words import Run, decode_runs
 from dmvc_torch.codecs.results import Step
 from dmvc_torch.codecs.wynerziv.decoder import Retries
@@ -22,13 +22,14 @@ from dmvc_torch.codecs.wynerziv.exchange import bits_sent
 from dmvc_torch.codecs.wynerziv.significance import check_sparse
 from dmvc_torch.codecs.wynerziv.words import code_for, to_indices
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.ldpc.engine import runs_compiled
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.ldpc.rate_control import UndecodableError, Word
 from dmvc_torch.ldpc.requests import recover_each
 from dmvc_torch.streams.stream import Stream
 
 BLOCK_LEVEL = 3  # results are reported for blocks of 8x8 pixels
-_MARGINS = (6, 20)  # rows that the prior looks at, on level 1 and on the others
+_LONGEST_ON_HOST = 2**17  # indices of a stage. A GPU would spend its time on launches and waits for shorter words
 _RUNS_AT_ONCE = 4  # of each stream
 _LOWEST = "the lowest band"
 
@@ -47,13 +48,18 @@ class StreamBatch:
 
 
 class Decoding:
-    """One pass over all words. A stream that fails asks for nothing more, and does not hold up the others."""
+    """One pass over all words. A stream that fails asks for nothing more, and does not hold up the others.
+
+    `run` does it all. A rig calls `begin`, `decode_level` and `restore` itself, and changes the references between.
+    """
 
     walk: Walk
+    _low: Tensor
     images: Tensor  # [B, C, H, W] in 0..255, unless every stream has failed
 
     def __init__(self, job: StreamBatch, sources: Sequence[ParitySource], retries: Retries) -> None:
-        self._job, self._sources, self._retries, self._number = job, sources, retries, 1
+        self._job, self._sources, self._retries, self._number = job, sources, retries, 0
+        self._levels: list[Tensor] = []  # the indices of each, from the coarsest
         self._checks = [0] * len(job.streams)
         self.faults: list[dict[str, DmvcError]] = [{} for _ in job.streams]  # by the name of their stage
         self.ideal_bits = job.views.planes.new_zeros(len(job.streams), *job.layout.size(BLOCK_LEVEL))
@@ -64,24 +70,64 @@ class Decoding:
         each = zip(self._job.streams, self._checks, self.faults, strict=True)
         return [check == stream.header.index_check and not faults for stream, check, faults in each]
 
-    @torch.no_grad()
+    @property
+    def stopped(self) -> bool:
+        return (all(self.faults) and not self._job.salvage) or self._job.abandoned.is_set()
+
+    @property
+    def known(self) -> Pyramid:
+        """The indices so far, with 0 for the levels to come."""
+        layout, (count, *_) = self._job.layout, self._low.shape
+        finer = range(1, layout.levels - len(self._levels) + 1)
+        details = [*(self._low.new_zeros(count, BANDS, *layout.size(level)) for level in finer), *self._levels[::-1]]
+        return Pyramid(self._low, [each.unflatten(1, (CHANNELS, -1)) for each in details])
+
+    @property
+    def level(self) -> int:
+        """The finest level that is decoded."""
+        return self._job.layout.levels + 1 - len(self._levels)
+
     def run(self) -> "Decoding":
-        job, layout = self._job, self._job.layout
-        self.walk = walk = Walk(layout, job.parts, job.views, self._lowest_band())
-        for stage in layout.stages:
-            if (all(self.faults) and not job.salvage) or job.abandoned.is_set():
-                self._checks = [-1] * len(job.streams)
-                return self
-            if stage.level != walk.level:
-                walk.begin()
-            self._decode(stage)
-        self.images = from_opponent(job.parts.restorer(walk.decoded()), layout.step, layout.colour)
+        self.begin(self._job.views)
+        while self.level > 1 and not self.stopped:
+            self.decode_level()
+        if self.stopped:
+            self._checks = [-1] * len(self._checks)
+        else:
+            self.restore()
         return self
+
+    @torch.no_grad()
+    def begin(self, views: Views) -> None:
+        """Take these references from now on, and match them through the levels that are decoded."""
+        if not self._number:
+            self._low, self._number = self._lowest_band(), 1
+        self.walk = Walk(self._job.layout, self._job.parts, views, self._low)
+        for indices in self._levels[: self._job.layout.levels - 1]:
+            self.walk.skip(indices)
+        if self.level == 1:  # the restorer needs its hypotheses
+            self.walk.begin()
+            self.walk.indices = self._levels[-1]
+
+    @torch.no_grad()
+    def decode_level(self) -> Tensor:
+        """Decode the next finer level, and return its indices."""
+        self.walk.begin()
+        for stage in self._job.layout.stages_of(self.walk.level):
+            if not self.stopped:
+                self._decode(stage)
+        self._levels.append(self.walk.indices)
+        return self.walk.indices
+
+    @torch.no_grad()
+    def restore(self) -> None:
+        job = self._job
+        self.images = from_opponent(job.parts.restore(self.walk.decoded()), job.layout.step, job.layout.colour)
 
     def _lowest_band(self) -> Tensor:
         """Its few indices come as plain bits."""
         layout, stored = self._job.layout, [stream.words[0] for stream in self._job.streams]
-        low = self.ideal_bits.new_zeros(len(stored), CHANNELS, *layout.size(layout.levels))
+        low = torch.zeros(len(stored), CHANNELS, *layout.size(layout.levels), device=self._device_for(0))
         own = low[:, : layout.channels].flatten(1)
         lengths = {place: own.shape[1] * word.planes for place, word in enumerate(stored) if word.planes}
         words = [
@@ -96,32 +142,19 @@ class Decoding:
                 self.ideal_bits[place] += lengths[place] / self.ideal_bits[place].numel()
         self._checks = [check_sparse(each, 0) for each in own.short().cpu().numpy()]
         self._report(0, _LOWEST, lengths.get(0, 0))
-        return low
+        return low.to(self.ideal_bits)
 
     def _decode(self, stage: Stage) -> None:
         job, first, count = self._job, self._number, len(self._job.streams)
         shape = count, BANDS * len(stage.quarters), *((side + 1) // 2 for side in stage.size)
-        found = self.ideal_bits.new_zeros(2, count, stage.runs[-1].stop)
+        found = torch.zeros(2, count, stage.runs[-1].stop, device=self._device_for(stage.runs[-1].stop))
         self._number += 2 * len(stage.runs)
-        needed = any(word.planes for stream in job.streams for word in stream.words[first : self._number])
-        inside = _inside(stage, found)
-        if needed:
-            mixture = _predict(job.parts.prior, self.walk.context(stage.quarters)).apply(lambda each: each.flatten(2))
+        inside, mixture = _inside(stage, found), None
+        if any(word.planes for stream in job.streams for word in stream.words[first : self._number]):
+            mixture = job.parts.predict(self.walk.context(stage.quarters))
+            mixture = mixture.apply(lambda each: each.flatten(2).to(found.device))
             mixture = mixture if inside is None else mixture.apply(lambda each: each.index_select(2, inside))
-        numbered = list(enumerate(stage.runs))
-        for start in range(0, len(numbered), _RUNS_AT_ONCE):
-            runs = {
-                (place, n): Run(stream, source, first + 2 * n, mixture.apply(_part(place, run)), *found[:, place, run])
-                for place, (stream, source) in enumerate(zip(job.streams, self._sources, strict=True))
-                for n, run in numbered[start:][:_RUNS_AT_ONCE]
-                if needed and (job.salvage or not self.faults[place])
-            }
-            decode_runs(list(runs.values()), self._retries)
-            for (place, _), own in runs.items():
-                if own.fault is not None:
-                    self._fail(place, stage.name, own.fault)
-            for number in range(2 * start, 2 * min(start + _RUNS_AT_ONCE, len(numbered))):
-                self._report(first + number, stage.name, runs[0, number // 2].ideal_bits[number % 2] if runs else 0)
+        self._decode_runs(stage, first, mixture, found)
         for place, indices in enumerate(found[0].short().cpu().numpy()):
             for run in stage.runs:
                 self._checks[place] = check_sparse(indices[run], self._checks[place])
@@ -130,10 +163,31 @@ class Decoding:
             whole[..., : found.shape[2]] = found
         else:
             whole.index_copy_(2, inside, found)
-        self.walk.update(stage.quarters, whole[0].view(shape))
-        self.ideal_bits += to_blocks(
-            whole[1].view(shape).sum(1) / 4 ** (stage.level + 1 - BLOCK_LEVEL), stage.level + 1, job.layout
-        )
+        indices, bits = whole.to(self.ideal_bits).view(2, *shape)
+        self.walk.update(stage.quarters, indices)
+        self.ideal_bits += to_blocks(bits.sum(1) / 4 ** (stage.level + 1 - BLOCK_LEVEL), stage.level + 1, job.layout)
+
+    def _decode_runs(self, stage: Stage, first: int, mixture: Mixture | None, found: Tensor) -> None:
+        """Fill found [2, B, indices] with the indices and their information. Without a mixture, all words are empty."""
+        job, numbered = self._job, list(enumerate(stage.runs))
+        for start in range(0, len(numbered), _RUNS_AT_ONCE):
+            runs = {
+                (place, n): Run(stream, source, first + 2 * n, mixture.apply(_part(place, run)), *found[:, place, run])
+                for place, (stream, source) in enumerate(zip(job.streams, self._sources, strict=True))
+                for n, run in numbered[start:][:_RUNS_AT_ONCE]
+                if mixture is not None and (job.salvage or not self.faults[place])
+            }
+            decode_runs(list(runs.values()), self._retries)
+            for (place, _), own in runs.items():
+                if own.fault is not None:
+                    self._fail(place, stage.name, own.fault)
+            for number in range(2 * start, 2 * min(start + _RUNS_AT_ONCE, len(numbered))):
+                own_run = runs.get((0, number // 2))
+                self._report(first + number, stage.name, own_run.ideal_bits[number % 2] if own_run else 0)
+
+    def _device_for(self, indices: int) -> torch.device:
+        """Choose where words of so many indices are decoded."""
+        return torch.device("cpu") if indices <= _LONGEST_ON_HOST and runs_compiled() else self.ideal_bits.device
 
     def _fail(self, place: int, name: str, error: DmvcError) -> None:
         named = UndecodableError(f"{error} ({name})") if isinstance(error, UndecodableError) else error
@@ -155,12 +209,6 @@ def to_blocks(planes: Tensor, level: int, layout: Layout) -> Tensor:
 
 def _part(place: int, run: slice) -> Callable[[Tensor], Tensor]:
     return lambda values: values[place : place + 1, :, run]
-
-
-def _predict(prior: nn.Module, context: Context) -> Mixture:
-    """Run the prior, on strips of a large level."""
-    size, margin = context.indices.shape[2:], _MARGINS[not context.finest]
-    return in_strips(lambda rows: prior(context.apply(lambda each: each[:, :, rows])), size, margin, stride=2)
 
 
 def _inside(stage: Stage, like: Tensor) -> Tensor | None:

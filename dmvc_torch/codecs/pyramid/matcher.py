@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from dmvc_torch.codecs.pyramid.analysis import from_opponent
 from dmvc_torch.codecs.pyramid.search import CONTRAST, Search, features, normal_equations, on_grid, pulled
 from dmvc_torch.codecs.pyramid.strips import in_strips, rows_of
 from dmvc_torch.sideinfo.exact import box_mean, doubled, neighbours, sample
@@ -36,6 +37,15 @@ class Pair:
     period: float | None = None  # the width after which a panorama repeats
     coarser: Tensor | None = None  # `Flows.state` of the level before
     guide: Tensor | None = None  # [N, depths, 2, h, w]: the flows that a calibration allows
+    step: float = 1.0  # in grey levels
+
+    def pictures(self) -> tuple[Tensor, Tensor]:
+        """Return both low bands as RGB pictures [N, 3, h, w] in about 0..1."""
+        target, reference = (
+            from_opponent(each, self.step / 2**self.level, True) / 255
+            for each in (self.target, self.reference[..., ::2, ::2])
+        )
+        return target, reference
 
 
 @dataclass(frozen=True)
@@ -47,11 +57,13 @@ class Flows:
 
 
 class Matcher(nn.Module):
-    """A search in exact arithmetic, and then a Lucas-Kanade step in windows that a small network shapes.
+    """The shipped matcher: an exact search, and then a Lucas-Kanade step in windows that a small network shapes.
 
     Gradients pass through that step. Its result does not reach the next level's search, so rounding cannot change a
     hard choice.
     """
+
+    dmvc_codec, dmvc_part = "pyramid", "matcher"
 
     def __init__(self) -> None:
         super().__init__()

@@ -5,45 +5,24 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid import restorer
 from dmvc_torch.codecs.pyramid.analysis import decompose, dequantise
-from dmvc_torch.codecs.pyramid.blending import Blender, Hypotheses, SideInformation
+from dmvc_torch.codecs.pyramid.blending import Hypotheses, SideInformation
 from dmvc_torch.codecs.pyramid.context import Context, known_after, places_of
 from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, MID_GREY, QUARTERS, Layout
-from dmvc_torch.codecs.pyramid.matcher import Flows, Matcher, Pair
-from dmvc_torch.codecs.pyramid.prior import Prior
+from dmvc_torch.codecs.pyramid.matcher import Flows, Pair
+from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.references import oversampled, warp
-from dmvc_torch.codecs.pyramid.restorer import Decoded, Restorer
+from dmvc_torch.codecs.pyramid.restorer import Decoded
 from dmvc_torch.codecs.pyramid.strips import in_strips, rows_of
 from dmvc_torch.transform import wavelet
 
 _MARGIN = 12  # rows that a hypothesis or a blend depends on
 
 Guide = Callable[[int], Tensor | None]  # from a level to `Pair.guide`
-
-
-class PyramidPrior(nn.Module):
-    """The learned parts of the `pyramid` decoder: a matcher, a blender, a prior and a restorer.
-
-    A new one has random weights; `load_prior("pyramid-1")` gives the shipped ones.
-
-    Example:
-        >>> import dmvc_torch
-        >>> [name for name, _ in dmvc_torch.PyramidPrior().named_children()]
-        ['matcher', 'blender', 'prior', 'restorer']
-    """
-
-    dmvc_codec = "pyramid"
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.matcher: nn.Module = Matcher()
-        self.blender = Blender()
-        self.prior: nn.Module = Prior()
-        self.restorer: nn.Module = Restorer()
 
 
 @dataclass(frozen=True)
@@ -74,7 +53,17 @@ class Walk:
         self._finished: list[tuple[Tensor, Tensor]] = []  # each level's low band and details
 
     def begin(self) -> None:
-        """Go to the next finer level, and match the references there."""
+        """Go to the next finer level, and predict its details from the references."""
+        self._descend()
+        if self.references:
+            self._predict()
+
+    def skip(self, indices: Tensor) -> None:
+        """Pass the next level, whose indices [B, 9, h, w] are known. The match still has to grow through it."""
+        self._descend()
+        self.indices = indices
+
+    def _descend(self) -> None:
         layout, size = self._layout, self._layout.size(self.level - 1)
         if self.level <= layout.levels:
             self._finished.append((self.low, details := dequantise(self.indices)))
@@ -85,14 +74,18 @@ class Walk:
         self.level, self.indices = self.level - 1, self.low.new_zeros(len(self.low), BANDS, *size)
         if self.references:
             self._hypotheses = None
-            self._match()
+            self.flows = self._parts.match(self.pair)
+            self._state = self.flows.state
 
     @property
     def pair(self) -> Pair:
         level, views = self.level, self._views
-        period = self._layout.width / 2**level if views.wraps else None
         target, guide = self.low.repeat_interleave(self.references, 0), views.guide and views.guide(level)
-        return Pair(target, self.pyramid[level], level, period, self._state, guide)
+        return Pair(target, self.pyramid[level], level, self._period, self._state, guide, self._layout.step)
+
+    @property
+    def _period(self) -> float | None:
+        return self._layout.width / 2**self.level if self._views.wraps else None
 
     @property
     def mid_grey(self) -> float:
@@ -127,18 +120,13 @@ class Walk:
         self._hypotheses, self.pyramid, self.weights = None, [], side.weights
         return Decoded(levels[-1][0], [each for _, each in levels], predicted, self.conditions, self._layout.size(0))
 
-    def _match(self) -> None:
-        self.flows = self._parts.matcher(pair := self.pair)
-        self._state, finer, (height, width) = (
-            self.flows.state,
-            self.pyramid[self.level - 1],
-            self._layout.size(self.level - 1),
-        )
+    def _predict(self) -> None:
+        finer, (height, width) = self.pyramid[self.level - 1], self._layout.size(self.level - 1)
 
         def predict(rows: slice) -> Hypotheses:
             flows, low = rows_of(rows, self.flows.hypotheses, self.low)
             size = min(2 * rows.stop, height) - 2 * rows.start, width
-            warped = warp(finer, self.level, flows, size, pair.period, 2 * rows.start)
+            warped = warp(finer, self.level, flows, size, self._period, 2 * rows.start)
             return self._parts.blender.hypotheses(low, warped.reshape(len(low), -1, CHANNELS, *size), self.mid_grey)
 
         self._hypotheses = in_strips(predict, self.low.shape[2:], _MARGIN)

@@ -35,7 +35,9 @@ class Conditioning(nn.Module):
 
 
 class Prior(nn.Module):
-    """One network for all levels. Level 1 has most positions and few of the bits, so it skips the deeper layers."""
+    """The shipped prior, for all levels. Level 1 has most positions and few bits, so it skips the deeper layers."""
+
+    dmvc_codec, dmvc_part = "pyramid", "prior"
 
     def __init__(self) -> None:
         super().__init__()

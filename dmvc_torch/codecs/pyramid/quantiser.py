@@ -16,6 +16,7 @@ FRACTION = 32  # magnitudes are whole 32nds of a step
 ROUNDING = 12  # of those: where a magnitude beyond the zero bin rounds up
 ACTIVE_FROM, ACTIVE_TO = 11, 43  # the range in which a neighbour's magnitude counts
 WIDEST, NARROWEST, NARROWING = 33, 21, 3  # the zero bin's edge falls by 1 for each 2**NARROWING of activity
+USUAL_DEAD_ZONE = 0.85  # that edge in steps, among few neighbours
 LARGEST = 2**14 - 1  # index
 
 

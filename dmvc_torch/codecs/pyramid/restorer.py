@@ -1,5 +1,6 @@
 """The restorer: a U-Net whose scales are the wavelet's levels, and which estimates the picture from its indices."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -30,6 +31,14 @@ class Decoded:
     predicted: list[Tensor]  # the same of the blended references, or 0
     conditions: Tensor  # as in `Context`, for level 1
     size: tuple[int, int]  # of the picture
+
+    def synthesise(self, details: Sequence[Tensor]) -> Tensor:
+        """Invert the wavelet for these details in place of the decoded ones. Returns planes [B, 3, H, W]."""
+        low = self.low
+        for level in reversed(range(len(details))):
+            size = [-(-side >> level) for side in self.size]
+            low = wavelet.synthesise(low, details[level].unflatten(1, (CHANNELS, -1)), size)
+        return low
 
 
 class _Scale(nn.Module):
@@ -80,7 +89,9 @@ class _Scale(nn.Module):
 
 
 class Restorer(nn.Module):
-    """Level 1 has its own layers, and the coarser levels share theirs."""
+    """The shipped restorer. Level 1 has its own layers, and the coarser levels share theirs."""
+
+    dmvc_codec, dmvc_part = "pyramid", "restorer"
 
     def __init__(self) -> None:
         super().__init__()

@@ -69,6 +69,10 @@ class Pictures:
     def __call__(self, picture: object) -> Tensor:
         return (self._read_name if isinstance(picture, str) else self._read)(picture).expand(3, -1, -1).float()
 
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A spawned process starts with none."""
+        return type(self), ()
+
     @staticmethod
     def _read(picture: object) -> Tensor:
         return as_picture(picture, "a training picture").cpu()
@@ -78,16 +82,16 @@ class ContextBatches(IterableDataset[Batch]):
     """An endless dataset. Matching a tile costs more than a training step, so tiles are reused from a pool."""
 
     def __init__(self, source: TileSource, batch_size: int, seed: str, reuse: float = _REUSE) -> None:
-        self._source, self._batch_size, self._seed, self._reuse = torch.no_grad()(source), batch_size, seed, reuse
+        self._source, self._batch_size, self._seed, self._reuse = source, batch_size, seed, reuse
 
     def __iter__(self) -> Iterator[Batch]:
         rng = Rng(f"{self._seed} {process_rank()}")
         restorations = max(1, self._batch_size // 4)
-        pool, due = [self._source(rng) for _ in range(3)], 0.0
+        pool, due = [torch.no_grad()(self._source)(rng) for _ in range(3)], 0.0
         while True:
             due += self._batch_size / self._reuse * (1 + (len(pool) < _POOL // 2))
             while due >= (crops := sum(tile.crops for tile in pool[-1])):
-                pool, due = [*pool[1 - _POOL :], self._source(rng)], due - crops
+                pool, due = [*pool[1 - _POOL :], torch.no_grad()(self._source)(rng)], due - crops
             tiles = [tile for found in pool for tile in found]
             coded = [tile for tile in tiles if tile.stages]
             rate = [_draw_stage(rng.choice(coded), rng) for _ in range(max(1, self._batch_size - restorations))]

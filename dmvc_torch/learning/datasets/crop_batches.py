@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from dmvc_torch.codecs.pyramid.model import PyramidPrior
+from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.learning.datasets.crops import RECIPES, Crop, Recipe
 from dmvc_torch.learning.datasets.scenes import Scenes
 from dmvc_torch.learning.synthetic.rng import Rng

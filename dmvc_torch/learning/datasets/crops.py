@@ -12,7 +12,8 @@ from dmvc_torch.codecs.pyramid import analysis
 from dmvc_torch.codecs.pyramid.context import Context
 from dmvc_torch.codecs.pyramid.layout import CHANNELS, HALVES, QUARTERS, WHOLE
 from dmvc_torch.codecs.pyramid.matcher import linearise
-from dmvc_torch.codecs.pyramid.model import PyramidPrior, Views, Walk
+from dmvc_torch.codecs.pyramid.model import Views, Walk
+from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.restorer import LEVELS, Decoded
 from dmvc_torch.learning.datasets.scenes import Scene
 from dmvc_torch.learning.synthetic.rng import Rng

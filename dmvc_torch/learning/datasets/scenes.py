@@ -94,8 +94,12 @@ def _from_another_camera(view: Tensor, quality: int, grey: bool, rng: Rng) -> Te
     view = augment.to_bytes(cameras.relight(view, rng) if rng.happens(_RELIT) else view)
     if rng.happens(_OWN_CODEC):  # as in a rig
         layout = Layout(view.shape[2], view.shape[1], True, step_of(quality))
-        indices = analysis.quantise(analysis.decompose(analysis.to_opponent(view[None].float(), layout.step), layout.levels))
-        return augment.to_bytes(analysis.from_opponent(analysis.reconstruct(indices, layout.size(0)), layout.step, True)[0])
+        indices = analysis.quantise(
+            analysis.decompose(analysis.to_opponent(view[None].float(), layout.step), layout.levels)
+        )
+        return augment.to_bytes(
+            analysis.from_opponent(analysis.reconstruct(indices, layout.size(0)), layout.step, True)[0]
+        )
     if rng.happens(_HEVC / (1 + grey)):
         qp = min(max(round(rng.gauss(45.5 - 0.31 * quality, 2.5)), 10), 48)
         return torch.from_numpy(hevc_full_colour(view.numpy(), qp, "veryfast")[1])

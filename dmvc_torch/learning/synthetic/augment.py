@@ -7,6 +7,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 from torch.nn import functional
+from torchvision.transforms import InterpolationMode
+from torchvision.transforms.v2 import functional as vision
 
 from dmvc_torch.codecs.progressive.alignment import sample
 from dmvc_torch.learning.synthetic.rng import Rng
@@ -15,22 +17,26 @@ from dmvc_torch.media.pixels import to_pillow
 
 def vary_scene(views: Tensor, rng: Rng) -> Tensor:
     """Change all views [views, 3, H, W] alike: size, orientation, colours and contrast."""
+    views = views.clamp(0, 255) / 255
     if rng.happens(0.55):
         size = [max(8, round(side * rng.uniform(0.6, 1.2))) for side in views.shape[-2:]]
-        views = functional.interpolate(views, size, mode="bicubic", antialias=rng.happens(0.6)).clamp(0, 255)
-    views = views.flip([dim for dim in (-1, -2) if rng.happens(0.5)])
+        views = vision.resize(views, size, InterpolationMode.BICUBIC, antialias=rng.happens(0.6)).clamp(0, 1)
+    for flip in (vision.horizontal_flip, vision.vertical_flip):
+        views = flip(views) if rng.happens(0.5) else views
     if rng.happens(0.25):
         views = views.mT
     if rng.happens(0.6):
-        views = views[:, rng.sample(range(3), 3)]
+        views = vision.permute_channels(views, rng.sample(range(3), 3))
     if rng.happens(0.2):
-        views = 255 - views
+        views = vision.invert(views)
     if rng.happens(0.6):
-        views = 255 * (views.clamp(0, 255) / 255) ** rng.log_uniform(0.7, 1.4)
-        views = (views - views.mean()) * rng.log_uniform(0.7, 1.5) + views.mean() + rng.gauss(0, 10)
-    if rng.happens(0.15):  # sharpened, as many cameras do
-        views = views + rng.uniform(0.2, 1) * (views - functional.avg_pool2d(views, 3, 1, 1, count_include_pad=False))
-    return views
+        views = vision.adjust_gamma(views, rng.log_uniform(0.7, 1.4))
+        views = vision.adjust_brightness(
+            vision.adjust_contrast(views, rng.log_uniform(0.7, 1.5)), rng.uniform(0.85, 1.15)
+        )
+    if rng.happens(0.15):  # as many cameras do
+        views = vision.adjust_sharpness(views, rng.uniform(1.3, 2.4))
+    return 255 * views
 
 
 def add_noise(views: Tensor, rng: Rng) -> Tensor:
@@ -41,7 +47,12 @@ def vary_camera(view: Tensor, rng: Rng) -> Tensor:
     """Change one view [3, H, W]: exposure, white balance, shading, alignment and sharpness."""
     if rng.happens(0.15):
         balance = 1 + 0.06 * rng.noise(3, 1, 1)
-        view = 255 * (view.clamp(0, 255) / 255) ** rng.log_uniform(0.85, 1.18) * rng.log_uniform(0.6, 1.4) * balance
+        view = (
+            255
+            * vision.adjust_gamma(view.clamp(0, 255) / 255, rng.log_uniform(0.85, 1.18))
+            * rng.log_uniform(0.6, 1.4)
+            * balance
+        )
     if rng.happens(0.2):
         view = view * (1 + rng.uniform(0, 0.03) * _smooth_noise(view, rng.randint(2, 8), rng))
     if rng.happens(0.2):
@@ -50,7 +61,7 @@ def vary_camera(view: Tensor, rng: Rng) -> Tensor:
         x, y = torch.arange(width) + wobble[0], torch.arange(height)[:, None] + wobble[1]
         view = sample(view, x.expand(2, -1, -1), y.expand(2, -1, -1))[:, 0]
     if rng.happens(0.08):
-        view = view.lerp(functional.avg_pool2d(view, 3, 1, 1, count_include_pad=False), rng.uniform(-0.5, 0.7))
+        view = 255 * vision.adjust_sharpness(view.clamp(0, 255) / 255, rng.uniform(0, 1.7))
     return view
 
 

@@ -134,7 +134,9 @@ def test_a_batch_and_single_decodes_replay_each_others_streams_with_either_engin
     assert all(psnr(a.image, b.image) > 60 for a, b in zip(again, together, strict=True))
 
 
-def test_a_batch_decodes_on_a_gpu(gpu):
+@pytest.mark.parametrize("engine", ["auto", "tensor"])
+def test_a_batch_decodes_on_a_gpu(gpu, engine, monkeypatch):
+    monkeypatch.setenv("DMVC_ENGINE", engine)
     pairs = [views(18, 20, (shift, 0), channels=3, seed=shift) for shift in (2, 3)]
     results = decode_batch([encode(pair[0], "pyramid", 70) for pair in pairs], [p[1:] for p in pairs], device=gpu)
     for result, (target, _) in zip(results, pairs, strict=True):
@@ -196,11 +198,23 @@ def test_the_bits_of_the_blocks_sum_to_the_rate_and_lie_where_the_detail_is():
     assert result.block_bits[:, :8].sum() > 4 * result.block_bits[:, 8:].sum()
 
 
-def test_the_command_trains_one_part_and_leaves_the_others(command, tmp_path):
+@pytest.mark.parametrize("way", ["", "--cached"])
+def test_the_command_trains_one_part_and_leaves_the_others(command, tmp_path, way):
     (tmp_path / "scenes/a").mkdir(parents=True)
     for number, view in enumerate((TARGET, LEFT)):
         to_pillow(view.numpy()).save(f"scenes/a/{number}.png")
-    line = "train prior scenes -o mine.pt --codec pyramid --start pyramid-1 --steps 2 --batch-size 1 --part"
+    line = f"train prior scenes -o mine.pt --codec pyramid {way} --start pyramid-1 --steps 2 --batch-size 1 --part"
     assert command(f"{line} matcher")[0] == 0 and "unknown part 'all'" in command(f"{line} all")[2]
     before, after = (load_prior(each).state_dict() for each in ("pyramid-1", "mine.pt"))
     assert {name.split(".")[0] for name in before if not before[name].equal(after[name])} == {"matcher", "blender"}
+
+
+def test_a_data_loaders_batch_encodes_and_decodes_in_one_call_each():
+    pairs = [[view / 255 for view in views(24, 32, (seed, 0), channels=3, seed=seed)] for seed in range(3)]
+    targets, references = next(iter(torch.utils.data.DataLoader(pairs, batch_size=3)))
+    results = decode_batch(dmvc_torch.encode_batch(targets, "pyramid", 70), references)
+    assert all(
+        psnr(255 * own, each.image) > 33 and len(each.share) == 1 for own, each in zip(targets, results, strict=True)
+    )
+    with pytest.raises(DmvcError, match="for one, use encode"):
+        dmvc_torch.encode_batch(targets[0])

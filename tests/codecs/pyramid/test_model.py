@@ -8,22 +8,11 @@ from dataclasses import replace
 import pytest
 import torch
 from scenery import psnr, seeded, texture, views
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from dmvc_torch import PyramidPrior, decode, encode, load_prior
+from dmvc_torch import decode, encode
 from dmvc_torch.codecs.pyramid import strips
-from dmvc_torch.codecs.pyramid.analysis import to_opponent
 from dmvc_torch.codecs.pyramid.context import Mixture
-from dmvc_torch.codecs.pyramid.layout import Layout, step_of
-from dmvc_torch.codecs.pyramid.model import Views
-from dmvc_torch.codecs.pyramid.simulation import estimate
 from dmvc_torch.sideinfo.exact import Sampler, box_sum, positions, sample
-
-
-def estimated(target, reference, parts):
-    layout = Layout(target.shape[3], target.shape[2], target.shape[1] == 3, step_of(60))
-    return estimate(target, Views(to_opponent(reference, layout.step)[:, None]), layout, parts)
 
 
 def warped(picture, matrix):
@@ -85,39 +74,6 @@ def test_a_mixtures_three_forms_agree_and_sum_to_one():
     torch.testing.assert_close(torch.cat(mixture.zero_and_other()), torch.stack([table[:, 200], 1 - table[:, 200]]))
     torch.testing.assert_close(2 ** -mixture.information(indices[None].float())[0], table[range(50), indices + 200])
     assert replace(mixture, means=means + 1e6).information(indices[None].float()).isfinite().all()
-
-
-def test_the_estimate_is_the_decoders_ideal_bits_and_its_picture():
-    (target, reference), steps = views(45, 70, (4, 1), channels=3), []
-    result = decode(encode(target, "pyramid", 60), [reference], on_step=steps.append)
-    found = estimated(target[None].float(), reference[None].float(), load_prior("pyramid-1"))
-    assert found.bits.sum().item() == pytest.approx(sum(step.ideal_bits for step in steps[1:]), rel=0.03)
-    assert psnr(found.images[0].detach().clamp(0, 255), result.image) > 55
-
-
-def test_gradients_reach_every_part_and_the_reference():
-    target, reference = (each[None].float() for each in views(32, 48, (3, 0), channels=3))
-    found = estimated(target, reference.requires_grad_(), parts := load_prior("pyramid-1"))
-    (found.bits.sum() + (found.images - target).square().sum()).backward()
-    for own in ([reference], *(part.parameters() for part in parts.children())):
-        total = sum(each.grad.abs().sum() for each in own if each.grad is not None)
-        assert 0 < total < torch.inf
-
-
-def test_the_model_reads_no_value_on_the_host_and_uses_no_float64():
-    """Fake tensors hold no values, so any decision on one would raise."""
-
-    class Dtypes(TorchDispatchMode):
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            result = function(*args, **(kwargs or {}))
-            if "lift_fresh" not in str(function):  # a numpy table on its way to float32
-                seen.add(getattr(result, "dtype", None))
-            return result
-
-    seen = set()
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.device("meta"), torch.no_grad(), Dtypes():
-        found = estimated(torch.ones(2, 3, 18, 20), torch.ones(2, 3, 18, 20), PyramidPrior())
-    assert found.images.shape == (2, 3, 18, 20) and torch.float32 in seen and torch.float64 not in seen
 
 
 def test_strips_leave_no_seam(monkeypatch):

@@ -1,0 +1,100 @@
+"""The learned parts of the decoder, any of which a caller may replace."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dmvc_torch.codecs.pyramid import MODEL, guards
+from dmvc_torch.codecs.pyramid.blending import Blender
+from dmvc_torch.codecs.pyramid.context import Context, Mixture
+from dmvc_torch.codecs.pyramid.matcher import Flows, Matcher, Pair
+from dmvc_torch.codecs.pyramid.prior import Prior
+from dmvc_torch.codecs.pyramid.restorer import Decoded, Restorer
+from dmvc_torch.codecs.pyramid.strips import in_strips
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.streams.checkpoints import read_checkpoint, shipped
+
+KIND = "prior pyramid-1"  # of its checkpoints
+_SHIPPED = {"matcher": Matcher, "blender": Blender, "prior": Prior, "restorer": Restorer}
+_MARGINS = (6, 20)  # rows that `Prior` looks at, on level 1 and on the others
+
+
+class PyramidPrior(nn.Module):
+    """The learned parts of the `pyramid` decoder. Those that you do not give are the shipped ones.
+
+    Args:
+        matcher: A module from a `Pair` to flows.
+        prior: A module from a `Context` to a `Mixture`.
+        restorer: A module from a `Decoded` to planes.
+        pretrained: Whether the shipped parts have their weights, or random ones.
+
+    Example:
+        >>> from dmvc_torch import PyramidPrior, pyramid
+        >>> [name for name, _ in PyramidPrior(restorer=pyramid.Restorer()).named_children()]
+        ['matcher', 'blender', 'prior', 'restorer']
+    """
+
+    dmvc_codec = "pyramid"
+    matcher: nn.Module
+    blender: Blender
+    prior: nn.Module
+    restorer: nn.Module
+
+    def __init__(
+        self,
+        matcher: nn.Module | None = None,
+        prior: nn.Module | None = None,
+        restorer: nn.Module | None = None,
+        pretrained: bool = True,
+    ) -> None:
+        super().__init__()
+        with torch.random.fork_rng(devices=[], enabled=pretrained):  # weights that are replaced use up no numbers
+            for name, kind in _SHIPPED.items():
+                setattr(self, name, kind())
+        if pretrained:
+            self.load_state_dict(read_checkpoint(shipped(f"{MODEL}.pt"), KIND))
+        for name, given in (("matcher", matcher), ("prior", prior), ("restorer", restorer)):
+            if given is not None:
+                _require_part(given, name)
+                setattr(self, name, given)
+
+    @classmethod
+    def around(cls, module: Any) -> "PyramidPrior":
+        """Complete a single part with the shipped others. Its `dmvc_part` says which; by default the prior."""
+        if isinstance(module, PyramidPrior):
+            return module
+        if (part := getattr(module, "dmvc_part", "prior")) not in ("matcher", "prior", "restorer"):
+            raise DmvcError(f"the dmvc_part of {type(module).__name__} is {part!r}, not matcher, prior or restorer")
+        _require_part(module, part)
+        whole, held = cls().requires_grad_(False).eval(), [*module.parameters(), *module.buffers()]
+        setattr(whole.to(held[0].device) if held else whole, part, module)
+        return whole
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether all its code is the project's, so that a checkpoint's weights are enough to rebuild it."""
+        return type(self) is PyramidPrior and all(type(getattr(self, name)) is kind for name, kind in _SHIPPED.items())
+
+    def match(self, pair: Pair) -> Flows:
+        return self.matcher(pair) if type(self.matcher) is Matcher else guards.flows(self.matcher, pair)
+
+    def predict(self, context: Context) -> Mixture:
+        """Run the prior. How far another one looks is unknown, so only the shipped one runs on strips."""
+        if type(self.prior) is not Prior:
+            return guards.mixture(self.prior, context)
+        size, margin = context.indices.shape[2:], _MARGINS[not context.finest]
+        return in_strips(lambda rows: self.prior(context.apply(lambda each: each[:, :, rows])), size, margin, stride=2)
+
+    def restore(self, decoded: Decoded) -> Tensor:
+        return self.restorer(decoded) if type(self.restorer) is Restorer else guards.planes(self.restorer, decoded)
+
+
+def _require_part(module: object, part: str) -> None:
+    name = type(module).__name__
+    if not isinstance(module, nn.Module):
+        raise DmvcError(f"a {part} is a torch.nn.Module, not a {name}")
+    if (codec := getattr(module, "dmvc_codec", "pyramid")) != "pyramid":
+        raise DmvcError(f"a {name} is a prior of the {codec} codec, not of pyramid")
+    if (own := getattr(module, "dmvc_part", part)) != part:
+        raise DmvcError(f"a {name} is a {own}, not a {part}")
