@@ -51,10 +51,12 @@ def profiled(streams: list[bytes], references: list) -> Counter:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--codec", default="progressive")
+    arguments.add_argument("--engine", default="tensor", help="with auto, pyramid hands short words to the host")
+    arguments.add_argument("--pictures", type=int, nargs="+", default=[1, 16])
     chosen = arguments.parse_args()
-    pairs, os.environ["DMVC_ENGINE"] = crops(chosen.data, "L"), "tensor"  # as on a GPU
+    pairs, os.environ["DMVC_ENGINE"] = crops(chosen.data, "L"), chosen.engine
     torch.set_num_threads(1)  # the profiler sees one thread
-    for count in (1, 16):
+    for count in chosen.pictures:
         streams = [dmvc_torch.encode(pair[0], chosen.codec) for pair in pairs[:count]]
         references = [pair[1:] for pair in pairs[:count]]
         counts = profiled(streams, references)

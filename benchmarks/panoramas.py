@@ -1,5 +1,6 @@
 """The geometric codec on panoramas at 256x128: real bytes against PSNR by area, beside its baselines."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +49,7 @@ def main() -> None:
             curves[f"geometric, {dictionary}"] = curve(target, QUALITIES, geometric, joint)
             curves[f"independent, {dictionary}"] = curve(target, QUALITIES, geometric | {"independent": True}, named)
         curves["progressive"] = curve(target, PROGRESSIVE_QUALITIES, {}, {"references": [reference]})
-        curves["JPEG"] = ANCHORS["JPEG"](target[None], True)[:5]
+        curves["JPEG"] = ANCHORS["JPEG"](target[None], partial(measure, spherical=True))[:5]
         (turned,) = curve(target, (60,), {"codec": "geometric"}, {"references": [reference], "pose": pose + POSE_ERROR})
         ours, alone, uniform, uniform_alone = list(curves.values())[:4]
         shown, at_60 = psnr(target, reference, spherical=True), ours[QUALITIES.index(60)]

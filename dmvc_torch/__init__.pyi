@@ -2,8 +2,10 @@ from . import ldpc, mrf, pyramid, sideinfo, sphere, viz
 from .api.batches import decode_batch
 from .api.clips import decode_clip, encode_clip
 from .api.encoding import encode, encode_batch
+from .api.following import follow
 from .api.pictures import decode
 from .api.priors import load_prior, save_prior
+from .api.rigs import decode_rig
 from .api.serving import serve
 from .api.stereo import estimate_disparity, estimate_motion
 from .codecs.geometric.dictionaries import load_dictionary, save_dictionary
@@ -45,6 +47,7 @@ __all__ = [
     "decode",
     "decode_batch",
     "decode_clip",
+    "decode_rig",
     "encode",
     "encode_batch",
     "encode_clip",
@@ -53,6 +56,7 @@ __all__ = [
     "estimate_motion",
     "evaluate",
     "evaluate_clip",
+    "follow",
     "ldpc",
     "load_dictionary",
     "load_prior",

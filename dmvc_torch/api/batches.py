@@ -17,15 +17,13 @@ from dmvc_torch.api.sources import Source, StreamSource, open_source, require_ad
 from dmvc_torch.api.threads import in_threads
 from dmvc_torch.codecs.inputs import DictionarySource, Picture, PoseSource, Prior
 from dmvc_torch.codecs.options import DecodeOptions, decoder_options
-from dmvc_torch.codecs.results import DecodeResult, PictureDecoder
+from dmvc_torch.codecs.results import DecodeResult, Outcome, PictureDecoder
 from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.devices import Device, decoding_device, is_out_of_memory
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.media.files import is_url
 from dmvc_torch.precision import ieee_float32
-
-Outcome = DecodeResult | DmvcError
 
 _CPU_MEMORY = 2**30  # about 45 pictures of 176x144
 _MOST_WAITING, _MOST_LINKS = 512, 16  # pictures that wait for others of their kind, and those with a connection

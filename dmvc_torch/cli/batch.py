@@ -5,18 +5,17 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch.distributed as group
 import typer
 
 from dmvc_torch.api.batches import BatchScheduler, Item, with_name
 from dmvc_torch.api.sources import require_address
 from dmvc_torch.cli.arguments import lists_streams
 from dmvc_torch.cli.decoding import DecodeTask, Flags, Summary, decode_task, require_picture, write_picture
+from dmvc_torch.cli.processes import gathered, own_device, place
 from dmvc_torch.cli.terminal import print_error, progress_bar, report
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.files import explained, is_url, write_files
@@ -24,8 +23,6 @@ from dmvc_torch.media.manifest import Entry, ReferenceFolder, entries_of
 from dmvc_torch.media.names import files_of
 from dmvc_torch.media.picture_output import output_format
 from dmvc_torch.streams.clip_container import holds_clip
-
-_LONGEST_SHARE = timedelta(days=30)  # that one process may wait for another
 
 
 @dataclass(frozen=True)
@@ -59,9 +56,7 @@ class _Outcomes:
 
 def decode_many(batch: Batch, flags: Flags, as_json: bool) -> None:
     """Decode a batch. Each failure is reported when it happens, and decides the exit status at the end."""
-    rank, processes = _place()
-    if flags.device == "cuda" and "LOCAL_RANK" in os.environ:
-        flags = replace(flags, device=f"cuda:{os.environ['LOCAL_RANK']}")
+    (rank, processes), flags = place(), replace(flags, device=own_device(flags.device))
     tasks = _tasks(batch)
     require_address([task.stream for task in tasks], flags.link)
     decoder = BatchScheduler(flags.options, flags.device, batch.memory, flags.link)
@@ -107,15 +102,15 @@ def _outcomes(
     items = (
         Item(each.stream, each.stream, list(map(flags.describe, each.references)), each.poses) for each in pictures
     )
-    for place, result in decoder.decode(items):
+    for number, result in decoder.decode(items):
         try:
-            write = partial(write_picture, pictures[place], flags)
+            write = partial(write_picture, pictures[number], flags)
             outcome = (
-                result if isinstance(result, DmvcError) else _marked(pictures[place], flags, partial(write, result))
+                result if isinstance(result, DmvcError) else _marked(pictures[number], flags, partial(write, result))
             )
         except DmvcError as error:
             outcome = error
-        yield pictures[place], outcome
+        yield pictures[number], outcome
 
 
 def _marked(task: DecodeTask, flags: Flags, write: Callable[[], Summary]) -> Summary:
@@ -174,27 +169,13 @@ def _is_finished(task: DecodeTask) -> bool:
         return False
 
 
-def _place() -> tuple[int, int]:
-    """Return this process's rank, and the number of processes that torchrun started."""
-    if "TORCHELASTIC_RUN_ID" not in os.environ:
-        return 0, 1
-    return int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
-
-
 def _conclude(own: _Outcomes, folder: Path, as_json: bool) -> None:
-    """Gather and print the figures. All processes exit together, or torchrun would stop those still at work."""
-    rank, processes = _place()
-    tallies = [own] * processes
-    if processes > 1:
-        group.init_process_group("gloo", timeout=_LONGEST_SHARE)
-        group.all_gather_object(tallies, own)
-    total = _Outcomes(**{name: [each for tally in tallies for each in vars(tally)[name]] for name in vars(own)})
-    if rank == 0:
-        size = sum(each["received_bytes"] for each in total.decoded)
-        line = f"{len(total.decoded)} decoded from {size} bytes received, {len(total.skipped)} already finished"
-        report(vars(total) | {"processes": processes}, f"{folder}: {line}, {len(total.failed)} failed", as_json)
-    if processes > 1:
-        group.barrier()
-        group.destroy_process_group()
+    """Gather and print the figures."""
+    with gathered(own) as tallies:
+        total = _Outcomes(**{name: [each for tally in tallies for each in vars(tally)[name]] for name in vars(own)})
+        if place()[0] == 0:
+            size = sum(each["received_bytes"] for each in total.decoded)
+            line = f"{len(total.decoded)} decoded from {size} bytes received, {len(total.skipped)} already finished"
+            report(vars(total) | {"processes": len(tallies)}, f"{folder}: {line}, {len(total.failed)} failed", as_json)
     if total.failed or total.salvaged:
         raise typer.Exit(1 if total.failed else 3)

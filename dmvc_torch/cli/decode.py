@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument
 
 from dmvc_torch.cli import arguments
-from dmvc_torch.cli.arguments import BATCHES, LINK, MAIN, DeviceOption, JsonFlag, TokenOption, flag, lists_streams
+from dmvc_torch.cli.arguments import BATCHES, LINK, MAIN, RIGS, DeviceOption, JsonFlag, TokenOption, flag, lists_streams
 from dmvc_torch.cli.decoding import DecodeTask, Flags, decode_task
 from dmvc_torch.cli.inputs import described
 from dmvc_torch.cli.modules import files_behind, with_own_prior
@@ -34,6 +34,9 @@ def decode(
     save_disparity: Annotated[Path | None, flag(MAIN, "Draw the disparities, or the quadtree.")] = None,
     device: DeviceOption = "cpu",
     as_json: JsonFlag = False,
+    together: Annotated[bool, flag(RIGS, "The streams are the cameras of one moment.", None, "--together")] = False,
+    follow: Annotated[bool, flag(RIGS, "They are live cameras: decode each new moment.", None, "--follow")] = False,
+    moments: Annotated[int | None, flag(RIGS, "End when so many are decoded or skipped.", "N", min=1)] = None,
     weights: arguments.WeightsOption = None,
     pixel_format: arguments.PixelFormatOption = None,
     bits: arguments.BitsOption = None,
@@ -48,6 +51,7 @@ def decode(
     """Decode a view, a clip or a batch of them, with the other cameras as references.
 
     Example: dmvc decode right.dmvc --ref left.png -o decoded.png
+    A rig:   dmvc decode left.dmvc right.dmvc --together -o decoded/
     A batch: dmvc decode streams/ --ref left/ -o decoded/
     A link:  dmvc decode ws://127.0.0.1:8765/right.dmvc --ref left.png -o out.png
     """
@@ -58,7 +62,16 @@ def decode(
     describe = partial(described, bits=bits, pixel_format=pixel_format)
     flags = Flags(device, link, with_own_prior(options, weights), describe, read)
     task = DecodeTask(streams[0], ref or [], pose, Path(output), save_received, save_disparity)
+    if not follow:
+        refuse("a decode without --follow", moments=moments)
     with terminable():
+        if together:
+            from dmvc_torch.cli.rig import decode_together, follow_cameras
+
+            refuse("--together", memory=memory, overwrite=overwrite)
+            given = streams, task, (extension or "png").lower().lstrip("."), flags, as_json
+            return follow_cameras(*given, moments) if follow else decode_together(*given)
+        refuse("a decode without --together", follow=follow)
         if _is_batch(streams, task.references, output):
             from dmvc_torch.cli.batch import Batch, decode_many
 

@@ -43,6 +43,8 @@ def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream."
         figures |= {"references": len(receipt.fingerprints), "model": receipt.model}
         if receipt.prior is not None:
             figures["prior"] = f"{receipt.prior:08x}"
+        if receipt.rig is not None:
+            figures |= {"camera": receipt.rig.names[receipt.rig.place], "rig": ", ".join(receipt.rig.names)}
     notes = {"bytes": " (all that the camera holds, not the compressed size)"} if form == "buffer" else {}
     lines = [f"{name.replace('_', ' ')}: {value}{notes.get(name, '')}" for name, value in figures.items()]
     report(figures, "\n".join(lines), as_json)

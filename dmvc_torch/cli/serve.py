@@ -2,18 +2,25 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import dmvc_torch
 from dmvc_torch.cli.arguments import JsonFlag, TokenOption
-from dmvc_torch.cli.terminal import report, terminable
-from dmvc_torch.link.options import DEFAULT_CONNECTIONS, DEFAULT_HOST, DEFAULT_IDLE, DEFAULT_PORT
+from dmvc_torch.cli.terminal import print_error, report, terminable
+from dmvc_torch.codecs.options import DEFAULT_QUALITY
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.link.options import DEFAULT_CONNECTIONS, DEFAULT_HOST, DEFAULT_IDLE, DEFAULT_KEEP, DEFAULT_PORT
 
 
 def serve(
-    streams: Annotated[list[Path], Argument(metavar="STREAM", help="Each is served under its file's name.")],
+    streams: Annotated[
+        list[Path] | None, Argument(metavar="STREAM", help="Each is served under its file's name.")
+    ] = None,
+    watch: Annotated[Path | None, Option(metavar="FOLDER", help="Encode and serve each picture that appears.")] = None,
+    keep: Annotated[int | None, Option(metavar="N", help=f"Hold the latest so many. Default: {DEFAULT_KEEP}.")] = None,
+    quality: Annotated[int | None, Option(help=f"For --watch. Default: {DEFAULT_QUALITY}.")] = None,
     port: Annotated[int, Option(metavar="N", help="0 takes any free one.")] = DEFAULT_PORT,
     host: Annotated[str, Option(help="The address to listen on. Any but loopback needs a token.")] = DEFAULT_HOST,
     token: TokenOption = None,
@@ -26,10 +33,14 @@ def serve(
     """Be the camera: answer decoders' requests for parity over WebSocket, until Ctrl-C.
 
     Example: dmvc serve right.dmvc --port 8765
+    Live:    dmvc serve --watch captures/ --port 8765
     """
-    server = dmvc_torch.serve(
-        streams, port, host=host, token=token, tls_cert=tls_cert, tls_key=tls_key, connections=connections, idle=idle
-    )
+    if not streams and watch is None:
+        raise DmvcError("there is no stream to serve; name some, or --watch a folder")
+    secure: dict[str, Any] = {"host": host, "token": token, "tls_cert": tls_cert, "tls_key": tls_key}
+    live: dict[str, Any] = {"keep": keep, "watch": watch, "quality": quality, "on_fault": print_error}
+    server = dmvc_torch.serve(streams or [], port, connections=connections, idle=idle, **secure, **live)
     with terminable(), suppress(KeyboardInterrupt), server:
-        report({"urls": server.urls}, "\n".join(f"serving {url}" for url in server.urls.values()), as_json)
+        shown = [server.url] if watch else server.urls.values()
+        report({"urls": server.urls, "url": server.url}, "\n".join(f"serving {url}" for url in shown), as_json)
         server.wait()

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from dmvc_torch.codecs.camera_inputs import PictureInput
     from dmvc_torch.codecs.clip_inputs import ClipInput, ClipStreamInput
     from dmvc_torch.codecs.inputs import StreamInput
-    from dmvc_torch.codecs.results import ClipResult, DecodeResult, PictureDecoder
+    from dmvc_torch.codecs.results import ClipResult, DecodeResult, Outcome, PictureDecoder, Show
 
 
 class Encoder(Protocol):
@@ -34,6 +34,9 @@ class Decoder(Protocol):
 
     def decode_batch(self, jobs: Sequence[Any], abandoned: Event) -> list[DecodeResult | None]:
         """For `batches`: decode the jobs of several `PictureDecoder`s. None marks one to be decoded alone."""
+
+    def decode_rig(self, cameras: Mapping[str, StreamInput], on_step: Show | None, **options: Any) -> list[Outcome]:
+        """For a `rig_model`: decode the cameras of one moment, by their names, as each other's references."""
 
     def as_prior(self, prior: object, device: Any) -> object:
         """For `priors`: load a caller's prior, once for a whole batch."""
@@ -67,6 +70,7 @@ class Codec(StreamFormat):
     priors: bool = False  # whether a caller can replace its prior
     torch_free: bool = False  # whether its encoder needs only numpy
     any_reference_size: bool = False  # whether a reference may have another size than the coded picture
+    full_colour: bool = False  # whether to measure it beside HEVC in 4:4:4 too
     spherical: bool = False  # whether its pictures are panoramas, whose PSNR is weighted by area
 
     @property

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.preview import card, preview
 from dmvc_torch.mrf.quadtree import Quadtree
 from dmvc_torch.sideinfo.posterior import Match
@@ -34,6 +35,10 @@ class DecodeResult:
     @property
     def bits_per_pixel(self) -> float:
         return 8 * len(self.received) / self.image[0].numel()
+
+    def with_references(self, places: Sequence[int]) -> "DecodeResult":
+        """Pick or reorder the references of `disparity` and `share`."""
+        return replace(self, disparity=self.disparity[list(places)], share=self.share[list(places)])
 
     def _repr_png_(self) -> bytes:
         return preview(self.image.cpu().numpy())
@@ -122,6 +127,8 @@ class Step:
 
 
 OnStep = Callable[[Step], None]
+Show = Callable[[int, int, str], None]  # done, total, and a detail
+Outcome = DecodeResult | DmvcError  # of one stream among several
 
 
 @dataclass(frozen=True)
@@ -143,7 +150,7 @@ class PictureDecoder:
 
     def for_caller(self, result: DecodeResult) -> DecodeResult:
         """Put a result's references back into the caller's order."""
-        return replace(result, disparity=result.disparity[self._places], share=result.share[self._places])
+        return result.with_references(self._places)
 
     @property
     def _places(self) -> list[int]:

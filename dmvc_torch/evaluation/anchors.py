@@ -1,4 +1,4 @@
-"""Standard codecs for one picture, uint8 [C, H, W]. Colour is 4:2:0 in all of them, as in ours."""
+"""Standard codecs for one picture, uint8 [C, H, W]. Colour is 4:2:0, unless a name says otherwise."""
 
 import io
 from collections.abc import Callable, Sequence
@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from PIL import Image
 
+from dmvc_torch.codecs.codec import Codec
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.evaluation.curves import Curve, measure
+from dmvc_torch.evaluation.curves import Curve, Measure, measure
 from dmvc_torch.media.pixels import Pixels, from_pillow, to_pillow
 from dmvc_torch.transform.colour import MID_GREY, from_planes, from_ycbcr, to_planes, to_ycbcr
 
@@ -21,7 +22,7 @@ _HEVC_LEAST_SIDE = 64
 _HEVC_FIRST_NON_PICTURE = 32  # NAL unit types from here on are parameter sets and notes
 
 
-def pillow_curve(pixels: Pixels, spherical: bool = False, *, name: str, **options: object) -> Curve:
+def pillow_curve(pixels: Pixels, measure: Measure = measure, *, name: str, **options: object) -> Curve:
     curve = []
     for quality in PILLOW_QUALITIES:
         file = io.BytesIO()
@@ -30,12 +31,19 @@ def pillow_curve(pixels: Pixels, spherical: bool = False, *, name: str, **option
         except (OSError, ValueError, RuntimeError) as error:
             raise DmvcError(f"{name} cannot code this picture: {error}") from None
         decoded = Image.open(file).convert("L" if len(pixels) == 1 else "RGB")
-        curve.append(measure(quality, len(file.getvalue()), pixels, from_pillow(decoded, name), spherical))
+        curve.append(measure(quality, len(file.getvalue()), pixels, from_pillow(decoded, name)))
     return curve
 
 
-def hevc_curve(pixels: Pixels, spherical: bool = False) -> Curve:
-    return [measure(qp, *hevc_intra(pixels, qp), spherical) for qp in QPS]
+def hevc_curve(pixels: Pixels, measure: Measure = measure) -> Curve:
+    return [measure(qp, *hevc_intra(pixels, qp)) for qp in QPS]
+
+
+def hevc_full_colour_curve(pixels: Pixels, measure: Measure = measure) -> Curve:
+    height, width = pixels.shape[1:]
+    padded = np.pad(pixels, [(0, 0), *((0, max(0, _HEVC_LEAST_SIDE - side)) for side in (height, width))], mode="edge")
+    coded = {qp: hevc_full_colour(padded, qp) for qp in QPS}
+    return [measure(qp, size, pixels, decoded[:, :height, :width]) for qp, (size, decoded) in coded.items()]
 
 
 def hevc_intra(pixels: Pixels, qp: int) -> tuple[int, Pixels, Pixels]:
@@ -81,8 +89,12 @@ def coded_bytes(packets: Sequence[av.Packet]) -> int:
     return sum(len(unit) for unit in units if unit[0] >> 1 < _HEVC_FIRST_NON_PICTURE)
 
 
-ANCHORS: dict[str, Callable[[Pixels, bool], Curve]] = {
+ANCHORS: dict[str, Callable[[Pixels, Measure], Curve]] = {
     "JPEG": partial(pillow_curve, name="JPEG", optimize=True),
     "AVIF": partial(pillow_curve, name="AVIF", speed=6),
     "HEVC intra": hevc_curve,
 }
+
+
+def anchors_for(codec: Codec, pixels: Pixels) -> dict[str, Callable[[Pixels, Measure], Curve]]:
+    return ANCHORS | ({"HEVC intra 4:4:4": hevc_full_colour_curve} if codec.full_colour and len(pixels) == 3 else {})

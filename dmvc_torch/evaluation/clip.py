@@ -17,7 +17,7 @@ from dmvc_torch.codecs.results import DecodedFrame
 from dmvc_torch.codecs.table import DEFAULT_CODEC, accepted, codec_named
 from dmvc_torch.evaluation.clip_anchors import clip_anchors
 from dmvc_torch.evaluation.curves import Curve, Evaluation, Point, Trace, bd_rate, decibels
-from dmvc_torch.evaluation.picture import as_qualities
+from dmvc_torch.evaluation.scene import as_qualities
 from dmvc_torch.media.frames import Frame
 from dmvc_torch.media.limits import MOST_FRAMES, MOST_GOP
 

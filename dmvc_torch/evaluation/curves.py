@@ -1,6 +1,8 @@
 """Rate-distortion curves, and how two of them compare."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from statistics import fmean
 
 import numpy as np
 
@@ -17,6 +19,7 @@ class Point:
     bytes: int
     bits_per_pixel: float
     psnr: float
+    ms_ssim: float | None = None  # only for a dataset
 
 
 Curve = list[Point]
@@ -45,13 +48,29 @@ def measure(setting: int, size: int, original: Pixels, decoded: Pixels, spherica
     return Point(setting, size, 8 * size / original[0].size, psnr(original, decoded, spherical))
 
 
+Measure = Callable[[int, int, Pixels, Pixels], Point]  # as `measure`
+
+
+def mean_point(points: Sequence[Point]) -> Point:
+    """Average the rates and the PSNRs of several pictures at one setting, as the papers do."""
+    size, rate, psnr = (fmean(getattr(each, name) for each in points) for name in ("bytes", "bits_per_pixel", "psnr"))
+    similar = [each.ms_ssim for each in points if each.ms_ssim is not None]
+    return Point(points[0].setting, round(size), rate, psnr, fmean(similar) if len(similar) == len(points) else None)
+
+
+def mean_curves(several: Sequence[dict[str, Curve]]) -> dict[str, Curve]:
+    """Average the curves that all have."""
+    names = [name for name in several[0] if all(name in each for each in several)]
+    return {name: [*map(mean_point, zip(*(each[name] for each in several), strict=True))] for name in names}
+
+
 def bd_rate(anchor: Curve, test: Curve) -> float | None:
     """The mean difference in bytes at equal PSNR, in percent; None if the curves share too little PSNR.
 
     This is Bjontegaard's measure with the log rate interpolated linearly.
     """
     first, second = (
-        np.array(sorted((point.psnr, np.log(point.bytes)) for point in curve)).T for curve in (anchor, test)
+        np.array(sorted((point.psnr, np.log(point.bits_per_pixel)) for point in curve)).T for curve in (anchor, test)
     )
     difference = _mean_difference(first, second, _LEAST_OVERLAP)
     return None if difference is None else float(100 * np.expm1(difference))
@@ -77,3 +96,9 @@ def _mean_difference(anchor: np.ndarray, test: np.ndarray, least_overlap: float)
 class Evaluation:
     curves: dict[str, Curve]  # ours first, then the anchors
     bd_rates: dict[str, float | None]  # of ours against each anchor, in percent; negative is fewer bytes
+
+
+def compare(curves: dict[str, Curve]) -> Evaluation:
+    """Set the first curve against the others."""
+    (_, ours), *anchors = curves.items()
+    return Evaluation(curves, {name: bd_rate(curve, ours) for name, curve in anchors})

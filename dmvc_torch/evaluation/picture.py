@@ -1,20 +1,14 @@
 """A picture's rate-distortion curve, beside those of standard codecs."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
-from dmvc_torch.api.encoding import encode
-from dmvc_torch.api.pictures import decode
-from dmvc_torch.codecs.inputs import DictionarySource, Picture, PoseSource, Prior, as_list, as_picture
-from dmvc_torch.codecs.options import Use, as_quality
-from dmvc_torch.codecs.references import as_references
-from dmvc_torch.codecs.table import DEFAULT_CODEC, accepted, codec_named
+from dmvc_torch.codecs.inputs import DictionarySource, Picture, PoseSource, Prior, as_list
+from dmvc_torch.codecs.table import DEFAULT_CODEC
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.evaluation.anchors import ANCHORS
-from dmvc_torch.evaluation.curves import Curve, Evaluation, bd_rate, measure
+from dmvc_torch.evaluation.curves import Evaluation
 from dmvc_torch.evaluation.dataset import dataset_at, evaluate_scenes
-from dmvc_torch.transform.colour import to_grey
+from dmvc_torch.evaluation.scene import Protocol, evaluate_scene
 
 
 def evaluate(
@@ -29,6 +23,9 @@ def evaluate(
     dictionary: DictionarySource | None = None,
     device: str | None = None,
     on_step: Callable[[int, int, str], None] | None = None,
+    together: bool = False,
+    crop: str | None = None,
+    anchors: bool = True,
     **more: Any,
 ) -> Evaluation:
     """Measure real bytes against PSNR, beside JPEG, AVIF and HEVC intra.
@@ -47,10 +44,14 @@ def evaluate(
         dictionary: As for `encode` and `decode`.
         device: Where to decode.
         on_step: Called with (done, total, name) before each point and each anchor.
+        together: Code the references too, decode all views as a rig, and give the means over them.
+        crop: The papers' crop for a dataset: "instereo2k", "cityscapes" or "kitti".
+        anchors: Whether to run the standard codecs.
         **more: Further options that the codec declares.
 
     Returns:
-        The curves, and the BD-rate against each anchor. For a dataset they are means, and `scenes` has each pair's.
+        The curves, and the BD-rate against each anchor. For a dataset they are means with MS-SSIM too, and
+        `scenes` has each pair's.
 
     Raises:
         DmvcError: As `encode` and `decode` do.
@@ -60,37 +61,10 @@ def evaluate(
         >>> list(dmvc_torch.evaluate("right.png", ["left.png"], qualities=[50]).curves)
         ['dmvc progressive', 'JPEG', 'AVIF', 'HEVC intra']
     """
-    if not as_list(references) and (scenes := dataset_at(image)):
-        more |= {"codec": codec, "qualities": qualities, "gray": gray, "prior": prior, "pose": pose, "device": device}
-        return evaluate_scenes(scenes, evaluate, on_step, dictionary=dictionary, **more)
-    picture = as_picture(image, "the image").cpu()
-    picture = to_grey(picture) if gray else picture
-    others = as_references(as_list(references), picture.shape, picture.device, codec_named(codec).any_reference_size)
-    levels = as_qualities(qualities)
-    pixels, spherical = picture.numpy(), (chosen := codec_named(codec)).spherical
-    options = accepted(chosen, Use.ENCODE | Use.DECODE, more | {"prior": prior, "pose": pose, "dictionary": dictionary})
-    encoding = chosen.options_for(Use.ENCODE, options | {"reference": others})
-    receive: Callable = partial(decode, references=references, device=device, **chosen.options_for(Use.DECODE, options))
-    ours: Curve = []
-    anchors: dict[str, Curve] = {}
-
-    def report(name: str) -> None:
-        if on_step is not None:
-            on_step(len(ours) + len(anchors), len(levels) + len(ANCHORS), name)
-
-    for quality in levels:
-        report(f"quality {quality}")
-        received = receive(encode(picture, codec, quality, **encoding)).received
-        ours.append(measure(quality, len(received), pixels, receive(received).image.cpu().numpy(), spherical))
-    for name, anchor in ANCHORS.items():
-        report(name)
-        anchors[name] = anchor(pixels, spherical)
-    return Evaluation(
-        {f"dmvc {codec}": ours, **anchors}, {name: bd_rate(curve, ours) for name, curve in anchors.items()}
-    )
-
-
-def as_qualities(qualities: Sequence[int]) -> list[int]:
-    if not (levels := sorted({as_quality(quality) for quality in qualities})):
-        raise DmvcError("there are no qualities to evaluate")
-    return levels
+    more |= {"prior": prior, "pose": pose, "dictionary": dictionary}
+    protocol = Protocol(codec, qualities, gray, together, crop, anchors, device=device, options=more)
+    if not as_list(references) and (scenes := dataset_at(image, together)):
+        return evaluate_scenes(scenes, protocol, on_step)
+    if together and not as_list(references):
+        raise DmvcError("--together needs the other views: a dataset, or --ref")
+    return evaluate_scene(image, as_list(references), protocol, on_step)

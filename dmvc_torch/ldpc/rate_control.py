@@ -47,6 +47,7 @@ class RequestPolicy:
     round_trip_bits: float = 0.0  # about what a round trip is worth, in bits
     parity_per_bit: float = 1.25  # of entropy, for nearly uniform bits: so from 0.8 bit up, the plain bit is cheaper
     layered: LayeredPolicy = LayeredPolicy()  # in place of `iteration`, in the compiled engine
+    haste: float = 0.0  # from 0 to 1: how much more a link asks for at once, to save round trips
 
     @classmethod
     def for_long_words(cls) -> "RequestPolicy":
@@ -55,9 +56,9 @@ class RequestPolicy:
 
     def for_link(self) -> "RequestPolicy":
         """Return the policy with larger steps, for a link. Streams received there depend on its numbers."""
-        return replace(
-            self, steps=tuple((errors, 2 * step) for errors, step in self.steps), lead=4.0, round_trip_bits=200.0
-        )
+        steps = tuple((errors, max(2 * step, 0.07 * self.haste)) for errors, step in self.steps)
+        start, lead, price = self.start + 0.08 * self.haste, 4 + 5 * self.haste, 200 * (1 + self.haste)
+        return replace(self, start=start, steps=steps, lead=lead, round_trip_bits=price)
 
     def first(self, entropy: float) -> int:
         """Choose the first parity count. It lies on a coarse grid, so that other arithmetic finds the same."""

@@ -32,9 +32,11 @@ class Traffic:
 class Connection:
     """One connection. It raises `OSError` if another one may succeed, and `DmvcError` if none will."""
 
-    def __init__(self, uri: WebSocketURI, tls: ssl.SSLContext | None, traffic: Traffic, deadline: float) -> None:
+    def __init__(
+        self, uri: WebSocketURI, tls: ssl.SSLContext | None, traffic: Traffic, deadline: float, subprotocol: str
+    ) -> None:
         self._traffic, self._events = traffic, deque[Frame | Response]()
-        self._protocol = ClientProtocol(uri, subprotocols=[Subprotocol(SUBPROTOCOL)], max_size=MOST_REPLY_BYTES)
+        self._protocol = ClientProtocol(uri, subprotocols=[Subprotocol(subprotocol)], max_size=MOST_REPLY_BYTES)
         self._socket = socket.create_connection((uri.host, uri.port), _left(deadline))
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
         if tls is not None:
@@ -76,7 +78,7 @@ class Connection:
                     raise DmvcError("it sends data, and no reply")
             event = self._events.popleft()
             if isinstance(event, Response):
-                if self._protocol.subprotocol != SUBPROTOCOL:
+                if self._protocol.subprotocol is None:
                     raise DmvcError(_REFUSALS[HTTPStatus.BAD_REQUEST])
             elif event.opcode is Opcode.TEXT:
                 raise DmvcError("it sent text, where a reply is binary")

@@ -9,6 +9,7 @@ from dmvc_torch.errors import DmvcError
 TOKEN_VARIABLE = "DMVC_TOKEN"
 DEFAULT_HOST, DEFAULT_PORT = "127.0.0.1", 8765
 DEFAULT_TIMEOUT, DEFAULT_IDLE, DEFAULT_CONNECTIONS = 10.0, 60.0, 64
+DEFAULT_KEEP = 16  # streams of a live camera
 _LONGEST_WAIT = 86_400
 
 FilePath = str | os.PathLike[str]

@@ -1,18 +1,53 @@
 """The messages. docs/protocol.md is their specification."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from urllib.parse import quote
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.streams.bits import from_varints, varint
 from dmvc_torch.streams.remote import BitRange
 
-SUBPROTOCOL = "dmvc.1"
+SUBPROTOCOL, LISTING = "dmvc.1", "dmvc.names.1"
+MOST_KEPT, MOST_NAME_BYTES = 1024, 255
 OUTLINE = 0  # the part of record 0 that holds the stream without its parity
 IDENTITY_BYTES = 8
 GREETED_BYTES = 1024  # of the outline
 MOST_OUTLINE_BYTES = 2**30
 MOST_RANGES, MOST_REQUEST_BYTES, MOST_REPLY_BYTES = 512, 2**14, 2**20
 _FIELDS = len(BitRange._fields)
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The streams that a camera holds now."""
+
+    run: bytes  # random, and new each time the camera starts
+    first: int  # the number of streams that it has dropped since then
+    names: tuple[str, ...]  # from the oldest
+
+    def pack(self) -> bytes:
+        names = (each.encode(errors="surrogateescape") + b"\0" for each in self.names)
+        return self.run + varint(self.first) + b"".join(names)
+
+    @classmethod
+    def unpack(cls, message: bytes) -> "Listing":
+        first, used = from_varints(message[IDENTITY_BYTES:], 1)
+        *names, rest = message[IDENTITY_BYTES + used :].split(b"\0")
+        if not first or rest or len(names) > MOST_KEPT:
+            raise DmvcError("its list of names is malformed")
+        return cls(message[:IDENTITY_BYTES], first[0], tuple(each.decode(errors="surrogateescape") for each in names))
+
+
+def address_of(camera: str, name: str) -> str:
+    return f"{camera.rstrip('/')}/{quote(name, errors='surrogateescape')}"
+
+
+def is_plain_name(name: object) -> bool:
+    """Tell whether a stream's name can be that of a file, and of no other folder's."""
+    if not isinstance(name, str) or name.startswith(".") or any(each < " " or each in "/\\" for each in name):
+        return False
+    return 0 < len(name.encode(errors="replace")) <= MOST_NAME_BYTES
 
 
 def pack_greeting(identity: bytes, holds_parity: bool, outline: bytes) -> bytes:

@@ -12,7 +12,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 from dmvc_torch.errors import DmvcError
@@ -130,7 +130,7 @@ def is_hidden(path: Path, below: Path) -> bool:
     return any(part.startswith((".", "__MACOSX")) for part in path.relative_to(below).parts)
 
 
-def natural(path: Path) -> list[str]:
+def natural(path: PurePath) -> list[str]:
     """Make a key that sorts im2 before im10."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)]
 

@@ -12,7 +12,17 @@ from dmvc_torch.media.files import read_file
 from dmvc_torch.media.limits import require_size
 from dmvc_torch.streams.bits import BitReader, BitWriter, OutOfBitsError
 from dmvc_torch.streams.declaration import BUDGET_VERSION, CLIP_VERSION, Formats, StreamFormat
-from dmvc_torch.streams.stream import EMPTY_WORD, FINGERPRINT_BITS, FULL_CRC_BITS, Header, Receipt, StoredWord, Stream
+from dmvc_torch.streams.stream import (
+    EMPTY_WORD,
+    FINGERPRINT_BITS,
+    FULL_CRC_BITS,
+    MOST_CAMERAS,
+    Header,
+    Membership,
+    Receipt,
+    StoredWord,
+    Stream,
+)
 
 MAGIC = b"DMVC"
 _PREAMBLE, CHECKSUM_BYTES = len(MAGIC) + 1, 4
@@ -152,6 +162,8 @@ def _write_receipt(out: BitWriter, receipt: Receipt, codec: StreamFormat) -> Non
     out.unsigned(receipt.prior is not None, 1)
     if receipt.prior is not None:
         out.unsigned(receipt.prior, 32)
+    if receipt.rig is not None:
+        _write_membership(out, receipt.rig)
 
 
 def _read_receipt(reader: BitReader, formats: Formats) -> Receipt:
@@ -160,7 +172,34 @@ def _read_receipt(reader: BitReader, formats: Formats) -> Receipt:
     crc_bits = reader.unsigned(5) + 1
     fingerprints = tuple(reader.unsigned(FINGERPRINT_BITS) for _ in range(reader.golomb(1)))
     settings = tuple(reader.signed(2) for _ in range(reader.golomb()))
-    return Receipt(model, crc_bits, fingerprints, settings, reader.unsigned(32) if reader.unsigned(1) else None)
+    prior, of_rig = (
+        reader.unsigned(32) if reader.unsigned(1) else None,
+        any(each.rig_model == model for each in formats.values()),
+    )
+    return Receipt(model, crc_bits, fingerprints, settings, prior, _read_membership(reader) if of_rig else None)
+
+
+def _write_membership(out: BitWriter, rig: Membership) -> None:
+    out.golomb(len(rig.names) - 2)
+    out.golomb(rig.place)
+    out.unsigned(rig.check, FINGERPRINT_BITS)
+    before = b""
+    for name in (each.encode(errors="surrogateescape") for each in rig.names):
+        shared = next(n for n in range(len(name) + 1) if n == len(name) or before[n : n + 1] != name[n : n + 1])
+        out.golomb(shared, 1)
+        out.golomb(len(name) - shared, 1)
+        for byte in name[shared:]:
+            out.unsigned(byte, 8)
+        before = name
+
+
+def _read_membership(reader: BitReader) -> Membership:
+    count, place, check, names = reader.golomb() + 2, reader.golomb(), reader.unsigned(FINGERPRINT_BITS), [b""]
+    if not place < count <= MOST_CAMERAS:
+        raise damaged(f"it is camera {place + 1} of {count}")
+    for _ in range(count):
+        names.append(names[-1][: reader.golomb(1)] + bytes(reader.unsigned(8) for _ in range(reader.golomb(1))))
+    return Membership(tuple(each.decode(errors="surrogateescape") for each in names[1:]), place, check)
 
 
 def _write_word(out: BitWriter, word: StoredWord, crc_bits: int) -> None:

@@ -30,6 +30,7 @@ class StreamFormat:
     name: str
     number: int
     models: Mapping[str, int] = field(default_factory=dict)  # its decoder models, by the numbers that receipts hold
+    rig_model: str = ""  # the one among them for cameras that were decoded together, if it can do that
     read_section: Callable[[BitReader], Section] | None = None
     parity: bool = True  # whether its streams have words, which a decoder asks parity for
     pictures: bool = False

@@ -9,6 +9,7 @@ from dmvc_torch.streams.declaration import BUDGET_VERSION, VERSION, Section, Str
 from dmvc_torch.streams.remote import RemoteRecord
 
 FULL_CRC_BITS, FINGERPRINT_BITS = 32, 16
+MOST_CAMERAS = 16  # of a rig
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,15 @@ class Header:
 
 
 @dataclass(frozen=True)
+class Membership:
+    """A camera's place in the rig that it was received with."""
+
+    names: tuple[str, ...]  # of all the cameras, in the decoder's order
+    place: int
+    check: int  # a fingerprint of all their index checks
+
+
+@dataclass(frozen=True)
 class Receipt:
     """The record of how a received stream was decoded, and so of how it must be decoded again."""
 
@@ -36,6 +46,7 @@ class Receipt:
     fingerprints: tuple[int, ...]  # one per reference
     settings: tuple[int, ...] = ()  # the model's own
     prior: int | None = None  # the hash of its prior, if it has one
+    rig: Membership | None = None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,9 @@
 """Rate-distortion plots, and traces over a clip."""
 
+import itertools
+import textwrap
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -17,12 +19,17 @@ if TYPE_CHECKING:  # they load PyAV, which a plot does not need
 _MARGIN = 1.5  # dB around the first curve
 
 
-def plot_curves(curves: "Evaluation | Mapping[str, Curve]", title: str = "") -> Figure:
+def plot_curves(
+    curves: "Evaluation | Mapping[str, Curve]",
+    title: str = "",
+    published: Mapping[str, Mapping[str, Curve]] | None = None,
+) -> Figure:
     """Plot PSNR against bits per pixel, over the range of the first curve.
 
     Args:
         curves: From `evaluate` or `evaluate_clip`, or curves by their names.
         title: The plot's title.
+        published: Other people's curves by their names, under a label that says which pictures they are for.
 
     Returns:
         A matplotlib figure.
@@ -32,8 +39,16 @@ def plot_curves(curves: "Evaluation | Mapping[str, Curve]", title: str = "") -> 
         >>> from dmvc_torch import viz
         >>> viz.plot_curves(dmvc_torch.evaluate("right.png", ["left.png"], qualities=[50])).savefig("curves.png")
     """
-    figure = Plot(6.4, 4.4)
-    draw_curves(figure.subplots(), curves if isinstance(curves, Mapping) else curves.curves, title)
+    groups = {label: own for label, own in (published or {}).items() if own}
+    figure = Plot(6.4 + 2.4 * bool(groups), 4.4)
+    draw_curves(axes := figure.subplots(), curves if isinstance(curves, Mapping) else curves.curves, title)
+    places: tuple[Any, ...] = ("outside right upper", "outside right lower")
+    for place, (label, own) in zip(itertools.cycle(places), groups.items()):
+        lines = [
+            axes.plot([p.bits_per_pixel for p in curve], [p.psnr for p in curve], "--", linewidth=1)[0]
+            for curve in own.values()
+        ]
+        figure.legend(lines, [*own], title=textwrap.fill(label, 26), loc=place)
     return figure
 
 

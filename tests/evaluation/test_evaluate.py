@@ -11,7 +11,7 @@ from dmvc_torch.media.pixels import to_pillow
 
 
 def curve(bytes_factor=1.0, gain=0.0):
-    return [Point(0, round(1000 * 2**n * bytes_factor), 0, 30 + 3 * n + gain) for n in range(4)]
+    return [Point(0, round(1000 * 2**n * bytes_factor), 2**n * bytes_factor, 30 + 3 * n + gain) for n in range(4)]
 
 
 def test_half_the_bytes_is_minus_fifty_percent_or_one_doubling_in_db():

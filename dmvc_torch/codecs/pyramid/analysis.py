@@ -62,7 +62,7 @@ def reconstruct(indices: Pyramid, size: tuple[int, int]) -> Tensor:
     """Invert `decompose` and `quantise` plainly, with no restorer. Returns planes [B, 3, *size]."""
     low = indices.low
     for level in reversed(range(len(indices.details))):
-        low = wavelet.synthesise(low, dequantise(indices.details[level]), [-(-side >> level) for side in size])
+        low = wavelet.synthesise(low, dequantise(indices.details[level]), tuple(-(-side >> level) for side in size))
     return low
 
 

@@ -1,106 +1,59 @@
 """The `pyramid` decoder: it checks a stream and its references, runs the loop, and builds the result."""
 
-import math
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from threading import Event
 
-import torch
-from torch import Tensor
-
 from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.pyramid import MODEL
-from dmvc_torch.codecs.pyramid.analysis import to_opponent
-from dmvc_torch.codecs.pyramid.checkpoints import as_prior, load_prior, new_prior, prior_bytes, resolve_prior
-from dmvc_torch.codecs.pyramid.guide import Geometry, find_geometry, guide_of
-from dmvc_torch.codecs.pyramid.layout import Layout
-from dmvc_torch.codecs.pyramid.loop import BLOCK_LEVEL, Decoding, StreamBatch, to_blocks
-from dmvc_torch.codecs.pyramid.model import Views
-from dmvc_torch.codecs.pyramid.parts import PyramidPrior
-from dmvc_torch.codecs.pyramid.references import Fitted, fit
-from dmvc_torch.codecs.pyramid.words import fits
+from dmvc_torch.codecs.pyramid.checkpoints import as_prior, load_prior, new_prior, prior_bytes
+from dmvc_torch.codecs.pyramid.guide import find_geometry
+from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, job_of, require_sound, result_of
+from dmvc_torch.codecs.pyramid.loop import Decoding
+from dmvc_torch.codecs.pyramid.rig import decode_rig
 from dmvc_torch.codecs.references import References
 from dmvc_torch.codecs.results import DecodeResult, PictureDecoder, Step
 from dmvc_torch.codecs.wynerziv.decoder import Retries
 from dmvc_torch.codecs.wynerziv.exchange import (
-    Transmission,
     exchange,
-    require_families,
-    short_crc_bits,
     source_for,
     transmission_of,
 )
-from dmvc_torch.errors import damaged
+from dmvc_torch.errors import DmvcError
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.ldpc.rate_control import UndecodableError
-from dmvc_torch.streams.container import pack
-from dmvc_torch.streams.stream import Receipt, Stream
 
-__all__ = ["as_prior", "decode_batch", "load_prior", "new_prior", "prepare_picture", "prior_bytes"]
-
-_PER_PIXEL, _PER_REFERENCE, _PER_RESULT = 450, 250, 8  # bytes at the peak, measured on pictures of 176x144
-_LINK_CRC_BITS = 8  # more over a link, where wrong flags would make the decoder ask for values that do not exist
-
-
-@dataclass(frozen=True)
-class PictureJob:
-    """One picture, ready for the decoder's loop."""
-
-    stream: Stream
-    layout: Layout
-    parts: PyramidPrior
-    references: list[Fitted]
-    geometry: Geometry | None
-    receipt: Callable[[int], Receipt]
-    device: torch.device
-    salvage: bool
-
-    @property
-    def kind(self) -> Hashable:
-        """A key that is equal for the jobs that can form a batch."""
-        candidates = self.geometry and self.geometry.candidates
-        return replace(self.stream.header, index_check=0), len(self.references), candidates, self.device
-
-    @property
-    def crc_bits(self) -> int:
-        return short_crc_bits(len(self.stream.words)) + _LINK_CRC_BITS * (self.stream.remote is not None)
-
-    def memory(self) -> tuple[int, int]:
-        """Estimate the bytes that the picture takes while its batch is decoded, and while it waits for that."""
-        pixels, references = self.layout.width * self.layout.height, len(self.references)
-        return pixels * (_PER_PIXEL + _PER_REFERENCE * references), pixels * _PER_RESULT * (1 + references)
+__all__ = ["as_prior", "decode_batch", "decode_rig", "load_prior", "new_prior", "prepare_picture", "prior_bytes"]
 
 
 def prepare_picture(
     inputs: StreamInput, prior: object = None, salvage: bool = False, calibration: object = None, pose: object = None
 ) -> PictureDecoder:
-    stream, receipt, layout = inputs.stream, inputs.stream.receipt, Layout.of(inputs.stream.header)
-    _require_words(stream, layout)
-    if receipt is not None and (receipt.model != MODEL or receipt.prior is None or len(receipt.settings) > 1):
-        raise damaged(f"{receipt.model} with its settings is no decoder model of the pyramid codec")
+    if (receipt := inputs.stream.receipt) is not None and (rig := receipt.rig) is not None:
+        others = ", ".join(name for place, name in enumerate(rig.names) if place != rig.place)
+        raise DmvcError(f"the stream was received together with {others}; decode them with --together")
+    require_sound(inputs.stream, MODEL)
     references = References.of(inputs, any_size=True)
-    parts, value = resolve_prior(prior, None if receipt is None else receipt.prior, inputs.device)
-    fitted = [each for number, picture in enumerate(references.pictures) for each in fit(picture, number, layout)]
-    geometry = find_geometry(inputs, references, calibration, pose)
-    settings = () if geometry is None else (geometry.fingerprint,)
-    receipt_for = partial(Receipt, MODEL, fingerprints=references.fingerprints, settings=settings, prior=value)
-    job = PictureJob(stream, layout, parts, fitted, geometry, receipt_for, inputs.device, bool(salvage))
+    job = job_of(inputs, references, prior, find_geometry(inputs, references, calibration, pose))
+    job = replace(job, salvage=bool(salvage))
     return PictureDecoder(partial(_decode_picture, job), references.order, job)
 
 
 def decode_batch(jobs: Sequence[PictureJob], abandoned: Event) -> list[DecodeResult | None]:
     """Decode pictures of one kind as a batch. One that fails is returned as None, to get the slow retries alone."""
     sources = [source_for([job.stream], job.crc_bits) for job in jobs]
-    found = Decoding(replace(_batch_of(jobs), abandoned=abandoned), sources, Retries(rescue=False)).run()
+    found = Decoding(replace(batch_of(jobs), abandoned=abandoned), sources, Retries(rescue=False)).run()
     return [
-        _result(transmission_of(found, [job.stream], source, job.receipt), job, place) if verified else None
+        result_of(transmission_of(found, [job.stream], source, job.receipt), job, place, job.given)
+        if verified
+        else None
         for place, (job, source, verified) in enumerate(zip(jobs, sources, found.verified, strict=True))
     ]
 
 
 def _decode_picture(job: PictureJob, on_step: Callable[[Step], None] | None = None) -> DecodeResult:
-    batch = replace(_batch_of([job]), on_step=on_step, salvage=job.salvage)
+    batch = replace(batch_of([job]), on_step=on_step, salvage=job.salvage)
 
     def decode(source: ParitySource, careful: bool) -> Decoding | None:
         found = Decoding(batch, [source], Retries(careful, rescue=not job.stream.budgeted)).run()
@@ -111,51 +64,4 @@ def _decode_picture(job: PictureJob, on_step: Callable[[Step], None] | None = No
                 raise fault
         return found if found.faults[0] or found.verified[0] else None
 
-    return _result(exchange([job.stream], job.receipt, decode, job.crc_bits), job, 0)
-
-
-def _require_words(stream: Stream, layout: Layout) -> None:
-    """Check all that the header tells of the words. The length of values after flags shows only when those decode."""
-    if len(stream.words) != layout.word_count:
-        raise damaged(f"it has {len(stream.words)} words where its picture has {layout.word_count}")
-    require_families(stream)
-    symbols, planes = [layout.channels * math.prod(layout.size(layout.levels))], [layout.most_planes(layout.levels)]
-    for stage in layout.stages:
-        for run in stage.runs:
-            symbols += [run.stop - run.start, 0 if stream.words[len(symbols)].planes else run.stop - run.start]
-            planes += [1, layout.most_planes(stage.level)]
-    for number, (word, count, most) in enumerate(zip(stream.words, symbols, planes, strict=True)):
-        if word.planes > most or (count and not fits(stream, number, count)):
-            raise damaged(f"word {number} does not have the length of its indices")
-
-
-def _batch_of(jobs: Sequence[PictureJob]) -> StreamBatch:
-    first, layout = jobs[0], jobs[0].layout
-    pictures = [each.pixels for job in jobs for each in job.references]
-    pixels = torch.stack(pictures).float() if pictures else torch.zeros(0, 1, *layout.size(0), device=first.device)
-    planes = to_opponent(pixels, layout.step).unflatten(0, (len(jobs), len(first.references)))
-    pairs = [(job.geometry, each) for job in jobs for each in job.references if job.geometry is not None]
-    wraps = layout.width == 2 * layout.height or (first.geometry is not None and first.geometry.spherical)
-    views = Views(planes, wraps, partial(guide_of, pairs, layout, first.device) if pairs else None)
-    return StreamBatch([job.stream for job in jobs], layout, first.parts, views)
-
-
-def _result(done: Transmission[Decoding], job: PictureJob, place: int) -> DecodeResult:
-    found, received = done.decoded, pack(done.received[0])
-    image, ideal_bits = found.images[place].round().clamp_(0, 255).to(torch.uint8), found.ideal_bits[place] + 1e-6
-    block_bits, unverified = ideal_bits * (8 * len(received) / ideal_bits.sum()), tuple(found.faults[place])
-    return DecodeResult(
-        image, received, done.requests, *_shifts(found, job, place), block_bits=block_bits, unverified=unverified
-    )
-
-
-def _shifts(found: Decoding, job: PictureJob, place: int) -> tuple[Tensor, Tensor]:
-    """Summarise the last match for each reference and block: its mean shift in pixels, and its share."""
-    count, layout = len(job.receipt(0).fingerprints), job.layout
-    sums = found.ideal_bits.new_zeros(count, 3, *layout.size(BLOCK_LEVEL))
-    if count:
-        flows = found.walk.flows.hypotheses.unflatten(0, (-1, len(job.references)))[place]
-        weights = found.walk.weights[place].view_as(flows[:, :, 0]) + 1e-6
-        for each, own, weight in zip(job.references, flows, weights[:, :, None], strict=True):
-            sums[each.number] += to_blocks(torch.cat([2 * own * weight, weight], 1).sum(0), 1, layout)
-    return sums[:, :2] / sums[:, 2:], sums[:, 2].clamp(max=1)
+    return result_of(exchange([job.stream], job.receipt, decode, job.crc_bits), job, 0, job.given)

@@ -20,9 +20,10 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.names import InputName
 from dmvc_torch.media.rig_files import read_cameras
 from dmvc_torch.sideinfo.cameras import Camera
-from dmvc_torch.streams.stream import FINGERPRINT_BITS
+from dmvc_torch.streams.stream import FINGERPRINT_BITS, Receipt
 
 Couple = tuple[Camera, Camera]  # the coded camera and a reference's
+Size = tuple[int, int]  # width and height
 
 _NEAREST = 4  # cameras beside a reference's, any of which may be the coded one
 _SWEPT_UP_TO, _SWEPT_FROM_LEVEL = 14_000, 2  # samples
@@ -75,13 +76,26 @@ def find_geometry(inputs: StreamInput, references: References, calibration: obje
         own = (Camera.panorama(*coded, each.rotation.numpy(), each.translation.numpy()) for each in back)
         found = Geometry([[(a, Camera.panorama(*b, np.eye(3), np.zeros(3)))] for a, b in zip(own, sizes, strict=True)])
     elif calibration is not None:
-        if not isinstance(calibration, str | os.PathLike):
-            raise DmvcError(f"a calibration is the path of a file or a folder, not a {type(calibration).__name__}")
         if not sizes:
             raise DmvcError("a calibration needs a reference")
-        cameras, given = read_cameras(Path(calibration)), zip(references.order, sizes, strict=True)
-        found = Geometry([_couples(cameras, calibration, coded, inputs.references[n], n, size) for n, size in given])
-    if receipt is not None and (found is None or receipt.settings != (found.fingerprint,)):
+        given = zip(references.order, sizes, strict=True)
+        found = calibrated(calibration, coded, [(inputs.references[n], n, size) for n, size in given])
+    return as_received(found, receipt)
+
+
+def calibrated(calibration: object, coded: Size, references: Sequence[tuple[object, int, Size]]) -> Geometry:
+    """Look up each reference's camera: by the picture as the caller gave it, its number there, and its size."""
+    if not isinstance(calibration, str | os.PathLike):
+        raise DmvcError(f"a calibration is the path of a file or a folder, not a {type(calibration).__name__}")
+    cameras = read_cameras(Path(calibration))
+    return Geometry([_couples(cameras, calibration, coded, *each) for each in references])
+
+
+def as_received(found: Geometry | None, receipt: Receipt | None) -> Geometry | None:
+    """Return the geometry to decode with. A stream that was received without one replays without it."""
+    if receipt is None or not receipt.settings:
+        return None if receipt else found
+    if found is None or receipt.settings != (found.fingerprint,):
         raise DmvcError(
             f"the stream was received with {'another' if found else 'a'} calibration or pose; give that one"
         )

@@ -55,6 +55,8 @@ class Decoding:
 
     walk: Walk
     _low: Tensor
+    flows: Tensor  # [B * references, hypotheses, 2, h, w] of level 1, if there are references
+    weights: Tensor  # their posterior
     images: Tensor  # [B, C, H, W] in 0..255, unless every stream has failed
 
     def __init__(self, job: StreamBatch, sources: Sequence[ParitySource], retries: Retries) -> None:
@@ -123,6 +125,9 @@ class Decoding:
     def restore(self) -> None:
         job = self._job
         self.images = from_opponent(job.parts.restore(self.walk.decoded()), job.layout.step, job.layout.colour)
+        if self.walk.references:
+            self.flows, self.weights = self.walk.flows.hypotheses, self.walk.weights
+        del self.walk
 
     def _lowest_band(self) -> Tensor:
         """Its few indices come as plain bits."""

@@ -78,7 +78,8 @@ class Prior(nn.Module):
         """Run each band's head at the places of this stage only. Returns [B, outputs, parts, h / 2, w / 2]."""
         mixing, mixing_bias = self.mix[context.finest].parameters()
         weight, head_bias = (each.unflatten(0, (BANDS, -1)) for each in self.heads[context.finest].parameters())
-        places, found = [(band, phase_of(band, each)) for band in range(BANDS) for each in context.quarters], {}
+        places = [(band, phase_of(band, each)) for band in range(BANDS) for each in context.quarters]
+        found: dict[tuple[int, tuple[int, int]], Tensor] = {}
         for y, x in dict.fromkeys(phase for _, phase in places):
             seen = torch.cat([each.permute(0, 2, 3, 1)[:, y::2, x::2] for each in (fine, features)], 3).flatten(1, 2)
             hidden = functional.linear(seen, mixing).add_(bias.flatten(1)[:, None] + mixing_bias).relu_()

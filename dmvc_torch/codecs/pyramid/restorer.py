@@ -36,7 +36,7 @@ class Decoded:
         """Invert the wavelet for these details in place of the decoded ones. Returns planes [B, 3, H, W]."""
         low = self.low
         for level in reversed(range(len(details))):
-            size = [-(-side >> level) for side in self.size]
+            size = tuple(-(-side >> level) for side in self.size)
             low = wavelet.synthesise(low, details[level].unflatten(1, (CHANNELS, -1)), size)
         return low
 

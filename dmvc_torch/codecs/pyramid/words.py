@@ -1,8 +1,9 @@
 """Decoding runs of indices from their two words: the flags of those that are not 0, and then their values."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from dmvc_torch.ldpc.requests import recover_each
 from dmvc_torch.streams.stream import Stream
 
 _POLICY = replace(RequestPolicy.for_long_words(), start=0.93)  # the prior is well calibrated
+_HASTE_FROM, _FULL_HASTE = 500_000, 2_000_000  # pixels. A large picture has more words, and can spare more bits
 _TABLE_AT_ONCE = 2**22  # probabilities
 
 
@@ -49,17 +51,23 @@ class Run:
 
 def decode_runs(runs: Sequence[Run], retries: Retries) -> None:
     """Fill in the runs' indices. A run that fails gets a fault, and the likeliest indices."""
+    if not runs:
+        return
+    header = runs[0].stream.header
+    haste = (header.width * header.height - _HASTE_FROM) / (_FULL_HASTE - _HASTE_FROM)
+    policy = replace(_POLICY, haste=min(max(haste, 0), 1))
+    recover = partial(recover_each, pace=policy, retrace=retries.retrace, rescue=retries.rescue)
     flagged = [run for run in runs if run.has(0)]
     llrs = [_flag_llrs(run.mixture) for run in flagged]
     words = [run.word(0, len(llr), llr) for run, llr in zip(flagged, llrs, strict=True)]
-    for run, llr, bits in zip(flagged, llrs, _recover(words, retries), strict=True):
+    for run, llr, bits in zip(flagged, llrs, recover(words), strict=True):
         if isinstance(bits, DmvcError):
             run.fault, from_checks = bits, getattr(bits, "from_checks", None)
             bits = (llr if from_checks is None else llr + from_checks) < 0
         run.places = bits.nonzero()[:, 0]
         run.information.copy_(functional.softplus(llr * (2.0 * bits - 1)) / math.log(2))
         run.ideal_bits[0] = run.information.sum()
-    _decode_values([run for run in runs if run.has(0) or run.has(1)], retries)
+    _decode_values([run for run in runs if run.has(0) or run.has(1)], recover)
 
 
 def fits(stream: Stream, number: int, symbols: int) -> bool:
@@ -75,7 +83,7 @@ def _flag_llrs(mixture: Mixture) -> Tensor:
     return (zero / other).log_()
 
 
-def _decode_values(runs: Sequence[Run], retries: Retries) -> None:
+def _decode_values(runs: Sequence[Run], recover: Callable[..., list[Tensor | DmvcError]]) -> None:
     asked: list[tuple[Run, SymbolNodes, int, int]] = []
     guessed = asked.copy()
     for run in runs:
@@ -90,7 +98,7 @@ def _decode_values(runs: Sequence[Run], retries: Retries) -> None:
         elif symbols:
             (guessed if run.fault else asked).append((run, _nodes(run, planes), symbols, planes))
     words = [run.word(1, symbols, nodes) for run, nodes, symbols, _ in asked]
-    for (run, nodes, _, planes), bits in zip(asked, _recover(words, retries), strict=True):
+    for (run, nodes, _, planes), bits in zip(asked, recover(words), strict=True):
         if isinstance(bits, DmvcError):
             run.fault = bits
             _put(run, nodes.guess(getattr(bits, "from_checks", None)), 0.0)
@@ -124,7 +132,3 @@ def _put(run: Run, values: Tensor, information: Tensor | float) -> None:
     else:
         run.indices.index_copy_(0, run.places, (values + (values >= 0)).to(run.indices))
         run.information.index_add_(0, run.places, information)
-
-
-def _recover(words: Sequence[tuple[ParitySource, int, Word]], retries: Retries) -> list[Tensor | DmvcError]:
-    return recover_each(words, _POLICY, retries.retrace, retries.rescue)

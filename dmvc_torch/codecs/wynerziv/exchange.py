@@ -47,15 +47,22 @@ def exchange(
             source.crc_bits = streams[0].crc_bits
             decoded = decode(source, True)
     except UndecodableError as error:
-        if streams[0].budgeted:
-            raise DmvcError(
-                f"the budget holds too little parity for these references: {error}; "
-                "--salvage writes the best picture, and a larger --margin sends more"
-            ) from None
-        raise DmvcError(f"the stream is damaged, or was received with other references: {error}") from None
+        raise explained_failure(error, streams[0]) from None
     if decoded is None:
         raise damaged("its indices do not have their checksum")
     return transmission_of(decoded, streams, source, receipt)
+
+
+def explained_failure(error: DmvcError, stream: Stream) -> DmvcError:
+    """Say what it means for this stream that a word does not decode. Other errors stay as they are."""
+    if not isinstance(error, UndecodableError):
+        return error
+    if stream.budgeted:
+        return DmvcError(
+            f"the budget holds too little parity for these references: {error}; "
+            "--salvage writes the best picture, and a larger --margin sends more"
+        )
+    return DmvcError(f"the stream is damaged, or was received with other references: {error}")
 
 
 def source_for(streams: Sequence[Stream], crc_bits: int | None = None) -> ParitySource:

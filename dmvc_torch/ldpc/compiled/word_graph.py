@@ -115,9 +115,9 @@ class CompiledGraph:
         for done in range(0, iterations, at_once):
             edges_now = self._edge_slot, self._edge_check, self._to_bits, self._first_edge, self._parity, self._product
             beliefs = self._slot_llr, self._belief[: self._slots + LANES - 1]
-            symbols = self._symbol_slot, self._probabilities, self._planes, self._work
+            symbols: tuple[Any, ...] = self._symbol_slot, self._probabilities, self._planes, self._work
             settings = self._gain, float(damping), min(at_once, iterations - done)
-            found = word.iterate(*edges_now, *beliefs, *symbols, *settings)
+            found = word.iterate(*edges_now, *beliefs, *symbols + settings)
         return found
 
     def send_to_frozen(self) -> None:

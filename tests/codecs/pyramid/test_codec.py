@@ -172,8 +172,8 @@ def test_long_stages_are_cut_into_runs(monkeypatch):
 def test_wrong_flags_that_pass_their_short_crc_are_caught_and_decoded_again(monkeypatch):
     expected, recover = coded().image, words.recover_each
 
-    def fooled(asked, *options):
-        found = recover(asked, *options)
+    def fooled(asked, **options):
+        found = recover(asked, **options)
         for (source, number, _), bits in zip(asked, found, strict=True):
             if number % 2 and source.crc_bits < 32:
                 bits[0] ^= 1

@@ -1,0 +1,132 @@
+"""One picture's job: its checked stream and references, their form for the loop, and its result."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from dmvc_torch.codecs.inputs import StreamInput
+from dmvc_torch.codecs.pyramid import MODEL
+from dmvc_torch.codecs.pyramid.analysis import to_opponent
+from dmvc_torch.codecs.pyramid.checkpoints import resolve_prior
+from dmvc_torch.codecs.pyramid.guide import Geometry, guide_of
+from dmvc_torch.codecs.pyramid.layout import Layout
+from dmvc_torch.codecs.pyramid.loop import BLOCK_LEVEL, Decoding, StreamBatch, to_blocks
+from dmvc_torch.codecs.pyramid.model import Views
+from dmvc_torch.codecs.pyramid.parts import PyramidPrior
+from dmvc_torch.codecs.pyramid.references import Fitted, fit
+from dmvc_torch.codecs.pyramid.words import fits
+from dmvc_torch.codecs.references import References
+from dmvc_torch.codecs.results import DecodeResult
+from dmvc_torch.codecs.wynerziv.exchange import (
+    Transmission,
+    require_families,
+    short_crc_bits,
+)
+from dmvc_torch.errors import damaged
+from dmvc_torch.streams.container import pack
+from dmvc_torch.streams.stream import Receipt, Stream
+
+_PER_PIXEL, _PER_REFERENCE, _PER_RESULT = 450, 250, 8  # bytes at the peak, measured on pictures of 176x144
+_LINK_CRC_BITS = 8  # more over a link, where wrong flags would make the decoder ask for values that do not exist
+
+
+@dataclass(frozen=True)
+class PictureJob:
+    """One picture, ready for the decoder's loop."""
+
+    stream: Stream
+    layout: Layout
+    parts: PyramidPrior
+    references: list[Fitted]
+    geometry: Geometry | None
+    receipt: Callable[[int], Receipt]
+    device: torch.device
+    salvage: bool = False
+
+    @property
+    def kind(self) -> Hashable:
+        """A key that is equal for the jobs that can form a batch."""
+        candidates = self.geometry and self.geometry.candidates
+        return replace(self.stream.header, index_check=0), len(self.references), candidates, self.device
+
+    @property
+    def given(self) -> int:
+        """The number of references that the caller gave."""
+        return len(self.receipt(0).fingerprints)
+
+    @property
+    def crc_bits(self) -> int:
+        return short_crc_bits(len(self.stream.words)) + _LINK_CRC_BITS * (self.stream.remote is not None)
+
+    def memory(self) -> tuple[int, int]:
+        """Estimate the bytes that the picture takes while its batch is decoded, and while it waits for that."""
+        pixels, references = self.layout.width * self.layout.height, len(self.references)
+        return pixels * (_PER_PIXEL + _PER_REFERENCE * references), pixels * _PER_RESULT * (1 + references)
+
+
+def job_of(inputs: StreamInput, references: References, prior: object, geometry: Geometry | None) -> PictureJob:
+    stream, receipt, layout = inputs.stream, inputs.stream.receipt, Layout.of(inputs.stream.header)
+    parts, value = resolve_prior(prior, None if receipt is None else receipt.prior, inputs.device)
+    fitted = [each for number, picture in enumerate(references.pictures) for each in fit(picture, number, layout)]
+    settings = () if geometry is None else (geometry.fingerprint,)
+    receipt_for = partial(Receipt, MODEL, fingerprints=references.fingerprints, settings=settings, prior=value)
+    return PictureJob(stream, layout, parts, fitted, geometry, receipt_for, inputs.device)
+
+
+def require_sound(stream: Stream, model: str) -> None:
+    """Check all that the header tells of the words. The length of values after flags shows only when those decode."""
+    layout, receipt = Layout.of(stream.header), stream.receipt
+    if receipt is not None and (receipt.model != model or receipt.prior is None or len(receipt.settings) > 1):
+        raise damaged(f"{receipt.model} with its settings is no decoder model of the pyramid codec")
+    if len(stream.words) != layout.word_count:
+        raise damaged(f"it has {len(stream.words)} words where its picture has {layout.word_count}")
+    require_families(stream)
+    symbols, planes = [layout.channels * math.prod(layout.size(layout.levels))], [layout.most_planes(layout.levels)]
+    for stage in layout.stages:
+        for run in stage.runs:
+            symbols += [run.stop - run.start, 0 if stream.words[len(symbols)].planes else run.stop - run.start]
+            planes += [1, layout.most_planes(stage.level)]
+    for number, (word, count, most) in enumerate(zip(stream.words, symbols, planes, strict=True)):
+        if word.planes > most or (count and not fits(stream, number, count)):
+            raise damaged(f"word {number} does not have the length of its indices")
+
+
+def batch_of(jobs: Sequence[PictureJob]) -> StreamBatch:
+    first, layout = jobs[0], jobs[0].layout
+    pictures = [each.pixels for job in jobs for each in job.references]
+    pixels = torch.stack(pictures).float() if pictures else torch.zeros(0, 1, *layout.size(0), device=first.device)
+    planes = to_opponent(pixels, layout.step).unflatten(0, (len(jobs), len(first.references)))
+    pairs = [(job.geometry, each) for job in jobs for each in job.references if job.geometry is not None]
+    wraps = layout.width == 2 * layout.height or (first.geometry is not None and first.geometry.spherical)
+    views = Views(planes, wraps, partial(guide_of, pairs, layout, first.device) if pairs else None)
+    return StreamBatch([job.stream for job in jobs], layout, first.parts, views)
+
+
+def result_of(done: Transmission[Decoding], job: PictureJob, place: int, references: int) -> DecodeResult:
+    found, received = done.decoded, pack(done.received[0])
+    image, ideal_bits = found.images[place].round().clamp_(0, 255).to(torch.uint8), found.ideal_bits[place] + 1e-6
+    block_bits, unverified = ideal_bits * (8 * len(received) / ideal_bits.sum()), tuple(found.faults[place])
+    return DecodeResult(
+        image,
+        received,
+        done.requests,
+        *_shifts(found, job, place, references),
+        block_bits=block_bits,
+        unverified=unverified,
+    )
+
+
+def _shifts(found: Decoding, job: PictureJob, place: int, count: int) -> tuple[Tensor, Tensor]:
+    """Summarise the last match for each reference and block: its mean shift in pixels, and its share."""
+    layout = job.layout
+    sums = found.ideal_bits.new_zeros(count, 3, *layout.size(BLOCK_LEVEL))
+    if count:
+        flows = found.flows.unflatten(0, (-1, len(job.references)))[place]
+        weights = found.weights[place].view_as(flows[:, :, 0]) + 1e-6
+        for each, own, weight in zip(job.references, flows, weights[:, :, None], strict=True):
+            sums[each.number] += to_blocks(torch.cat([2 * own * weight, weight], 1).sum(0), 1, layout)
+    return sums[:, :2] / sums[:, 2:].clamp(min=1e-9), sums[:, 2].clamp(max=1)

@@ -1,0 +1,209 @@
+"""Decoding the cameras of one moment as each other's references.
+
+The coarse levels go down an order of the cameras, and the fine levels back up it, so each leads for a part of the bits.
+A reference is the plain synthesis of a camera's verified indices: unlike a restored picture, it is the same everywhere.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from dmvc_torch.codecs.inputs import StreamInput
+from dmvc_torch.codecs.pyramid import RIG_MODEL
+from dmvc_torch.codecs.pyramid.analysis import from_opponent, reconstruct
+from dmvc_torch.codecs.pyramid.checkpoints import as_prior
+from dmvc_torch.codecs.pyramid.guide import as_received, calibrated
+from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, job_of, require_sound, result_of
+from dmvc_torch.codecs.pyramid.layout import CHANNELS
+from dmvc_torch.codecs.pyramid.loop import Decoding
+from dmvc_torch.codecs.pyramid.neighbours import THUMBNAIL, Neighbours
+from dmvc_torch.codecs.pyramid.references import fit
+from dmvc_torch.codecs.references import References, as_reference
+from dmvc_torch.codecs.results import DecodeResult, Outcome, Show
+from dmvc_torch.codecs.wynerziv.decoder import Retries
+from dmvc_torch.codecs.wynerziv.exchange import explained_failure, source_for, transmission_of
+from dmvc_torch.codecs.wynerziv.members import membership, places_of
+from dmvc_torch.errors import DmvcError, damaged, refuse
+from dmvc_torch.ldpc.rate_control import UndecodableError
+from dmvc_torch.streams.stream import FULL_CRC_BITS, Membership, Receipt
+
+_PREDICTING, _RESTORING = 2, 3  # the most other cameras that serve for each, so that time grows with their number
+_TURN_BELOW = 0.3  # the share of a level's luma indices that are not 0. About a third of the bits lie up to there
+_FINEST_TURN = 3
+
+
+class _FailedError(Exception):
+    """A camera has a fault, or must be asked again with whole CRCs. Its arguments are its name and that fault."""
+
+
+def decode_rig(
+    cameras: Mapping[str, StreamInput],
+    on_step: Show | None,
+    prior: object = None,
+    calibration: object = None,
+    **others: object,
+) -> list[Outcome]:
+    """A camera that fails is left out, and the others start again: their received streams must not lean on it."""
+    refuse("--together", **others)
+    first = next(iter(cameras.values()))
+    prior, replay = prior if prior is None else as_prior(prior, first.device), first.stream.receipt is not None
+    left = {name: cameras[name] for name in places_of({name: each.stream for name, each in cameras.items()})}
+    outcomes: dict[str, Outcome] = {}
+    careful: set[str] = set()
+    while left:
+        try:
+            outcomes |= _Rig(left, prior, calibration, careful, on_step).decode()
+            break
+        except _FailedError as failure:
+            name, error = failure.args
+            stream = left[name].stream
+            if stream.form == "buffer" and name not in careful and isinstance(error, UndecodableError | None):
+                careful.add(name)
+                continue
+            outcomes[name] = (
+                explained_failure(error, stream) if error else damaged("its indices do not have their checksum")
+            )
+            del left[name]
+            if replay:
+                outcomes |= dict.fromkeys(left, DmvcError(f"it does not replay without {name}"))
+                break
+    return [_for_caller(outcomes[name], name, [*cameras], [*left]) for name in cameras]
+
+
+@dataclass
+class _Camera:
+    name: str
+    job: PictureJob  # with the caller's references only
+    order: list[int]  # see `References`
+    decoding: Decoding
+    seen: PictureJob  # with the other cameras that it leans on now
+    picture: Tensor | None = None  # uint8, from the levels so far
+
+
+class _Rig:
+    """One pass over all cameras, which ends at the first fault."""
+
+    def __init__(
+        self,
+        inputs: Mapping[str, StreamInput],
+        prior: object,
+        calibration: object,
+        careful: set[str],
+        show: Show | None,
+    ) -> None:
+        self._show, self._steps, self._cameras, self._sources = show, 0, [], []
+        streams = {name: each.stream for name, each in inputs.items()}
+        for place, (name, own) in enumerate(inputs.items()):
+            try:
+                require_sound(own.stream, RIG_MODEL)
+            except DmvcError as error:
+                raise _FailedError(name, error) from None
+            job, order = _job(own, inputs, membership(streams, place), prior, calibration)
+            self._sources.append(source_for([own.stream], FULL_CRC_BITS if name in careful else job.crc_bits))
+            retries = Retries(name in careful, rescue=not own.stream.budgeted)
+            self._cameras.append(_Camera(name, job, order, Decoding(batch_of([job]), self._sources[-1:], retries), job))
+
+    def decode(self) -> dict[str, DecodeResult]:
+        everyone, turn = range(len(self._cameras)), self._lead()
+        for number in everyone[1:] if len(everyone) > 2 else ():
+            layout = self._cameras[number].job.layout
+            self._advance(number, [0], max(turn, (layout.width // THUMBNAIL[0]).bit_length()))
+        blank = torch.zeros(1, 1, 1, dtype=torch.uint8)
+        neighbours = Neighbours(
+            [(blank if each.picture is None else each.picture).cpu().numpy() for each in self._cameras]
+        )
+        order, unrestored = neighbours.order(), []
+        for done, number in enumerate(order[1:], start=1):
+            self._advance(number, neighbours.nearest(number, order[:done], _PREDICTING), turn)
+        for done, number in reversed(list(enumerate(order))):
+            self._advance(number, used := neighbours.nearest(number, order[done:], _PREDICTING), 1)
+            if not (camera := self._cameras[number]).decoding.verified[0]:
+                raise _FailedError(camera.name, None)
+            if used == (best := neighbours.nearest(number, everyone, _RESTORING)):
+                camera.decoding.restore()
+            else:
+                unrestored.append((number, best))
+                del camera.decoding.walk
+        for number, best in unrestored:
+            self._begin(number, best).restore()
+        return {each.name: self._result(number) for number, each in enumerate(self._cameras)}
+
+    def _lead(self) -> int:
+        """Decode the first camera's coarse levels. Returns the last of them."""
+        decoding = self._begin(0, [])
+        while decoding.level > _FINEST_TURN and not decoding.stopped:
+            luma = decoding.decode_level()[:, :CHANNELS]
+            if int(luma.count_nonzero()) < _TURN_BELOW * luma.numel():
+                break
+        self._conclude(self._cameras[0])
+        return decoding.level
+
+    def _advance(self, number: int, others: Sequence[int], level: int) -> None:
+        decoding = self._begin(number, others)
+        while decoding.level > level and not decoding.stopped:
+            decoding.decode_level()
+        self._conclude(self._cameras[number])
+
+    def _begin(self, number: int, others: Sequence[int]) -> Decoding:
+        camera = self._cameras[number]
+        job, references = camera.job, list(camera.job.references)
+        if self._show is not None:
+            self._show(self._steps, len(self._cameras) * (3 + (len(self._cameras) > 2)), camera.name)
+            self._steps += 1
+        for other in others:
+            picture = as_reference(self._cameras[other].picture, "", job.stream.header.shape, job.device, any_size=True)
+            references += fit(picture, job.given + other - (other > number), job.layout)
+        camera.seen = replace(job, references=references)
+        camera.decoding.begin(batch_of([camera.seen]).views)
+        return camera.decoding
+
+    def _conclude(self, camera: _Camera) -> None:
+        decoding, layout = camera.decoding, camera.job.layout
+        for fault in decoding.faults[0].values():
+            raise _FailedError(camera.name, fault)
+        pixels = from_opponent(reconstruct(decoding.known, layout.size(0)), layout.step, layout.colour)
+        camera.picture = pixels[0].round_().clamp_(0, 255).to(torch.uint8)
+        if decoding.level > 1:
+            del decoding.walk
+
+    def _result(self, number: int) -> DecodeResult:
+        """Its references are the caller's, in the caller's order, and then the other cameras in the rig's."""
+        camera, count = self._cameras[number], self._cameras[number].job.given + len(self._cameras) - 1
+        done = transmission_of(camera.decoding, [camera.job.stream], self._sources[number], camera.job.receipt)
+        places = [*sorted(range(len(camera.order)), key=camera.order.__getitem__), *range(len(camera.order), count)]
+        return result_of(done, camera.seen, 0, count).with_references(places)
+
+
+def _job(
+    own: StreamInput, everyone: Mapping[str, StreamInput], rig: Membership | None, prior: object, calibration: object
+) -> tuple[PictureJob, list[int]]:
+    """Prepare one camera's job, and return it with the order of the caller's references."""
+    references, header, geometry = References.of(own, any_size=True), own.stream.header, None
+    pairs = zip(references.order, references.pictures, strict=True)
+    seen = [(own.references[n], n, (each.shape[2], each.shape[1])) for n, each in pairs]
+    for name, other in zip(rig.names, everyone.values(), strict=True) if rig else ():
+        if other is not own:
+            seen.append((Path(f"{name}.dmvc"), 0, (other.stream.header.width, other.stream.header.height)))
+    if calibration is not None and seen:
+        geometry = calibrated(calibration, (header.width, header.height), seen)
+    job = job_of(own, references, prior, as_received(geometry, own.stream.receipt))
+    if rig is not None:
+        job = replace(job, receipt=partial(_rig_receipt, job.receipt, rig))
+    return job, references.order
+
+
+def _rig_receipt(alone: Callable[[int], Receipt], rig: Membership, crc_bits: int) -> Receipt:
+    return replace(alone(crc_bits), model=RIG_MODEL, rig=rig)
+
+
+def _for_caller(outcome: Outcome, name: str, given: list[str], decoded: list[str]) -> Outcome:
+    """Put the other cameras' disparities into the caller's order. Those that failed have none."""
+    if isinstance(outcome, DmvcError):
+        return outcome
+    others = [each for each in decoded if each != name]
+    first = len(outcome.share) - len(others)
+    return outcome.with_references([*range(first), *(first + others.index(each) for each in given if each in others)])

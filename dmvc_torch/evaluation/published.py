@@ -1,0 +1,62 @@
+"""Results in other people's forms: curves from papers, and the JSON that CompressAI's tools read and write."""
+
+import math
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.evaluation.curves import Curve, Point
+from dmvc_torch.media.files import read_json, read_text, rows_of
+
+_NAMES = {"codec": "codec|name|method|model", "bpp": "bpp|bits?perpixel", "psnr": "psnr(rgb)?(db)?"}
+
+
+def read_published(path: Path) -> dict[str, Curve]:
+    """Read a table with the columns codec, bpp and psnr, or one curve in CompressAI's layout. Points have no bytes."""
+    points = defaultdict(list)
+    for where, name, *numbers in _from_json(path) if path.suffix.lower() == ".json" else _from_table(path):
+        try:
+            rate, psnr = (float(str(each).replace(",", ".")) for each in numbers)
+        except ValueError:
+            rate = psnr = math.nan
+        if not (0 < rate < math.inf and math.isfinite(psnr) and name):
+            raise DmvcError(f"{path}, {where}: a point needs a codec, a bpp above 0 and a PSNR")
+        points[name].append(Point(0, 0, rate, psnr))
+    if not points:
+        raise DmvcError(f"{path} holds no points")
+    return {name: sorted(curve, key=lambda point: point.bits_per_pixel) for name, curve in points.items()}
+
+
+def as_compressai(name: str, description: str, curve: Curve) -> dict[str, Any]:
+    results = {"bpp": [each.bits_per_pixel for each in curve], "psnr-rgb": [each.psnr for each in curve]}
+    similarities = [each.ms_ssim for each in curve]
+    return {
+        "name": name,
+        "description": description,
+        "results": results | ({} if None in similarities else {"ms-ssim-rgb": similarities}),
+    }
+
+
+def _from_table(path: Path) -> list[tuple[Any, ...]]:
+    text = read_text(path)
+    rows = [(line, row) for line, row in rows_of(text, max(",;\t", key=text.lstrip().partition("\n")[0].count), path)]
+    header, places = [re.sub(r"[\W_]", "", cell.lower()) for cell in (rows[0][1] if rows else ())], []
+    for column, pattern in _NAMES.items():
+        if len(found := [place for place, cell in enumerate(header) if re.fullmatch(pattern, cell)]) != 1:
+            raise DmvcError(
+                f"{path} needs one column {column} in its first line, beside the others of {', '.join(_NAMES)}"
+            )
+        places += found
+    return [(f"line {line}", *("".join(row[n : n + 1]).strip() for n in places)) for line, row in rows[1:]]
+
+
+def _from_json(path: Path) -> list[tuple[Any, ...]]:
+    content = read_json(path)
+    try:
+        results = content["results"]
+        pairs = zip(results["bpp"], results["psnr-rgb" if "psnr-rgb" in results else "psnr"], strict=True)
+        return [(f"point {n}", str(content.get("name") or path.stem), *each) for n, each in enumerate(pairs, 1)]
+    except (KeyError, TypeError, ValueError):
+        raise DmvcError(f"{path} has no results with lists of bpp and psnr-rgb, as CompressAI writes them") from None
