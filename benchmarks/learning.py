@@ -14,7 +14,7 @@ from dmvc_torch.evaluation.curves import Curve, bd_rate, measure, psnr
 from dmvc_torch.media.pictures import read_picture
 
 QUALITIES, KITTI = (28, 44, 60), "test/stereo_video/kitti"
-FINE_TUNING_STEPS, FILTER_STEPS, FILTER_WEIGHT = 200, 240, 0.9  # the last is of log(error) beside log(bits)
+FINE_TUNING_STEPS, FILTER_STEPS, FILTER_WEIGHT = 60, 180, 0.9  # the last is of log(error) beside log(bits)
 
 
 def floats(picture: Image.Image | Path) -> Tensor:
@@ -69,7 +69,7 @@ class Filter(nn.Module):
 
 def pre_filter(data: Path) -> None:
     torch.manual_seed(0)
-    loader = dmvc_torch.PairsDataModule(data / "train/stereo", crop=(128, 256)).train_dataloader()
+    loader = dmvc_torch.PairsDataModule(data / "train/stereo", crop=(96, 192)).train_dataloader()
     optimiser = torch.optim.Adam((camera := Filter()).parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 1e-2, total_steps=FILTER_STEPS)
     batches = (batch for _ in range(FILTER_STEPS) for batch in loader)

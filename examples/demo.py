@@ -1,4 +1,4 @@
-"""Code the right view of a real stereo pair alone, decode it with the left as reference, and draw the result."""
+"""Code each view of a real stereo pair alone, decode both together, and draw the result."""
 
 import argparse
 import io
@@ -30,29 +30,29 @@ def jpeg_bytes_at(picture: np.ndarray, target_psnr: float) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", "--output", type=Path, default=Path("demo.png"))
-    parser.add_argument("--codec", default="pyramid")
     parser.add_argument("--quality", type=int, default=50)
     arguments = parser.parse_args()
 
-    left, right, _ = stereo_motorcycle()
-    buffer = dmvc_torch.encode(right, arguments.codec, arguments.quality)  # the camera never sees `left`
-    print("Encoded the right view. Decoding it with the left as reference ...", flush=True)
-    received = dmvc_torch.decode(buffer, references=[left]).received
-    result = dmvc_torch.decode(received, references=[left])  # what is shown comes from the received bytes alone
-    decoded = result.image.permute(1, 2, 0).numpy()
-    quality = psnr(right, decoded)
-    sizes = {"JPEG": jpeg_bytes_at(right, quality), f"dmvc {arguments.codec}": len(received)}
+    views = dict(zip(("left", "right"), stereo_motorcycle(), strict=False))
+    buffers = {name: dmvc_torch.encode(view, "pyramid", arguments.quality) for name, view in views.items()}
+    print("Encoded each view by itself. Decoding them together ...", flush=True)
+    received = [result.received for result in dmvc_torch.decode_rig(buffers)]
+    results = dmvc_torch.decode_rig(received)  # what is shown comes from the received bytes alone
+    decoded = [result.image.permute(1, 2, 0).numpy() for result in results]
+    qualities = list(map(psnr, views.values(), decoded))
+    sizes = {"JPEG": sum(map(jpeg_bytes_at, views.values(), qualities)), "dmvc pyramid": sum(map(len, received))}
 
     figure = Figure(figsize=(9, 7.7), layout="constrained")
-    axes = figure.subplot_mosaic(
-        [["source", "reference"], ["decoded", "disparity"], ["bytes"] * 2], height_ratios=[4, 4, 1]
-    )
+    axes = figure.subplot_mosaic([["left", "right"], ["source", "disparity"], ["bytes"] * 2], height_ratios=[4, 4, 1])
     panels = {
-        "source": ("Source: the right view, seen by the encoder only", right),
-        "reference": ("Reference: the left view, seen by the decoder only", left),
-        "decoded": (f"Decoded: {quality:.1f} dB at {result.bits_per_pixel:.2f} bits per pixel", decoded),
-        "disparity": ("Disparity, found while decoding", dmvc_torch.viz.disparity_picture(result).permute(1, 2, 0)),
+        name: (f"Decoded {name} view: {quality:.1f} dB from {len(stream):,} bytes", picture)
+        for name, quality, stream, picture in zip(views, qualities, received, decoded, strict=True)
     }
+    panels["source"] = "The left view, which only its own camera sees", views["left"]
+    panels["disparity"] = (
+        "Disparity, found while decoding",
+        dmvc_torch.viz.disparity_picture(results[0]).permute(1, 2, 0),
+    )
     for name, (title, picture) in panels.items():
         axes[name].imshow(picture)
         axes[name].set_title(title, fontsize=11)
@@ -60,10 +60,10 @@ def main() -> None:
     bars = axes["bytes"].barh(list(sizes), list(sizes.values()), color=["0.6", "tab:blue"])
     axes["bytes"].bar_label(bars, [f"{name}: {size:,.0f} bytes" for name, size in sizes.items()], padding=4)
     axes["bytes"].set(xticks=[], yticks=[], xmargin=0.25, frame_on=False)
-    axes["bytes"].set_title("Bytes at equal PSNR (RGB)", fontsize=11)
+    axes["bytes"].set_title("Bytes of both cameras at equal PSNR (RGB)", fontsize=11)
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.output, dpi=100)
-    print(f"{len(received)} bytes received; JPEG needs {sizes['JPEG']:.0f} for the same {quality:.2f} dB.")
+    print(f"{sizes['dmvc pyramid']} bytes received; JPEG needs {sizes['JPEG']:.0f} for the same PSNR.")
     print(f"Wrote {arguments.output}")
 
 
