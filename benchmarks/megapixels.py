@@ -25,6 +25,15 @@ MEASURE = (
     "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
     "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1000)"
 )
+DECODE = """
+import os, sys, time, dmvc_torch
+os.chdir(sys.argv[1])
+with open("times", "w") as file:
+    for name in sys.argv[2:]:
+        start = time.perf_counter()
+        dmvc_torch.decode(f"{name}.dmvc", [f"{name}.bmp"])
+        print(time.perf_counter() - start, file=file)
+"""
 
 
 def process(*command: object) -> list[float]:
@@ -56,13 +65,12 @@ def cold(path: Path, folder: Path) -> None:
 
 def large(target: np.ndarray, reference: np.ndarray, folder: Path) -> None:
     """The large pair repeats the small one, so that the detail per pixel stays the same."""
-    one = seconds(partial(dmvc_torch.decode, dmvc_torch.encode(target, "pyramid", QUALITY), [reference]), 1)
-    Image.fromarray(reference := np.tile(reference, REPEATS)).save(folder / "reference.bmp")
-    (folder / "large.dmvc").write_bytes(dmvc_torch.encode(np.tile(target, REPEATS), "pyramid", QUALITY))
-    ten, memory = process(
-        DMVC, "decode", folder / "large.dmvc", "--ref", folder / "reference.bmp", "-o", folder / "a.bmp"
-    )
-    print(f"ten times the pixels, as a new process: {ten:.1f} s, {ten / one:.1f} times a warm decode; {memory:.0f} MB")
+    for name, repeats in (("one", 1), ("ten", REPEATS)):
+        Image.fromarray(np.tile(reference, repeats)).save(folder / f"{name}.bmp")
+        (folder / f"{name}.dmvc").write_bytes(dmvc_torch.encode(np.tile(target, repeats), "pyramid", QUALITY))
+    _, memory = process(sys.executable, "-c", DECODE, folder, "one", "one", "ten")
+    _, one, ten = map(float, (folder / "times").read_text().split())
+    print(f"ten times the pixels: {ten:.1f} s, {ten / one:.1f} times a warm decode; {memory:.0f} MB at the peak")
 
 
 def main() -> None:

@@ -1,7 +1,9 @@
 """Choosing a torch device, and what differs between devices: their operators, their rounding and their errors."""
 
+import ctypes
 import os
 import re
+import sys
 from collections.abc import Sequence
 
 import torch
@@ -53,3 +55,9 @@ def is_out_of_memory(error: BaseException) -> bool:
     """Recognise a failed allocation. On a CPU, torch reports it as a plain `RuntimeError`."""
     is_reported = isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error)) is not None
     return is_reported or isinstance(error, MemoryError | torch.OutOfMemoryError)
+
+
+def release_free_memory() -> None:
+    """Hand the holes in glibc's heap back to the system. Aligned tensors leave many, which malloc does not fill."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -9,7 +9,7 @@ from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.pyramid import MODEL
 from dmvc_torch.codecs.pyramid.checkpoints import as_prior, load_prior, new_prior, prior_bytes
 from dmvc_torch.codecs.pyramid.guide import find_geometry
-from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, job_of, require_sound, result_of
+from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, job_of, require_sound, result_of, views_of
 from dmvc_torch.codecs.pyramid.loop import Decoding
 from dmvc_torch.codecs.pyramid.rig import decode_rig
 from dmvc_torch.codecs.references import References
@@ -43,7 +43,7 @@ def prepare_picture(
 def decode_batch(jobs: Sequence[PictureJob], abandoned: Event) -> list[DecodeResult | None]:
     """Decode pictures of one kind as a batch. One that fails is returned as None, to get the slow retries alone."""
     sources = [source_for([job.stream], job.crc_bits) for job in jobs]
-    found = Decoding(replace(batch_of(jobs), abandoned=abandoned), sources, Retries(rescue=False)).run()
+    found = Decoding(replace(batch_of(jobs), abandoned=abandoned), sources, Retries(rescue=False)).run(views_of(jobs))
     return [
         result_of(transmission_of(found, [job.stream], source, job.receipt), job, place, job.given)
         if verified
@@ -56,7 +56,7 @@ def _decode_picture(job: PictureJob, on_step: Callable[[Step], None] | None = No
     batch = replace(batch_of([job]), on_step=on_step, salvage=job.salvage)
 
     def decode(source: ParitySource, careful: bool) -> Decoding | None:
-        found = Decoding(batch, [source], Retries(careful, rescue=not job.stream.budgeted)).run()
+        found = Decoding(batch, [source], Retries(careful, rescue=not job.stream.budgeted)).run(views_of([job]))
         for fault in found.faults[0].values():
             if isinstance(fault, UndecodableError) and source.live and not careful:
                 return None  # wrong flags may have passed their short CRC

@@ -96,14 +96,17 @@ def require_sound(stream: Stream, model: str) -> None:
 
 
 def batch_of(jobs: Sequence[PictureJob]) -> StreamBatch:
+    return StreamBatch([job.stream for job in jobs], jobs[0].layout, jobs[0].parts, jobs[0].device)
+
+
+def views_of(jobs: Sequence[PictureJob]) -> Views:
     first, layout = jobs[0], jobs[0].layout
     pictures = [each.pixels for job in jobs for each in job.references]
     pixels = torch.stack(pictures).float() if pictures else torch.zeros(0, 1, *layout.size(0), device=first.device)
     planes = to_opponent(pixels, layout.step).unflatten(0, (len(jobs), len(first.references)))
     pairs = [(job.geometry, each) for job in jobs for each in job.references if job.geometry is not None]
     wraps = layout.width == 2 * layout.height or (first.geometry is not None and first.geometry.spherical)
-    views = Views(planes, wraps, partial(guide_of, pairs, layout, first.device) if pairs else None)
-    return StreamBatch([job.stream for job in jobs], layout, first.parts, views)
+    return Views(planes, wraps, partial(guide_of, pairs, layout, first.device) if pairs else None)
 
 
 def result_of(done: Transmission[Decoding], job: PictureJob, place: int, references: int) -> DecodeResult:

@@ -41,7 +41,7 @@ class StreamBatch:
     streams: Sequence[Stream]
     layout: Layout
     parts: PyramidPrior
-    views: Views
+    device: torch.device
     on_step: Callable[[Step], None] | None = None  # for a single stream
     salvage: bool = False  # whether to guess a word that does not decode, and go on
     abandoned: Event = field(default_factory=Event)  # another thread sets it to end the loop
@@ -64,7 +64,7 @@ class Decoding:
         self._levels: list[Tensor] = []  # the indices of each, from the coarsest
         self._checks = [0] * len(job.streams)
         self.faults: list[dict[str, DmvcError]] = [{} for _ in job.streams]  # by the name of their stage
-        self.ideal_bits = job.views.planes.new_zeros(len(job.streams), *job.layout.size(BLOCK_LEVEL))
+        self.ideal_bits = torch.zeros(len(job.streams), *job.layout.size(BLOCK_LEVEL), device=job.device)
 
     @property
     def verified(self) -> list[bool]:
@@ -89,8 +89,9 @@ class Decoding:
         """The finest level that is decoded."""
         return self._job.layout.levels + 1 - len(self._levels)
 
-    def run(self) -> "Decoding":
-        self.begin(self._job.views)
+    def run(self, views: Views) -> "Decoding":
+        self.begin(views)
+        del views  # the walk lets go of them as early as it can
         while self.level > 1 and not self.stopped:
             self.decode_level()
         if self.stopped:

@@ -44,7 +44,7 @@ class Walk:
     weights: Tensor  # of the hypotheses, after the last stage
 
     def __init__(self, layout: Layout, parts: PyramidPrior, views: Views, low: Tensor) -> None:
-        self._layout, self._parts, self._views = layout, parts, views
+        self._layout, self._parts, self._wraps, self._guide = layout, parts, views.wraps, views.guide
         self.level, self.low, self.references = layout.levels + 1, low, views.planes.shape[1]
         self.pyramid = oversampled(views.planes.flatten(0, 1), layout.levels) if self.references else []
         self.indices = low.new_zeros(len(low), BANDS, *layout.size(self.level))
@@ -74,18 +74,19 @@ class Walk:
         self.level, self.indices = self.level - 1, self.low.new_zeros(len(self.low), BANDS, *size)
         if self.references:
             self._hypotheses = None
+            del self.pyramid[self.level + 1 :]
             self.flows = self._parts.match(self.pair)
             self._state = self.flows.state
 
     @property
     def pair(self) -> Pair:
-        level, views = self.level, self._views
-        target, guide = self.low.repeat_interleave(self.references, 0), views.guide and views.guide(level)
+        level = self.level
+        target, guide = self.low.repeat_interleave(self.references, 0), self._guide and self._guide(level)
         return Pair(target, self.pyramid[level], level, self._period, self._state, guide, self._layout.step)
 
     @property
     def _period(self) -> float | None:
-        return self._layout.width / 2**self.level if self._views.wraps else None
+        return self._layout.width / 2**self.level if self._wraps else None
 
     @property
     def mid_grey(self) -> float:
@@ -105,6 +106,7 @@ class Walk:
         """Take a stage's indices, as `Context.select` lays them out."""
         cells = indices.new_zeros(len(indices), BANDS * QUARTERS, *indices.shape[2:])
         placed = functional.pixel_shuffle(cells.index_copy_(1, places_of(quarters, indices), indices), 2)
+        self.pyramid = self.pyramid if self.level > 1 else []  # nothing needs the references any more
         self.indices = self.indices + placed[..., : self.indices.shape[2], : self.indices.shape[3]]
 
     def decoded(self) -> Decoded:

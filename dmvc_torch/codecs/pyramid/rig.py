@@ -17,7 +17,7 @@ from dmvc_torch.codecs.pyramid import RIG_MODEL
 from dmvc_torch.codecs.pyramid.analysis import from_opponent, reconstruct
 from dmvc_torch.codecs.pyramid.checkpoints import as_prior
 from dmvc_torch.codecs.pyramid.guide import as_received, calibrated
-from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, job_of, require_sound, result_of
+from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, job_of, require_sound, result_of, views_of
 from dmvc_torch.codecs.pyramid.layout import CHANNELS
 from dmvc_torch.codecs.pyramid.loop import Decoding
 from dmvc_torch.codecs.pyramid.neighbours import THUMBNAIL, Neighbours
@@ -158,7 +158,7 @@ class _Rig:
             picture = as_reference(self._cameras[other].picture, "", job.stream.header.shape, job.device, any_size=True)
             references += fit(picture, job.given + other - (other > number), job.layout)
         camera.seen = replace(job, references=references)
-        camera.decoding.begin(batch_of([camera.seen]).views)
+        camera.decoding.begin(views_of([camera.seen]))
         return camera.decoding
 
     def _conclude(self, camera: _Camera) -> None:

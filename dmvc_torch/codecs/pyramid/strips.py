@@ -7,10 +7,13 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
+from dmvc_torch.devices import release_free_memory
+
 Planes = TypeVar("Planes")  # a tensor [..., h, w], or a dataclass of such
 
 _POSITIONS = 2**16  # of a strip, unless its margins would then be much of it
 _ROWS_PER_MARGIN = 10
+_LARGE, _STRIPS_PER_RELEASE = 2**20, 3  # the first in positions
 
 
 def in_strips(function: Callable[[slice], Planes], size: Sequence[int], margin: int, stride: int = 1) -> Planes:
@@ -23,7 +26,11 @@ def in_strips(function: Callable[[slice], Planes], size: Sequence[int], margin: 
     if count == 1:
         return function(slice(0, height))
     whole: list[Tensor] = []
-    for start, stop in itertools.pairwise([*(height * n // count // 2 * 2 for n in range(count)), height]):
+    for number, (start, stop) in enumerate(
+        itertools.pairwise([*(height * n // count // 2 * 2 for n in range(count)), height])
+    ):
+        if height * width >= _LARGE and number % _STRIPS_PER_RELEASE == 0:
+            release_free_memory()
         first = max(0, start - margin)
         found: Any = function(slice(first, min(height, stop + margin)))
         parts = [found] if isinstance(found, Tensor) else [*vars(found).values()]
