@@ -72,7 +72,7 @@ def decode_task(task: DecodeTask, flags: Flags, show: Show) -> Summary:
             options["on_step"] = lambda step: show(step.done, step.total, step.stage)
             return write_picture(task, flags, dmvc_torch.decode(source, references, **options))
         refuse("a clip", save_disparity=task.disparity)
-        if task.received is not None:
+        if task.received is not None and task.received.exists():
             require_writable([task.received], files_of(*flags.inputs))
         with read_clip(source.content, CODECS) as reader:
             options["on_frame"] = lambda frame: show(frame.number + 1, reader.header.count, f"frame {frame.number}")
