@@ -7,5 +7,5 @@ train() {
     dmvc train prior "$data/stereo_hd" "$data/stereo" "$data/multiview" --textures "$data/photos" --codec pyramid --cached "$@"
 }
 train --part matcher --steps 3200 --learning-rate 0.006 -o "$out/matcher.pt"
-train --part prior --steps 14000 --learning-rate 0.0025 --start "$out/matcher.pt" -o "$out/prior.pt"
-train --part restorer --steps 8500 --learning-rate 0.0025 --start "$out/prior.pt" -o "$out/pyramid-1.pt"
+train --part prior --steps 23500 --learning-rate 0.0025 --start "$out/matcher.pt" -o "$out/prior.pt"
+train --part restorer --steps 13500 --learning-rate 0.0025 --start "$out/prior.pt" -o "$out/pyramid-1.pt"

@@ -22,12 +22,12 @@ def _instereo2k(pixels: Pixels) -> Pixels:
 
 
 def _cityscapes(pixels: Pixels) -> Pixels:
-    """Without the car's bonnet and the rectification's edges: 1792x704 of 2048x1024 (Wödlinger et al. 2022)."""
+    """Without the car's bonnet and the rectification's edges: 1792x704 of 2048x1024."""
     return _centre(pixels[:, :-192], pixels.shape[1] - 320, pixels.shape[2] - 256)
 
 
 def _kitti(pixels: Pixels) -> Pixels:
-    """The centre of 740x370, scaled to 256x128 (Mital et al. 2022)."""
+    """The centre of 740x370, scaled to 256x128."""
     return from_pillow(to_pillow(_centre(pixels, 370, 740)).resize((256, 128), Image.Resampling.BILINEAR), "")
 
 

@@ -40,16 +40,18 @@ def as_compressai(name: str, description: str, curve: Curve) -> dict[str, Any]:
 
 
 def _from_table(path: Path) -> list[tuple[Any, ...]]:
+    """The header is the first row that has each column once, with any of the usual delimiters."""
     text = read_text(path)
-    rows = [(line, row) for line, row in rows_of(text, max(",;\t", key=text.lstrip().partition("\n")[0].count), path)]
-    header, places = [re.sub(r"[\W_]", "", cell.lower()) for cell in (rows[0][1] if rows else ())], []
-    for column, pattern in _NAMES.items():
-        if len(found := [place for place, cell in enumerate(header) if re.fullmatch(pattern, cell)]) != 1:
-            raise DmvcError(
-                f"{path} needs one column {column} in its first line, beside the others of {', '.join(_NAMES)}"
-            )
-        places += found
-    return [(f"line {line}", *("".join(row[n : n + 1]).strip() for n in places)) for line, row in rows[1:]]
+    for rows in (rows_of(text, delimiter, path) for delimiter in ",;\t"):
+        for start, (_, header) in enumerate(rows, start=1):
+            cells = [re.sub(r"[\W_]", "", cell.lower()) for cell in header]
+            places = [[n for n, cell in enumerate(cells) if re.fullmatch(each, cell)] for each in _NAMES.values()]
+            if all(len(each) == 1 for each in places):
+                return [
+                    (f"line {line}", *("".join(row[n : n + 1]).strip() for (n,) in places))
+                    for line, row in rows[start:]
+                ]
+    raise DmvcError(f"{path} needs a header with one column for each of {', '.join(_NAMES)}")
 
 
 def _from_json(path: Path) -> list[tuple[Any, ...]]:

@@ -38,7 +38,8 @@ class PyramidModule(lightning.LightningModule):
     Example:
         >>> import lightning, dmvc_torch
         >>> module = dmvc_torch.PyramidModule()
-        >>> trainer = lightning.Trainer(max_steps=1, barebones=True)
+        >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+        >>> trainer = lightning.Trainer(max_steps=1, logger=False, **quiet)
         >>> trainer.fit(module, dmvc_torch.PairsDataModule("scenes", batch_size=1, crop=32))
         >>> dmvc_torch.save_prior(module.prior, "mine.pt")
     """

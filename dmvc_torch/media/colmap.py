@@ -1,5 +1,6 @@
 """The cameras of a COLMAP model, in its text or its binary form."""
 
+import math
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -98,7 +99,7 @@ def _binary_images(data: bytes) -> Iterator[_Image]:
 
 
 def _rotation(quaternion: Sequence[float]) -> np.ndarray:
-    if not 0 < (length := float(np.linalg.norm(quaternion))) < np.inf:
+    if not 0 < (length := math.hypot(*quaternion)) < np.inf:
         raise ValueError("an image's quaternion is 0 or not finite")
     real, *axis = np.array(quaternion) / length
     cross = np.cross(np.eye(3), axis)

@@ -26,7 +26,7 @@ def pairs(command):
         Path(f"pairs/{number}").mkdir(parents=True)
         for name, view in zip(("left", "right"), pair, strict=True):
             to_pillow(view.numpy()).save(f"pairs/{number}/{name}.png")
-    Path("theirs.csv").write_text("Codec;sees;BPP;psnr_rgb\nLDMIC;one;0,9;33\nLDMIC;one;0,5;31\n")
+    Path("theirs.csv").write_text("Figure 5, left\nCodec;sees;BPP;psnr_rgb\nLDMIC;one;0,9;33\nLDMIC;one;0,5;31\n")
 
 
 def test_the_figures_are_the_means_over_all_views_in_compressais_layout(command, pairs):

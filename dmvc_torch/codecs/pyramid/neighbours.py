@@ -26,7 +26,7 @@ class Neighbours:
         return sorted(set(among) - {camera}, key=lambda other: (self._distance[camera, other], other))[:most]
 
     def order(self) -> list[int]:
-        """List the cameras from the first, so that each is the nearest to any before it (Prim 1957)."""
+        """List the cameras from the first, so that each is the nearest to any before it, as in Prim's algorithm."""
         order = [0]
         while rest := [each for each in range(self._count) if each not in order]:
             order.append(min(rest, key=lambda camera: min(self._distance[camera, each] for each in order)))
