@@ -32,6 +32,7 @@ class Views:
     planes: Tensor  # [B, R, 3, H, W]: luma and chromas in steps
     wraps: bool = False  # whether they are panoramas
     guide: Guide | None = None
+    restored: Tensor | None = None  # better planes to warp on level 1, which no hard choice rests on
 
 
 class Walk:
@@ -47,6 +48,8 @@ class Walk:
         self._layout, self._parts, self._wraps, self._guide = layout, parts, views.wraps, views.guide
         self.level, self.low, self.references = layout.levels + 1, low, views.planes.shape[1]
         self.pyramid = oversampled(views.planes.flatten(0, 1), layout.levels) if self.references else []
+        if views.restored is not None:
+            self.pyramid[0] = views.restored.flatten(0, 1)
         self.indices = low.new_zeros(len(low), BANDS, *layout.size(self.level))
         self._state: Tensor | None = None
         self._hypotheses: Hypotheses | None = None

@@ -32,7 +32,9 @@ from dmvc_torch.ldpc.rate_control import UndecodableError
 from dmvc_torch.streams.stream import FULL_CRC_BITS, Membership, Receipt
 
 _PREDICTING, _RESTORING = 2, 3  # the most other cameras that serve for each, so that time grows with their number
-_TURN_BELOW = 0.3  # the share of a level's luma indices that are not 0. About a third of the bits lie up to there
+_TURN_BELOW = (
+    0.5  # the share of a level's luma indices that are not 0. On train/stereo_hd, 40% of the bits lie up to there
+)
 _FINEST_TURN = 3
 
 
@@ -82,6 +84,13 @@ class _Camera:
     decoding: Decoding
     seen: PictureJob  # with the other cameras that it leans on now
     picture: Tensor | None = None  # uint8, from the levels so far
+
+    @property
+    def best(self) -> Tensor | None:
+        """The restored picture, once there is one."""
+        return (
+            self.decoding.images[0].round().clamp_(0, 255).byte() if hasattr(self.decoding, "images") else self.picture
+        )
 
 
 class _Rig:
@@ -150,15 +159,15 @@ class _Rig:
 
     def _begin(self, number: int, others: Sequence[int]) -> Decoding:
         camera = self._cameras[number]
-        job, references = camera.job, list(camera.job.references)
         if self._show is not None:
             self._show(self._steps, len(self._cameras) * (3 + (len(self._cameras) > 2)), camera.name)
             self._steps += 1
-        for other in others:
-            picture = as_reference(self._cameras[other].picture, "", job.stream.header.shape, job.device, any_size=True)
-            references += fit(picture, job.given + other - (other > number), job.layout)
-        camera.seen = replace(job, references=references)
-        camera.decoding.begin(views_of([camera.seen]))
+        camera.seen = _beside(camera.job, number, {other: self._cameras[other].picture for other in others})
+        views = views_of([camera.seen])
+        if camera.decoding.level == 1:
+            best = {other: self._cameras[other].best for other in others}
+            views = replace(views, restored=views_of([_beside(camera.job, number, best)]).planes)
+        camera.decoding.begin(views)
         return camera.decoding
 
     def _conclude(self, camera: _Camera) -> None:
@@ -176,6 +185,15 @@ class _Rig:
         done = transmission_of(camera.decoding, [camera.job.stream], self._sources[number], camera.job.receipt)
         places = [*sorted(range(len(camera.order)), key=camera.order.__getitem__), *range(len(camera.order), count)]
         return result_of(done, camera.seen, 0, count).with_references(places)
+
+
+def _beside(job: PictureJob, number: int, pictures: Mapping[int, Tensor | None]) -> PictureJob:
+    """Add other cameras' pictures, by their numbers, to the references of this camera's job."""
+    references = list(job.references)
+    for other, picture in pictures.items():
+        converted = as_reference(picture, "", job.stream.header.shape, job.device, any_size=True)
+        references += fit(converted, job.given + other - (other > number), job.layout)
+    return replace(job, references=references)
 
 
 def _job(
