@@ -7,8 +7,6 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from dmvc_torch.media.video import open_clip
-
 # Target first, then its references, below the data folder.
 SCENES = {
     "Teddy": ("test/stereo/teddy/im6.png", "test/stereo/teddy/im2.png"),
@@ -48,6 +46,8 @@ def load_panoramas(data: Path, scene: str) -> tuple[np.ndarray, np.ndarray, tupl
 
 def load_clip(data: Path, name: str, frames: int) -> np.ndarray:
     """Luma at 15 Hz, [frames, 1, H, W]."""
+    from dmvc_torch.media.video import open_clip  # here, so that `request_loop` runs on an earlier checkout too
+
     file, size = CLIPS[name]
     with open_clip(data / "test/video" / file, size) as clip:
         return np.array([frame[0] for frame in itertools.islice(clip.frames, 0, 2 * frames, 2)])
