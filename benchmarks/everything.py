@@ -13,7 +13,7 @@ PARTS = {
     "demo": "../examples/demo.py -o docs/demo.png",
     "cameras": "cameras.py DATA",
     "megapixels": "megapixels.py DATA",
-    "rigs": "rigs.py DATA -o docs/rigs.png",
+    "rigs": "rigs.py DATA",
     "live": "live.py DATA",
     "learning": "learning.py DATA",
     "rates": "rates.py DATA",
