@@ -14,7 +14,7 @@ from dmvc_torch.evaluation.curves import Curve, bd_rate, measure, psnr
 from dmvc_torch.media.pictures import read_picture
 
 QUALITIES, KITTI = (28, 44, 60), "test/stereo_video/kitti"
-FINE_TUNING_STEPS, FILTER_STEPS, FILTER_WEIGHT = 60, 180, 0.9  # the last is of log(error) beside log(bits)
+FINE_TUNING_STEPS, FILTER_STEPS, FILTER_WEIGHT = 60, 180, 1.5  # the last is of log(error) beside log(bits)
 
 
 def floats(picture: Image.Image | Path) -> Tensor:
@@ -71,7 +71,7 @@ def pre_filter(data: Path) -> None:
     torch.manual_seed(0)
     loader = dmvc_torch.PairsDataModule(data / "train/stereo", crop=(96, 192)).train_dataloader()
     optimiser = torch.optim.Adam((camera := Filter()).parameters())
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 1e-2, total_steps=FILTER_STEPS)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 2e-3, total_steps=FILTER_STEPS)
     batches = (batch for _ in range(FILTER_STEPS) for batch in loader)
     for step, (targets, references) in zip(range(FILTER_STEPS), batches, strict=False):
         found = dmvc_torch.simulate(camera(targets), [references], QUALITIES[step % 3])

@@ -42,11 +42,7 @@ def measure(folder: Path) -> dict[str, Any]:
 
     dmvc_torch.decode(folder / "small.dmvc")  # loads the kernels and the prior
     loop, kernels, whole = Counter(), Counter(), Counter()
-    owner = next(
-        module
-        for module in [*sys.modules.values()]
-        if {"decode_stages", *PARTS} <= set(getattr(module, "__dict__", ()))
-    )
+    owner = import_module("dmvc_torch.codecs.wynerziv.decoder")
     for name, part in PARTS.items():
         timed(owner, name, part, loop, time.perf_counter)
     if "dmvc_torch.ldpc.compiled.word" in sys.modules:

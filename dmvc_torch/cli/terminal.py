@@ -23,13 +23,14 @@ def print_error(message: str) -> None:
 @contextmanager
 def progress_bar(title: str, hidden: bool = False) -> Iterator[Show]:
     """Show a progress bar on a terminal, and remove it at the end."""
+    if hidden or not sys.stderr.isatty():
+        yield lambda *_: None
+        return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
     columns = (title, BarColumn(), "{task.percentage:3.0f}%", TimeElapsedColumn(), "{task.description}")
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, disable=hidden or not sys.stderr.isatty()
-    ) as bar:
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("", total=None)
         yield lambda done, total, detail: bar.update(task, completed=done, total=total, description=detail)
 
