@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
-from dmvc_torch.api.rigs import decode_cameras, name_cameras
+from dmvc_torch.api.rigs import decode_cameras, name_cameras, wrong_count
 from dmvc_torch.codecs.inputs import Picture, Prior
 from dmvc_torch.codecs.results import Outcome
 from dmvc_torch.devices import Device
@@ -72,7 +72,7 @@ def follow(
     if odd := [each for each in named.values() if not is_url(each)]:
         raise DmvcError(f"only a camera's address can be followed, such as ws://127.0.0.1:8765, not {str(odd[0])[:80]}")
     if len(named) < 2:
-        raise DmvcError("a rig has 2 to 16 cameras, not 1")
+        raise DmvcError(wrong_count(len(named)))
     options, link = more | {"prior": prior}, link or LinkOptions()
     listers = {name: Lister(url, link) for name, url in named.items()}
 

@@ -91,7 +91,7 @@ def decode_cameras(
                     opened[name] = found
         replay = any(stream.receipt and stream.receipt.rig for _, stream in opened.values())
         if whole and len(cameras) < 2 and not replay:
-            raise outcomes.popitem()[1] if outcomes else DmvcError(_too_few(len(cameras)))  # type: ignore[misc]
+            raise outcomes.popitem()[1] if outcomes else DmvcError(wrong_count(len(cameras)))  # type: ignore[misc]
         if replay and outcomes:
             raise DmvcError(f"the rig does not replay without all its members: {next(iter(outcomes.values()))}")
         if opened:
@@ -111,7 +111,7 @@ def name_cameras(streams: Iterable[StreamSource] | Mapping[str, StreamSource]) -
         raise DmvcError("decode_rig takes a list of streams; for one, use decode")
     given = list(streams.values() if isinstance(streams, Mapping) else streams)
     if not 0 < len(given) <= MOST_CAMERAS:
-        raise DmvcError(_too_few(len(given)))
+        raise DmvcError(wrong_count(len(given)))
     if isinstance(streams, Mapping):
         names = [str(name) for name in streams]
     else:
@@ -146,7 +146,7 @@ def _codec_of(streams: Mapping[str, Stream]) -> str:
     return stream.header.codec.name
 
 
-def _too_few(count: int) -> str:
+def wrong_count(count: int) -> str:
     return f"a rig has 2 to {MOST_CAMERAS} cameras, not {count}"
 
 

@@ -1,7 +1,7 @@
 """Arguments that several commands take."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +11,7 @@ from typer import Option
 from dmvc_torch.codecs.options import DEFAULT_GOP, Use
 from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, declared_options
 from dmvc_torch.media.files import explained, is_url, read_file
-from dmvc_torch.media.manifest import MANIFEST_SUFFIXES
+from dmvc_torch.media.manifest import MANIFEST_SUFFIXES, Entry, entries_of
 from dmvc_torch.streams.container import MAGIC
 
 MAIN, INPUTS, CLIPS, BATCHES, LINK = "Main", "Input files", "Clips", "Batches", "The link"  # panels of the help
@@ -62,3 +62,8 @@ def lists_streams(argument: str) -> bool:
     with explained("read", path):
         is_table = path.suffix.lower() in MANIFEST_SUFFIXES and path.is_file() and not read_file(path).startswith(MAGIC)
         return not is_url(argument) and (is_table or path.is_dir())
+
+
+def entries_among(streams: Sequence[str]) -> list[Entry]:
+    """List the streams that the arguments name, with folders and manifests opened."""
+    return [each for name in streams for each in (entries_of(Path(name)) if lists_streams(name) else [Entry(name)])]

@@ -1,6 +1,5 @@
 """Batches in `dmvc decode`: naming the outputs, skipping finished ones, and sharing the rest among processes."""
 
-import itertools
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -13,13 +12,13 @@ import typer
 
 from dmvc_torch.api.batches import BatchScheduler, Item, with_name
 from dmvc_torch.api.sources import require_address
-from dmvc_torch.cli.arguments import lists_streams
+from dmvc_torch.cli.arguments import entries_among
 from dmvc_torch.cli.decoding import DecodeTask, Flags, Summary, decode_task, require_picture, write_picture
 from dmvc_torch.cli.processes import gathered, own_device, place
 from dmvc_torch.cli.terminal import print_error, progress_bar, report
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.files import explained, is_url, write_files
-from dmvc_torch.media.manifest import Entry, ReferenceFolder, entries_of
+from dmvc_torch.media.manifest import Entry, ReferenceFolder
 from dmvc_torch.media.names import files_of
 from dmvc_torch.media.picture_output import output_format
 from dmvc_torch.streams.clip_container import holds_clip
@@ -133,8 +132,7 @@ def _tasks(batch: Batch) -> list[DecodeTask]:
     given, extension = batch.folders, batch.format.lower().lstrip(".")
     output_format(Path(f"pictures.{extension}"))
     tasks = []
-    listed = (entries_of(Path(each)) if lists_streams(each) else [Entry(each)] for each in batch.streams)
-    for entry in dict.fromkeys(itertools.chain(*listed)):
+    for entry in dict.fromkeys(entries_among(batch.streams)):
         output = Path(entry.output or f"{entry.name}.{'y4m' if _is_clip(entry.stream) else extension}")
         received, disparity = (
             folder and folder / f"{output.parent / output.stem}{suffix}"

@@ -10,20 +10,20 @@ import typer
 
 import dmvc_torch
 from dmvc_torch.api.rigs import name_cameras
-from dmvc_torch.cli.arguments import lists_streams
+from dmvc_torch.cli.arguments import entries_among
 from dmvc_torch.cli.decoding import DecodeTask, Flags, write_picture
 from dmvc_torch.cli.terminal import print_error, progress_bar, report
 from dmvc_torch.codecs.results import Outcome
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.files import explained, require_writable
-from dmvc_torch.media.manifest import Entry, entries_of
+from dmvc_torch.media.manifest import Entry
 from dmvc_torch.media.names import files_of
 from dmvc_torch.media.picture_output import output_format
 
 
 def decode_together(streams: Sequence[str], folders: DecodeTask, extension: str, flags: Flags, as_json: bool) -> None:
     """folders: its outputs are folders, which get a file for each camera."""
-    entries = [each for name in streams for each in (entries_of(Path(name)) if lists_streams(name) else [Entry(name)])]
+    entries = entries_among(streams)
     if any(each != Entry(each.stream) for each in entries):
         raise DmvcError("with --together, a manifest lists only streams; give references with --ref")
     cameras = name_cameras([each.stream for each in entries])

@@ -13,7 +13,8 @@ from dmvc_torch.learning.datasets.contexts import Batch
 from dmvc_torch.learning.muon import ADAM_BETAS, WEIGHT_DECAY, Muon, is_matrix, rate_factor
 
 _STAGES = len(LUMA_STAGES)  # an example holds one stage, and its weight is for all
-_WEIGHTS = {"rate": 1.0, "distortion": 0.7}  # at equal rate, 1% less squared error is worth about 0.7% of the bytes
+DISTORTION_WEIGHT = 0.7  # at equal rate, 1% less squared error is worth about 0.7% of the bytes
+_WEIGHTS = {"rate": 1.0, "distortion": DISTORTION_WEIGHT}
 
 
 class MuonTraining(lightning.LightningModule):

@@ -14,10 +14,10 @@ from dmvc_torch.codecs.pyramid.simulation import Simulation, simulate
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.evaluation.similarity import ms_ssim
 from dmvc_torch.learning.muon import MuonAndAdam, rate_factor
+from dmvc_torch.learning.prior import DISTORTION_WEIGHT
 from dmvc_torch.learning.settings import require_distortion
 from dmvc_torch.learning.synthetic.rng import Rng
 
-_DISTORTION_WEIGHT = 0.7  # at equal rate, 1% less squared error is worth about 0.7% of the bytes
 _LEAST_RATE, _LEAST_DISTORTION = 0.01, 1e-6  # so that an empty crop does not outweigh the others
 _VALIDATION_QUALITIES = 3
 
@@ -70,7 +70,7 @@ class PyramidModule(lightning.LightningModule):
         found = self(images, [] if alone else references, quality)
         error = (found.images - images).square() if self.distortion == "mse" else 1 - ms_ssim(found.images, images)
         rate, distortion = found.bits_per_pixel.mean(), error.mean()
-        loss = (rate + _LEAST_RATE).log() + _DISTORTION_WEIGHT * (distortion + _LEAST_DISTORTION).log()
+        loss = (rate + _LEAST_RATE).log() + DISTORTION_WEIGHT * (distortion + _LEAST_DISTORTION).log()
         return {"loss": loss, "rate": rate, "distortion": distortion}
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:

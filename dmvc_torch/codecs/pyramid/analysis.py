@@ -48,6 +48,20 @@ def decompose(planes: Tensor, levels: int) -> Pyramid:
     return Pyramid(planes, details)
 
 
+def compose(bands: Pyramid, size: tuple[int, int]) -> Tensor:
+    """Invert `decompose`. Returns planes [B, 3, *size]."""
+    low = bands.low
+    for level in reversed(range(len(bands.details))):
+        low = wavelet.synthesise(low, bands.details[level], tuple(-(-side >> level) for side in size))
+    return low
+
+
+def zero_padded(planes: Tensor) -> Tensor:
+    """Add a row and a column of zeros to planes [B, C, h, w] where their number is odd."""
+    height, width = planes.shape[2:]
+    return functional.pad(planes, (0, width % 2, 0, height % 2)) if height % 2 or width % 2 else planes
+
+
 def quantise(coefficients: Pyramid) -> Pyramid:
     """Find the camera's indices, as whole numbers in the coefficients' dtype."""
     low = coefficients.low.detach().round().clamp(-quantiser.LARGEST, quantiser.LARGEST)
@@ -60,10 +74,7 @@ def dequantise(indices: Tensor) -> Tensor:
 
 def reconstruct(indices: Pyramid, size: tuple[int, int]) -> Tensor:
     """Invert `decompose` and `quantise` plainly, with no restorer. Returns planes [B, 3, *size]."""
-    low = indices.low
-    for level in reversed(range(len(indices.details))):
-        low = wavelet.synthesise(low, dequantise(indices.details[level]), tuple(-(-side >> level) for side in size))
-    return low
+    return compose(Pyramid(indices.low, [dequantise(each) for each in indices.details]), size)
 
 
 def _quantise_details(details: Tensor) -> Tensor:

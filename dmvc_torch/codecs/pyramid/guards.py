@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dmvc_torch.codecs.pyramid.analysis import Pyramid, compose, decompose
 from dmvc_torch.codecs.pyramid.context import Context, Mixture
 from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS
 from dmvc_torch.codecs.pyramid.matcher import Flows, Pair
 from dmvc_torch.codecs.pyramid.restorer import Decoded
 from dmvc_torch.devices import is_out_of_memory
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.transform import wavelet
 
 _FARTHEST = 2.0**16  # samples, of a flow
 _SCALES = (1e-4, 1e6)
@@ -51,15 +51,12 @@ def planes(restorer: nn.Module, decoded: Decoded) -> Tensor:
     """Restore, and then move each coefficient back into the bin that the camera sent."""
     low = _call("restorer", restorer, decoded)
     _require("restorer", restorer, "planes", low, [len(decoded.low), CHANNELS, *decoded.size])
-    low, levels = low.to(decoded.low), []
-    for sent in (each.unflatten(1, (CHANNELS, -1)) for each in decoded.details):
-        size, reach = low.shape[2:], torch.where(sent == 0, _ZERO_BIN, _OTHER_BINS)
-        low, details = wavelet.analyse(low)
-        levels.append((details.clamp(sent - reach, sent + reach), size))
-    low = low.clamp(decoded.low - _ZERO_BIN, decoded.low + _ZERO_BIN)
-    for details, size in reversed(levels):
-        low = wavelet.synthesise(low, details, size)
-    return low
+    found, held = decompose(low.to(decoded.low), len(decoded.details)), []
+    for details, own in zip(found.details, decoded.details, strict=True):
+        sent = own.unflatten(1, (CHANNELS, -1))
+        reach = torch.where(sent == 0, _ZERO_BIN, _OTHER_BINS)
+        held.append(details.clamp(sent - reach, sent + reach))
+    return compose(Pyramid(found.low.clamp(decoded.low - _ZERO_BIN, decoded.low + _ZERO_BIN), held), decoded.size)
 
 
 def _call(part: str, module: nn.Module, given: object) -> Any:
@@ -68,7 +65,7 @@ def _call(part: str, module: nn.Module, given: object) -> Any:
     except DmvcError:
         raise
     except Exception as error:  # a caller's code can raise anything
-        if isinstance(error, RuntimeError | MemoryError) and is_out_of_memory(error):
+        if is_out_of_memory(error):
             raise
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         raise _fault(part, module, f"failed on a {type(given).__name__} of the pyramid codec ({cause})") from error

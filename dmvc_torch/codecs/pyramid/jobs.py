@@ -30,7 +30,7 @@ from dmvc_torch.errors import damaged
 from dmvc_torch.streams.container import pack
 from dmvc_torch.streams.stream import Receipt, Stream
 
-_PER_PIXEL, _PER_REFERENCE, _PER_RESULT = 450, 250, 8  # bytes at the peak, measured on pictures of 176x144
+_PER_PIXEL, _PER_REFERENCE, _PER_RESULT = 450, 250, 8  # bytes at the peak; estimates, not measured
 _LINK_CRC_BITS = 8  # more over a link, where wrong flags would make the decoder ask for values that do not exist
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from dmvc_torch.codecs.pyramid.analysis import Pyramid, compose, zero_padded
 from dmvc_torch.codecs.pyramid.blending import high_pass
 from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS
 from dmvc_torch.codecs.pyramid.prior import Conditioning
@@ -34,11 +35,7 @@ class Decoded:
 
     def synthesise(self, details: Sequence[Tensor]) -> Tensor:
         """Invert the wavelet for these details in place of the decoded ones. Returns planes [B, 3, H, W]."""
-        low = self.low
-        for level in reversed(range(len(details))):
-            size = tuple(-(-side >> level) for side in self.size)
-            low = wavelet.synthesise(low, details[level].unflatten(1, (CHANNELS, -1)), size)
-        return low
+        return compose(Pyramid(self.low, [each.unflatten(1, (CHANNELS, -1)) for each in details]), self.size)
 
 
 class _Scale(nn.Module):
@@ -84,7 +81,7 @@ class _Scale(nn.Module):
         return self.before(sum(finer, self.enter(features).add_(bias)))
 
     def halve(self, hidden: Tensor) -> Tensor:
-        hidden = _even(hidden)
+        hidden = zero_padded(hidden)
         return in_strips(lambda rows: self.down(hidden[:, :, rows].relu()), hidden.shape[2:], 0, stride=2)
 
 
@@ -129,12 +126,7 @@ def _views(decoded: Decoded, sizes: list[tuple[int, ...]]) -> list[Tensor]:
         low = wavelet.synthesise(low, details.unflatten(1, (CHANNELS, -1)), size)
         towards = wavelet.synthesise(0 * coarser[:, :1], (predicted - details)[:, None, :3], size)
         luma = low[:, :1]
-        fine = _even(torch.cat([4 * high_pass(luma), luma - box_mean(luma, 1, 3), 2 * towards], 1))
+        fine = zero_padded(torch.cat([4 * high_pass(luma), luma - box_mean(luma, 1, 3), 2 * towards], 1))
         chroma = low[:, 1:, ::2, ::2]
         views.append(torch.cat([functional.pixel_unshuffle(fine, 2), coarser, 2 * high_pass(chroma)], 1))
     return views[::-1]
-
-
-def _even(planes: Tensor) -> Tensor:
-    height, width = planes.shape[2:]
-    return functional.pad(planes, (0, width % 2, 0, height % 2)) if height % 2 or width % 2 else planes

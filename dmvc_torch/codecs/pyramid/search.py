@@ -119,7 +119,7 @@ class Search:
             flow = inverse[:, :2] * right[:, :1] + inverse[:, 2:] * right[:, 1:]
         return on_grid(flow)
 
-    def fit(self, flow: Tensor) -> Lines:
+    def fit(self, flow: Tensor) -> None:
         """Fit the epipolar lines to where the pictures alone would move this flow, weighted by how sure they are."""
         xx, xy, yy, xe, ye = box_mean(self._robust_terms(flow) * CONTRAST**-2, 1, 2).split(1, 1)
         corner = (xx * yy - xy * xy).clamp_(min=0) / (xx + yy + _FLAT)
@@ -127,7 +127,6 @@ class Search:
         self.lines = fit_lines(
             flow + torch.cat([yy * xe - xy * ye, xx * ye - xy * xe], 1) / (xx * yy - xy * xy), corner * corner
         )
-        return self.lines
 
     def onto_lines(self, flow: Tensor) -> Tensor:
         """Move a flow onto the epipolar lines where it is near them."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from dmvc_torch.codecs.options import DEFAULT_QUALITY, as_quality
 from dmvc_torch.codecs.pyramid import analysis, quantiser
@@ -86,7 +85,10 @@ def _code(coefficients: analysis.Pyramid, views: Views, layout: Layout, parts: P
         walk.begin()
         sent = torch.ones_like(indices.details[level])
         sent[:, layout.channels :] = 0
-        bands = [_even(each.flatten(1, 2)) for each in (indices.details[level], coefficients.details[level], sent)]
+        bands = [
+            analysis.zero_padded(each.flatten(1, 2))
+            for each in (indices.details[level], coefficients.details[level], sent)
+        ]
         for stage in layout.stages_of(walk.level):
             mixture = parts.predict(context := walk.context(stage.quarters))
             own, exact, counted = map(context.select, bands)
@@ -120,10 +122,6 @@ def _plain_bits(indices: Tensor) -> Tensor:
     """Count the bits of the lowest band's indices [B, n] in two's complement."""
     largest = torch.maximum(indices, -1 - indices).amax(1)
     return indices.shape[1] * (indices != 0).any(1) * ((largest + 0.5).log2().floor() + 2)
-
-
-def _even(bands: Tensor) -> Tensor:
-    return functional.pad(bands, (0, bands.shape[3] % 2, 0, bands.shape[2] % 2))
 
 
 def _autocasts(device: torch.device) -> bool:

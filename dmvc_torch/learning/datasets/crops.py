@@ -10,14 +10,13 @@ from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid import analysis
 from dmvc_torch.codecs.pyramid.context import Context
-from dmvc_torch.codecs.pyramid.layout import CHANNELS, HALVES, QUARTERS, WHOLE
+from dmvc_torch.codecs.pyramid.layout import HALVES, QUARTERS, WHOLE
 from dmvc_torch.codecs.pyramid.matcher import linearise
 from dmvc_torch.codecs.pyramid.model import Views, Walk
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.restorer import LEVELS, Decoded
 from dmvc_torch.learning.datasets.scenes import Scene
 from dmvc_torch.learning.synthetic.rng import Rng
-from dmvc_torch.transform import wavelet
 
 Crop = dict[str, Tensor]  # its tensors have no batch dimension; "weight" turns its loss into a share of its scene's
 
@@ -59,11 +58,9 @@ def context_of(crop: Crop, quarters: range, finest: bool) -> Context:
 def decoded_of(crop: Crop) -> tuple[Decoded, Tensor]:
     """Rebuild a batch of the restorer's crops. Returns it with the true pictures."""
     details, predicted = ([crop[f"{name} {n}"] for n in range(LEVELS)] for name in ("details", "predicted"))
-    truth = crop["true low"]
-    for level in reversed(range(LEVELS)):
-        own = details[level] + crop[f"error {level}"]
-        truth = wavelet.synthesise(truth, own.unflatten(1, (CHANNELS, -1)), (2 * own.shape[2], 2 * own.shape[3]))
-    return Decoded(crop["true low"], details, predicted, crop["conditions"], (truth.shape[2], truth.shape[3])), truth
+    size = 2 * details[0].shape[2], 2 * details[0].shape[3]
+    decoded = Decoded(crop["true low"], details, predicted, crop["conditions"], size)
+    return decoded, decoded.synthesise([own + crop[f"error {n}"] for n, own in enumerate(details)])
 
 
 def _levels(scene: Scene, parts: PyramidPrior) -> Iterator[tuple[Walk, Tensor, Tensor]]:
@@ -87,9 +84,7 @@ def _cut_for_prior(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, lis
         contexts = []
         for quarters in HALVES:
             contexts.append(context := walk.context(quarters))
-            walk.update(
-                quarters, context.select(functional.pad(indices, (0, indices.shape[3] % 2, 0, indices.shape[2] % 2)))
-            )
+            walk.update(quarters, context.select(analysis.zero_padded(indices)))
         planes = {"indices": indices} | {name: getattr(context, name) for name in _PLANES}
         planes |= {name: torch.stack([getattr(each, name) for each in contexts], 1) for name in _BY_STAGE}
         levels[walk.level] = planes, context.conditions[0]
