@@ -1,9 +1,11 @@
 from . import ldpc, mrf, pyramid, sideinfo, sphere, viz
 from .api.batches import decode_batch
-from .api.clips import decode_clip, encode_clip
+from .api.clip_encoding import encode_clip
+from .api.clips import decode_clip
 from .api.encoding import encode, encode_batch
 from .api.following import follow
 from .api.pictures import decode
+from .api.poses import estimate_pose, estimate_walk
 from .api.priors import load_prior, save_prior
 from .api.rigs import decode_rig
 from .api.serving import serve
@@ -21,6 +23,7 @@ from .errors import DmvcError, DmvcNotice
 from .evaluation.clip import evaluate_clip
 from .evaluation.picture import evaluate
 from .learning.datasets.pairs import PairsDataModule
+from .learning.datasets.panorama_module import PanoramaDataModule
 from .learning.datasets.panoramas import render_pair
 from .learning.fit_dictionary import train_dictionary
 from .learning.fit_prior import train_prior
@@ -41,6 +44,7 @@ __all__ = [
     "LearnedPrior",
     "LinkOptions",
     "PairsDataModule",
+    "PanoramaDataModule",
     "PyramidModule",
     "PyramidPrior",
     "Training",
@@ -54,6 +58,8 @@ __all__ = [
     "estimate_bits",
     "estimate_disparity",
     "estimate_motion",
+    "estimate_pose",
+    "estimate_walk",
     "evaluate",
     "evaluate_clip",
     "follow",

@@ -6,7 +6,7 @@ import torch
 from hypothesis import settings
 from simulation import DEVICE, Simulation
 
-from dmvc_torch import ldpc
+from dmvc_torch import encode_clip, ldpc
 from dmvc_torch.cli import main
 
 torch.set_num_threads(1)  # the tensors are small, and threads stall on a busy machine
@@ -22,6 +22,7 @@ def pytest_sessionstart(session):
         code, llr = ldpc.LDPCA(8), torch.full((8,), 9.0)
         code.decode(llr, torch.zeros(4))
         ldpc.recover({0: ldpc.Word(code, llr)}, ldpc.Camera([ldpc.protect(code, torch.zeros(8))]))
+        encode_clip(torch.arange(64).byte().view(1, 1, 8, 8), "pyramid")
 
 
 def pytest_addoption(parser):

@@ -47,9 +47,11 @@ def text_of(page):
 @pytest.fixture(scope="module")
 def examples(tmp_path_factory):
     """The files that the manual speaks of."""
-    folder, (right, left), (up, down, _) = tmp_path_factory.mktemp("examples"), views(24, 32, (3, 0)), panorama_pair(16)
-    pictures = {"up": up, "down": down, "panoramas/a": texture(32, 64), "left/a": left, "left/b": right}
+    folder, (right, left) = tmp_path_factory.mktemp("examples"), views(24, 32, (3, 0))
+    pictures = {"panoramas/a": texture(32, 64), "left/a": left, "left/b": right}
     pictures |= {f"{each}{name}": view for each in ("", "next/") for name, view in (("left", left), ("right", right))}
+    pictures |= dict(zip(("up", "down"), posed := panorama_pair(96)[:2], strict=True))
+    pictures |= dict(zip(("walk/1", "walk/2"), posed, strict=True))
     pictures |= {f"scenes/a/{number}": view for number, view in enumerate(views(104, 104, (3, 0)))}
     for name, pixels in pictures.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)

@@ -11,7 +11,7 @@ from dmvc_torch.codecs.camera_inputs import PictureInput, as_grey, as_pixels, pi
 from dmvc_torch.codecs.codec import Codec
 from dmvc_torch.codecs.options import DEFAULT_QUALITY, Use, as_quality
 from dmvc_torch.codecs.table import DEFAULT_CODEC, accepted, codec_named
-from dmvc_torch.codecs.wynerziv.budget import cut_to_budget, require_budget
+from dmvc_torch.codecs.wynerziv.budget import as_margin, cut_to_budget, require_budget
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.pictures import is_video
 from dmvc_torch.streams.container import pack
@@ -77,7 +77,7 @@ def encode(
     earlier, budget = None, picture_name(budget_from, "the stream")
     if budget_from is not None:
         with open_source(budget_from) as source:
-            require_budget(earlier := source.picture(), budget)
+            require_budget((earlier := source.picture()).form, budget)
     elif margin is not None:
         raise DmvcError("a margin needs a budget (--budget-from)")
     if codec is None:
@@ -100,11 +100,11 @@ def encode(
         raise
     picture = as_grey(picture) if gray else picture
     header = Header(chosen, picture.shape[2], picture.shape[1], len(picture) == 3, as_quality(quality), 0)
-    with _arithmetic(chosen):
+    with arithmetic_of(chosen):
         stream = chosen.encoder.encode_picture(
             PictureInput(picture, header, picture_name(image, "the image")), **options
         )
-    return pack(stream if earlier is None else cut_to_budget(stream, earlier, margin, budget))
+    return pack(stream if earlier is None else cut_to_budget(stream, earlier, as_margin(margin), budget))
 
 
 def encode_batch(
@@ -136,7 +136,7 @@ def encode_batch(
     return [encode(image, codec, quality, **options) for image in images]
 
 
-def _arithmetic(codec: Codec) -> AbstractContextManager[None]:
+def arithmetic_of(codec: Codec) -> AbstractContextManager[None]:
     if codec.torch_free:
         return nullcontext()
     from dmvc_torch.precision import ieee_float32

@@ -7,34 +7,43 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from dmvc_torch.api.batches import with_name
+from dmvc_torch.api.clip_encoding import Output
+from dmvc_torch.api.rig_clips import ClipFiles, clip_inputs, folders_for
 from dmvc_torch.api.sources import Source, StreamSource, open_source, require_address
+from dmvc_torch.codecs.clip_inputs import ClipSource
+from dmvc_torch.codecs.clip_streams import as_clips
+from dmvc_torch.codecs.codec import Codec
 from dmvc_torch.codecs.inputs import Picture, Prior, StreamInput, as_list
 from dmvc_torch.codecs.options import Use
-from dmvc_torch.codecs.results import Outcome
-from dmvc_torch.codecs.table import CODECS, accepted
+from dmvc_torch.codecs.results import ClipResult, Outcome
+from dmvc_torch.codecs.table import CODECS, accepted, files_among
 from dmvc_torch.devices import Device, decoding_device
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.media.files import is_url
 from dmvc_torch.media.manifest import Entry
+from dmvc_torch.media.names import files_of
 from dmvc_torch.precision import ieee_float32
-from dmvc_torch.streams.stream import MOST_CAMERAS, Stream
+from dmvc_torch.streams.clip_container import ClipReader, holds_clip, read_clip
+from dmvc_torch.streams.stream import MOST_CAMERAS, Receipt, Stream
 
 
 def decode_rig(
     streams: Iterable[StreamSource] | Mapping[str, StreamSource],
-    references: Sequence[Picture] | Picture = (),
+    references: Sequence[Picture | ClipSource] | Picture | ClipSource = (),
     *,
     prior: Prior | None = None,
     device: Device = None,
     link: LinkOptions | None = None,
     on_step: Callable[[int, int, str], None] | None = None,
+    output: Output | None = None,
+    save_received: Output | None = None,
     **more: Any,
-) -> list[Outcome]:
-    """Decode the cameras of one moment as each other's references. None of them is a key camera.
+) -> list[Any]:
+    """Decode the pictures of one moment, or clips, as each other's references. None of them is a key camera.
 
     Args:
         streams: For each of 2 to 16 cameras, what `decode` takes as its stream; or those by the cameras' names. Either
@@ -44,11 +53,13 @@ def decode_rig(
         device: As for `decode`.
         link: As for `decode`.
         on_step: Called with (done, total, a camera's name) as the work goes on.
-        **more: Further options that the codec declares, such as `calibration`.
+        output: For clips: a folder that gets NAME.y4m for each camera, so that no frames stay in memory.
+        save_received: For clips: a folder that gets NAME.dmvc for each camera.
+        **more: Further options that the codec declares, such as `calibration` or `low_delay`.
 
     Returns:
-        For each camera its `DecodeResult` or, if it is damaged or down, a `DmvcError` that names it. A result's
-        `disparity` and `share` have the references, and then the other cameras that decoded.
+        For each camera its `DecodeResult` or `ClipResult`; or, if it is damaged or down, a `DmvcError` that names it.
+        A picture's `disparity` and `share` have the references, and then the other cameras that decoded.
 
     Raises:
         DmvcError: For what concerns the whole rig: the number of cameras, their codecs, one that is named twice, or
@@ -63,7 +74,16 @@ def decode_rig(
     """
     cameras = name_cameras(streams)
     require_address(cameras.values(), link)
-    return decode_cameras(cameras, references, device, link, on_step, more | {"prior": prior}, whole=True)
+
+    def files(clips: bool) -> ClipFiles:
+        if not clips:
+            refuse("pictures", output=output, save_received=save_received)
+        folders = (output, "y4m"), (save_received, "dmvc")
+        return {
+            name: [None if each is None else Path(each, f"{name}.{end}") for each, end in folders] for name in cameras
+        }
+
+    return decode_cameras(cameras, references, device, link, on_step, more | {"prior": prior}, True, files)
 
 
 @ieee_float32()
@@ -75,32 +95,52 @@ def decode_cameras(
     on_step: Callable[[int, int, str], None] | None,
     options: Mapping[str, Any],
     whole: bool,
-) -> list[Outcome]:
-    """Do as `decode_rig` does. whole: whether to refuse a single buffer."""
+    files: Callable[[bool], ClipFiles] | None = None,
+) -> list[Any]:
+    """Do as `decode_rig` does.
+
+    whole: whether to refuse a single buffer. files: it is told whether the streams are clips, before they are decoded.
+    Without it, clips are refused.
+    """
     given, labels = as_list(references), {name: _label(name, each) for name, each in cameras.items()}
-    place, outcomes = decoding_device(device, given), dict[str, Outcome]()
+    place, outcomes = decoding_device(device, given), dict[str, Outcome | ClipResult]()
     with ExitStack() as stack:
-        opened: dict[str, tuple[Source, Stream]] = {}
+        opened: dict[str, tuple[Source, Stream | ClipReader]] = {}
         with ThreadPoolExecutor(len(cameras)) as threads:  # so that the cameras' delays do not add up
             for name, found in zip(
-                cameras, threads.map(lambda each: _open(each, link, stack), cameras.values()), strict=True
+                cameras,
+                threads.map(lambda each: _open(each, link, stack, files is not None), cameras.values()),
+                strict=True,
             ):
                 if isinstance(found, DmvcError):
                     outcomes[name] = with_name(labels[name], found)
                 else:
                     opened[name] = found
-        replay = any(stream.receipt and stream.receipt.rig for _, stream in opened.values())
+        replay = any((receipt := _receipt(stream)) and receipt.rig for _, stream in opened.values())
         if whole and len(cameras) < 2 and not replay:
             raise outcomes.popitem()[1] if outcomes else DmvcError(wrong_count(len(cameras)))  # type: ignore[misc]
         if replay and outcomes:
             raise DmvcError(f"the rig does not replay without all its members: {next(iter(outcomes.values()))}")
         if opened:
-            codec = CODECS[_codec_of({labels[name]: stream for name, (_, stream) in opened.items()})]
-            inputs = {name: StreamInput(stream, given, place) for name, (_, stream) in opened.items()}
-            decoded = codec.decoder.decode_rig(inputs, on_step, **accepted(codec, Use.DECODE, options))
+            codec, clips = _kind_of({labels[name]: stream for name, (_, stream) in opened.items()})
+            paths, streams = files(clips) if files else {}, {name: stream for name, (_, stream) in opened.items()}
+            decoded: Sequence[Any]
+            if clips:
+                given = as_clips(references)
+                stack.enter_context(folders_for(paths, files_of(*cameras.values(), *given, *files_among(options))))
+                readers = cast(dict[str, ClipReader], streams)
+                decoded = codec.clip_coder.decode_rig(
+                    clip_inputs(readers, given, paths, place, on_step, stack),
+                    **accepted(codec, Use.DECODE_CLIP, options),
+                )
+            else:
+                inputs = {name: StreamInput(cast(Stream, each), given, place) for name, each in streams.items()}
+                decoded = codec.decoder.decode_rig(inputs, on_step, **accepted(codec, Use.DECODE, options))
             for (name, (source, _)), each in zip(opened.items(), decoded, strict=True):
                 outcomes[name] = (
-                    with_name(labels[name], each) if isinstance(each, DmvcError) else source.with_traffic(each)
+                    with_name(labels[name], each)
+                    if isinstance(each, DmvcError)
+                    else source.with_traffic(cast(Any, each))
                 )
     return [outcomes[name] for name in cameras]
 
@@ -125,25 +165,38 @@ def name_cameras(streams: Iterable[StreamSource] | Mapping[str, StreamSource]) -
     return dict(zip(names, given, strict=True))
 
 
-def _open(stream: StreamSource, link: LinkOptions | None, stack: ExitStack) -> tuple[Source, Stream] | DmvcError:
+def _open(
+    stream: StreamSource, link: LinkOptions | None, stack: ExitStack, clips: bool
+) -> tuple[Source, Stream | ClipReader] | DmvcError:
     try:
         source = stack.enter_context(open_source(stream, link if is_url(stream) else None))
+        if clips and holds_clip(source.content):
+            return source, stack.enter_context(read_clip(source.content, CODECS, source.link))
         return source, source.picture()
     except DmvcError as error:
         return error
 
 
-def _codec_of(streams: Mapping[str, Stream]) -> str:
-    (first, stream), *others = streams.items()
-    for label, other in others:
-        if other.header.codec is not stream.header.codec:
-            raise DmvcError(
-                f"{first} is coded in {stream.header.codec}, and {label} in {other.header.codec}; a rig has one codec"
-            )
-    if not stream.header.codec.rig_model:
-        able = " or ".join(name for name, codec in CODECS.items() if codec.rig_model)
-        raise DmvcError(f"the {stream.header.codec} codec does not decode cameras together; encode them with {able}")
-    return stream.header.codec.name
+def _receipt(stream: Stream | ClipReader) -> Receipt | None:
+    return stream.receipt if isinstance(stream, Stream) else stream.header.receipt
+
+
+def _kind_of(streams: Mapping[str, Stream | ClipReader]) -> tuple[Codec, bool]:
+    """Find the codec of all streams, and whether they are clips."""
+    (first, (codec, clips)), *others = (
+        (label, (each.header.codec, False) if isinstance(each, Stream) else (each.header.frame.codec, True))
+        for label, each in streams.items()
+    )
+    for label, (other, is_clip) in others:
+        if is_clip != clips:
+            clip, picture = (first, label) if clips else (label, first)
+            raise DmvcError(f"{clip} holds a clip, and {picture} a picture; a rig has one or the other")
+        if other is not codec:
+            raise DmvcError(f"{first} is coded in {codec}, and {label} in {other}; a rig has one codec")
+    able = [name for name, each in CODECS.items() if (each.clip_rigs if clips else each.rig_model)]
+    if codec.name not in able:
+        raise DmvcError(f"the {codec} codec does not decode cameras together; encode them with {' or '.join(able)}")
+    return CODECS[codec.name], clips
 
 
 def wrong_count(count: int) -> str:

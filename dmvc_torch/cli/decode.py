@@ -34,13 +34,13 @@ def decode(
     save_disparity: Annotated[Path | None, flag(MAIN, "Draw the disparities, or the quadtree.")] = None,
     device: DeviceOption = "cpu",
     as_json: JsonFlag = False,
-    together: Annotated[bool, flag(RIGS, "The streams are the cameras of one moment.", None, "--together")] = False,
+    together: Annotated[bool, flag(RIGS, "The streams are the cameras of one rig.", None, "--together")] = False,
     follow: Annotated[bool, flag(RIGS, "They are live cameras: decode each new moment.", None, "--follow")] = False,
     moments: Annotated[int | None, flag(RIGS, "End when so many are decoded or skipped.", "N", min=1)] = None,
     weights: arguments.WeightsOption = None,
     pixel_format: arguments.PixelFormatOption = None,
     bits: arguments.BitsOption = None,
-    extension: Annotated[str | None, flag(BATCHES, "The pictures' extension. Default: png.", None, "--format")] = None,
+    extension: Annotated[str | None, flag(BATCHES, "The extension. Default: png, or y4m.", None, "--format")] = None,
     memory: Annotated[str | None, flag(BATCHES, _MEMORY, "SIZE")] = None,
     overwrite: Annotated[bool, flag(BATCHES, "Decode finished outputs again.", None, "--overwrite")] = False,
     token: TokenOption = None,
@@ -69,8 +69,10 @@ def decode(
             from dmvc_torch.cli.rig import decode_together, follow_cameras
 
             refuse("--together", memory=memory, overwrite=overwrite)
-            given = streams, task, (extension or "png").lower().lstrip("."), flags, as_json
-            return follow_cameras(*given, moments) if follow else decode_together(*given)
+            extension = extension and extension.lower().lstrip(".")
+            if follow:
+                return follow_cameras(streams, task, extension or "png", flags, as_json, moments)
+            return decode_together(streams, task, extension, flags, as_json)
         refuse("a decode without --together", follow=follow)
         if _is_batch(streams, task.references, output):
             from dmvc_torch.cli.batch import Batch, decode_many

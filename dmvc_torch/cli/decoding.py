@@ -77,7 +77,7 @@ def decode_task(task: DecodeTask, flags: Flags, show: Show) -> Summary:
         with read_clip(source.content, CODECS) as reader:
             options["on_frame"] = lambda frame: show(frame.number + 1, reader.header.count, f"frame {frame.number}")
         options |= {"output": task.output, "save_received": task.received}
-        return _summarise(task.output, dmvc_torch.decode_clip(source, references, **options), flags)
+        return summarise(task.output, dmvc_torch.decode_clip(source, references, **options), flags)
 
 
 def require_picture(task: DecodeTask, flags: Flags) -> None:
@@ -98,10 +98,10 @@ def write_picture(task: DecodeTask, flags: Flags, result: "DecodeResult") -> Sum
         draw = dmvc_torch.viz.disparity_picture if result.tree is None else dmvc_torch.viz.quadtree_picture
         files[task.disparity] = picture_bytes(draw(result).numpy(), task.disparity)
     write_files(files)
-    return _summarise(task.output, result, flags)
+    return summarise(task.output, result, flags)
 
 
-def _summarise(output: Path, result: "DecodeResult | ClipResult", flags: Flags) -> Summary:
+def summarise(output: Path, result: "DecodeResult | ClipResult", flags: Flags) -> Summary:
     if isinstance(result, dmvc_torch.ClipResult):
         (frames, _, height, width), size = result.shape, result.received_bytes
     else:

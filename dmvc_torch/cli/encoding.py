@@ -8,7 +8,7 @@ from typing import Any
 import dmvc_torch
 from dmvc_torch.cli.inputs import described, names_clip
 from dmvc_torch.cli.terminal import report, terminable
-from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, files_among
+from dmvc_torch.codecs.table import CODECS, files_among
 from dmvc_torch.errors import refuse
 from dmvc_torch.media.files import require_writable, write_files
 from dmvc_torch.media.names import RAW_SUFFIXES, InputName, files_of
@@ -43,9 +43,7 @@ class EncodeTask:
         if (codec in CODECS and not CODECS[codec].pictures) or names_clip(picture, self.gop, self.size):
             options |= {"gop": self.gop, "gray": self.gray, "size": self.size, "frame_rate": self.frame_rate}
             with terminable():
-                count: object = dmvc_torch.encode_clip(
-                    picture, DEFAULT_CODEC if codec is None else codec, self.quality, output=output, **options
-                )
+                count: object = dmvc_torch.encode_clip(picture, codec, self.quality, output=output, **options)
         else:
             refuse("a picture", frame_rate=self.frame_rate)
             require_writable([output], files_of(picture, *files_among(options)))

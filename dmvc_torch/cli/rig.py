@@ -1,4 +1,4 @@
-"""`dmvc decode --together`: the cameras of one moment, or with `--follow` of each new one."""
+"""`dmvc decode --together`: the cameras of one moment, with `--follow` of each new one, or their clips."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -9,28 +9,44 @@ from typing import Any
 import typer
 
 import dmvc_torch
-from dmvc_torch.api.rigs import name_cameras
+from dmvc_torch.api.rig_clips import ClipFiles
+from dmvc_torch.api.rigs import decode_cameras, name_cameras
+from dmvc_torch.api.sources import require_address
 from dmvc_torch.cli.arguments import entries_among
-from dmvc_torch.cli.decoding import DecodeTask, Flags, write_picture
+from dmvc_torch.cli.decoding import DecodeTask, Flags, summarise, write_picture
 from dmvc_torch.cli.terminal import print_error, progress_bar, report
-from dmvc_torch.codecs.results import Outcome
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.codecs.results import ClipResult, Outcome
+from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.media.files import explained, require_writable
 from dmvc_torch.media.manifest import Entry
 from dmvc_torch.media.names import files_of
 from dmvc_torch.media.picture_output import output_format
 
 
-def decode_together(streams: Sequence[str], folders: DecodeTask, extension: str, flags: Flags, as_json: bool) -> None:
+def decode_together(
+    streams: Sequence[str], folders: DecodeTask, extension: str | None, flags: Flags, as_json: bool
+) -> None:
     """folders: its outputs are folders, which get a file for each camera."""
     entries = entries_among(streams)
     if any(each != Entry(each.stream) for each in entries):
         raise DmvcError("with --together, a manifest lists only streams; give references with --ref")
     cameras = name_cameras([each.stream for each in entries])
-    tasks = {name: _task(folders, "", name, str(each), extension) for name, each in cameras.items()}
-    _require_outputs(folders, extension, [*tasks.values()], flags)
+    require_address(cameras.values(), flags.link)
+    tasks = {name: _task(folders, "", name, str(each), extension or "png") for name, each in cameras.items()}
+
+    def files(clips: bool) -> ClipFiles:
+        if clips:
+            refuse("a clip", save_disparity=folders.disparity)
+            tasks.update(
+                {name: _task(folders, "", name, each.stream, extension or "y4m") for name, each in tasks.items()}
+            )
+        else:
+            _require_outputs(folders, extension or "png", [*tasks.values()], flags)
+        return {name: (each.output, each.received) for name, each in tasks.items()}
+
+    references, options = list(map(flags.describe, folders.references)), flags.options | {"pose": folders.poses}
     with progress_bar("decoding") as show:
-        outcomes = dmvc_torch.decode_rig(cameras, on_step=show, **_options(folders, flags))
+        outcomes = decode_cameras(cameras, references, flags.device, flags.link, show, options, True, files)
     figures = _write(tasks, dict(zip(cameras, outcomes, strict=True)), flags)
     report(figures, f"{folders.output}: {_line(figures)}", as_json)
     if figures["failed"]:
@@ -84,12 +100,17 @@ def _require_outputs(folders: DecodeTask, extension: str, tasks: Sequence[Decode
     require_writable([path for task in tasks for path in task.outputs if path.parent.is_dir()], inputs)
 
 
-def _write(tasks: Mapping[str, DecodeTask], outcomes: Mapping[str, Outcome], flags: Flags) -> dict[str, Any]:
+def _write(
+    tasks: Mapping[str, DecodeTask], outcomes: Mapping[str, Outcome | ClipResult], flags: Flags
+) -> dict[str, Any]:
     decoded, failed = [], []
     for name, outcome in outcomes.items():
         if isinstance(outcome, DmvcError):
             print_error(str(outcome))
             failed.append({"stream": tasks[name].stream, "error": str(outcome)})
+            continue
+        if isinstance(outcome, ClipResult):
+            decoded.append({"stream": tasks[name].stream, **summarise(tasks[name].output, outcome, flags).figures})
             continue
         task = tasks[name] if len(outcome.share) else replace(tasks[name], disparity=None)
         for path in task.outputs:

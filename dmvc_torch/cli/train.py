@@ -41,7 +41,7 @@ def prior(
     codec: Annotated[str | None, Option(metavar="NAME", help="pyramid, or by default progressive.")] = None,
     own: Annotated[str | None, Option("--prior", metavar="FILE.py:CLASS", help="A module of your own.")] = None,
     weights: Annotated[str | None, Option(metavar="FILE", help="Its weights to start from.")] = None,
-    part: Annotated[str | None, Option(help="For pyramid: train only the matcher, prior or restorer.")] = None,
+    part: Annotated[str | None, Option(help="For pyramid: train only the matcher, motion, prior or restorer.")] = None,
     distortion: Annotated[str, Option(help="For pyramid: mse or ms-ssim.")] = Training.distortion,
     cached: Annotated[bool, Option("--cached", help="For pyramid from random weights: on cached crops.")] = False,
     steps: Annotated[int, Option(min=1)] = Training.steps,
@@ -126,7 +126,7 @@ def prior(
 @app.command()
 def dictionary(
     context: typer.Context,
-    data: Annotated[Path, Argument(help="A folder of panoramas: with a pose table, in pairs, or single.")],
+    data: Annotated[Path, Argument(help="A folder of panoramas: a walk, pairs or single ones, with poses or none.")],
     output: _Output,
     steps: Annotated[int, Option(min=1)] = DictionaryTraining.steps,
     rho: Annotated[float, Option(help="The weight of the two stereo terms.")] = DictionaryTraining.rho,
@@ -136,7 +136,9 @@ def dictionary(
     pose: Annotated[
         str | None, Option(metavar="X,Y,Z[,YAW,PITCH,ROLL]", help="For pairs: the second camera, seen from the first.")
     ] = None,
-    poses: Annotated[Path | None, Option(help="A pose table. Default: the CSV or JSON file in DATA.")] = None,
+    poses: Annotated[
+        Path | None, Option(help="A pose table, a reconstruction or a trajectory. Default: that in DATA.")
+    ] = None,
     mask: Annotated[str | None, Option(metavar="FILE", help="A panorama that is white where the cameras see.")] = None,
     scales: Annotated[int | None, Option(min=1, help="Scale pairs in each dictionary. Default: 5.")] = None,
     start: Annotated[
@@ -149,6 +151,7 @@ def dictionary(
     learning_rate: float = DictionaryTraining.learning_rate,
     seed: int = DictionaryTraining.seed,
     validate_every: Annotated[int, Option(min=1, help="Steps.")] = DictionaryTraining.validate_every,
+    scored: Annotated[int | None, Option(min=0, help="Held-out cases to code at the end. Default: up to 8.")] = None,
     resume: _ResumeFlag = False,
     device: DeviceOption = DictionaryTraining.device,
     devices: Annotated[int, Option(min=1, help="Processes, or GPUs, joined by DDP.")] = DictionaryTraining.devices,
@@ -168,14 +171,21 @@ def dictionary(
     from dmvc_torch.learning.dictionary import Record
     from dmvc_torch.learning.trainer import process_rank
 
+    panoramas = dmvc_torch.PanoramaDataModule(
+        data, resolution, batch_size, pose=numbers, poses=poses, mask=mask, seed=seed
+    )
+    warning = panoramas.panoramas.collection.warning
+    announcement = [f"found {panoramas}", *([f"warning: {warning}"] if warning else [])]
     with progress_bar("training") as show:
 
         def on_step(record: Record) -> None:
+            while announcement:  # once training runs, so that a refusal stays one line
+                print(announcement.pop(0), file=sys.stderr)
             show(record.step, steps, f"step {record.step}, energy {record.energy:.4f}")
             if record.validation:
                 print(f"step {record.step}: validation {record}", file=sys.stderr)
 
-        trained = dmvc_torch.train_dictionary(data, training, pose=numbers, poses=poses, mask=mask, on_step=on_step)
+        trained = dmvc_torch.train_dictionary(panoramas, training, on_step=on_step)
     if process_rank():  # under torchrun, the first process writes
         return
     stages = {"before": trained.before, "after": trained.after}
@@ -190,7 +200,13 @@ def dictionary(
     figures["scales"] = [each.scales.tolist() for each in trained.after]
     source = f"{trained.pairs} pair(s) of" if trained.pairs else "pairs rendered from"
     line = f"{steps} steps on {source} {trained.pictures} panorama(s)"
-    report(figures, f"{output}: {line}; validation energy {first.energy:.4f} to {last.energy:.4f}", as_json)
+    line += f"; validation energy {first.energy:.4f} to {last.energy:.4f}"
+    if trained.report is not None:
+        figures["report"], line = (
+            asdict(trained.report) | {"verdict": trained.report.verdict},
+            f"{line}\n{trained.report}",
+        )
+    report(figures | {"found": str(panoramas), "warning": warning}, f"{output}: {line}", as_json)
 
 
 def _losses(validation: Any) -> str:

@@ -30,7 +30,7 @@ class PictureInput:
 
     @property
     def array(self) -> Pixels:
-        return self.given if isinstance(self.given, np.ndarray) else self.given.numpy(force=True)
+        return as_array(self.given)
 
     @property
     def pixels(self) -> Tensor:
@@ -52,6 +52,10 @@ def as_pixels(picture: Any, name: str) -> Pixels | Tensor:
     if isinstance(picture, np.ndarray):
         return from_array(picture, name, channels_first=False)
     raise DmvcError(f"{name} is a {type(picture).__name__}; pass a path, a PIL image, a numpy array or a tensor")
+
+
+def as_array(pixels: Pixels | Tensor) -> Pixels:
+    return pixels if isinstance(pixels, np.ndarray) else pixels.numpy(force=True)
 
 
 def as_tensor(pixels: Pixels | Tensor) -> Tensor:

@@ -3,23 +3,28 @@
 import io
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from dmvc_torch.codecs.results import ClipResult
+from dmvc_torch.codecs.results import ClipResult, DecodedFrame
+from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.display import to_picture
 from dmvc_torch.media.files import explained, staging
-from dmvc_torch.media.frames import Frame
+from dmvc_torch.media.frames import Frame, with_channels
 from dmvc_torch.media.video_output import is_h264_output, writing
 from dmvc_torch.streams.clip_container import ClipHeader, pack_header, pack_record
+from dmvc_torch.streams.damage import runs
+from dmvc_torch.transform.colour import MID_GREY
 
 
 class ClipOutputs:
     """Writes the frames to `target` and the received stream to `copy`; without a target, to memory.
 
     The files appear when the stack closes. header: of the received stream. shown: of the frames, if that differs.
+    live: whether the target grows in place from the first frame on, so that a player can follow it.
     """
 
     def __init__(
@@ -29,10 +34,11 @@ class ClipOutputs:
         target: Path | None,
         copy: Path | None,
         shown: ClipHeader | None = None,
+        live: bool = False,
     ) -> None:
         self.header, self._target, self._copy, self._size = header, target, copy, 0
         self._shown = shown = shown or header
-        paths = [path for path in (target, copy) if path]
+        paths = [path for path in (None if live else target, copy) if path]
         staged = dict(zip(paths, stack.enter_context(staging(*paths)), strict=True))
         self._pictures: list[np.ndarray] = []
         self.show: Callable[[Frame], None] | None = None  # None if the target takes no pictures
@@ -44,9 +50,9 @@ class ClipOutputs:
             stack.enter_context(explained("write", target))
             self._h264 = stack.enter_context(staged[target].open("xb"))
         else:
-            self.show = stack.enter_context(
-                writing(target, staged[target], shown.playback, (shown.count, *shown.frame.shape))
-            )
+            frames = writing(target, staged.get(target, target), shown.playback, (shown.count, *shown.frame.shape))
+            opened = cache(lambda: stack.enter_context(frames))
+            self.show = (lambda frame: opened()(frame)) if live else opened()
         with explained("write", copy or "memory"):
             self._received = stack.enter_context(staged[copy].open("x+b") if copy else io.BytesIO())
         self._write(pack_header(header))
@@ -69,3 +75,37 @@ class ClipOutputs:
         self._size += len(data)
         if self._copy or not self._target:
             self._received.write(data)
+
+
+class FrameWriter:
+    """Passes a clip's records and frames to the outputs, each in its order. A lost frame repeats the one before it."""
+
+    def __init__(self, outputs: ClipOutputs, on_frame: Callable[[DecodedFrame], None] | None) -> None:
+        self._outputs, self._on_frame = outputs, on_frame
+        channels, height, width = outputs.header.frame.shape
+        self._last = with_channels([np.full((1, height, width), MID_GREY, np.uint8)], channels)
+        self._frames = self._records = self._decoded = 0
+        self._lost: list[int] = []
+
+    def take_record(self, content: bytes | None) -> None:
+        if content is not None:
+            self._outputs.add_record(self._records, content)
+        self._records += 1
+
+    def take_frame(self, frame: DecodedFrame | None, verified: bool = True) -> None:
+        """A frame that is a guess in part is shown, and counts as lost."""
+        assert self._outputs.show is not None
+        if frame is None or not verified:
+            self._lost.append(self._frames)
+        if frame is not None:
+            self._last, self._decoded = [plane.numpy() for plane in frame.planes], self._decoded + 1
+        self._outputs.show(self._last)
+        self._frames += 1
+        if frame is not None and self._on_frame is not None:
+            self._on_frame(frame)
+
+    def result(self, requests: int) -> ClipResult:
+        if not self._decoded:
+            raise DmvcError("the stream is damaged: no frame of it decodes")
+        lost = runs(self._lost, range(self._frames, self._outputs.header.count))
+        return self._outputs.result(self._frames, requests, tuple(lost))

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from threading import Event
 from typing import TYPE_CHECKING, Any, BinaryIO, Protocol
 
-from dmvc_torch.codecs.options import BUDGET, PRIOR, SALVAGE, Option, Use
+from dmvc_torch.codecs.options import BUDGET, ENCODING, PRIOR, SALVAGE, Option, Use
+from dmvc_torch.errors import DmvcError
 from dmvc_torch.streams.declaration import StreamFormat
 from dmvc_torch.streams.stream import Stream
 
 if TYPE_CHECKING:
     from dmvc_torch.codecs.camera_inputs import PictureInput
-    from dmvc_torch.codecs.clip_inputs import ClipInput, ClipStreamInput
+    from dmvc_torch.codecs.clip_inputs import ClipInput
+    from dmvc_torch.codecs.clip_streams import ClipStreamInput
     from dmvc_torch.codecs.inputs import StreamInput
     from dmvc_torch.codecs.results import ClipResult, DecodeResult, Outcome, PictureDecoder, Show
 
@@ -59,6 +61,9 @@ class Clips(Protocol):
 
     def decode_clip(self, inputs: ClipStreamInput, **options: Any) -> ClipResult: ...
 
+    def decode_rig(self, cameras: Mapping[str, ClipStreamInput], **options: Any) -> list[ClipResult | DmvcError]:
+        """For `clip_rigs`: decode several cameras' clips, by their names, as each other's references."""
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Codec(StreamFormat):
@@ -67,6 +72,8 @@ class Codec(StreamFormat):
     package: str  # which holds its modules `encoder`, `decoder` and `clips`
     own_options: tuple[Option, ...] = ()
     batches: bool = False  # whether pictures of one kind share their tensor operations
+    clip_rigs: bool = False  # whether it decodes the clips of several cameras together
+    float64_clips: bool = True  # whether its clips' decoder needs that type
     priors: bool = False  # whether a caller can replace its prior
     torch_free: bool = False  # whether its encoder needs only numpy
     any_reference_size: bool = False  # whether a reference may have another size than the coded picture
@@ -76,7 +83,8 @@ class Codec(StreamFormat):
     @property
     def options(self) -> tuple[Option, ...]:
         """Its own options, and those that its abilities bring."""
-        return self.own_options + (PRIOR,) * self.priors + (SALVAGE,) * self.salvage + BUDGET * self.budgets
+        budget = tuple(replace(each, use=ENCODING) for each in BUDGET) if self.budgeted_variant else BUDGET
+        return self.own_options + (PRIOR,) * self.priors + (SALVAGE,) * self.salvage + budget * self.budgets
 
     @property
     def encoder(self) -> Encoder:

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from dmvc_torch.api.clips import decode_clip, encode_clip
-from dmvc_torch.codecs.clip_inputs import ClipSource, HeldClip, Size, as_clip, as_clips, raw_size
+from dmvc_torch.api.clip_encoding import encode_clip
+from dmvc_torch.api.clips import decode_clip
+from dmvc_torch.codecs.clip_inputs import ClipSource, HeldClip, Size, as_clip
+from dmvc_torch.codecs.clip_streams import as_clips, raw_size
 from dmvc_torch.codecs.inputs import Prior
 from dmvc_torch.codecs.options import DEFAULT_GOP, Use, as_count
 from dmvc_torch.codecs.references import reference_name

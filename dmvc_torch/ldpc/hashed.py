@@ -20,7 +20,7 @@ from dmvc_torch.ldpc.generator import reversed_order
 
 PERIOD = 251  # of the bits' degrees: a prime, so that it does not beat with a picture's width
 _STRIDE = 97  # about PERIOD / 2.618, which spreads each degree evenly
-_BLOCK_BITS, _FRACTION_BITS, _GUARD_BITS = 6, 24, 10
+_BLOCK_BITS, FRACTION_BITS, _GUARD_BITS = 6, 24, 10
 _SKEW = 64  # rows that lie a power of two apart would evict each other from the cache
 _AT_ONCE = 2**14  # edges, so that the temporary arrays stay in the cache
 
@@ -42,10 +42,10 @@ class HashedGraph:
 
     def encode(self, words: NDArray[np.bool_]) -> NDArray[np.uint8]:
         """Compute the parity of words [words, n], in transmission order."""
-        return np.stack([self._parity(each) for each in words])
+        return np.stack([self.parity(each) for each in words])
 
-    def _parity(self, bits: NDArray[np.bool_]) -> NDArray[np.uint8]:
-        numbers = bits.nonzero()[0].astype(np.uint32)
+    def parity(self, bits: NDArray[Any]) -> NDArray[np.uint8]:
+        numbers = bits.view(np.bool_).nonzero()[0].astype(np.uint32)
         kinds, (firsts, counts, *tables) = self._kinds_of(numbers), self._edge_tables
         own = counts.take(kinds)
         ends = own.cumsum()
@@ -75,6 +75,11 @@ class HashedGraph:
                 checks[:, part] = self._checks(hashes[part], *(each[first : first + count, None] for each in tables))
         return groups, found
 
+    @property
+    def tables(self) -> tuple[NDArray[np.uint8], NDArray[np.int64], int, tuple[NDArray[Any], ...]]:
+        """What a kernel needs: each bit's kind, the order of the blocks' first cuts, `_shift` and `_edge_tables`."""
+        return _kinds(self.profile), _spread(-(-self.length >> self._shift)), self._shift, self._edge_tables
+
     def _kinds_of(self, numbers: NDArray[np.uint32]) -> NDArray[np.uint8]:
         return _kinds(self.profile).take(numbers - numbers // np.uint32(PERIOD) * np.uint32(PERIOD))
 
@@ -91,12 +96,12 @@ class HashedGraph:
         """
         guards = self.profile.guard * self.length >> _GUARD_BITS
         ordinary, (counts, keys, degrees, edges) = (
-            (self.length - guards) << _FRACTION_BITS,
+            (self.length - guards) << FRACTION_BITS,
             _edges(self.profile, guards > 0),
         )
         spans = ordinary // degrees
         starts = np.where(edges < degrees, edges * spans, ordinary)
-        spans[edges == degrees] = guards << _FRACTION_BITS
+        spans[edges == degrees] = guards << FRACTION_BITS
         return counts.cumsum() - counts, counts, keys, spans >> 16, starts
 
     def _checks(self, hashes: NDArray[np.uint32], *edges: NDArray[Any]) -> NDArray[np.uint32]:
@@ -109,11 +114,11 @@ class HashedGraph:
 
     def _thinned(self, uniform: NDArray[np.uint64]) -> NDArray[np.uint32]:
         """Move a place u in a whole block to about 2**u - 1, both from 0 to 1. Places have a fraction."""
-        shift, plain = self._shift, (uniform >> np.uint64(_FRACTION_BITS)).astype(np.uint32)
-        within = (uniform >> np.uint64(shift + _FRACTION_BITS - 16)).astype(np.uint32) & np.uint32(0xFFFF)
+        shift, plain = self._shift, (uniform >> np.uint64(FRACTION_BITS)).astype(np.uint32)
+        within = (uniform >> np.uint64(shift + FRACTION_BITS - 16)).astype(np.uint32) & np.uint32(0xFFFF)
         lag = (within * (np.uint32(0x10000) - within) >> np.uint32(5)) * np.uint32(11)  # 11/32 u (1 - u), of 2**32
-        moved = (uniform - (lag.astype(np.uint64) << np.uint64(shift) >> np.uint64(32 - _FRACTION_BITS))) >> np.uint64(
-            _FRACTION_BITS
+        moved = (uniform - (lag.astype(np.uint64) << np.uint64(shift) >> np.uint64(32 - FRACTION_BITS))) >> np.uint64(
+            FRACTION_BITS
         )
         return np.where(plain < self.length >> shift << shift, moved.astype(np.uint32), plain)
 

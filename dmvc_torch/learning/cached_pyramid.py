@@ -1,7 +1,7 @@
 """Training the shipped parts of `pyramid` on cached crops. A scene is matched once, so a CPU gets much further."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,17 +9,19 @@ from torch import Tensor, nn
 
 from dmvc_torch.codecs.pyramid.analysis import dequantise
 from dmvc_torch.codecs.pyramid.context import known_after
-from dmvc_torch.codecs.pyramid.layout import QUARTERS
+from dmvc_torch.codecs.pyramid.layout import HALVES, QUARTERS
 from dmvc_torch.codecs.pyramid.matcher import Matcher
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.references import warp
-from dmvc_torch.learning.datasets.crop_batches import Batch
+from dmvc_torch.learning.datasets.crop_batches import Batch, Stack, WholeFrame
 from dmvc_torch.learning.datasets.crops import Crop, context_of, decoded_of
 from dmvc_torch.learning.prior import MuonTraining
 from dmvc_torch.sideinfo.exact import box_mean
+from dmvc_torch.transform.lifting import DETAILS
 
-_LOSSES = {"matcher": "mismatch", "prior": "rate", "restorer": "distortion"}
+_LOSSES = {"matcher": "rate", "motion": "rate", "prior": "rate", "restorer": "distortion"}
 _FREE_ERROR = 0.35  # steps: a prediction's error below this costs next to nothing
+_LEAST_BITS = 0.02  # for each pixel, so that an empty frame does not outweigh the others
 _BORDER = 2  # samples of a matcher's crop that do not count
 
 
@@ -34,19 +36,20 @@ class CachedTraining(MuonTraining):
         return [parameter for name in self.names for parameter in getattr(self.parts, name).parameters()]
 
     def losses(self, batch: Mapping[str, Batch]) -> dict[str, Tensor]:
-        functions, losses = {"matcher": self._mismatch, "prior": self._bits, "restorer": self._error}, {}
+        functions = {"matcher": self._mismatch, "prior": self._bits, "restorer": self._error}
+        losses: dict[str, Tensor] = {}
         for part, groups in batch.items():
-            each = [(functions[part](own.crops, own.quarters, own.group) * own.crops["weight"]).sum() for own in groups]
-            losses[_LOSSES[part]] = torch.stack(each).sum()
-        if "mismatch" in losses:  # it stands for a rate
-            losses["rate"] = losses.pop("mismatch") + losses.get("rate", 0)
+            each = [
+                (functions[part](own.crops, own.quarters, own.group) * own.crops["weight"]).sum()
+                if isinstance(own, Stack)
+                else self._misprediction(own) / len(groups)
+                for own in groups
+            ]
+            losses[_LOSSES[part]] = torch.stack(each).sum() + losses.get(_LOSSES[part], 0)
         return losses
 
     def transfer_batch_to_device(self, batch: Mapping[str, Batch], device: torch.device, dataloader_idx: int) -> Any:
-        return {
-            part: [replace(own, crops={key: each.to(device) for key, each in own.crops.items()}) for own in groups]
-            for part, groups in batch.items()
-        }
+        return batch  # its scenes were cut on that device
 
     def _bits(self, crop: Crop, quarters: range, group: str) -> Tensor:
         context = context_of(crop, quarters, group == "finest")
@@ -60,7 +63,6 @@ class CachedTraining(MuonTraining):
         return error[:, 0] + error[:, 1:].sum(1) * decoded.conditions[:, 2]
 
     def _mismatch(self, crop: Crop, quarters: range, group: str) -> Tensor:
-        """Stand in for the prior by a Gaussian code that knows the local error, with the prediction or without it."""
         matcher, blender, low, truth = self.parts.matcher, self.parts.blender, crop["low"], crop["coefficients"]
         assert isinstance(matcher, Matcher)
         flows = matcher.refine(crop["flow"], crop["terms"]) - crop["origin"][:, None, :, None, None]
@@ -71,7 +73,28 @@ class CachedTraining(MuonTraining):
         )
         side = blender(hypotheses, low, dequantise(crop["indices"]) * known, known, quarters.start)
         wanted = 1 - known if quarters.start < QUARTERS else known
-        errors = torch.stack([truth - side.details, truth]).square() * (wanted / _FREE_ERROR**2)
-        bits = (errors.log1p() + box_mean(errors, 1).log1p()) / wanted.mean()
-        best = -(-4 * box_mean(bits.sum(2), 1)).logsumexp(0) / 4
-        return best[:, _BORDER:-_BORDER, _BORDER:-_BORDER].sum((1, 2)) / 2
+        return _gaussian_bits(truth, side.details, wanted)[:, _BORDER:-_BORDER, _BORDER:-_BORDER].sum((1, 2))
+
+    def _misprediction(self, drawn: WholeFrame) -> Tensor:
+        """Return the logarithm of `_gaussian_bits` for a frame's luma: before a stage of each level, and at the end."""
+        frame, quarters, costs = drawn.frame, HALVES[drawn.known // 2], []
+        walk = frame.walk(self.parts)
+        for truth, indices in zip(frame.coefficients.details[::-1], frame.indices.details[::-1], strict=True):
+            walk.begin()
+            walk.indices = indices.flatten(1, 2) * (known := known_after(drawn.known, indices))
+            predicted = walk.context(quarters).predicted[:, :DETAILS, : truth.shape[3], : truth.shape[4]]
+            costs.append(_gaussian_bits(truth[:, 0], predicted, 1 - known[:, :DETAILS]).sum())
+            walk.indices = indices.flatten(1, 2)
+        for truth, predicted in zip(frame.coefficients.details, walk.decoded().predicted, strict=False):
+            costs.append(_gaussian_bits(truth[:, 0], predicted[:, :DETAILS], torch.ones_like(truth[:, 0])).sum())
+        return (torch.stack(costs).sum() / frame.scene.target[0, 0].numel() + _LEAST_BITS).log()
+
+
+def _gaussian_bits(truth: Tensor, predicted: Tensor, wanted: Tensor) -> Tensor:
+    """Stand in for the prior by a Gaussian code that knows the local error, with the prediction or without it.
+
+    All are bands [B, bands, h, w], and wanted is 1 where they count. Returns a cost [B, h, w].
+    """
+    errors = torch.stack([truth - predicted, truth]).square() * (wanted / _FREE_ERROR**2)
+    bits = box_mean(((errors.log1p() + box_mean(errors, 1).log1p()) / wanted.mean()).sum(2), 1)
+    return (math.log(2) - (-4 * bits).logsumexp(0)) / 8

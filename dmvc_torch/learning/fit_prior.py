@@ -19,6 +19,7 @@ from dmvc_torch.learning.cached_pyramid import CachedTraining
 from dmvc_torch.learning.datasets.clip_tiles import ClipTiles
 from dmvc_torch.learning.datasets.contexts import ContextBatches, TileSource
 from dmvc_torch.learning.datasets.crop_batches import CropBatches
+from dmvc_torch.learning.datasets.footage import Footage
 from dmvc_torch.learning.datasets.pairs import CROP, PairsDataModule, both_ways, split
 from dmvc_torch.learning.datasets.scenes import Scenes
 from dmvc_torch.learning.datasets.stereo_tiles import StereoTiles, Views, require_views
@@ -28,6 +29,7 @@ from dmvc_torch.learning.pyramid import PyramidModule
 from dmvc_torch.learning.settings import PARTS, Training
 from dmvc_torch.learning.trainer import build_trainer, read_state, relay, supervised
 from dmvc_torch.media.datasets import find_scenes
+from dmvc_torch.media.pictures import is_video
 
 _VALIDATION_BATCHES, _STEPS_PER_VALIDATION_BATCH = 32, 50
 _UNIT = 96 * 96  # pixels, of `Training.batch_size`
@@ -116,13 +118,16 @@ def _module_for(prior: nn.Module, training: Training) -> Iterator[Module]:
         refuse(f"a prior of {codec}", part=training.part, cached=training.cached, distortion=by_ms_ssim)
         yield PriorTraining(prior, training.steps, training.learning_rate)
         return
-    refuse("a prior of pyramid", motion=training.motion, bfloat16=training.bfloat16)
-    whole, names = PyramidPrior.around(prior), PARTS if training.part is None else [training.part]
+    refuse("a prior of pyramid", bfloat16=training.bfloat16)
+    if training.part == "motion" and not training.motion:
+        raise DmvcError("the motion trains on clips, so it needs --motion")
+    whole, every = PyramidPrior.around(prior), [name for name in PARTS if name != "motion" or training.motion]
+    names = every if training.part is None else [training.part]
     if training.cached:
         refuse("--cached", distortion=by_ms_ssim, prior=not (whole is prior and whole.is_plain))
         yield CachedTraining(whole, names, training.steps, training.learning_rate)
         return
-    refuse("pyramid without --cached", textures=bool(training.textures))
+    refuse("pyramid without --cached", textures=bool(training.textures), motion=training.motion)
     others = (part for name, part in whole.named_children() if name.replace("blender", "matcher") not in names)
     frozen = [each.requires_grad_(False) for part in others for each in part.parameters() if each.requires_grad]
     try:
@@ -152,7 +157,10 @@ def _endless(
     if isinstance(module, CachedTraining):
         names = [name for name in PARTS if name in module.names]
         crops = partial(CropBatches, parts=module.parts, names=names, batch_size=training.batch_size)
-        return crops(Scenes(kept, training.textures), seed=seed), crops(Scenes(held_out), seed="validation")
+        own, others = _sources(kept, training.textures, training.motion), _sources(held_out, (), training.motion)
+        if "matcher" in names and not (own[0] and others[0]):
+            raise DmvcError("the matcher trains on scenes with two views; without them, choose another --part")
+        return crops(*own, seed=seed), crops(*others, seed="validation")
     assert isinstance(module, PriorTraining)
     sources: tuple[TileSource, TileSource]
     if training.motion:
@@ -161,3 +169,11 @@ def _endless(
         sources = StereoTiles(kept, training.textures), StereoTiles(held_out)
     size = training.batch_size
     return ContextBatches(sources[0], size, seed), ContextBatches(sources[1], size, "validation", reuse=0.5)
+
+
+def _sources(scenes: Sequence[Views], textures: Sequence[object], clips: bool) -> tuple[Scenes | None, Footage | None]:
+    """Divide the scenes into those of views and video files."""
+    videos = [views[0] for views in scenes if is_video(views[0])]
+    still = [views for views in scenes if not is_video(views[0])]
+    stereo, pictures = [views for views in still if len(views) > 1], [*textures, *(views[0] for views in still)]
+    return Scenes(stereo, textures) if stereo else None, Footage(videos, pictures) if clips else None

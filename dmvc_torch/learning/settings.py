@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dmvc_torch.errors import DmvcError
 
-PARTS = ("matcher", "prior", "restorer")
+PARTS = ("matcher", "motion", "prior", "restorer")
 DISTORTIONS = ("mse", "ms-ssim")
 
 
@@ -24,7 +24,7 @@ class Training:
     validate_every: int = 500  # steps
     textures: Sequence[object] = ()  # further pictures for the rendered scenes, which need no second view
     motion: bool = False  # for clips: a scene may be [video file], and the others are rendered into clips
-    part: str | None = None  # of a `PyramidPrior`: train only its "matcher", its "prior" or its "restorer"
+    part: str | None = None  # of a `PyramidPrior`: train only its "matcher", "motion", "prior" or "restorer"
     codec: str | None = None  # "pyramid" for a module of your own that does not say so itself
     distortion: str = "mse"  # for `pyramid` also "ms-ssim"
     cached: bool = False  # for `pyramid` from random weights: on crops of varied scenes, each of which is matched once
@@ -60,11 +60,12 @@ class DictionaryTraining:
     validate_every: int = 40  # steps
     state: Path | None = None  # written at each step
     resume: bool = False  # from that state
+    scored: int | None = None  # held-out cases that are coded at the end; by default one for 15 steps, and 8 at most
 
     def __post_init__(self) -> None:
         _require_positive(self, "steps", "scales", "atoms", "batch_size", "learning_rate", "devices", "validate_every")
-        for name in ("rho", "anchor"):
-            if not 0 <= getattr(self, name) < math.inf:
+        for name in ("rho", "anchor", "scored"):
+            if not 0 <= (getattr(self, name) or 0) < math.inf:
                 raise DmvcError(f"{name} must be a number from 0 up, not {getattr(self, name)}")
 
 

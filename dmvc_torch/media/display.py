@@ -1,13 +1,12 @@
-"""Between a clip's frames and pictures in RGB or grey."""
+"""Between a clip's frames and pictures in RGB or grey. Only the way to pictures needs torch."""
 
 import numpy as np
-import torch
 
 from dmvc_torch.errors import notice
 from dmvc_torch.media.frames import Frame
 from dmvc_torch.media.pixels import Pixels
 from dmvc_torch.media.playback import Playback
-from dmvc_torch.transform.colour import BT601, MID_GREY, from_planes, to_planes
+from dmvc_torch.transform.ycbcr import BT601, MID_GREY, to_samples
 
 LIMITED, FULL = 1, 2
 OF_PICTURES = Playback(range=FULL, matrix=6)  # BT.601, as in JPEG
@@ -19,14 +18,15 @@ _BLACK, _LUMA_LEVELS, _CHROMA_LEVELS = 16, 219, 224  # of the limited range
 
 def from_picture(pixels: Pixels) -> Frame:
     """Convert a picture to a frame in the colours of `OF_PICTURES`."""
-    if len(pixels) == 1:
-        return [pixels]
-    planes = to_planes(torch.from_numpy(pixels.astype(np.float32)))
-    return [(plane + MID_GREY).round().clamp(0, 255).byte().numpy() for plane in planes]
+    return [pixels] if len(pixels) == 1 else to_samples(pixels)
 
 
 def to_picture(frame: Frame, playback: Playback) -> Pixels:
     """Convert a frame as a player does. Where the clip names no range, colour is limited and grey is full."""
+    import torch
+
+    from dmvc_torch.transform.colour import from_planes
+
     if len(frame) > 1 and (matrix := unusual_matrix(playback.matrix)):
         notice(f"the clip has the colour matrix {matrix}, so the colours of its pictures are wrong")
     luma, *chroma = (torch.from_numpy(plane.astype(np.float32)) for plane in frame)

@@ -1,10 +1,16 @@
 """A clip's frames: 8-bit planes in the clip's own range and colour matrix."""
 
-import av
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from dmvc_torch.media.pixels import Pixels
 from dmvc_torch.media.playback import Playback
+
+if TYPE_CHECKING:
+    import av
 
 Frame = list[Pixels]  # luma [1, H, W] and, with colour, chroma [2, H / 2, W / 2], rounded up
 
@@ -34,6 +40,8 @@ def from_av(picture: av.VideoFrame) -> Frame:
 
 
 def to_av(frame: Frame) -> av.VideoFrame:
+    import av
+
     _, height, width = frame[0].shape
     picture = av.VideoFrame(width, height, "yuv420p" if len(frame) > 1 else "gray")
     for plane, samples in zip(picture.planes, (each for component in frame for each in component), strict=True):

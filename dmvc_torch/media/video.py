@@ -5,11 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-import av
-
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.clip import Clip, from_pictures
-from dmvc_torch.media.demux import from_container, open_container
 from dmvc_torch.media.files import explained
 from dmvc_torch.media.heif import is_heif
 from dmvc_torch.media.limits import require_size
@@ -47,11 +44,15 @@ def open_clip(
         elif size is None and path.is_file() and is_heif(file.peek()):  # of which FFmpeg would give one tile
             yield from_pictures(str(path), [(str(path), read_picture(name))])
         else:
+            from dmvc_torch.media.demux import from_container, open_container
+
             with open_container(file, str(path), size and _raw_options(name, size)) as container:
                 yield from_container(container, name, hidden)
 
 
 def _raw_options(name: InputName, size: tuple[int, int]) -> dict[str, str]:
+    import av
+
     require_size(*size, str(name.path))
     try:
         av.VideoFormat(str(name.pixel_format))

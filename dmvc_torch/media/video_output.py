@@ -39,7 +39,7 @@ def is_folder_output(path: Path) -> bool:
 
 @contextmanager
 def writing(path: Path, staged: Path, playback: Playback, shape: Shape) -> Iterator[Write]:
-    """Writes to `staged` what the name `path` asks for."""
+    """Write to `staged`, which may be the same, what the name `path` asks for."""
     writer: Callable[[Path, Path, Playback, Shape], AbstractContextManager[Write]] = (
         _pictures if is_folder_output(path) else _encoded if path.suffix.lower() in _CONTAINERS else _planes
     )
@@ -59,11 +59,12 @@ def _planes(path: Path, staged: Path, playback: Playback, shape: Shape) -> Itera
         ":".join(map(str, each.as_integer_ratio())) for each in (playback.frame_rate, playback.pixel_aspect)
     )
     layout = ("C420jpeg" if channels == 3 else "Cmono") + _RANGES.get(playback.range, "")
-    with staged.open("xb") as file:
+    with staged.open("wb") as file:
 
         def write(frame: Frame) -> None:
             file.write(b"" if raw else b"FRAME\n")
             file.writelines(plane.tobytes() for plane in with_channels(frame, 3 if raw else channels))
+            file.flush()
 
         file.write(b"" if raw else f"YUV4MPEG2 W{width} H{height} F{rate} Ip A{aspect} {layout}\n".encode())
         yield write
@@ -71,7 +72,7 @@ def _planes(path: Path, staged: Path, playback: Playback, shape: Shape) -> Itera
 
 @contextmanager
 def _pictures(path: Path, staged: Path, playback: Playback, shape: Shape) -> Iterator[Write]:
-    staged.mkdir()
+    staged.mkdir(exist_ok=True)
     names = (staged / f"{number:0{max(6, len(str(shape[0])))}}.png" for number in range(shape[0]))
 
     def write(frame: Frame) -> None:
@@ -88,7 +89,7 @@ def _encoded(path: Path, staged: Path, playback: Playback, shape: Shape) -> Iter
     odd = channels == 3 and not lossless and (width % 2 or height % 2)
     if not lossless:
         notice(f"{path}: H.264 loses detail a second time; .y4m and .mkv keep the decoded frames exactly")
-    with staged.open("xb") as file, av.open(file, "w", _CONTAINERS[path.suffix.lower()]) as container:
+    with staged.open("wb") as file, av.open(file, "w", _CONTAINERS[path.suffix.lower()]) as container:
         stream = container.add_stream("ffv1" if lossless else "libx264", playback.frame_rate)
         assert isinstance(stream, av.VideoStream)
         codec = stream.codec_context

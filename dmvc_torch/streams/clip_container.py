@@ -14,7 +14,7 @@ from dmvc_torch.errors import DmvcError, damaged
 from dmvc_torch.media.files import explained
 from dmvc_torch.media.limits import MOST_FRAMES, MOST_GOP
 from dmvc_torch.media.playback import Playback
-from dmvc_torch.streams import container
+from dmvc_torch.streams import container, short_words
 from dmvc_torch.streams.bits import LONGEST_VARINT, BitReader, BitWriter, from_varints, varint
 from dmvc_torch.streams.container import CHECKSUM_BYTES, MAGIC, is_intact, lookup, parse, sealed, unpack
 from dmvc_torch.streams.declaration import CLIP_VERSION, Formats
@@ -40,13 +40,11 @@ class ClipHeader:
 
     @property
     def form(self) -> str:
-        return (
-            "complete"
-            if self.variant == self.frame.codec.complete_variant
-            else "buffer"
-            if self.receipt is None
-            else "received"
-        )
+        if self.variant == self.frame.codec.complete_variant:
+            return "complete"
+        if self.variant == self.frame.codec.budgeted_variant:
+            return "budgeted"
+        return "buffer" if self.receipt is None else "received"
 
     def groups(self, length: int, last: bool, order: Order | None = None) -> list[Group]:
         """List a GOP's groups in the stream's order, or in a decoder's own."""
@@ -123,7 +121,7 @@ def pack_group(stream: Stream, fingerprint: int | None = None) -> bytes:
         out.unsigned(stream.crc_bits == FULL_CRC_BITS, 1)
         if fingerprint is not None:
             out.unsigned(fingerprint, FINGERPRINT_BITS)
-    container.write_words(out, stream)
+    (short_words if stream.header.codec.short_words else container).write_words(out, stream)
     return out.to_bytes()
 
 
@@ -138,9 +136,8 @@ def unpack_group(content: bytes, header: ClipHeader, remote: RemoteRecord | None
         if receipt is not None and reader.unsigned(1):
             receipt = replace(receipt, crc_bits=FULL_CRC_BITS)
         fingerprint = reader.unsigned(FINGERPRINT_BITS) if receipt is not None and receipt.fingerprints else None
-        return Stream(
-            frame, container.read_words(reader, receipt, frame.codec), receipt, section, remote=remote
-        ), fingerprint
+        words = (short_words if frame.codec.short_words else container).read_words(reader, receipt, frame.codec)
+        return Stream(frame, words, receipt, section, header.form == "budgeted", remote), fingerprint
 
     return parse(content, fields)
 
@@ -157,6 +154,11 @@ class ClipReader:
             raise DmvcError("the stream is cut short or damaged: its header's checksum does not match")
         _, content, self._start = found
         self.header = parse(content, partial(_read_header, formats=formats))
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether the parity is at the other end of a link."""
+        return self._link is not None
 
     def gops(self) -> Iterator[StoredGop]:
         """Yield the GOPs up to the last one that the file reaches."""
@@ -219,6 +221,8 @@ def _read_header(reader: BitReader, formats: Formats) -> ClipHeader:
     codec = frame.codec
     if name not in codec.clips or bool(key_qp) != codec.h264_keys or (codec.transcodes and gop > 1):
         raise damaged(f"its key frames or quantiser are not those of a clip in {codec}")
+    if name == codec.budgeted_variant and receipt is not None:
+        raise damaged("it is budgeted, and has a receipt")
     playback = Playback(frame_rate, codes[0], codes[1], codes[2], codes[3], pixel_aspect)
     frame = replace(frame, index_check=0)
     return ClipHeader(frame, count, gop, playback, name, key_qp, parameter_sets, receipt)

@@ -16,6 +16,8 @@ def lost_frames(reader: ClipReader, order: Order | None = None) -> list[range]:
     order: the decoder's, if it has its own.
     """
     header, lost, reached = reader.header, [], 0
+    if order is None and header.frame.codec.order_of is not None:
+        order = header.frame.codec.order_of(header)
     for gop, following in itertools.pairwise(itertools.chain(reader.gops(), [None])):
         assert gop is not None
         whole = {gop.length} if following is not None and KEY.frames in following.records else set()
@@ -27,8 +29,8 @@ def lost_frames(reader: ClipReader, order: Order | None = None) -> list[range]:
     return runs(lost, range(reached, header.count))
 
 
-def require_intact(reader: ClipReader, order: Order | None = None) -> None:
-    can_salvage = reader.header.frame.codec.salvage
+def require_intact(reader: ClipReader, order: Order | None = None, can_salvage: bool = True) -> None:
+    can_salvage &= reader.header.frame.codec.salvage
     if lost := lost_frames(reader, order):
         cause = "cut short or damaged" if lost[-1].stop == reader.header.count else "damaged"
         advice = "; --salvage decodes the rest" * (can_salvage and len(lost[0]) < reader.header.count)

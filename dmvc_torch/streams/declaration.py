@@ -2,9 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from dmvc_torch.streams.bits import BitReader, BitWriter
+from dmvc_torch.streams.schedule import Order
+
+if TYPE_CHECKING:
+    from dmvc_torch.streams.clip_container import ClipHeader
 
 VERSION, CLIP_VERSION, BUDGET_VERSION = 1, 2, 3
 MAX_PLANES = 12  # the indices of 8x8 blocks of 8-bit pictures stay within +-1024
@@ -36,6 +40,9 @@ class StreamFormat:
     pictures: bool = False
     clips: Mapping[str, int] = field(default_factory=dict)  # its variants of clips, by number; empty if it has no clips
     complete_variant: str = ""  # the variant that needs no feedback
+    budgeted_variant: str = ""  # the variant whose words are cut to a budget
+    short_words: bool = False  # whether a clip's words have the syntax for short ones
+    order_of: "Callable[[ClipHeader], Order] | None" = None  # if its decoder takes frames out of the stream's order
     h264_keys: bool = False  # whether a clip's key frames are H.264, with the other frames in a hierarchy between them
     transcodes: bool = False  # whether a clip is a camera's own H.264, which has its own quality and GOP
     most_planes: int = MAX_PLANES  # of a word

@@ -4,11 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmvc_torch.transform.ycbcr import BLUE, BLUE_RANGE, BT601, GREEN, MID_GREY, RED, RED_RANGE
+
 _LUMA_WEIGHTS = (19595, 38470, 7471)  # in 1/65536; with these, `to_grey` equals Pillow's convert("L")
-_RED, _GREEN, _BLUE = 0.299, 0.587, 0.114
-_BLUE_RANGE, _RED_RANGE = 2 * (1 - _BLUE), 2 * (1 - _RED)
-BT601 = (_RED, _BLUE)
-MID_GREY = 128
 
 
 def to_grey(picture: Tensor) -> Tensor:
@@ -55,10 +53,10 @@ def from_ycbcr(planes: Tensor) -> Tensor:
 
 
 def _chroma(picture: Tensor, luma: Tensor) -> Tensor:
-    return torch.cat([(picture[..., 2:, :, :] - luma) / _BLUE_RANGE, (picture[..., :1, :, :] - luma) / _RED_RANGE], -3)
+    return torch.cat([(picture[..., 2:, :, :] - luma) / BLUE_RANGE, (picture[..., :1, :, :] - luma) / RED_RANGE], -3)
 
 
-def _rgb(luma: Tensor, chroma: Tensor, of_red: float = _RED, of_blue: float = _BLUE) -> Tensor:
+def _rgb(luma: Tensor, chroma: Tensor, of_red: float = RED, of_blue: float = BLUE) -> Tensor:
     blue, red = luma + 2 * (1 - of_blue) * chroma[..., :1, :, :], luma + 2 * (1 - of_red) * chroma[..., 1:, :, :]
     return torch.cat([red, (luma - of_red * red - of_blue * blue) / (1 - of_red - of_blue), blue], dim=-3)
 
@@ -66,4 +64,4 @@ def _rgb(luma: Tensor, chroma: Tensor, of_red: float = _RED, of_blue: float = _B
 def luma_of(picture: Tensor) -> Tensor:
     """Float [..., 3, H, W] to [..., 1, H, W]."""
     red, green, blue = picture.split(1, dim=-3)
-    return (red * _RED).add_(green, alpha=_GREEN).add_(blue, alpha=_BLUE)
+    return (red * RED).add_(green, alpha=GREEN).add_(blue, alpha=BLUE)

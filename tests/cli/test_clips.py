@@ -10,7 +10,7 @@ import torch
 from scenery import clip, psnr, write_video
 
 import dmvc_torch
-from dmvc_torch.codecs.wynerziv.clips.streaming import GopWriter
+from dmvc_torch.codecs.clip_outputs import FrameWriter
 from dmvc_torch.media.display import from_picture
 from dmvc_torch.media.frames import to_av
 from dmvc_torch.media.pictures import read_picture
@@ -85,7 +85,7 @@ def test_evaluate_gives_real_bytes_beside_the_anchors_and_a_trace_of_each_point(
 
 
 def test_a_decode_that_is_terminated_leaves_no_part_behind(run, monkeypatch):
-    monkeypatch.setattr(GopWriter, "take", lambda *_: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr(FrameWriter, "take_frame", lambda *_: signal.raise_signal(signal.SIGTERM))
     before = sorted(Path().iterdir())
     assert run("decode buffer.dmvc -o out.mp4 --save-received r.dmvc")[::2] == (130, "dmvc: error: interrupted\n")
     assert sorted(Path().iterdir()) == before

@@ -5,6 +5,7 @@ what it decoded to. A geometric one was coded from golden/panorama.png, with gol
 Those of version 2 were coded from golden/clip.y4m, some with golden/camera.y4m, and decoded to a Y4M file.
 A joint one was coded from golden/target.png with some parts moved, and golden/left.png.
 A multiterminal one was coded from golden/right.h264, with golden/left.h264, and its picture is the last frame.
+The streams of a rig begin with rig-, and their CASE is the file that each was coded from.
 """
 
 from pathlib import Path
@@ -14,7 +15,7 @@ import torch
 from containers import read_stream
 from scenery import psnr
 
-from dmvc_torch import DecodeOptions, decode, decode_clip
+from dmvc_torch import DecodeOptions, decode, decode_clip, decode_rig
 from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.media.pictures import read_picture
 
@@ -26,8 +27,13 @@ WITHOUT_FEEDBACK = {
     ("multiterminal", "complete"),
     ("joint", "complete"),
     ("progressive", "budgeted"),
+    ("pyramid", "budgeted"),
 }
 POSE = "0.006,-0.014,0.104"
+
+
+def samples(path):
+    return torch.tensor([*path.read_bytes()])
 
 
 def test_every_codec_has_both_forms():
@@ -76,7 +82,17 @@ def test_a_stored_clip_decodes_to_its_frames(name, tmp_path, device):
         device=device,
         output=tmp_path / "out.y4m",
     )
-    found, expected = (
-        torch.tensor([*path.read_bytes()]) for path in (tmp_path / "out.y4m", GOLDEN / f"{name.split('.')[0]}.y4m")
-    )
+    found, expected = samples(tmp_path / "out.y4m"), samples(GOLDEN / f"{name.split('.')[0]}.y4m")
     assert torch.equal(found, expected) if "progressive" in name else psnr(expected, found) > 55
+
+
+def test_a_stored_rig_of_pictures_replays(device):
+    stored = sorted(GOLDEN.glob("rig-1-pyramid-*.dmvc"))
+    for path, result in zip(stored, decode_rig(stored, device=device), strict=True):
+        assert psnr(torch.tensor(read_picture(path.with_suffix("").with_suffix(".png"))), result.image.cpu()) > 55
+
+
+def test_a_stored_rig_of_clips_replays(tmp_path, device):
+    stored = {path.name.split(".")[0]: path for path in GOLDEN.glob("rig-2-pyramid-*.dmvc")}
+    decode_rig(stored, output=tmp_path, device=device)
+    assert min(psnr(*(samples(folder / f"{name}.y4m") for folder in (GOLDEN, tmp_path))) for name in stored) > 55

@@ -261,7 +261,7 @@ def test_a_read_only_install_compiles_once_with_a_notice(tmp_path):
     def run(cache):
         return python(program, XDG_CACHE_HOME=str(cache), NUMBA_CACHE_DIR="", DMVC_ENGINE="auto").communicate()
 
-    assert run(tmp_path / "cache") == ("True\n", "dmvc: note: compiling belief propagation for this CPU, once\n")
+    assert run(tmp_path / "cache") == ("True\n", "dmvc: note: compiling kernels for this CPU, once\n")
     assert run(tmp_path / "cache") == ("True\n", "")
     for path in (tmp_path / "cache").rglob("*.nbi"):
         path.write_bytes(path.read_bytes()[:30])

@@ -6,7 +6,8 @@ from typing import Any, BinaryIO
 
 from torch import Tensor
 
-from dmvc_torch.codecs.clip_inputs import ClipInput, ClipStreamInput
+from dmvc_torch.codecs.clip_inputs import ClipInput
+from dmvc_torch.codecs.clip_streams import ClipStreamInput
 from dmvc_torch.codecs.em.encoder import CLIP_SCHEMES
 from dmvc_torch.codecs.em.settings import Settings, checked_spans, reconstruction_of
 from dmvc_torch.codecs.em.tile import TileDecoder

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.clip_inputs import ClipStreamInput
 from dmvc_torch.codecs.clip_outputs import ClipOutputs
+from dmvc_torch.codecs.clip_streams import ClipStreamInput
 from dmvc_torch.codecs.multiterminal import NOTHING, SyntaxSection
 from dmvc_torch.codecs.multiterminal.display import Display
 from dmvc_torch.codecs.multiterminal.h264 import stream as avc

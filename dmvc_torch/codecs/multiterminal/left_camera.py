@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 
-from dmvc_torch.codecs.clip_inputs import as_clip, open_cameras, raw_size
+from dmvc_torch.codecs.clip_inputs import as_clip
+from dmvc_torch.codecs.clip_streams import open_cameras, raw_size
 from dmvc_torch.codecs.multiterminal.display import Display
 from dmvc_torch.codecs.references import reference_name
 from dmvc_torch.errors import DmvcError

@@ -3,7 +3,7 @@
 import copy
 from functools import partial
 
-from dmvc_torch.codecs.clip_inputs import ClipStreamInput
+from dmvc_torch.codecs.clip_streams import ClipStreamInput
 from dmvc_torch.codecs.progressive.checkpoints import MOTION, resolve_priors
 from dmvc_torch.codecs.progressive.encoder import CLIP_SCHEME
 from dmvc_torch.codecs.progressive.keys import restore_key

@@ -2,11 +2,14 @@
 
 from dmvc_torch.codecs.codec import Codec
 from dmvc_torch.codecs.options import POSE, Option, Use
+from dmvc_torch.codecs.pyramid.clips.schedule import order_of
 
 MODEL = "pyramid-1"  # and the name of its shipped weights
 RIG_MODEL = "pyramid-rig-1"
+VARIANT, BUDGETED = "wavelet", "wavelet-budgeted"  # of its clips
 
-_CALIBRATION = "A calibration: Middlebury, KITTI, EuRoC, Kalibr, OpenCV or COLMAP. It is never needed."
+_CALIBRATION = "A calibration, a reconstruction or a file of poses. It is never needed."
+_LOW_DELAY = "Clips: lean only on earlier frames, and write each frame as it comes."
 CODEC = Codec(
     name="pyramid",
     number=5,
@@ -14,6 +17,12 @@ CODEC = Codec(
     models={MODEL: 8, RIG_MODEL: 9},
     rig_model=RIG_MODEL,
     pictures=True,
+    clips={VARIANT: 6, BUDGETED: 7},
+    budgeted_variant=BUDGETED,
+    short_words=True,
+    order_of=order_of,
+    clip_rigs=True,
+    float64_clips=False,
     batches=True,
     budgets=True,
     priors=True,
@@ -22,5 +31,9 @@ CODEC = Codec(
     full_colour=True,
     any_reference_size=True,
     most_planes=15,
-    own_options=(Option("calibration", Use.DECODE | Use.EVALUATE, _CALIBRATION, metavar="FILE", flag="--calib"), POSE),
+    own_options=(
+        Option("calibration", Use.DECODE | Use.EVALUATE, _CALIBRATION, metavar="FILE", flag="--calib"),
+        POSE,
+        Option("low_delay", Use.DECODE_CLIP | Use.EVALUATE, _LOW_DELAY, bool),
+    ),
 )

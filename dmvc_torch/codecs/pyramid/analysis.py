@@ -1,5 +1,6 @@
 """The camera's transform and quantiser as tensor code, and their inverses. Values are in quantiser steps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -7,8 +8,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid import quantiser
-from dmvc_torch.codecs.pyramid.layout import CHANNEL_GAINS, CHANNELS, MID_GREY
+from dmvc_torch.codecs.pyramid.layout import CHANNEL_GAINS, CHANNELS, FROM_CB_CR, MID_GREY
 from dmvc_torch.transform import wavelet
+from dmvc_torch.transform.lifting import DETAILS
 
 _CENTROID = 0.02  # how far beyond its index the mean magnitude in a bin lies
 
@@ -38,6 +40,27 @@ def from_opponent(planes: Tensor, step: float, colour: bool) -> Tensor:
         return grey[:, None]
     outer = grey + magenta * (1 / 6)
     return torch.stack([outer + red_blue * 0.5, grey - magenta * (1 / 3), outer - red_blue * 0.5], 1)
+
+
+def from_frame(frame: Sequence[Tensor]) -> Tensor:
+    """Convert luma [B, 1, H, W] and any 4:2:0 chroma [B, 2, H / 2, W / 2] in 0..255 to planes with a step of 1."""
+    luma = frame[0] - MID_GREY
+    if len(frame) == 1:
+        return torch.cat([luma, *[torch.zeros_like(luma)] * 2], 1)
+    low = _turned(frame[1] - MID_GREY)
+    details = low.new_zeros(*low.shape[:2], DETAILS, *low.shape[2:])
+    return torch.cat([luma, wavelet.synthesise(low, details, luma.shape[2:])], 1)
+
+
+def to_frame(planes: Tensor, colour: bool) -> list[Tensor]:
+    """Invert `from_frame`."""
+    luma, gain = planes[:, :1] + MID_GREY, sum(each**2 for each in FROM_CB_CR[0])
+    return [luma, _turned(wavelet.analyse(planes[:, 1:])[0]) * (1 / gain) + MID_GREY] if colour else [luma]
+
+
+def _turned(chroma: Tensor) -> Tensor:
+    """Apply `FROM_CB_CR` to planes [B, 2, h, w]. It is its own inverse, but for its gain."""
+    return torch.stack([chroma[:, 0] * first + chroma[:, 1] * second for first, second in FROM_CB_CR], 1)
 
 
 def decompose(planes: Tensor, levels: int) -> Pyramid:

@@ -21,10 +21,11 @@ _IN_THE_ZERO_BIN = 0.5  # steps
 class Hypotheses:
     """What each of H warped references predicts of one level. Band 0 is the low band without its local mean."""
 
-    bands: Tensor  # [B, H, 3, 4, h, w], by channel
+    bands: Tensor  # [B, H, C, 4, h, w], by channel: luma, and with colour two chromas
     slopes: Tensor  # [B, H, 2, 4, h, w]: how luma's bands change with a shift in x and in y
     gains: Tensor  # [B, H, h, w]: the contrast that both were given
-    lows: Tensor  # [B, H, 3, h, w]: the whole low band, without that gain
+    lows: Tensor  # [B, H, C, h, w]: the whole low band, without that gain
+    logits: Tensor  # [B, H, h, w]: their odds before any evidence
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,11 @@ def high_pass(low: Tensor) -> Tensor:
     return low - box_mean(low, 1)
 
 
+def in_colour(planes: Tensor) -> Tensor:
+    """Give planes [B, 1 or 3, ...] chromas of 0, if they have none."""
+    return planes if planes.shape[1] == CHANNELS else torch.cat([planes, *[torch.zeros_like(planes)] * 2], 1)
+
+
 class Blender(nn.Module):
     """The papers' soft blending in the wavelet domain. Each stage shifts the hypotheses a little, and weighs them."""
 
@@ -58,31 +64,35 @@ class Blender(nn.Module):
         start = torch.tensor([0.3, 0.5, 0.1, 4.0, 0.1, 0.5, 1.0, 1.0]).log()
         self.settings = nn.Parameter(start.repeat(QUARTERS // 2 + 1, 1))
 
-    def hypotheses(self, low: Tensor, warped: Tensor, mid_grey: float | Tensor) -> Hypotheses:
-        """Transform warped references [B, H, 3, 2 h, 2 w], and give them the local contrast of the low band.
+    def hypotheses(
+        self, low: Tensor, warped: Tensor, mid_grey: float | Tensor, logits: Tensor | None = None
+    ) -> Hypotheses:
+        """Transform warped references [B, H, C, 2 h, 2 w], and give them the local contrast of the low band.
 
         mid_grey: how far above black the low band's 0 lies.
         """
-        lows, details = wavelet.analyse(torch.cat([warped, _derivatives(warped[:, :, 0])], 2))
+        channels = low.shape[1]
+        lows, details = wavelet.analyse(torch.cat([warped, derivatives(warped[:, :, 0])], 2))
         own, theirs = high_pass(low)[:, None], high_pass(lows)
         lit = [
             (box_mean(each, 2) + mid_grey).clamp(min=0) + _DARKEST * mid_grey for each in (low[:, :1], lows[:, :, 0])
         ]
         gain = (lit[0] / lit[1]).clamp(1 / _LARGEST_GAIN, _LARGEST_GAIN)
         near = box_mean(
-            torch.stack([(each * theirs[:, :, :CHANNELS]).sum(2) for each in (own, theirs[:, :, :CHANNELS])]), 2
+            torch.stack([(each * theirs[:, :, :channels]).sum(2) for each in (own, theirs[:, :, :channels])]), 2
         )
         wide, noise = box_mean(near, 1, 5), self.gain_noise.exp()
         gain = (wide[0] + noise[1] * gain) / (wide[1] + noise[1])
         gain = ((near[0] + noise[0] * gain) / (near[1] + noise[0])).clamp(0, _LARGEST_GAIN)
         bands = torch.cat([theirs[:, :, :, None], details], 3) * gain[:, :, None, None]
-        return Hypotheses(bands[:, :, :CHANNELS], bands[:, :, CHANNELS:], gain, lows[:, :, :CHANNELS])
+        logits = torch.zeros_like(gain) if logits is None else logits
+        return Hypotheses(bands[:, :, :channels], bands[:, :, channels:], gain, lows[:, :, :channels], logits)
 
     def forward(self, hypotheses: Hypotheses, low: Tensor, values: Tensor, known: Tensor, done: int) -> SideInformation:
-        """Blend, given the low band and the dequantised details [B, 9, h, w], of which `done` quarters are known."""
+        """Blend, given the low band and the dequantised details [B, 3 C, h, w], of which `done` quarters are known."""
         of_low, of_zero, noise, precision, floor, *windows = self.settings[done // 2].exp().unbind()
         evidence = _Evidence.of(low, values, known, of_low, of_zero) if done else _Evidence.of_low(low, of_low)
-        (luma, chroma), (dx, dy) = hypotheses.bands.split([1, 2], 2), hypotheses.slopes.split(1, 2)
+        (luma, chroma), (dx, dy) = hypotheses.bands.tensor_split([1], 2), hypotheses.slopes.split(1, 2)
 
         xx, xy, yy, xe, ye, ee = box_mean(box_mean(evidence.normal_equations(luma, dx, dy), 1), 1).split(1, 2)
         variance = ee + noise
@@ -93,21 +103,20 @@ class Blender(nn.Module):
         near = box_mean(evidence.energy(luma, slice(1)) + evidence.energy(chroma, slice(1, None)), 1)
         middle = box_mean(near, 1, 2)
         first, second, third = ((each + floor).log() for each in (near, middle, box_mean(middle, 1, 4)))
-        weights = (-windows[0] * first - windows[1] * second - windows[2] * third).softmax(1)
+        weights = (hypotheses.logits - windows[0] * first - windows[1] * second - windows[2] * third).softmax(1)
 
         share, scale = weights[:, :, None, None], _UNSURE_SHARE * variance / determinant
         mean = torch.cat([(each * share).sum(1) for each in (luma, chroma)], 1)
         dx, dy, apart = dx[:, :, :, 1:], dy[:, :, :, 1:], luma[:, :, :, 1:] - mean[:, None, :1, 1:]
         doubt = (dx * (yy * scale)).addcmul_(dy, -2 * xy * scale) * dx
         doubt = doubt.addcmul(dy.square(), xx * scale).addcmul_(apart, apart)
-        return SideInformation(
-            mean[:, :, 1:].flatten(1, 2), mean[:, :, 0], (doubt * share).sum(1)[:, 0].clamp(min=0), weights
-        )
+        mean, doubt = in_colour(mean), (doubt * share).sum(1)[:, 0].clamp(min=0)
+        return SideInformation(mean[:, :, 1:].flatten(1, 2), mean[:, :, 0], doubt, weights)
 
 
 @dataclass(frozen=True)
 class _Evidence:
-    """The intervals that the decoded bands lie in, and their weights. Each is [B, 1, 3, bands, h, w], or broadcasts."""
+    """The intervals that the decoded bands lie in, and their weights. Each is [B, 1, C, bands, h, w], or broadcasts."""
 
     least: Tensor
     most: Tensor
@@ -120,7 +129,7 @@ class _Evidence:
 
     @classmethod
     def of(cls, low: Tensor, values: Tensor, known: Tensor, of_low: Tensor, of_zero: Tensor) -> "_Evidence":
-        values, known = (each.unflatten(1, (CHANNELS, DETAILS))[:, None] for each in (values, known))
+        values, known = (each.unflatten(1, (-1, DETAILS))[:, None] for each in (values, known))
         is_zero, first = (values == 0).to(values.dtype), cls.of_low(low, of_low)
         ends = (values.add(is_zero, alpha=side * _IN_THE_ZERO_BIN) for side in (-1, 1))
         rest = *ends, known.addcmul(known * (of_zero - 1), is_zero)
@@ -143,7 +152,7 @@ class _Evidence:
         return torch.cat([(first * second).sum(3, True) for first, second in pairs], 2)
 
 
-def _derivatives(planes: Tensor) -> Tensor:
+def derivatives(planes: Tensor) -> Tensor:
     """Differentiate planes [..., H, W] along x and y. Returns [..., 2, H, W]."""
     (height, width), wide = planes.shape[-2:], padded(planes, 2)
 

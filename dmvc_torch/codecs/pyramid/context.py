@@ -22,6 +22,8 @@ class Context:
     """One level before one of its stages. Values are in quantiser steps, and h and w are even.
 
     The nine bands are the details along x, along y and along both: of luma, and then of each chroma.
+    The conditions are the level, log2 of the step, 1 if the level has colour, the number of references, how many of
+    those are frames of the same camera, and log2 of the step over those frames' step.
     """
 
     indices: Tensor  # [B, 9, h, w]: those that are decoded, and 0 elsewhere
@@ -30,7 +32,7 @@ class Context:
     predicted: Tensor  # [B, 9, h, w]: the blend of the references' details
     predicted_low: Tensor  # [B, 3, h, w]: that of their low bands, less the mean of 3x3 samples
     doubt: Tensor  # [B, 3, h, w]: a variance for each of luma's predictions
-    conditions: Tensor  # [B, 4]: the level, log2 of the step, 1 for colour, and the number of references
+    conditions: Tensor  # [B, 6]
     quarters: range  # of each band that this stage holds; the earlier ones are decoded
     finest: bool  # whether this is level 1
 

@@ -10,19 +10,16 @@ from dmvc_torch.codecs.pyramid import MODEL
 from dmvc_torch.codecs.pyramid.checkpoints import as_prior, load_prior, new_prior, prior_bytes
 from dmvc_torch.codecs.pyramid.guide import find_geometry
 from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, job_of, require_sound, result_of, views_of
-from dmvc_torch.codecs.pyramid.loop import Decoding
+from dmvc_torch.codecs.pyramid.loop import Decoding, receive
 from dmvc_torch.codecs.pyramid.rig import decode_rig
 from dmvc_torch.codecs.references import References
 from dmvc_torch.codecs.results import DecodeResult, PictureDecoder, Step
 from dmvc_torch.codecs.wynerziv.decoder import Retries
 from dmvc_torch.codecs.wynerziv.exchange import (
-    exchange,
     source_for,
     transmission_of,
 )
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.ldpc.feedback import ParitySource
-from dmvc_torch.ldpc.rate_control import UndecodableError
+from dmvc_torch.codecs.wynerziv.members import require_no_member
 
 __all__ = ["as_prior", "decode_batch", "decode_rig", "load_prior", "new_prior", "prepare_picture", "prior_bytes"]
 
@@ -30,9 +27,7 @@ __all__ = ["as_prior", "decode_batch", "decode_rig", "load_prior", "new_prior", 
 def prepare_picture(
     inputs: StreamInput, prior: object = None, salvage: bool = False, calibration: object = None, pose: object = None
 ) -> PictureDecoder:
-    if (receipt := inputs.stream.receipt) is not None and (rig := receipt.rig) is not None:
-        others = ", ".join(name for place, name in enumerate(rig.names) if place != rig.place)
-        raise DmvcError(f"the stream was received together with {others}; decode them with --together")
+    require_no_member(inputs.stream.receipt)
     require_sound(inputs.stream, MODEL)
     references = References.of(inputs, any_size=True)
     job = job_of(inputs, references, prior, find_geometry(inputs, references, calibration, pose))
@@ -54,14 +49,4 @@ def decode_batch(jobs: Sequence[PictureJob], abandoned: Event) -> list[DecodeRes
 
 def _decode_picture(job: PictureJob, on_step: Callable[[Step], None] | None = None) -> DecodeResult:
     batch = replace(batch_of([job]), on_step=on_step, salvage=job.salvage)
-
-    def decode(source: ParitySource, careful: bool) -> Decoding | None:
-        found = Decoding(batch, [source], Retries(careful, rescue=not job.stream.budgeted)).run(views_of([job]))
-        for fault in found.faults[0].values():
-            if isinstance(fault, UndecodableError) and source.live and not careful:
-                return None  # wrong flags may have passed their short CRC
-            if not (job.salvage and isinstance(fault, UndecodableError)):
-                raise fault
-        return found if found.faults[0] or found.verified[0] else None
-
-    return result_of(exchange([job.stream], job.receipt, decode, job.crc_bits), job, 0, job.given)
+    return result_of(receive(batch, partial(views_of, [job]), job.receipt, job.crc_bits), job, 0, job.given)

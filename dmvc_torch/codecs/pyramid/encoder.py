@@ -1,39 +1,78 @@
 """The `pyramid` camera. It needs only numpy, and gives the same bytes on every machine."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dmvc_torch.codecs.camera_inputs import PictureInput
-from dmvc_torch.codecs.pyramid.layout import CHANNEL_GAINS, MID_GREY, Layout
+from dmvc_torch.codecs.pyramid.layout import CHANNEL_GAINS, FROM_CB_CR, MID_GREY, Layout
 from dmvc_torch.codecs.pyramid.quantiser import LARGEST, quantise
 from dmvc_torch.codecs.wynerziv.binarisation import Indices
-from dmvc_torch.codecs.wynerziv.significance import check_sparse, encode_indices, encode_values
+from dmvc_torch.codecs.wynerziv.significance import Parity, check_sparse, encode_indices, encode_values
+from dmvc_torch.ldpc.hashed import HashedGraph
+from dmvc_torch.media.frames import Frame
 from dmvc_torch.media.pixels import Pixels
-from dmvc_torch.streams.stream import Stream
+from dmvc_torch.streams.stream import Header, Stream
 from dmvc_torch.transform import lifting
 from dmvc_torch.transform.lifting import Plane
 
 
+@dataclass(frozen=True)
+class Routines:
+    """The steps that take a camera's time, so that compiled twins can stand in for them."""
+
+    analyse: Callable[[Plane], tuple[Plane, Plane]]
+    quantise: Callable[[Sequence[Plane]], Indices]
+    parity: Parity
+
+
+NUMPY = Routines(lifting.analyse, quantise, HashedGraph.parity)
+
+
 def encode_picture(picture: PictureInput) -> Stream:
     layout = Layout.of(picture.header)
-    low, levels = find_indices(picture.array, layout)
-    words, check = [encode_values(low.ravel())], check_sparse(low.ravel(), 0)
+    return _stream(picture.header, layout, *find_indices(picture.array, layout), NUMPY.parity)
+
+
+def encode_frame(frame: Frame, header: Header, layout: Layout, routines: Routines) -> Stream:
+    return _stream(header, layout, *find_frame_indices(frame, layout, routines), routines.parity)
+
+
+def _stream(header: Header, layout: Layout, low: Indices, levels: list[Indices], parity: Parity) -> Stream:
+    words, check = [encode_values(low.ravel(), parity)], check_sparse(low.ravel(), 0)
     for stage in layout.stages:
         indices = stage.take(levels[stage.level - 1])
         for run in stage.runs:
-            words += encode_indices(indices[run])
+            words += encode_indices(indices[run], parity)
             check = check_sparse(indices[run], check)
-    return Stream(replace(picture.header, index_check=check), tuple(words))
+    return Stream(replace(header, index_check=check), tuple(words))
 
 
 def find_indices(pixels: Pixels, layout: Layout) -> tuple[Indices, list[Indices]]:
     """Transform and quantise. Returns the lowest band [C, h, w], and each level's details [3 C, h, w] from level 1."""
-    planes, levels = _opponent(pixels, layout.step), []
+    return _quantised(_opponent(pixels, layout.step), layout, NUMPY)
+
+
+def find_frame_indices(frame: Frame, layout: Layout, routines: Routines = NUMPY) -> tuple[Indices, list[Indices]]:
+    """Do as `find_indices` does for a clip's own planes. Chroma joins as the low band of level 1."""
+    luma, scale = lifting.phases_of(frame[0][0]).astype(np.float32, order="C"), np.float32(1 / layout.step)
+    luma -= MID_GREY
+    luma *= scale
+    chroma = []
+    for blue, red in (each.astype(np.float32) - MID_GREY for each in frame[1:]):
+        chroma = [(blue * np.float32(first) + red * np.float32(second)) * scale for first, second in FROM_CB_CR]
+    return _quantised([luma], layout, routines, chroma)
+
+
+def _quantised(
+    planes: Iterable[Plane], layout: Layout, routines: Routines, halved: Sequence[Plane] = ()
+) -> tuple[Indices, list[Indices]]:
+    levels = []
     for level in range(1, layout.levels + 1):
-        lows, details = zip(*map(lifting.analyse, planes), strict=True)
-        levels.append(quantise(details).reshape(-1, *layout.size(level)))
+        lows, details = zip(*map(routines.analyse, planes), strict=True)
+        levels.append(routines.quantise(details).reshape(-1, *layout.size(level)))
+        lows = (*lows, *halved) if level == 1 else lows
         planes = (lifting.phases_of(each).copy() for each in lows)
     return np.rint(np.stack(lows)).clip(-LARGEST, LARGEST).astype(np.int16), levels
 

@@ -4,7 +4,7 @@ import math
 import os
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -73,8 +73,11 @@ def find_geometry(inputs: StreamInput, references: References, calibration: obje
                 f"a pose is for panoramas, which are twice as wide as high, not {odd[0]}x{odd[1]}; use --calib"
             )
         back = (poses[place].inverse() for place in references.order)
-        own = (Camera.panorama(*coded, each.rotation.numpy(), each.translation.numpy()) for each in back)
-        found = Geometry([[(a, Camera.panorama(*b, np.eye(3), np.zeros(3)))] for a, b in zip(own, sizes, strict=True)])
+        own = (
+            replace(Camera.panorama(*coded), rotation=each.rotation.numpy(), translation=each.translation.numpy())
+            for each in back
+        )
+        found = Geometry([[(a, Camera.panorama(*b))] for a, b in zip(own, sizes, strict=True)])
     elif calibration is not None:
         if not sizes:
             raise DmvcError("a calibration needs a reference")
@@ -126,25 +129,38 @@ def _couples(
             listed = ", ".join(each.name for each in cameras[:3]) + ", ..." * (len(cameras) > 3)
             raise DmvcError(f"{path} does not name {reference_name(picture, number)}; its cameras are {listed}")
     couples = []
-    for camera in (each for each in theirs if each.size in (None, size)):
-        others = [each for each in cameras if each is not camera and each.size in (None, coded)]
+    for camera in (each for each in theirs if _serves(each, size)):
+        others = [each for each in cameras if each is not camera and _serves(each, coded)]
         others.sort(key=lambda each: round(float(np.linalg.norm(each.centre - camera.centre)), 6))
-        couples += [(each, camera) for each in others[:_NEAREST]]
+        couples += [(each.at_size(coded), camera.at_size(size)) for each in others[:_NEAREST]]
     if not couples:
-        known = " and ".join(dict.fromkeys(f"{each.size[0]:g}x{each.size[1]:g}" for each in cameras if each.size))
+        known = " and ".join(dict.fromkeys(_size_of(each) for each in cameras if each.size))
         found = " and ".join(dict.fromkeys(f"{width}x{height}" for width, height in (coded, size)))
         raise DmvcError(f"{path} is for pictures of {known}, not {found}")
     return couples
 
 
+def _serves(camera: Camera, size: Size) -> bool:
+    return is_twice_as_wide(*size[::-1]) if camera.model == "panorama" else camera.size in (None, size)
+
+
+def _size_of(camera: Camera) -> str:
+    return "the shape 2:1" if camera.model == "panorama" else "x".join(f"{side:g}" for side in camera.size or ())
+
+
 def _named(cameras: list[Camera], file: Path) -> list[Camera]:
     """Find the camera whose name is the end of a file's path, or else its stem, or else one of its folders."""
     whole = file.absolute()
-    names = [Path(each.name).with_suffix("").parts for each in cameras]
+    names = [_without_suffix(each.name.replace("\\", "/")).parts for each in cameras]
     for path in (whole.with_suffix(""), *whole.parents) if file.name else ():
         if found := [each for each, name in zip(cameras, names, strict=True) if path.parts[-len(name) :] == name]:
             return found[:1]
     return [each for each, name in zip(cameras, names, strict=True) if name[-1] == file.stem][:1]
+
+
+def _without_suffix(name: str) -> Path:
+    """A timestamp's fraction is no suffix."""
+    return Path(name) if Path(name).suffix[1:].isdigit() or not Path(name).name else Path(name).with_suffix("")
 
 
 def _sweep(own: Camera, theirs: Camera, fitted: Fitted, layout: Layout, level: int) -> np.ndarray:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.pyramid import MODEL
@@ -14,7 +13,7 @@ from dmvc_torch.codecs.pyramid.analysis import to_opponent
 from dmvc_torch.codecs.pyramid.checkpoints import resolve_prior
 from dmvc_torch.codecs.pyramid.guide import Geometry, guide_of
 from dmvc_torch.codecs.pyramid.layout import Layout
-from dmvc_torch.codecs.pyramid.loop import BLOCK_LEVEL, Decoding, StreamBatch, to_blocks
+from dmvc_torch.codecs.pyramid.loop import Decoding, StreamBatch
 from dmvc_torch.codecs.pyramid.model import Views
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.references import Fitted, fit
@@ -31,7 +30,7 @@ from dmvc_torch.streams.container import pack
 from dmvc_torch.streams.stream import Receipt, Stream
 
 _PER_PIXEL, _PER_REFERENCE, _PER_RESULT = 450, 250, 8  # bytes at the peak; estimates, not measured
-_LINK_CRC_BITS = 8  # more over a link, where wrong flags would make the decoder ask for values that do not exist
+LINK_CRC_BITS = 8  # more over a link, where wrong flags would make the decoder ask for values that do not exist
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ class PictureJob:
 
     @property
     def crc_bits(self) -> int:
-        return short_crc_bits(len(self.stream.words)) + _LINK_CRC_BITS * (self.stream.remote is not None)
+        return short_crc_bits(len(self.stream.words)) + LINK_CRC_BITS * (self.stream.remote is not None)
 
     def memory(self) -> tuple[int, int]:
         """Estimate the bytes that the picture takes while its batch is decoded, and while it waits for that."""
@@ -77,9 +76,9 @@ def job_of(inputs: StreamInput, references: References, prior: object, geometry:
     return PictureJob(stream, layout, parts, fitted, geometry, receipt_for, inputs.device)
 
 
-def require_sound(stream: Stream, model: str) -> None:
+def require_sound(stream: Stream, model: str, layout: Layout | None = None) -> None:
     """Check all that the header tells of the words. The length of values after flags shows only when those decode."""
-    layout, receipt = Layout.of(stream.header), stream.receipt
+    layout, receipt = layout or Layout.of(stream.header), stream.receipt
     if receipt is not None and (receipt.model != model or receipt.prior is None or len(receipt.settings) > 1):
         raise damaged(f"{receipt.model} with its settings is no decoder model of the pyramid codec")
     if len(stream.words) != layout.word_count:
@@ -111,25 +110,13 @@ def views_of(jobs: Sequence[PictureJob]) -> Views:
 
 def result_of(done: Transmission[Decoding], job: PictureJob, place: int, references: int) -> DecodeResult:
     found, received = done.decoded, pack(done.received[0])
-    image, ideal_bits = found.images[place].round().clamp_(0, 255).to(torch.uint8), found.ideal_bits[place] + 1e-6
+    image, ideal_bits = found.image(place), found.ideal_bits[place] + 1e-6
     block_bits, unverified = ideal_bits * (8 * len(received) / ideal_bits.sum()), tuple(found.faults[place])
     return DecodeResult(
         image,
         received,
         done.requests,
-        *_shifts(found, job, place, references),
+        *found.shifts(place, [each.number for each in job.references], references),
         block_bits=block_bits,
         unverified=unverified,
     )
-
-
-def _shifts(found: Decoding, job: PictureJob, place: int, count: int) -> tuple[Tensor, Tensor]:
-    """Summarise the last match for each reference and block: its mean shift in pixels, and its share."""
-    layout = job.layout
-    sums = found.ideal_bits.new_zeros(count, 3, *layout.size(BLOCK_LEVEL))
-    if count:
-        flows = found.flows.unflatten(0, (-1, len(job.references)))[place]
-        weights = found.weights[place].view_as(flows[:, :, 0]) + 1e-6
-        for each, own, weight in zip(job.references, flows, weights[:, :, None], strict=True):
-            sums[each.number] += to_blocks(torch.cat([2 * own * weight, weight], 1).sum(0), 1, layout)
-    return sums[:, :2] / sums[:, 2:].clamp(min=1e-9), sums[:, 2].clamp(max=1)

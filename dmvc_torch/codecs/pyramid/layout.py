@@ -14,6 +14,8 @@ CHANNELS, MID_GREY = 3, 128
 BANDS = CHANNELS * DETAILS  # of a level's details: luma's three, and then each chroma's
 # Luma is the mean of red, green and blue. With these chromas, an error costs the same in each channel.
 CHANNEL_GAINS = (1 / 3, math.sqrt(1 / 6), math.sqrt(1 / 18))
+# For Cb and Cr: a rotation to about those chromas, and a gain of 1.25, as in video they get about the step of luma.
+FROM_CB_CR = ((-1.0, 0.75), (0.75, 1.0))
 QUARTERS = 4
 HALVES, WHOLE = (range(2), range(2, 4)), (range(4),)  # the quarters in each stage of a level
 
@@ -21,6 +23,7 @@ _STEP_AT_0 = 128.0
 _SMALLEST_SIDE = 4  # the pyramid ends when no side is longer
 _LEVELS_AT_STEP_1 = 6  # more would take the lowest band's indices beyond 15 bits
 _HALVES_FROM = 200  # positions of a level. Four stages would need 1.5% fewer ideal bits, and waste more in short words
+_HALVES_IN_TIME_FROM = 8000  # for frames that lean on others, whose words are much shorter
 _CHROMA_APART_FROM = 150_000  # indices of luma in a stage. Chroma's word is often empty then, which costs nothing
 _LONGEST_WORD = 2**19  # indices at level 1. It halves with each level, as the range of the indices doubles
 _LARGEST_COEFFICIENT = 600  # over 2**level: mid grey times the L1 norm of the longest filter, with some room
@@ -55,7 +58,7 @@ class Stage:
         count = len(self.quarters)
         return f"level {self.level}, stage {self.quarters.start // count + 1} of {QUARTERS // count}"
 
-    @property
+    @cached_property
     def parts(self) -> list[tuple[int, int, int]]:
         """List the band, the first row and the first column of each part, in the order of the stage's indices."""
         return [(band, *phase_of(band, each)) for band in range(self.channels * DETAILS) for each in self.quarters]
@@ -84,14 +87,26 @@ class Layout:
     height: int
     colour: bool
     step: float
+    subsampled: bool = False  # whether its chroma is 4:2:0. That is the low band of level 1, which has no details then
+    halves_from: int = _HALVES_FROM
 
     @classmethod
     def of(cls, header: Header) -> Self:
         return cls(header.width, header.height, header.colour, step_of(header.quality))
 
+    @classmethod
+    def of_frame(cls, width: int, height: int, colour: bool, quality: int, key: bool) -> Self:
+        """Lay out a clip's frame, with its sides rounded up to even numbers."""
+        halves_from = _HALVES_FROM if key else _HALVES_IN_TIME_FROM
+        return cls(width + width % 2, height + height % 2, colour, step_of(quality), True, halves_from)
+
     @property
     def channels(self) -> int:
         return CHANNELS if self.colour else 1
+
+    def channels_of(self, level: int) -> int:
+        """Count the channels that have details on a level."""
+        return 1 if self.subsampled and level == 1 else self.channels
 
     @cached_property
     def levels(self) -> int:
@@ -108,9 +123,8 @@ class Layout:
 
     def stages_of(self, level: int) -> list[Stage]:
         size = self.size(level)
-        return [
-            Stage(level, each, size, self.channels) for each in (HALVES if math.prod(size) >= _HALVES_FROM else WHOLE)
-        ]
+        stages = HALVES if math.prod(size) >= self.halves_from else WHOLE
+        return [Stage(level, each, size, self.channels_of(level)) for each in stages]
 
     @cached_property
     def stages(self) -> list[Stage]:

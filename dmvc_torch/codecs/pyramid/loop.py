@@ -18,7 +18,7 @@ from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.words import Run, decode_runs
 from dmvc_torch.codecs.results import Step
 from dmvc_torch.codecs.wynerziv.decoder import Retries
-from dmvc_torch.codecs.wynerziv.exchange import bits_sent
+from dmvc_torch.codecs.wynerziv.exchange import Transmission, bits_sent, exchange
 from dmvc_torch.codecs.wynerziv.significance import check_sparse
 from dmvc_torch.codecs.wynerziv.words import code_for, to_indices
 from dmvc_torch.errors import DmvcError
@@ -26,7 +26,7 @@ from dmvc_torch.ldpc.engine import runs_compiled
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.ldpc.rate_control import UndecodableError, Word
 from dmvc_torch.ldpc.requests import recover_each
-from dmvc_torch.streams.stream import Stream
+from dmvc_torch.streams.stream import Receipt, Stream
 
 BLOCK_LEVEL = 3  # results are reported for blocks of 8x8 pixels
 _LONGEST_ON_HOST = 2**17  # indices of a stage. A GPU would spend its time on launches and waits for shorter words
@@ -57,7 +57,7 @@ class Decoding:
     _low: Tensor
     flows: Tensor  # [B * references, hypotheses, 2, h, w] of level 1, if there are references
     weights: Tensor  # their posterior
-    images: Tensor  # [B, C, H, W] in 0..255, unless every stream has failed
+    planes: Tensor  # [B, 3, H, W]: the restorer's, unless every stream has failed
 
     def __init__(self, job: StreamBatch, sources: Sequence[ParitySource], retries: Retries) -> None:
         self._job, self._sources, self._retries, self._number = job, sources, retries, 0
@@ -84,6 +84,25 @@ class Decoding:
         details = [*(self._low.new_zeros(count, BANDS, *layout.size(level)) for level in finer), *self._levels[::-1]]
         return Pyramid(self._low, [each.unflatten(1, (CHANNELS, -1)) for each in details])
 
+    def image(self, place: int) -> Tensor:
+        """Return one restored picture, uint8 [C, H, W]."""
+        pixels = from_opponent(self.planes[place, None], self._job.layout.step, self._job.layout.colour)
+        return pixels[0].round_().clamp_(0, 255).byte()
+
+    def shifts(self, place: int, numbers: Sequence[int], count: int) -> tuple[Tensor, Tensor]:
+        """Summarise the last match for each reference and block: its mean shift in pixels, and its share.
+
+        numbers: for each of the walk's references, which of so many it stands for.
+        """
+        layout = self._job.layout
+        sums = self.ideal_bits.new_zeros(count, 3, *layout.size(BLOCK_LEVEL))
+        if numbers:
+            flows = self.flows.unflatten(0, (-1, len(numbers)))[place]
+            weights = self.weights[place].view_as(flows[:, :, 0]) + 1e-6
+            for number, own, weight in zip(numbers, flows, weights[:, :, None], strict=True):
+                sums[number] += _to_blocks(torch.cat([2 * own * weight, weight], 1).sum(0), 1, layout)
+        return sums[:, :2] / sums[:, 2:].clamp(min=1e-9), sums[:, 2].clamp(max=1)
+
     @property
     def level(self) -> int:
         """The finest level that is decoded."""
@@ -106,11 +125,7 @@ class Decoding:
         if not self._number:
             self._low, self._number = self._lowest_band(), 1
         self.walk = Walk(self._job.layout, self._job.parts, views, self._low)
-        for indices in self._levels[: self._job.layout.levels - 1]:
-            self.walk.skip(indices)
-        if self.level == 1:  # the restorer needs its hypotheses
-            self.walk.begin()
-            self.walk.indices = self._levels[-1]
+        self.walk.replay(self._levels)
 
     @torch.no_grad()
     def decode_level(self) -> Tensor:
@@ -124,8 +139,7 @@ class Decoding:
 
     @torch.no_grad()
     def restore(self) -> None:
-        job = self._job
-        self.images = from_opponent(job.parts.restore(self.walk.decoded()), job.layout.step, job.layout.colour)
+        self.planes = self._job.parts.restore(self.walk.decoded())
         if self.walk.references:
             self.flows, self.weights = self.walk.flows.hypotheses, self.walk.weights
         del self.walk
@@ -171,7 +185,7 @@ class Decoding:
             whole.index_copy_(2, inside, found)
         indices, bits = whole.to(self.ideal_bits).view(2, *shape)
         self.walk.update(stage.quarters, indices)
-        self.ideal_bits += to_blocks(bits.sum(1) / 4 ** (stage.level + 1 - BLOCK_LEVEL), stage.level + 1, job.layout)
+        self.ideal_bits += _to_blocks(bits.sum(1) / 4 ** (stage.level + 1 - BLOCK_LEVEL), stage.level + 1, job.layout)
 
     def _decode_runs(self, stage: Stage, first: int, mixture: Mixture | None, found: Tensor) -> None:
         """Fill found [2, B, indices] with the indices and their information. Without a mixture, all words are empty."""
@@ -205,7 +219,24 @@ class Decoding:
             job.on_step(Step(number + 1, job.layout.word_count, name, bits, float(ideal_bits), []))
 
 
-def to_blocks(planes: Tensor, level: int, layout: Layout) -> Tensor:
+def receive(
+    job: StreamBatch, views: Callable[[], Views], receipt: Callable[[int], Receipt], crc_bits: int
+) -> Transmission[Decoding]:
+    """Decode a single stream, if need be a second time with whole CRCs. A fault is raised, unless it is salvaged."""
+
+    def decode(source: ParitySource, careful: bool) -> Decoding | None:
+        found = Decoding(job, [source], Retries(careful, rescue=not job.streams[0].budgeted)).run(views())
+        for fault in found.faults[0].values():
+            if isinstance(fault, UndecodableError) and source.live and not careful:
+                return None  # wrong flags may have passed their short CRC
+            if not (job.salvage and isinstance(fault, UndecodableError)):
+                raise fault
+        return found if found.faults[0] or found.verified[0] else None
+
+    return exchange(job.streams, receipt, decode, crc_bits)
+
+
+def _to_blocks(planes: Tensor, level: int, layout: Layout) -> Tensor:
     """Average or repeat planes [N, h, w] of a level, to the size of the blocks."""
     rows, columns = layout.size(BLOCK_LEVEL)
     if level <= BLOCK_LEVEL:

@@ -23,7 +23,7 @@ _ROUNDS = (
     [((1, 3, 9, 16), (0.5, 2, 5)), ((1, 3, 9), (0.5, 1, 3)), ((1, 3), ())],
 )
 _CLUES, _WIDTH, _MARGIN = 12, 16, 12
-_PASSES = ((1, 0), (1, 2), (3, 0), (3, 2))  # of the learned window: a distance, and the first of its two `neighbours`
+_DISTANCES = (1, 3)  # of the learned window
 _LEAST_ANCHOR = 0.01  # of the data term, which bounds the condition number
 
 
@@ -38,6 +38,7 @@ class Pair:
     coarser: Tensor | None = None  # `Flows.state` of the level before
     guide: Tensor | None = None  # [N, depths, 2, h, w]: the flows that a calibration allows
     step: float = 1.0  # in grey levels
+    colour: bool = True  # without it, the chromas are 0
 
     def pictures(self) -> tuple[Tensor, Tensor]:
         """Return both low bands as RGB pictures [N, 3, h, w] in about 0..1."""
@@ -68,7 +69,7 @@ class Matcher(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.layers = nn.ModuleList(Convolution(_WIDTH if n else _CLUES, _WIDTH, 3, dilation=2**n) for n in range(3))
-        self.leave = Convolution(_WIDTH, HYPOTHESES * (2 + 2 * len(_PASSES)), 1)
+        self.leave = Convolution(_WIDTH, HYPOTHESES * (2 + 4 * len(_DISTANCES)), 1)
         with torch.no_grad():
             self.leave.taps.weight.mul_(0.1)
             self.leave.taps.bias.view(HYPOTHESES, -1)[0, 2:] -= torch.tensor([1.0, 3.0]).repeat_interleave(4)
@@ -88,17 +89,25 @@ class Matcher(nn.Module):
         anchor, (u, v) = 0.05 * anchor + _LEAST_ANCHOR * (xx + yy), flow[:, None].unbind(2)
         xx, yy = xx + anchor, yy + anchor
         system = torch.stack([xx, xy, yy, xx * u + xy * v + xe, xy * u + yy * v + ye], 2)
-        for (distance, first), shares in zip(_PASSES, shapes[:, :, 2:].sigmoid().split(2, 2), strict=True):
-            before, after = neighbours(system, distance)[first : first + 2]
-            system = system.addcmul(before, shares[:, :, :1]).addcmul_(after, shares[:, :, 1:])
-        xx, xy, yy, along_x, along_y = system.unbind(2)
-        solved = torch.stack([yy * along_x - xy * along_y, xx * along_y - xy * along_x], 2)
-        return solved / (xx * yy - xy * xy)[:, :, None]
+        return solve_in_windows(system, shapes[:, :, 2:].sigmoid(), _DISTANCES)
+
+
+def solve_in_windows(system: Tensor, shares: Tensor, distances: tuple[int, ...]) -> Tensor:
+    """Sum normal equations [..., 5, h, w] over a window around each sample, and solve them for flows [..., 2, h, w].
+
+    shares: [..., 4 for each distance, h, w]: how much a sample takes from each of its `neighbours` so far away.
+    """
+    for number, own in enumerate(shares.split(2, -3)):
+        before, after = neighbours(system, distances[number // 2])[2 * (number % 2) :][:2]
+        system = system.addcmul(before, own[..., :1, :, :]).addcmul_(after, own[..., 1:, :, :])
+    xx, xy, yy, along_x, along_y = system.unbind(-3)
+    solved = torch.stack([yy * along_x - xy * along_y, xx * along_y - xy * along_x], -3)
+    return solved / (xx * yy - xy * xy).unsqueeze(-3)
 
 
 def linearise(pair: Pair) -> tuple[Tensor, Tensor]:
     """Search for a flow. Returns it, with five terms of the normal equations there and clues to their worth."""
-    channels = 1 if pair.level == 1 else 3
+    channels = 3 if pair.colour and pair.level > 1 else 1
     (target, contrast), (reference, _) = features(pair.target[:, :channels]), features(pair.reference[:, :channels], 2)
     search = Search(target, reference, pair.period)
     flow = _search(search, pair)

@@ -1,24 +1,26 @@
 """The decoder's model of a batch of pictures: it walks down the levels, and turns what is decoded into contexts."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.codecs.pyramid import restorer
-from dmvc_torch.codecs.pyramid.analysis import decompose, dequantise
-from dmvc_torch.codecs.pyramid.blending import Hypotheses, SideInformation
+from dmvc_torch.codecs.pyramid import motion, restorer
+from dmvc_torch.codecs.pyramid.analysis import Pyramid, decompose, dequantise
+from dmvc_torch.codecs.pyramid.blending import Hypotheses, SideInformation, in_colour
 from dmvc_torch.codecs.pyramid.context import Context, known_after, places_of
 from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, MID_GREY, QUARTERS, Layout
 from dmvc_torch.codecs.pyramid.matcher import Flows, Pair
+from dmvc_torch.codecs.pyramid.motion import FRAMES, Frames, Timing
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.references import oversampled, warp
 from dmvc_torch.codecs.pyramid.restorer import Decoded
 from dmvc_torch.codecs.pyramid.strips import in_strips, rows_of
 from dmvc_torch.transform import wavelet
+from dmvc_torch.transform.lifting import DETAILS
 
 _MARGIN = 12  # rows that a hypothesis or a blend depends on
 
@@ -32,7 +34,8 @@ class Views:
     planes: Tensor  # [B, R, 3, H, W]: luma and chromas in steps
     wraps: bool = False  # whether they are panoramas
     guide: Guide | None = None
-    restored: Tensor | None = None  # better planes to warp on level 1, which no hard choice rests on
+    restored: Tensor | None = None  # better planes to warp, which no hard choice rests on
+    timing: Timing | None = None  # if the first two are frames of the same camera
 
 
 class Walk:
@@ -44,14 +47,25 @@ class Walk:
     flows: Flows
     weights: Tensor  # of the hypotheses, after the last stage
 
-    def __init__(self, layout: Layout, parts: PyramidPrior, views: Views, low: Tensor) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        parts: PyramidPrior,
+        views: Views,
+        low: Tensor,
+        match: Callable[[Pair], Flows] | None = None,
+    ) -> None:
+        self._match = match or parts.match
         self._layout, self._parts, self._wraps, self._guide = layout, parts, views.wraps, views.guide
+        self._timing, self._blender = views.timing, parts.blender if views.timing is None else parts.motion.blender
         self.level, self.low, self.references = layout.levels + 1, low, views.planes.shape[1]
-        self.pyramid = oversampled(views.planes.flatten(0, 1), layout.levels) if self.references else []
-        if views.restored is not None:
-            self.pyramid[0] = views.restored.flatten(0, 1)
+        self._matched = self._pyramid(views.planes)
+        self.sources = [*self._matched] if views.restored is None else self._pyramid(views.restored)  # to warp
+        self._matched[:1] = self.sources[:1]  # no match looks at level 0
         self.indices = low.new_zeros(len(low), BANDS, *layout.size(self.level))
         self._state: Tensor | None = None
+        self._motion: Tensor | None = None
+        self._logits: Tensor | None = None
         self._hypotheses: Hypotheses | None = None
         self._finished: list[tuple[Tensor, Tensor]] = []  # each level's low band and details
 
@@ -61,10 +75,17 @@ class Walk:
         if self.references:
             self._predict()
 
-    def skip(self, indices: Tensor) -> None:
-        """Pass the next level, whose indices [B, 9, h, w] are known. The match still has to grow through it."""
-        self._descend()
-        self.indices = indices
+    def replay(self, levels: Sequence[Tensor]) -> None:
+        """Pass the next levels, whose indices [B, 9, h, w] are known. The match still has to grow through them."""
+        for indices in levels:
+            self._descend()
+            if self.level == 1 and self.references:  # the restorer needs its hypotheses
+                self._predict()
+            self.indices = indices
+
+    def _pyramid(self, planes: Tensor) -> list[Tensor]:
+        own = planes.flatten(0, 1)[:, : self._layout.channels]
+        return oversampled(own, self._layout.levels) if self.references else []
 
     def _descend(self) -> None:
         layout, size = self._layout, self._layout.size(self.level - 1)
@@ -77,15 +98,31 @@ class Walk:
         self.level, self.indices = self.level - 1, self.low.new_zeros(len(self.low), BANDS, *size)
         if self.references:
             self._hypotheses = None
-            del self.pyramid[self.level + 1 :]
-            self.flows = self._parts.match(self.pair)
+            del self._matched[self.level + 1 :], self.sources[self.level + 1 :]
+            self.flows = self._match(self.pair)
             self._state = self.flows.state
+            if self._timing is not None and self.level <= motion.COARSEST:
+                self._track(self._timing)
+
+    def _track(self, timing: Timing) -> None:
+        """Keep two hypotheses for each reference. For the frames, the second is their joint motion."""
+        level, direct = self.level, self.flows.hypotheses.unflatten(0, (-1, self.references))
+        lows, finer = (
+            self.sources[n].unflatten(0, (-1, self.references))[:, :FRAMES, :1].flatten(0, 1)
+            for n in (level, level - 1)
+        )
+        frames = Frames(self.low[:, :1], lows, finer, level, self._layout.step, self._period, timing)
+        self._motion, logits = self._parts.motion(frames, direct[:, :FRAMES, 0], self._motion)
+        both = torch.stack([direct[:, :, 0], torch.cat([self._motion, direct[:, FRAMES:, -1]], 1)], 2)
+        self.flows = replace(self.flows, hypotheses=both.flatten(0, 1))
+        self._logits = functional.pad(logits, (0, 0, 0, 0, 0, 0, 0, self.references - FRAMES)).flatten(1, 2)
 
     @property
     def pair(self) -> Pair:
-        level = self.level
+        level, layout = self.level, self._layout
         target, guide = self.low.repeat_interleave(self.references, 0), self._guide and self._guide(level)
-        return Pair(target, self.pyramid[level], level, self._period, self._state, guide, self._layout.step)
+        reference = in_colour(self._matched[level])
+        return Pair(target, reference, level, self._period, self._state, guide, layout.step, layout.colour)
 
     @property
     def _period(self) -> float | None:
@@ -95,57 +132,66 @@ class Walk:
     def mid_grey(self) -> float:
         return MID_GREY * 2**self.level / self._layout.step
 
-    @property
-    def conditions(self) -> Tensor:
-        values = self.level, math.log2(self._layout.step), self._layout.colour, self.references
+    def _conditions(self, colour: bool) -> Tensor:
+        timing = (0.0, 0.0) if self._timing is None else (FRAMES, self._timing.finer)
+        values = self.level, math.log2(self._layout.step), colour, self.references, *timing
         return torch.stack([self.low.new_full((len(self.low),), each) for each in values], 1)
 
     def context(self, quarters: range) -> Context:
-        side = self._blend(quarters.start)
+        side, conditions = self._blend(quarters.start), self._conditions(self._layout.channels_of(self.level) > 1)
         planes = self.indices, self.low, self._parents, side.details, side.low, side.doubt
-        return Context(*planes, self.conditions, quarters, self.level == 1).apply(to_even)
+        return Context(*planes, conditions, quarters, self.level == 1).apply(to_even)
 
     def update(self, quarters: range, indices: Tensor) -> None:
         """Take a stage's indices, as `Context.select` lays them out."""
         cells = indices.new_zeros(len(indices), BANDS * QUARTERS, *indices.shape[2:])
         placed = functional.pixel_shuffle(cells.index_copy_(1, places_of(quarters, indices), indices), 2)
-        self.pyramid = self.pyramid if self.level > 1 else []  # nothing needs the references any more
+        if self.level == 1:  # nothing needs the references any more
+            self._matched = self.sources = []
         self.indices = self.indices + placed[..., : self.indices.shape[2], : self.indices.shape[3]]
 
     def decoded(self) -> Decoded:
         """Gather what the restorer needs, after level 1. The final match predicts the coarser levels anew."""
         levels = [*self._finished, (self.low, dequantise(self.indices))][::-1][: restorer.LEVELS]
-        side, predicted = self._blend(QUARTERS), [torch.zeros_like(details) for _, details in levels]
-        if self._hypotheses is not None:
+        side, details = self._blend(QUARTERS), [each for _, each in levels]
+        predicted, doubts = [side.details], [side.doubt.mean(1, True)]
+        if self._hypotheses is None:
+            predicted, doubts = ([torch.zeros_like(each[:, :count]) for each in details] for count in (BANDS, 1))
+        else:
             coarser = decompose(self._hypotheses.lows.flatten(0, 1), len(levels) - 1).details
-            weights, predicted = side.weights * self._hypotheses.gains, [side.details]
+            both = torch.stack([side.weights * self._hypotheses.gains, side.weights]).flatten(0, 1)
             for each in coarser:
-                weights = functional.avg_pool2d(weights, 3, 2, 1, count_include_pad=False)
-                predicted.append((each.flatten(1, 2).unflatten(0, weights.shape[:2]) * weights[:, :, None]).sum(1))
-        self._hypotheses, self.pyramid, self.weights = None, [], side.weights
-        return Decoded(levels[-1][0], [each for _, each in levels], predicted, self.conditions, self._layout.size(0))
+                both = functional.avg_pool2d(both, 3, 2, 1, count_include_pad=False)
+                (scaled, weights), bands = both.chunk(2), each.unflatten(0, side.weights.shape[:2])
+                predicted.append(in_colour((bands * scaled[:, :, None, None]).sum(1)).flatten(1, 2))
+                apart = bands[:, :, 0] - (bands[:, :, 0] * weights[:, :, None]).sum(1, True)
+                doubts.append((apart.square().mean(2) * weights).sum(1, True))
+        self._hypotheses, self._matched, self.sources, self.weights = None, [], [], side.weights
+        conditions = self._conditions(self._layout.colour)
+        return Decoded(levels[-1][0], details, predicted, doubts, conditions, self._layout.size(0))
 
     def _predict(self) -> None:
-        finer, (height, width) = self.pyramid[self.level - 1], self._layout.size(self.level - 1)
+        finer, (height, width) = self.sources[self.level - 1], self._layout.size(self.level - 1)
+        channels = self._layout.channels
 
         def predict(rows: slice) -> Hypotheses:
-            flows, low = rows_of(rows, self.flows.hypotheses, self.low)
+            flows, low = rows_of(rows, self.flows.hypotheses, self.low[:, :channels])
             size = min(2 * rows.stop, height) - 2 * rows.start, width
             warped = warp(finer, self.level, flows, size, self._period, 2 * rows.start)
-            return self._parts.blender.hypotheses(low, warped.reshape(len(low), -1, CHANNELS, *size), self.mid_grey)
+            logits = None if self._logits is None else self._logits[:, :, rows]
+            return self._blender.hypotheses(low, warped.reshape(len(low), -1, channels, *size), self.mid_grey, logits)
 
         self._hypotheses = in_strips(predict, self.low.shape[2:], _MARGIN)
 
     def _blend(self, done: int) -> SideInformation:
         if (hypotheses := self._hypotheses) is None:
             return SideInformation.none(self.low)
+        channels = self._layout.channels
 
         def blend(rows: slice) -> SideInformation:
-            own, (low, indices) = (
-                Hypotheses(*rows_of(rows, *vars(hypotheses).values())),
-                rows_of(rows, self.low, self.indices),
-            )
-            return self._parts.blender(own, low, dequantise(indices), known_after(done, indices), done)
+            own = Hypotheses(*rows_of(rows, *vars(hypotheses).values()))
+            low, indices = rows_of(rows, self.low[:, :channels], self.indices[:, : DETAILS * channels])
+            return self._blender(own, low, dequantise(indices), known_after(done, indices)[:, : indices.shape[1]], done)
 
         return in_strips(blend, self.low.shape[2:], _MARGIN)
 
@@ -154,3 +200,10 @@ def to_even(planes: Tensor) -> Tensor:
     """Repeat the last row and column of planes [B, C, h, w] where their number is odd."""
     height, width = planes.shape[2:]
     return functional.pad(planes, (0, width % 2, 0, height % 2), "replicate") if height % 2 or width % 2 else planes
+
+
+def decoded_from(indices: Pyramid, views: Views, layout: Layout, parts: PyramidPrior) -> Decoded:
+    """Walk through all levels of known indices, for the restorer alone."""
+    walk = Walk(layout, parts, views, indices.low)
+    walk.replay([each.flatten(1, 2) for each in reversed(indices.details)])
+    return walk.decoded()

@@ -16,7 +16,7 @@ _PER_SHIFT = 4  # added to a mean difference, for each sample of shift
 class Neighbours:
     """The distances between pictures: the mean difference of their normalised thumbnails, at the best shift."""
 
-    def __init__(self, pictures: Sequence[Pixels]) -> None:
+    def __init__(self, pictures: Sequence[Pixels | None]) -> None:
         thumbnails, self._distance = [_thumbnail(each) for each in pictures], {}
         for (a, first), (b, second) in itertools.combinations(enumerate(thumbnails), 2):
             self._distance[a, b] = self._distance[b, a] = _distance(first, second)
@@ -33,7 +33,9 @@ class Neighbours:
         return order
 
 
-def _thumbnail(picture: Pixels) -> np.ndarray:
+def _thumbnail(picture: Pixels | None) -> np.ndarray:
+    if picture is None:
+        return np.zeros(THUMBNAIL[::-1], np.int64)
     small = np.array(to_pillow(picture).convert("L").resize(THUMBNAIL, Image.Resampling.BOX), np.int64)
     centred = small * small.size - small.sum()
     return centred * (_CONTRAST * small.size) // (np.abs(centred).sum() + 1)

@@ -9,6 +9,7 @@ from dmvc_torch.codecs.pyramid import MODEL, guards
 from dmvc_torch.codecs.pyramid.blending import Blender
 from dmvc_torch.codecs.pyramid.context import Context, Mixture
 from dmvc_torch.codecs.pyramid.matcher import Flows, Matcher, Pair
+from dmvc_torch.codecs.pyramid.motion import Motion
 from dmvc_torch.codecs.pyramid.prior import Prior
 from dmvc_torch.codecs.pyramid.restorer import Decoded, Restorer
 from dmvc_torch.codecs.pyramid.strips import in_strips
@@ -16,7 +17,7 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.streams.checkpoints import read_checkpoint, shipped
 
 KIND = "prior pyramid-1"  # of its checkpoints
-_SHIPPED = {"matcher": Matcher, "blender": Blender, "prior": Prior, "restorer": Restorer}
+_SHIPPED = {"matcher": Matcher, "blender": Blender, "prior": Prior, "restorer": Restorer, "motion": Motion}
 _MARGINS = (6, 20)  # rows that `Prior` looks at, on level 1 and on the others
 
 
@@ -32,7 +33,7 @@ class PyramidPrior(nn.Module):
     Example:
         >>> from dmvc_torch import PyramidPrior, pyramid
         >>> [name for name, _ in PyramidPrior(restorer=pyramid.Restorer()).named_children()]
-        ['matcher', 'blender', 'prior', 'restorer']
+        ['matcher', 'blender', 'prior', 'restorer', 'motion']
     """
 
     dmvc_codec = "pyramid"
@@ -40,6 +41,7 @@ class PyramidPrior(nn.Module):
     blender: Blender
     prior: nn.Module
     restorer: nn.Module
+    motion: Motion
 
     def __init__(
         self,

@@ -24,14 +24,15 @@ class Conditioning(nn.Module):
     def __init__(self, *widths: int) -> None:
         super().__init__()
         self.widths = widths
-        self.layers = nn.Sequential(nn.Linear(7, 64), nn.SiLU(), nn.Linear(64, sum(widths)))
+        self.layers = nn.Sequential(nn.Linear(10, 64), nn.SiLU(), nn.Linear(64, sum(widths)))
 
     def forward(self, conditions: Tensor) -> tuple[Tensor, ...]:
-        level, log_step, colour, references = conditions.unbind(1)
+        level, log_step, colour, references, frames, finer = conditions.unbind(1)
         level = level.clamp(max=_DEEPEST_LEVEL)
         inputs = level / 2 - 1.5, level.clamp(max=3) - 2, (log_step - level) / 2 - 1, log_step / 2 - 2, 2 * colour - 1
         counts = 2 * references.clamp(max=1) - 1, references.clamp(1, 2) - 1
-        return self.layers(torch.stack([*inputs, *counts], 1))[..., None, None].split(self.widths, 1)
+        in_time = frames, finer, frames * (references - frames).clamp(max=1)
+        return self.layers(torch.stack([*inputs, *counts, *in_time], 1))[..., None, None].split(self.widths, 1)
 
 
 class Prior(nn.Module):
@@ -70,7 +71,8 @@ class Prior(nn.Module):
         outputs = self._outputs(fine, features, head_bias, context)
         logits, sizes, gains, offsets, dead_zone = outputs.split(_COMPONENTS, 1)
         scales = ((sizes * (2 / _LOG_SCALE_RANGE)).tanh() * _LOG_SCALE_RANGE - 1).exp()
-        means = (0.6 + gains) * context.select(context.predicted)[:, None] + offsets * (scales + 0.1)
+        gains = (4 * gains + 0.4).sigmoid()  # it saturates, since a large coefficient needs a gain of just 1
+        means = gains * context.select(context.predicted)[:, None] + offsets * (scales + 0.1)
         dead_zone = (NARROWEST + (WIDEST - NARROWEST) * (2 * dead_zone).sigmoid()) / FRACTION
         return Mixture(functional.logsigmoid(2 * (logits - logits.flip(1))), means, scales, dead_zone)
 

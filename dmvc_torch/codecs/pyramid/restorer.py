@@ -17,9 +17,10 @@ from dmvc_torch.sideinfo.unet import Convolution, Enlargement, Residual, log_siz
 from dmvc_torch.transform import wavelet
 
 LEVELS = 5  # that are restored; coarser ones hold under 1% of the error
-_FEATURES, _FINE, _COARSE = 40, 48, 64
+_FEATURES, _FINE, _COARSE = 44, 48, 64
 _OUTPUTS = 2 * BANDS + 4 * CHANNELS  # for each band a gate and an offset, and offsets for 2x2 samples of the synthesis
 _OFFSET = 0.1  # steps
+_BIN_MIDDLE, _MOST_GATE = 0.1, 1.05  # steps beyond a dequantised index; a sigmoid would never reach 1
 _MARGIN = 4
 
 
@@ -30,6 +31,7 @@ class Decoded:
     low: Tensor  # [B, 3, h, w], of the last of these levels
     details: list[Tensor]  # each [B, 9, h, w], dequantised
     predicted: list[Tensor]  # the same of the blended references, or 0
+    doubts: list[Tensor]  # each [B, 1, h, w]: a variance of luma's prediction
     conditions: Tensor  # as in `Context`, for level 1
     size: tuple[int, int]  # of the picture
 
@@ -54,7 +56,7 @@ class _Scale(nn.Module):
             self.leave.taps.weight.mul_(0.1)
 
     def descend(self, bias: Tensor, *planes: Tensor) -> Tensor:
-        """Take in a level's details, their prediction, its views, and what `halve` made of the finer scale."""
+        """Take in a level's details, their prediction and its doubt, its views, and the finer scale, halved."""
         return in_strips(lambda rows: self._enter(bias, *rows_of(rows, *planes)), planes[0].shape[2:], _MARGIN)
 
     def ascend(self, bias: Tensor, skip: Tensor, coarser: Tensor | None, last: bool) -> tuple[Tensor | None, Tensor]:
@@ -72,11 +74,17 @@ class _Scale(nn.Module):
             return None, in_strips(lambda rows: self.leave(features(rows)).contiguous(), skip.shape[2:], _MARGIN)
         return (hidden := in_strips(features, skip.shape[2:], _MARGIN)), self.leave(hidden).contiguous()
 
-    def _enter(self, bias: Tensor, details: Tensor, predicted: Tensor, views: Tensor, *finer: Tensor) -> Tensor:
+    def _enter(
+        self, bias: Tensor, details: Tensor, predicted: Tensor, doubt: Tensor, views: Tensor, *finer: Tensor
+    ) -> Tensor:
         luma, towards = details[:, :3], predicted - details
         error = towards.unflatten(1, (CHANNELS, -1)).abs().sum(2)
         signed = soft_limit(torch.cat([details, views], 1))
-        sizes = log_size(torch.cat([luma.abs(), error[:, :1], error[:, 1:].sum(1, True)], 1))
+        sizes = log_size(
+            torch.cat(
+                [luma.abs(), error[:, :1], error[:, 1:].sum(1, True), (doubt + 1e-4).sqrt(), predicted[:, :3].abs()], 1
+            )
+        )
         features = torch.cat([signed, 2 * towards.tanh(), sizes], 1).contiguous(memory_format=torch.channels_last)
         return self.before(sum(finer, self.enter(features).add_(bias)))
 
@@ -98,10 +106,12 @@ class Restorer(nn.Module):
         """Estimate the picture's luma and chromas, [B, 3, H, W]."""
         sizes = [decoded.size, *(each.shape[2:] for each in decoded.details)]
         views, scales = _views(decoded, sizes), [self.fine, *[self.coarse] * (len(decoded.details) - 1)]
-        level, others = decoded.conditions.split([1, 3], 1)
+        level, others = decoded.conditions.tensor_split([1], 1)
         biases = [scale.condition(torch.cat([level + place, others], 1)) for place, scale in enumerate(scales)]
         skips: list[Tensor] = []
-        for scale, (bias, _), *planes in zip(scales, biases, decoded.details, decoded.predicted, strict=True):
+        for scale, (bias, _), *planes in zip(
+            scales, biases, decoded.details, decoded.predicted, decoded.doubts, strict=True
+        ):
             finer = [scales[len(skips) - 1].halve(skips[-1])] if skips else []
             skips.append(scale.descend(bias, *planes, views.pop(0), *finer))
         low, hidden = decoded.low, None
@@ -109,12 +119,18 @@ class Restorer(nn.Module):
             scale, details, predicted = scales[place], decoded.details[place], decoded.predicted[place]
             hidden, outputs = scale.ascend(biases[place][1], skips.pop(), hidden, last=not place)
             gates, offsets, samples = outputs.split([BANDS, BANDS, 4 * CHANNELS], 1)
-            details = details.addcmul((gates - 1).sigmoid_(), (predicted - details).tanh_()).add_(
-                offsets, alpha=_OFFSET
-            )
+            towards = _into_bin(predicted, details)
+            details = details.addcmul((gates - 1).sigmoid_(), towards, value=_MOST_GATE).add_(offsets, alpha=_OFFSET)
             low = wavelet.synthesise(low, details.unflatten(1, (CHANNELS, -1)), sizes[place])
             low = low.add(functional.pixel_shuffle(samples, 2)[..., : low.shape[2], : low.shape[3]], alpha=_OFFSET)
         return low
+
+
+def _into_bin(predicted: Tensor, details: Tensor) -> Tensor:
+    """Return the step from a dequantised index towards its prediction, as far as its bin reaches."""
+    sign = details.sign()
+    middle, reach = _BIN_MIDDLE * sign, 1 - 0.5 * sign.abs()
+    return (predicted - details).clamp(middle - reach, middle + reach)
 
 
 def _views(decoded: Decoded, sizes: list[tuple[int, ...]]) -> list[Tensor]:

@@ -88,9 +88,7 @@ class _Camera:
     @property
     def best(self) -> Tensor | None:
         """The restored picture, once there is one."""
-        return (
-            self.decoding.images[0].round().clamp_(0, 255).byte() if hasattr(self.decoding, "images") else self.picture
-        )
+        return self.decoding.image(0) if hasattr(self.decoding, "planes") else self.picture
 
 
 class _Rig:
@@ -121,9 +119,8 @@ class _Rig:
         for number in everyone[1:] if len(everyone) > 2 else ():
             layout = self._cameras[number].job.layout
             self._advance(number, [0], max(turn, (layout.width // THUMBNAIL[0]).bit_length()))
-        blank = torch.zeros(1, 1, 1, dtype=torch.uint8)
         neighbours = Neighbours(
-            [(blank if each.picture is None else each.picture).cpu().numpy() for each in self._cameras]
+            [None if each.picture is None else each.picture.cpu().numpy() for each in self._cameras]
         )
         order, unrestored = neighbours.order(), []
         for done, number in enumerate(order[1:], start=1):

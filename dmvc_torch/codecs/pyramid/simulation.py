@@ -84,7 +84,7 @@ def _code(coefficients: analysis.Pyramid, views: Views, layout: Layout, parts: P
     for level in reversed(range(layout.levels)):
         walk.begin()
         sent = torch.ones_like(indices.details[level])
-        sent[:, layout.channels :] = 0
+        sent[:, layout.channels_of(level + 1) :] = 0
         bands = [
             analysis.zero_padded(each.flatten(1, 2))
             for each in (indices.details[level], coefficients.details[level], sent)

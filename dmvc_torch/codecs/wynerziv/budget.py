@@ -1,10 +1,11 @@
 """A buffer cut to what an earlier picture needed, for a camera that no request can reach."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from dmvc_torch.codecs.options import DEFAULT_MARGIN
 from dmvc_torch.errors import DmvcError, damaged
+from dmvc_torch.streams.clip_container import ClipReader
 from dmvc_torch.streams.stream import Header, StoredWord, Stream
 
 # What a short word needs varies more from picture to picture. So the margin is a share of the word's bits, of so many
@@ -12,32 +13,51 @@ from dmvc_torch.streams.stream import Header, StoredWord, Stream
 _ROOTS, _BITS = 40, 100
 
 
-def require_budget(earlier: Stream, name: str) -> None:
-    if earlier.form != "received":
+@dataclass(frozen=True)
+class ClipBudget:
+    """An earlier clip's received stream."""
+
+    reader: ClipReader
+    name: str  # for messages
+    margin: float
+
+
+def require_budget(form: str, name: str) -> None:
+    if form != "received":
         raise DmvcError(
-            f"a budget comes from a received stream (decode --save-received), but the form of {name} is {earlier.form}"
+            f"a budget comes from a received stream (decode --save-received), but the form of {name} is {form}"
         )
 
 
-def cut_to_budget(buffer: Stream, earlier: Stream, margin: float | None, name: str) -> Stream:
+def as_margin(margin: object) -> float:
     margin = DEFAULT_MARGIN if margin is None else margin
     if not isinstance(margin, int | float) or not 0 <= margin <= 10:
         raise DmvcError(f"the margin is a share from 0 to 10, such as {DEFAULT_MARGIN}, not {margin!r}")
-    for (what, own), theirs in zip(_kind(buffer.header).items(), _kind(earlier.header).values(), strict=True):
-        if own != theirs:
-            raise DmvcError(f"the {what} is {own}, but {theirs} in {name}, which gives the budget")
+    return margin
+
+
+def require_alike(own: Header, earlier: Header, name: str) -> None:
+    for (what, value), theirs in zip(_kind(own).items(), _kind(earlier).values(), strict=True):
+        if value != theirs:
+            raise DmvcError(f"the {what} is {value}, but {theirs} in {name}, which gives the budget")
+
+
+def cut_to_budget(buffer: Stream, earlier: Stream, margin: float, name: str) -> Stream:
+    require_alike(buffer.header, earlier.header, name)
     if len(earlier.words) != len(buffer.words):
         raise damaged(f"{name} has {len(earlier.words)} words where its picture has {len(buffer.words)}")
-    words = (_cut(word, needed, margin) for word, needed in zip(buffer.words, earlier.words, strict=True))
+    pairs = zip(buffer.words, earlier.words, strict=True)
+    words = (cut(word, len(needed.parity), len(needed.plain), margin) for word, needed in pairs)
     return replace(buffer, words=tuple(words), budgeted=True)
 
 
-def _cut(word: StoredWord, needed: StoredWord, margin: float) -> StoredWord:
-    bits = len(needed.parity) + len(needed.plain)
+def cut(word: StoredWord, parity: int, plain: int, margin: float) -> StoredWord:
+    """Keep so many of a word's parity and plain bits, and the margin."""
+    bits = parity + plain
     total = bits + math.ceil(margin * (bits + _ROOTS * math.sqrt(bits) + _BITS))
     if total >= len(word.plain):
         return replace(word, parity=word.parity[:0])
-    return replace(word, parity=word.parity[: total - len(needed.plain)], plain=word.plain[: len(needed.plain)])
+    return replace(word, parity=word.parity[: total - plain], plain=word.plain[:plain])
 
 
 def _kind(header: Header) -> dict[str, object]:

@@ -6,7 +6,7 @@ from pathlib import PurePath
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.files import natural
-from dmvc_torch.streams.stream import FINGERPRINT_BITS, Membership, Stream
+from dmvc_torch.streams.stream import FINGERPRINT_BITS, Membership, Receipt, Stream
 
 
 def places_of(streams: Mapping[str, Stream]) -> list[str]:
@@ -38,3 +38,9 @@ def membership(streams: Mapping[str, Stream], place: int) -> Membership | None:
         return receipt.rig
     check = zlib.crc32(b"".join(each.header.index_check.to_bytes(4) for each in streams.values()))
     return Membership(tuple(streams), place, check % 2**FINGERPRINT_BITS) if len(streams) > 1 else None
+
+
+def require_no_member(receipt: Receipt | None) -> None:
+    if receipt is not None and (rig := receipt.rig) is not None:
+        others = ", ".join(name for place, name in enumerate(rig.names) if place != rig.place)
+        raise DmvcError(f"the stream was received together with {others}; decode them with --together")

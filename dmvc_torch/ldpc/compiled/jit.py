@@ -79,4 +79,4 @@ class _Announcer(event.Listener):
 def _announce(kept: bool) -> None:
     """Log the wait before it begins. A warning would reach the command's user only at the end."""
     how_often = "once" if kept else "in every run, until NUMBA_CACHE_DIR names a writable folder"
-    logging.getLogger("dmvc_torch").warning("dmvc: note: compiling belief propagation for this CPU, %s", how_often)
+    logging.getLogger("dmvc_torch").warning("dmvc: note: compiling kernels for this CPU, %s", how_often)

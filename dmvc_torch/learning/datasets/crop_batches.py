@@ -1,8 +1,9 @@
 """Batches for the parts of `pyramid`. A whole scene is matched once, and then gives crops for many steps."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,11 +11,17 @@ from torch.utils.data import IterableDataset
 
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.learning.datasets.crops import RECIPES, Crop, Recipe
+from dmvc_torch.learning.datasets.footage import Footage
+from dmvc_torch.learning.datasets.frame_scenes import MatchedFrame, frame_scenes
 from dmvc_torch.learning.datasets.scenes import Scenes
 from dmvc_torch.learning.synthetic.rng import Rng
 from dmvc_torch.learning.trainer import process_rank
 
 _POOL = 160  # scenes
+_FRAME, _COLOUR = (256, 384), 0.3  # for crops: the frames' size, and the share of them that has colour
+_WHOLE_FRAME, _STEPS_PER_FRAME = (144, 208), 5  # for the motion, which trains on whole frames
+
+Drawn = TypeVar("Drawn")
 
 
 @dataclass(frozen=True)
@@ -26,28 +33,48 @@ class Stack:
     crops: Crop
 
 
-Batch = list[Stack]
+@dataclass(frozen=True)
+class WholeFrame:
+    """A frame to train the motion on, with the number of quarters that are known on each level."""
+
+    frame: MatchedFrame
+    known: int
+
+
+Batch = list[Stack] | list[WholeFrame]
 
 
 class CropBatches(IterableDataset[dict[str, Batch]]):
     """An endless dataset with a batch for each named part, drawn from pools of the latest scenes' crops."""
 
-    def __init__(self, scenes: Scenes, parts: PyramidPrior, names: Sequence[str], batch_size: int, seed: str) -> None:
-        self._scenes, self._parts, self._names, self._size, self._seed = scenes, parts, names, batch_size / 16, seed
+    def __init__(
+        self,
+        scenes: Scenes | None,
+        footage: Footage | None,
+        parts: PyramidPrior,
+        names: Sequence[str],
+        batch_size: int,
+        seed: str,
+    ) -> None:
+        self._scenes, self._footage, self._parts = scenes, footage, parts
+        self._names, self._size, self._seed = names, batch_size / 16, seed
 
     def __iter__(self) -> Iterator[dict[str, Batch]]:
-        each = (self._batches(RECIPES[name], Rng(f"{self._seed} {name} {process_rank()}")) for name in self._names)
+        rngs = {name: Rng(f"{self._seed} {name} {process_rank()}") for name in self._names}
+        each = (self._crops(RECIPES[name], rng) if name in RECIPES else self._frames(rng) for name, rng in rngs.items())
         return (dict(zip(self._names, batches, strict=True)) for batches in zip(*each, strict=True))
 
-    def _batches(self, recipe: Recipe, rng: Rng) -> Iterator[Batch]:
-        due = 1.0
-        pool: list[dict[str, list[Crop]]] = []
-        while True:
-            due += self._size / recipe.steps_per_scene * (1 + 8 * (1 - len(pool) / _POOL) ** 2)
-            while due >= 1:
-                with torch.no_grad():
-                    crops = recipe.cut(self._scenes(rng, recipe.needs_reference), self._parts, rng)
-                pool, due = [*pool[1 - _POOL :], crops], due - 1
+    def _crops(self, recipe: Recipe, rng: Rng) -> Iterator[Batch]:
+        frames = frame_scenes(self._footage, self._parts, _FRAME, _COLOUR, True, rng) if self._footage else None
+
+        def draw() -> dict[str, list[Crop]]:
+            if frames is not None and (self._scenes is None or rng.happens(recipe.frames)):
+                return recipe.cut(next(frames), self._parts, rng)
+            assert self._scenes is not None
+            device = self._parts.blender.settings.device
+            return recipe.cut(self._scenes(rng, device, recipe.needs_reference), self._parts, rng)
+
+        for pool in _pools(draw, self._size / recipe.steps_per_scene):
             batch = []
             for name, group in recipe.groups.items():
                 if held := [crop for own in pool for crop in own.get(name, ())]:
@@ -56,6 +83,23 @@ class CropBatches(IterableDataset[dict[str, Batch]]):
                     stacked["weight"] *= len(held) / len(pool) / len(chosen)
                     batch.append(Stack(name, rng.choice(group.stages), stacked))
             yield batch
+
+    def _frames(self, rng: Rng) -> Iterator[Batch]:
+        assert self._footage is not None
+        frames = frame_scenes(self._footage, self._parts, _WHOLE_FRAME, 0, False, rng)
+        for pool in _pools(lambda: MatchedFrame.of(next(frames), self._parts), self._size / _STEPS_PER_FRAME):
+            yield [WholeFrame(each, rng.choice((0, 0, 2))) for each in rng.choices(pool, k=math.ceil(self._size))]
+
+
+def _pools(draw: Callable[[], Drawn], per_step: float) -> Iterator[list[Drawn]]:
+    """Yield for each step the latest draws. An empty pool fills faster."""
+    due, pool = 1.0, list[Drawn]()
+    while True:
+        due += per_step * (1 + 4 * (1 - len(pool) / _POOL) ** 2)
+        while due >= 1:
+            with torch.no_grad():
+                pool, due = [*pool[1 - _POOL :], draw()], due - 1
+        yield pool
 
 
 def _stacked(tensors: list[Tensor]) -> Tensor:

@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid import analysis
+from dmvc_torch.codecs.pyramid.blending import in_colour
 from dmvc_torch.codecs.pyramid.context import Context
 from dmvc_torch.codecs.pyramid.layout import HALVES, QUARTERS, WHOLE
 from dmvc_torch.codecs.pyramid.matcher import linearise
-from dmvc_torch.codecs.pyramid.model import Views, Walk
+from dmvc_torch.codecs.pyramid.model import Views, Walk, decoded_from
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.restorer import LEVELS, Decoded
 from dmvc_torch.learning.datasets.scenes import Scene
@@ -23,6 +24,7 @@ Crop = dict[str, Tensor]  # its tensors have no batch dimension; "weight" turns 
 _SMALL = 8  # the side of crops from coarse levels, whose values are large
 _LEAST_BITS, _LEAST_ERROR = 0.01, 2e-4  # for each pixel, so that an empty scene does not outweigh the others
 _PLANES = ("low", "parents")
+_BY_LEVEL = ("details", "predicted", "doubt", "error")
 _BY_STAGE = ("predicted", "predicted_low", "doubt")
 
 
@@ -45,6 +47,7 @@ class Recipe:
     groups: dict[str, Group]
     steps_per_scene: float  # for a batch size of 16
     needs_reference: bool = field(default=False, kw_only=True)
+    frames: float = field(default=0.0, kw_only=True)  # their share of the scenes, if there is footage
 
 
 def context_of(crop: Crop, quarters: range, finest: bool) -> Context:
@@ -57,21 +60,17 @@ def context_of(crop: Crop, quarters: range, finest: bool) -> Context:
 
 def decoded_of(crop: Crop) -> tuple[Decoded, Tensor]:
     """Rebuild a batch of the restorer's crops. Returns it with the true pictures."""
-    details, predicted = ([crop[f"{name} {n}"] for n in range(LEVELS)] for name in ("details", "predicted"))
+    details, predicted, doubts = ([crop[f"{name} {n}"] for n in range(LEVELS)] for name in _BY_LEVEL[:3])
     size = 2 * details[0].shape[2], 2 * details[0].shape[3]
-    decoded = Decoded(crop["true low"], details, predicted, crop["conditions"], size)
+    decoded = Decoded(crop["true low"], details, predicted, doubts, crop["conditions"], size)
     return decoded, decoded.synthesise([own + crop[f"error {n}"] for n, own in enumerate(details)])
 
 
 def _levels(scene: Scene, parts: PyramidPrior) -> Iterator[tuple[Walk, Tensor, Tensor]]:
     """Yield a walk at the start of each level, with that level's coefficients and indices, [1, 9, h, w]."""
-    layout, device = scene.layout, parts.blender.settings.device
-    target, references = (
-        analysis.to_opponent(each.to(device), layout.step) for each in (scene.target, scene.references)
-    )
-    coefficients = analysis.decompose(target, layout.levels)
+    coefficients = analysis.decompose(scene.target, scene.layout.levels)
     indices = analysis.quantise(coefficients)
-    walk = Walk(layout, parts, Views(references[None]), indices.low)
+    walk = Walk(scene.layout, parts, scene.views, indices.low)
     for own, quantised in zip(coefficients.details[::-1], indices.details[::-1], strict=True):
         walk.begin()
         yield walk, own.flatten(1, 2), quantised.flatten(1, 2)
@@ -101,12 +100,16 @@ def _cut_for_prior(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, lis
 
 
 def _cut_for_restorer(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, list[Crop]]:
-    walks, coefficients, _ = zip(*_levels(scene, parts), strict=True)
-    decoded, group = walks[-1].decoded(), _RESTORER["all"]
-    errors = [true - own for true, own in zip(coefficients[::-1], decoded.details, strict=False)]
+    coefficients = analysis.decompose(scene.target, scene.layout.levels)
+    decoded, group = decoded_from(analysis.quantise(coefficients), scene.views, scene.layout, parts), _RESTORER["all"]
+    errors = [true.flatten(1, 2) - own for true, own in zip(coefficients.details, decoded.details, strict=False)]
+    guesses = errors
+    if scene.views.timing is not None:  # a frame's references are finer than its indices
+        towards = (each - own for each, own in zip(decoded.predicted, decoded.details, strict=True))
+        guesses = [error - 0.7 * each.clamp(-0.6, 0.6) for error, each in zip(errors, towards, strict=True)]
     cells = [
         functional.avg_pool2d(each.square().sum(1, True), 2 ** (LEVELS - 1 - n), divisor_override=1)
-        for n, each in enumerate(errors)
+        for n, each in enumerate(guesses)
     ]
     energy = sum(each[0, 0, : cells[0].shape[2], : cells[0].shape[3]] for each in cells[1:]) + cells[0][0, 0]
     total, crops = float(energy.sum()) + _LEAST_ERROR * scene.target.numel(), []
@@ -114,11 +117,9 @@ def _cut_for_restorer(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, 
         crop = _crop(
             {"true low": decoded.low}, (top, left), group.side, conditions=decoded.conditions[0], weight=weight / total
         )
-        for n, planes in enumerate(zip(decoded.details, decoded.predicted, errors, strict=True)):
-            named, scale = (
-                dict(zip((f"details {n}", f"predicted {n}", f"error {n}"), planes, strict=True)),
-                2 ** (LEVELS - 1 - n),
-            )
+        for n, planes in enumerate(zip(decoded.details, decoded.predicted, decoded.doubts, errors, strict=True)):
+            named = {f"{name} {n}": each for name, each in zip(_BY_LEVEL, planes, strict=True)}
+            scale = 2 ** (LEVELS - 1 - n)
             crop |= _crop(named, (top * scale, left * scale), group.side * scale)
         crops.append(crop)
     return {"all": crops}
@@ -126,11 +127,11 @@ def _cut_for_restorer(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, 
 
 def _cut_for_matcher(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, list[Crop]]:
     """Each crop holds the part of the reference around its median flow."""
-    scene, levels, bits, state = replace(scene, references=scene.references[:1]), {}, {}, None
-    for walk, coefficients, indices in _levels(scene, parts):
+    first, levels, bits, state = Views(scene.views.planes[:, :1]), {}, {}, None
+    for walk, coefficients, indices in _levels(replace(scene, views=first), parts):
         state, terms = linearise(replace(walk.pair, coarser=state))
         planes = {"flow": state, "terms": terms, "low": walk.low, "coefficients": coefficients, "indices": indices}
-        levels[walk.level] = planes, walk.pyramid[walk.level - 1][0], walk.mid_grey
+        levels[walk.level] = planes, in_colour(walk.sources[walk.level - 1])[0], walk.mid_grey
         bits[walk.level] = _rough_bits(indices, 0 * indices)
     total, found = sum(float(each.sum()) for each in bits.values()) + _LEAST_BITS * scene.target[0, 0].numel(), {}
     for name, group in _MATCHER.items():
@@ -191,8 +192,9 @@ def _crop(planes: Crop, corner: tuple[int, int], side: int, **more: Any) -> Crop
 
 _REACH = 16  # samples around a crop's median flow
 _PRIOR = {
-    "finest": Group(range(1, 2), 32, 3, 16),
-    "middle": Group(range(2, 5), 24, 10, 32),
+    "finest": Group(range(1, 2), 32, 2, 12, 2 * HALVES + WHOLE),
+    "middle": Group(range(2, 4), 24, 8, 24, 2 * HALVES + WHOLE),
+    "upper": Group(range(4, 5), 16, 5, 6, HALVES + WHOLE),
     "coarse": Group(range(5, 7), 6, 12, 10, HALVES + WHOLE),
     "coarsest": Group(range(7, 10), 2, 8, 3, WHOLE),
 }
@@ -203,6 +205,6 @@ _MATCHER = {
 }
 RECIPES = {
     "matcher": Recipe(_cut_for_matcher, _MATCHER, 16, needs_reference=True),
-    "prior": Recipe(_cut_for_prior, _PRIOR, 14),
-    "restorer": Recipe(_cut_for_restorer, _RESTORER, 8),
+    "prior": Recipe(_cut_for_prior, _PRIOR, 8, frames=0.65),
+    "restorer": Recipe(_cut_for_restorer, _RESTORER, 4, frames=0.65),
 }

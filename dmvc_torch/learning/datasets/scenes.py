@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.codecs.pyramid import analysis
+from dmvc_torch.codecs.pyramid import analysis, model
 from dmvc_torch.codecs.pyramid.layout import Layout, step_of
 from dmvc_torch.evaluation.anchors import hevc_full_colour
 from dmvc_torch.learning.datasets.contexts import Pictures
@@ -32,10 +32,10 @@ _MISALIGNED, _RELIT, _OWN_CODEC, _HEVC, _OTHER_CODEC = 0.2, 0.07, 0.3, 0.55, 0.1
 
 @dataclass(frozen=True)
 class Scene:
-    """A picture to code. Pixels are floats in 0..255."""
+    """A picture or a frame to code."""
 
-    target: Tensor  # [1, C, H, W]
-    references: Tensor  # [R, C, H, W]
+    target: Tensor  # [1, 3, H, W]: luma and chromas in steps
+    views: model.Views
     layout: Layout
 
 
@@ -46,14 +46,16 @@ class Scenes:
         self._scenes, self._read = scenes, Pictures()
         self._textures = [*textures, *(views[0] for views in scenes)]
 
-    def __call__(self, rng: Rng, needs_reference: bool = False) -> Scene:
+    def __call__(self, rng: Rng, device: torch.device, needs_reference: bool = False) -> Scene:
         quality, grey = round(rng.triangular(*_QUALITIES)), rng.happens(_GREY)
         target, *references = self._views(rng, alone=not needs_reference and rng.happens(_ALONE))
         if rng.happens(_USELESS) and not needs_reference:
             references = [each.flip(-1, -2) for each in references]
         views = [augment.to_bytes(target), *(_from_another_camera(each, quality, grey, rng) for each in references)]
         pixels = torch.stack([to_grey(each) if grey else each for each in views]).float()
-        return Scene(pixels[:1], pixels[1:], Layout(pixels.shape[3], pixels.shape[2], not grey, step_of(quality)))
+        layout = Layout(pixels.shape[3], pixels.shape[2], not grey, step_of(quality))
+        planes = analysis.to_opponent(pixels.to(device), layout.step)
+        return Scene(planes[:1], model.Views(planes[None, 1:]), layout)
 
     def _views(self, rng: Rng, alone: bool) -> Tensor:
         if alone and rng.happens(_TEXTURE_ALONE):

@@ -1,0 +1,4 @@
+from .decoder import decode_clip, decode_rig
+from .encoder import encode_clip
+
+__all__ = ["decode_clip", "decode_rig", "encode_clip"]
