@@ -1,18 +1,33 @@
-"""A caller's poses of panoramas, checked."""
+"""A caller's panoramas and their poses, checked."""
 
 from numbers import Real
 
 import torch
+from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.poses import POSE_FORM, parse_pose
 from dmvc_torch.sphere.epipolar import Pose
 
+LEAST_ROWS = 16
 _ASPECT_TOLERANCE = 0.03  # stitchers crop a few pixels
 
 
 def is_twice_as_wide(height: int, width: int) -> bool:
     return abs(width / (2 * height) - 1) <= _ASPECT_TOLERANCE
+
+
+def is_panorama(height: int, width: int) -> bool:
+    return is_twice_as_wide(height, width) and height >= LEAST_ROWS
+
+
+def require_panorama(picture: Tensor, name: str) -> None:
+    height, width = picture.shape[-2:]
+    if not is_panorama(height, width):
+        raise DmvcError(
+            f"{name} is {width}x{height}, so it cannot be a panorama: an equirectangular picture is twice as wide as "
+            f"high, and at least {2 * LEAST_ROWS}x{LEAST_ROWS}"
+        )
 
 
 def require_poses(poses: list[Pose], references: int) -> None:

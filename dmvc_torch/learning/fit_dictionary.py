@@ -1,29 +1,29 @@
 """Running the training of two dictionaries, in one process or several."""
 
+import copy
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import lightning
 import torch
-from torch.utils.data import DataLoader
 
-from dmvc_torch.codecs.geometric.dictionaries import UNIFORM, as_dictionary, load_dictionary
+from dmvc_torch.codecs.geometric.dictionaries import SHIPPED, UNIFORM, as_dictionary, load_dictionary
 from dmvc_torch.codecs.geometric.panoramas import as_rows
 from dmvc_torch.codecs.inputs import Picture, PoseSource
 from dmvc_torch.devices import training_device
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.learning.datasets.panorama_pairs import collect, find_mask
-from dmvc_torch.learning.datasets.panoramas import Panoramas, PosedBatches
+from dmvc_torch.learning.datasets.panorama_module import PanoramaDataModule
 from dmvc_torch.learning.dictionary import DictionaryLearning, Record
+from dmvc_torch.learning.dictionary_report import TRAINED, Report, score
 from dmvc_torch.learning.settings import DictionaryTraining
 from dmvc_torch.learning.synthetic.rng import Rng
-from dmvc_torch.learning.trainer import Watcher, build_trainer, read_state, relay, supervised
+from dmvc_torch.learning.trainer import Watcher, build_trainer, process_rank, read_state, relay, supervised
 from dmvc_torch.sphere.dictionary import GAUSSIANS, SCALE_RANGE, Dictionary
 
 _RANDOM_SCALES = (5.0, 15.0)  # the range of the first columns in the paper's Table 1
 _DEFAULT_PAIRS = 5
+_MOST_SCORED, _STEPS_PER_CASE = 8, 15
 _VALIDATION_BATCHES, _STEPS_PER_VALIDATION_BATCH = 4, 25
 
 
@@ -36,6 +36,7 @@ class TrainedDictionaries:
     history: list[Record]  # from step 0, also after a resumption
     pictures: int
     pairs: int  # 0 if they were rendered
+    report: Report | None = None  # None if no case was scored
 
 
 def train_dictionary(
@@ -50,19 +51,19 @@ def train_dictionary(
     """Learn the scales of a dictionary for each view of a pair of panoramas.
 
     Args:
-        data: A folder as for `dmvc train dictionary`; a list of (first, second, pose); or a list of single panoramas,
-            from which pairs are rendered.
+        data: A folder as for `dmvc train dictionary`; a list of (first, second, pose); a list of single panoramas,
+            from which pairs are rendered; or a `PanoramaDataModule`.
         training: The settings.
         pose: The second view's pose, for pairs that have none.
-        poses: A pose table.
+        poses: A pose table, a reconstruction or a trajectory.
         mask: A panorama that is white where the cameras see.
         on_step: Called with the energy of each step and of each validation.
 
     Returns:
-        Both dictionaries before and after, and the history of the energy.
+        Both dictionaries before and after, the history of the energy, and a report on whether the training paid.
 
     Raises:
-        DmvcError: If a picture is no panorama, poses are missing, or the state to resume from does not fit.
+        DmvcError: If a picture is no panorama, the poses name other pictures, or the state to resume from does not fit.
 
     Example:
         >>> import dmvc_torch
@@ -73,16 +74,19 @@ def train_dictionary(
     rows, device = as_rows(training.resolution), training_device(training.device)
     module = DictionaryLearning(_start(training), training)
     done = _resume(training, module) if training.resume else 0
-    source = Path(data) if isinstance(data, str | os.PathLike) else data
-    collection = collect(source, pose, None if poses is None else Path(poses))
-    if mask is None and isinstance(source, Path):
-        mask = find_mask(source)
-    panoramas = Panoramas.read(collection, rows, mask)
-
-    kept, held_out = panoramas.split(training.seed)
-    batches = PosedBatches(panoramas, kept, training.batch_size, training.seed, done)
-    count = min(_VALIDATION_BATCHES, 1 + training.steps // _STEPS_PER_VALIDATION_BATCH)
-    validation = [panoramas.batch(held_out, 2, Rng(f"validation {number}")) for number in range(count)]
+    if not isinstance(data, PanoramaDataModule):
+        data = PanoramaDataModule(
+            data, rows, training.batch_size, pose=pose, poses=poses, mask=mask, seed=training.seed
+        )
+    elif (data.resolution, data.batch_size) != (rows, training.batch_size) or any(
+        each is not None for each in (pose, poses, mask)
+    ):
+        raise DmvcError(
+            "a PanoramaDataModule has its own poses and mask, and needs the training's resolution and batch size"
+        )
+    data, collection = copy.copy(data), data.panoramas.collection
+    data.first_step = done
+    data.validation_batches = min(_VALIDATION_BATCHES, 1 + training.steps // _STEPS_PER_VALIDATION_BATCH)
     history = list(module.history)
 
     def receive(record: Record) -> None:
@@ -100,15 +104,21 @@ def train_dictionary(
             callbacks=[_Watcher(training, send, len(history))],
         )
         if done < training.steps:
-            loaders = DataLoader(batches, batch_size=None), DataLoader(validation, batch_size=None)  # type: ignore[arg-type, var-annotated]
+            loaders = data.train_dataloader(), data.val_dataloader()
             trainer.fit(module, *loaders, ckpt_path=training.state if training.resume else None, weights_only=True)
     before, after = (
         [as_dictionary(Dictionary(view.clamp(*SCALE_RANGE), module.gaussians)) for view in scales]
         for scales in (module.get_buffer("start"), module.log_scales.exp())
     )
-    return TrainedDictionaries(
-        (before[0], before[1]), (after[0], after[1]), history, len(collection.pictures), len(collection.pairs)
+    report, cases = (
+        None,
+        min(_MOST_SCORED, training.steps // _STEPS_PER_CASE) if training.scored is None else training.scored,
     )
+    if cases and not process_rank():
+        others = {name: load_dictionary(name) for name in (UNIFORM, SHIPPED)}
+        report = score({TRAINED: after[0]} | others, data, cases, rows)
+    counts = len(collection.pictures), len(collection.pairs)
+    return TrainedDictionaries((before[0], before[1]), (after[0], after[1]), history, *counts, report)
 
 
 class _Watcher(Watcher):

@@ -1,14 +1,13 @@
 """The cameras of a COLMAP model, in its text or its binary form."""
 
-import math
 import struct
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from dmvc_torch.media.files import read_file, read_text
+from dmvc_torch.media.rotations import from_quaternion
 from dmvc_torch.sideinfo.cameras import Camera
 
 # In the order of their numbers: how many focal lengths and coefficients of distortion each has, if it is known.
@@ -24,6 +23,8 @@ _MODELS = {
     "SIMPLE_RADIAL_FISHEYE": (1, 1),
     "RADIAL_FISHEYE": (1, 2),
 }
+# COLMAP's own model of a panorama, and those of its forks, by their numbers: each with its count of parameters.
+_PANORAMAS = {17: ("EQUIRECTANGULAR", 2), 11: ("SPHERE", 3)}
 _FILES = [f"{name}.{form}" for name in ("cameras", "images", "points3D") for form in ("txt", "bin")]
 _POINT_BYTES = 24
 
@@ -54,12 +55,14 @@ def read_model(images: Path) -> list[Camera]:
     if unknown := [number for *_, number in views if number not in kinds]:
         raise KeyError(f"camera {unknown[0]}")
     return [
-        replace(kinds[number], name=name, rotation=_rotation(pose[:4]), translation=np.array(pose[4:]))
+        kinds[number].placed(name, from_quaternion(pose[:4]), np.array(pose[4:]))
         for name, pose, number in sorted(views)
     ]
 
 
 def _camera(model: str, width: str | int, height: str | int, numbers: Sequence[str | float]) -> Camera:
+    if "SPHER" in model or model == _PANORAMAS[17][0]:
+        return Camera.panorama()
     if (counts := _MODELS.get(model)) is None:
         raise ValueError(f"the camera model {model} is not known")
     if len(values := [*map(float, numbers)]) != sum(counts) + 2:
@@ -85,6 +88,8 @@ def _binary_cameras(data: bytes) -> Iterator[tuple[int, Camera]]:
         number, kind, width, height = struct.unpack_from("<IiQQ", data, place)
         model = [*_MODELS][kind] if 0 <= kind < len(_MODELS) else f"number {kind}"
         count = sum(_MODELS.get(model) or ()) + 2
+        if kind in _PANORAMAS and (kind == 17 or width == 2 * height):  # in COLMAP itself, 11 is a fisheye
+            model, count = _PANORAMAS[kind]
         yield number, _camera(model, width, height, struct.unpack_from(f"<{count}d", data, place + 24))
         place += 24 + 8 * count
 
@@ -96,11 +101,3 @@ def _binary_images(data: bytes) -> Iterator[_Image]:
         end = data.index(0, place + 64)
         yield data[place + 64 : end].decode(errors="replace"), pose, camera
         place = min(len(data), end + 9 + _POINT_BYTES * struct.unpack_from("<Q", data, end + 1)[0])
-
-
-def _rotation(quaternion: Sequence[float]) -> np.ndarray:
-    if not 0 < (length := math.hypot(*quaternion)) < np.inf:
-        raise ValueError("an image's quaternion is 0 or not finite")
-    real, *axis = np.array(quaternion) / length
-    cross = np.cross(np.eye(3), axis)
-    return np.eye(3) + 2 * real * cross + 2 * cross @ cross

@@ -135,6 +135,19 @@ def find_pictures(folder: Path) -> list[Path]:
     ]
 
 
+def find_panoramas(folder: Path) -> list[Path]:
+    """List a folder's pictures in natural order, without the plots of a training that wrote there."""
+    if not folder.is_dir():
+        raise DmvcError(f"{folder} is not a folder")
+    pictures = (path for path in find_pictures(folder) if not is_training_output(path))
+    return sorted(pictures, key=lambda path: [natural(Path(part)) for part in path.parts])
+
+
+def is_training_output(path: Path) -> bool:
+    """Recognise FILE.png and FILE.csv of a training, which lie beside FILE.state and maybe among the data."""
+    return path.with_suffix(".state").exists()
+
+
 def _files_in(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
     """Walk a folder in natural order. Datasets are often linked together, so links are followed, but not in circles."""
     with explained("read", folder):

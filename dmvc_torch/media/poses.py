@@ -6,15 +6,26 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.files import read_json, read_text, rows_of
+from dmvc_torch.media.rotations import from_matrix, from_quaternion
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".json")
 POSE_FORM = "X,Y,Z or X,Y,Z,YAW,PITCH,ROLL"
 
 _POSITION, _ANGLES = ("x", "y", "z"), ("yaw", "pitch", "roll")
 _NAME_COLUMNS = ("file", "filename", "filepath", "path", "image", "imagename", "picture", "panorama", "name", "id")
-_OTHER_ROTATIONS = {"qw", "qx", "rx", "r11", "rotation", "quaternion", "heading", "omega", "kappa", "transformmatrix"}
+_OTHER_ROTATIONS = {"rx", "rotation", "quaternion", "transformmatrix", "heading", "omega", "kappa"}
+_QUATERNIONS = (("qw", "qx", "qy", "qz"), ("q0", "q1", "q2", "q3"))
+_MATRICES = [
+    [f"{letter}{row + n}{column + n}" for row in range(3) for column in range(3)] for letter in "rm" for n in (0, 1)
+]
+_ALIASES = {"tx": "x", "ty": "y", "tz": "z"} | {
+    f"{word}{axis}": f"q{axis}" for word in ("quat", "quaternion") for axis in "wxyz"
+}
 _UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "deg": 1.0, "rad": 180 / math.pi}
 _OTHER_UNITS = {"ft", "feet", "in", "inch", "inches", "km", "grad", "gon"}
 _WITH_UNIT = re.compile(r"(x|y|z|yaw|pitch|roll)[\s_(\[/]+(?:in\s+)?(\w*)[°)\]\s]*")
@@ -29,6 +40,7 @@ class PoseRow:
     pose: tuple[float, ...]  # six numbers
     scene: str  # only pictures of one scene are paired
     where: str  # for messages
+    rotation: NDArray[np.float64] | None = None  # from the camera to the scene, in place of the angles
 
 
 def parse_pose(text: str) -> tuple[float, ...]:
@@ -85,7 +97,13 @@ def _json_records(path: Path) -> Iterator[tuple[str, _Record]]:
         named = [] if name is None else [(_NAME_COLUMNS[0], name)]
         record: list[tuple[str, object]] = [*named]
         for key, value in entry.items() if isinstance(entry, dict) else [("pose", entry)]:
-            if key.lower() not in ("pose", "position"):
+            if key.lower() in ("rotation", "quaternion"):
+                if np.size(rows := np.array(value, object)) != 9:
+                    raise DmvcError(
+                        f"{path}, entry {number}: a {key} is a 3x3 matrix, or has the keys qw, qx, qy and qz"
+                    )
+                record += zip(_MATRICES[0], rows.ravel(), strict=True)
+            elif key.lower() not in ("pose", "position"):
                 record.append((key, value))
             elif isinstance(value, list) and len(value) in (3, 6):
                 record += zip(_POSITION + _ANGLES, value, strict=False)
@@ -102,15 +120,39 @@ def _row(record: _Record, where: str) -> PoseRow:
         if column in cells and column in (*_POSITION, *_ANGLES, *_NAME_COLUMNS):
             raise DmvcError(f"{where}: there are two columns for {column}")
         cells[column], factors[column] = cell, factor
+    for alias, column in _ALIASES.items():
+        if alias in cells:
+            cells.setdefault(column, cells[alias])
+    for matrix in (each for each in _MATRICES if cells.keys() >= set(each)):  # its fourth column is the position
+        for axis, last in zip(_POSITION, matrix[2::3], strict=True):
+            if (fourth := f"{last[:2]}{int(last[2]) + 1}") in cells:
+                cells.setdefault(axis, cells[fourth])
     name = next((cells[column] for column in _NAME_COLUMNS if column in cells), None)
     if name is None or not cells.keys() >= set(_POSITION):
         raise DmvcError(f"{where}: a pose table needs the columns file, x, y and z, and may have yaw, pitch and roll")
     if others := sorted(_OTHER_ROTATIONS & cells.keys()):
-        raise DmvcError(f"{where}: rotations are read as yaw, pitch and roll in degrees, not as {others[0]}")
+        raise DmvcError(
+            f"{where}: rotations are read as yaw, pitch and roll, a quaternion or a matrix, not as {others[0]}"
+        )
     if not str(name).strip():
         raise DmvcError(f"{where}: it names no picture")
     pose = tuple(_cell(cells, column, where) * factors.get(column, 1) for column in _POSITION + _ANGLES)
-    return PoseRow(str(name).strip(), pose, str(cells.get("scene") or "").strip(), where)
+    return PoseRow(str(name).strip(), pose, str(cells.get("scene") or "").strip(), where, _rotation(cells, where))
+
+
+def _rotation(cells: Mapping[str, object], where: str) -> NDArray[np.float64] | None:
+    """Read a quaternion's or a matrix's columns, if there are any."""
+    forms = [*_QUATERNIONS, *_MATRICES]
+    columns = max(forms, key=lambda form: len(cells.keys() & set(form)))
+    if not (present := cells.keys() & set(columns)) or cells.keys() & set(_ANGLES):
+        return None
+    if missing := [column for column in columns if column not in present]:
+        raise DmvcError(f"{where}: the rotation has {min(present)}, but no {missing[0]}")
+    numbers = [_cell(cells, column, where) for column in columns]
+    try:
+        return from_quaternion(numbers) if len(numbers) == 4 else from_matrix(numbers)
+    except ValueError as error:
+        raise DmvcError(f"{where}: {error}") from None
 
 
 def _column(title: str, where: str) -> tuple[str, float]:

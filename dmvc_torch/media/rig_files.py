@@ -1,4 +1,4 @@
-"""Reading the cameras of a rig from the calibration files of Middlebury, KITTI, EuRoC, Kalibr, OpenCV and COLMAP."""
+"""Reading a rig's cameras from the calibrations of Middlebury, KITTI, EuRoC, Kalibr and OpenCV, or from poses."""
 
 import re
 from collections.abc import Mapping
@@ -14,6 +14,9 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.calibration import read_calibration
 from dmvc_torch.media.colmap import find_model, read_model
 from dmvc_torch.media.files import read_text
+from dmvc_torch.media.pose_files import read_poses
+from dmvc_torch.media.poses import TABLE_SUFFIXES
+from dmvc_torch.media.reconstructions import read_reconstruction, readable
 from dmvc_torch.sideinfo.cameras import Array, Camera
 
 _YAML, _XML = (".yaml", ".yml"), (".xml",)
@@ -21,17 +24,15 @@ _OPENCV_NAMES = {  # as its samples and its documentation call them, in lower ca
     "matrix": ("m{n}", "k{n}", "cameramatrix{n}", "cameramatrix{side}", "cameramatrix{s}", "k{s}"),
     "distortion": ("d{n}", "distcoeffs{n}", "distcoeffs{side}", "distcoeffs{s}", "d{s}"),
 }
+_PROJECTS = ("reconstruction.json", "sfm_data.json", "transforms.json")
 _FISHEYES = ("equidistant", "equi", "fisheye")
 _PLAIN_LENSES = ("radtan", "radial-tangential", "plumb_bob", "none")
 
 
 def read_cameras(path: Path) -> list[Camera]:
     """Read two or more cameras from a calibration file, or from a folder that holds one."""
-    try:
+    with readable(path, "calibration"):
         cameras = _read(path)
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, ElementTree.ParseError) as error:
-        cause = f"it has no {error.args[0]}" if isinstance(error, KeyError) else str(error).splitlines()[0]
-        raise DmvcError(f"{path} is no calibration that can be read: {cause}") from None
     if len(cameras) < 2:
         raise DmvcError(f"{path} has {len(cameras)} camera(s); a calibration needs two")
     for each in cameras:
@@ -44,6 +45,8 @@ def read_cameras(path: Path) -> list[Camera]:
 def _read(path: Path) -> list[Camera]:
     if (model := find_model(path)) is not None:
         return read_model(model)
+    if path.is_file() and (path.suffix.lower() in TABLE_SUFFIXES or read_reconstruction(path) is not None):
+        return [camera for scene in read_poses(path) for camera, _ in scene]
     if path.name == "sensor.yaml" and path.is_file():
         path = path.absolute().parent.parent
     if not path.is_dir():
@@ -51,7 +54,7 @@ def _read(path: Path) -> list[Camera]:
     sensors = (each for pattern in ("*/sensor.yaml", "mav0/*/sensor.yaml") for each in sorted(path.glob(pattern)))
     if found := {each.parent.name: own for each in sensors if "intrinsics" in (own := _entries(each))}:
         return [_from_sensor(name, own, np.linalg.inv(_matrix(own["T_BS"], 4, 4))) for name, own in found.items()]
-    for pattern in ("calib.txt", "calib_cam_to_cam.txt", "*camchain*.yaml", "intrinsics.*ml"):
+    for pattern in ("calib.txt", "calib_cam_to_cam.txt", "*camchain*.yaml", "intrinsics.*ml", *_PROJECTS):
         if files := sorted(path.glob(pattern)):
             return _read(files[0])
     raise DmvcError(f"{path} holds no calibration: expected calib.txt, cam0/sensor.yaml, a camchain or a COLMAP model")

@@ -1,12 +1,13 @@
 """Camera models in numpy. A pinhole camera looks along z, with x to the right and y down, as in OpenCV."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
+FROM_OPENCV = np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])  # to the axes of a panorama
 _UNDISTORTIONS = 12  # fixed-point iterations
 
 
@@ -23,11 +24,22 @@ class Camera:
     size: tuple[float, float] | None = None  # width and height, if known
 
     @classmethod
-    def panorama(cls, width: int, height: int, rotation: Array, translation: Array) -> "Camera":
+    def panorama(cls, width: int = 2, height: int = 1) -> "Camera":
         intrinsics = np.array(
             [[width / 2 / np.pi, 0, (width - 1) / 2], [0, height / np.pi, (height - 1) / 2], [0, 0, 1]]
         )
-        return cls("", intrinsics, rotation, translation, "panorama", size=(width, height))
+        return cls("", intrinsics, model="panorama", size=(width, height))
+
+    def at_size(self, size: tuple[int, int]) -> "Camera":
+        """Scale a panorama's camera, which serves pictures of any size. Another stays as it is."""
+        if self.model != "panorama":
+            return self
+        return replace(self, intrinsics=self.panorama(*size).intrinsics, size=size)
+
+    def placed(self, name: str, rotation: Array, translation: Array) -> "Camera":
+        """Name and place it by a pose into OpenCV's axes, whichever axes it has itself."""
+        axes = FROM_OPENCV if self.model == "panorama" else np.eye(3)
+        return replace(self, name=name, rotation=axes @ rotation, translation=axes @ translation)
 
     @property
     def centre(self) -> Array:

@@ -64,6 +64,13 @@ class Pose:
         pitch, roll = torch.atan2(rest[..., 2, 1], rest[..., 1, 1]), torch.atan2(rest[..., 0, 2], rest[..., 0, 0])
         return torch.stack([yaw, pitch, roll], dim=-1).rad2deg()
 
+    @any_float
+    def angles_to(self, other: "Pose") -> Tensor:
+        """The degrees by which another pose differs in its rotation and in its direction, [..., 2]."""
+        other = other.to(self.rotation)
+        cosines = ((self.rotation * other.rotation).sum((-2, -1)) - 1) / 2, _dot(self.epipole, other.epipole)
+        return torch.stack(cosines, -1).clamp(-1, 1).acos().rad2deg()
+
     @property
     def epipole(self) -> Tensor:
         """Where the first camera sees the second, [..., 3]."""

@@ -48,7 +48,7 @@ def test_tables_are_read_as_spreadsheets_save_them(name, tmp_path):
         ("a.csv", "file,x,y,z\na,1,5,2,5,3,5", "more cells"),
         ("a.csv", "file,x,y,z\n,1,2,3", "names no picture"),
         ("a.csv", "file,x,y,z,X\na,1,2,3,4", "two columns for x"),
-        ("a.csv", "file,x,y,z,qw,qx\na,1,2,3,1,0", "not as qw"),
+        ("a.csv", "file,x,y,z,qw,qx\na,1,2,3,1,0", "has qw, but no qy"),
         ("a.csv", "file,x,y,z,yaw (grad)\na,1,2,3,100", "yaw cannot be in grad"),
         ("a.csv", 'file,x,y,z\na,"1,250",2,3', "decimal comma or thousands"),
         ("a.json", "{", "not valid JSON"),

@@ -92,7 +92,7 @@ def test_a_file_that_is_cut_or_changed_is_read_or_refused_in_one_line(name, tmp_
     [
         Camera("", K, distortion=(-0.28, 0.07, 1e-3, -1e-3, 0.01)),
         Camera("", K, model="fisheye", distortion=(0.05, -0.01)),
-        Camera.panorama(640, 480, R, T),
+        Camera.panorama(640, 480).placed("", R, T),
     ],
 )
 def test_a_pixels_ray_projects_to_that_pixel(camera):

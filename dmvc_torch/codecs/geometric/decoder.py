@@ -11,11 +11,10 @@ from dmvc_torch.codecs.geometric import AtomSection
 from dmvc_torch.codecs.geometric.dictionaries import SHIPPED, UNIFORM, as_dictionary, dictionary_hash, load_dictionary
 from dmvc_torch.codecs.geometric.model import NAME, Model
 from dmvc_torch.codecs.geometric.output import by_block, draw
-from dmvc_torch.codecs.geometric.panoramas import is_panorama
 from dmvc_torch.codecs.geometric.rig import pose_settings, settings_poses
 from dmvc_torch.codecs.geometric.syntax import WITHHELD, check_atoms, read_fields, stage_cosets
 from dmvc_torch.codecs.inputs import StreamInput
-from dmvc_torch.codecs.poses import as_poses, require_poses
+from dmvc_torch.codecs.poses import as_poses, is_panorama, require_poses
 from dmvc_torch.codecs.references import References
 from dmvc_torch.codecs.results import DecodeResult, OnStep, PictureDecoder, Step
 from dmvc_torch.codecs.wynerziv.exchange import bits_sent, exchange, require_words

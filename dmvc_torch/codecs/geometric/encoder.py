@@ -11,9 +11,10 @@ from dmvc_torch.codecs.camera_inputs import PictureInput
 from dmvc_torch.codecs.geometric import DEFAULT_RESOLUTION, AtomSection, syntax
 from dmvc_torch.codecs.geometric.cosets import atom_count
 from dmvc_torch.codecs.geometric.dictionaries import as_dictionary, dictionary_hash
-from dmvc_torch.codecs.geometric.panoramas import as_mask, as_rows, onto_grid, require_panorama, to_channels
+from dmvc_torch.codecs.geometric.panoramas import as_mask, as_rows, onto_grid, to_channels
 from dmvc_torch.codecs.geometric.span import Span
 from dmvc_torch.codecs.geometric.syntax import STEP_PER_WEAKEST, WITHHELD, AtomFields, stage_cosets, step_size
+from dmvc_torch.codecs.poses import require_panorama
 from dmvc_torch.codecs.wynerziv.encoder import encode_words
 from dmvc_torch.codecs.wynerziv.families import MEMBER_FAMILY
 from dmvc_torch.devices import require_float64

@@ -9,26 +9,13 @@ from torch.nn import functional
 from dmvc_torch.codecs.camera_inputs import picture_name
 from dmvc_torch.codecs.geometric import RESOLUTIONS
 from dmvc_torch.codecs.inputs import as_picture
-from dmvc_torch.codecs.poses import is_twice_as_wide
+from dmvc_torch.codecs.poses import require_panorama
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.sphere.grid import mean_of, resize
 from dmvc_torch.transform.colour import from_ycbcr, to_grey, to_ycbcr
 
 _CHROMA_WEIGHT = 0.75  # errors in colour show less
 _BLACK = 4  # what JPEG leaves of 0
-
-
-def is_panorama(height: int, width: int) -> bool:
-    return is_twice_as_wide(height, width) and height >= RESOLUTIONS[0]
-
-
-def require_panorama(picture: Tensor, name: str) -> None:
-    height, width = picture.shape[-2:]
-    if not is_panorama(height, width):
-        raise DmvcError(
-            f"{name} is {width}x{height}, so it cannot be a panorama: an equirectangular picture is twice as wide as "
-            f"high, and at least {2 * RESOLUTIONS[0]}x{RESOLUTIONS[0]}"
-        )
 
 
 def as_rows(resolution: object) -> int:

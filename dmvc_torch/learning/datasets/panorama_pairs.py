@@ -2,30 +2,42 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
+from dmvc_torch.api.poses import estimate_walk
 from dmvc_torch.codecs.poses import as_pose
 from dmvc_torch.errors import DmvcError, notice
-from dmvc_torch.media.datasets import find_pictures
-from dmvc_torch.media.files import is_hidden, natural
-from dmvc_torch.media.poses import TABLE_SUFFIXES, PoseRow, read_pose_table
+from dmvc_torch.learning.datasets.pose_check import excess, measured, misfit, readings
+from dmvc_torch.learning.datasets.posed_pictures import find_pose_files, posed_scenes
+from dmvc_torch.media.datasets import find_panoramas
 from dmvc_torch.sphere.epipolar import Pose
 
 _NEIGHBOURS = 4  # as in the paper, whose 54 pictures gave 216 pairs
+_SAME_PLACE = 1e-12  # of the coordinates: rounding
 _FIRST, _SECOND = ("up", "upper", "top", "left"), ("down", "lower", "bottom", "right")
 _SIDE = re.compile(rf"(?<![a-z])({'|'.join(_FIRST + _SECOND)})(?![a-z])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Collection:
-    """Pictures, and pairs of their numbers with the second's pose. With no pairs, they are textures for rooms."""
+    """Pictures, and pairs of their numbers with the second's pose."""
 
     pictures: list[object]
     pairs: list[tuple[int, int, Pose]]
+    textures: list[int] = field(default_factory=list)  # the pictures that rooms are rendered from
+    origin: str = "as given"  # of the poses
+    warning: str | None = None  # if those do not fit the pictures
+
+    def __str__(self) -> str:
+        paired = len({number for pair in self.pairs for number in pair[:2]})
+        parts = [f"{len(self.pairs)} pair(s) of {paired} panoramas, with poses {self.origin}"] * bool(self.pairs)
+        rooms = f"{len(self.textures)} panorama(s) with no second viewpoint, so rooms are rendered from them"
+        return "; ".join(parts + [rooms] * bool(self.textures))
 
 
 def collect(data: object, pose: object = None, table: Path | None = None) -> Collection:
@@ -38,13 +50,19 @@ def collect(data: object, pose: object = None, table: Path | None = None) -> Col
     if not isinstance(data, list | tuple) or not data or table is not None:
         raise DmvcError("there is nothing to train on; pass a folder, or without a pose table a list of panoramas")
     if rig is None and not any(isinstance(entry, list | tuple) for entry in data):
-        return Collection(list(data), [])
+        return Collection(list(data), [], list(range(len(data))))
     for number, entry in enumerate(data, start=1):
         if not isinstance(entry, list | tuple) or len(entry) != (3 if rig is None else 2):
             form = "(first, second, pose); its pose is missing" if rig is None else "(first, second), for the one pose"
             raise DmvcError(f"pair {number} is not {form}")
     pairs = [(2 * n, 2 * n + 1, rig or as_pose(entry[2])) for n, entry in enumerate(data)]
-    return Collection([view for entry in data for view in entry[:2]], pairs)
+    found = Collection([view for entry in data for view in entry[:2]], pairs)
+    given = {(first, second): each for first, second, each in pairs}
+    if (seen := measured(found.pictures, [*given])) and excess(
+        off := misfit([given[n] for n in seen], [*seen.values()])
+    ) > 1:
+        return replace(found, warning=f"the given poses {_do_not_fit(off)}; `dmvc pose FIRST SECOND` finds a pair's")
+    return found
 
 
 def find_mask(folder: Path) -> Path | None:
@@ -52,81 +70,65 @@ def find_mask(folder: Path) -> Path | None:
 
 
 def _from_folder(folder: Path, rig: Pose | None, table: Path | None) -> Collection:
-    if not folder.is_dir():
-        raise DmvcError(f"{folder} is not a folder")
-    pictures = sorted((path for path in find_pictures(folder) if not _is_our_output(path)), key=_in_order)
-    tables = [table] if table else [] if rig else list(_tables(folder))
-    if tables:
-        return _from_tables(tables, folder, pictures)
+    pictures = find_panoramas(folder)
+    if files := [table] if table else [] if rig else find_pose_files(folder):
+        return _from_files(files, folder, pictures)
     if not pictures:
         raise DmvcError(f"{folder} holds no pictures")
     if rig is not None:
         return collect(_pairs(folder, pictures), rig)
-    if all(len(group) == 2 for group in _by_side(folder, pictures) or [[]]):
-        raise DmvcError(f"{folder} holds pairs, but their pose is missing; give --pose X,Y,Z or a pose table")
-    return Collection(list(pictures), [])
+    sides = _by_side(folder, pictures)
+    walks = sides if sides and all(len(group) == 2 for group in sides) else [pictures]
+    pictures, pairs, start = [path for walk in walks for path in walk], [], 0
+    for walk in walks:
+        pairs += [
+            pair
+            for scene in estimate_walk(walk)
+            for pair in _neighbours({start + n: each for n, each in scene.items()})
+        ]
+        start += len(walk)
+    paired = {number for pair in pairs for number in pair[:2]}
+    return Collection([*pictures], pairs, [n for n in range(len(pictures)) if n not in paired], "from the pictures")
 
 
-def _tables(folder: Path) -> Iterator[Path]:
-    """At most one in each folder: the only CSV or JSON file, or the one that is named for poses."""
-    found: dict[Path, list[Path]] = defaultdict(list)
-    for path in sorted(folder.rglob("*")):
-        if path.suffix.lower() in TABLE_SUFFIXES and not is_hidden(path, folder) and not _is_our_output(path):
-            found[path.parent].append(path)
-    for place, paths in found.items():
-        named = [path for path in paths if "pose" in path.stem.lower()] or paths
-        if len(named) > 1:
-            raise DmvcError(f"{place} holds {named[0].name} and {named[1].name}; name the pose table with --poses")
-        yield named[0]
-
-
-def _from_tables(tables: list[Path], folder: Path, pictures: list[Path]) -> Collection:
-    by_name: dict[str, list[Path]] = defaultdict(list)
-    for path in pictures:
-        for name in {_plain(path.name), _plain(path.stem)}:
-            by_name[name].append(path)
-    numbers: dict[Path, int] = {}
-    scenes: dict[tuple[Path, str], list[tuple[int, Pose]]] = defaultdict(list)
-    for table in tables:
-        for row in read_pose_table(table):
-            path = _picture_of(row, [table.parent, folder], by_name)
-            if path in numbers:
-                raise DmvcError(f"{row.where}: {path} has a pose already")
-            numbers[path] = len(numbers)
-            scenes[table, row.scene].append((numbers[path], Pose.of(*row.pose)))
+def _from_files(files: list[Path], folder: Path, pictures: list[Path]) -> Collection:
+    named = posed_scenes(files, folder, pictures)
+    numbers = {path: number for number, path in enumerate(path for scene in named for path in scene)}
+    scenes = [{numbers[path]: pose for path, pose in scene.items()} for scene in named]
     if unposed := [path for path in pictures if path not in numbers]:
-        notice(f"left out {len(unposed)} picture(s) with no row in the pose table, such as {unposed[0]}")
-    pairs = [pair for cameras in scenes.values() for pair in _neighbours(cameras)]
-    if not pairs:
-        raise DmvcError(
-            f"{tables[0]} gives no pair: each pose is alone in its scene, or at zero length from the others"
-        )
-    return Collection(list(numbers), pairs)
+        notice(f"left out {len(unposed)} picture(s) with no pose in {files[0].name}, such as {unposed[0]}")
+    if not (pairs := [pair for scene in scenes for pair in _neighbours(scene)]):
+        raise DmvcError(f"{files[0]} gives no pair: each pose is alone in its scene, or at zero length from the others")
+    found = Collection([*numbers], pairs, origin=f"from {files[0]}{' and others' * (len(files) > 1)}")
+    poses = {number: pose for scene in scenes for number, pose in scene.items()}
+    if not (seen := measured(found.pictures, [pair[:2] for pair in pairs])):
+        return found
+    errors = [
+        (read, misfit([read(poses[b]).seen_from(read(poses[a])) for a, b in seen], [*seen.values()]))
+        for read in readings()
+    ]
+    (_, off), (best, least) = errors[0], min(errors, key=lambda each: excess(each[1]))
+    if excess(off) <= 1:
+        return found
+    warning = f"the poses in {files[0]} {_do_not_fit(off)}"
+    if excess(least) > 1:
+        return replace(found, warning=f"{warning}; check their axes, or let `dmvc pose` find them")
+    pairs = [pair for scene in scenes for pair in _neighbours({number: best(pose) for number, pose in scene.items()})]
+    return replace(found, pairs=pairs, warning=f"{warning}. They fit if {best}, and were read so")
 
 
-def _picture_of(row: PoseRow, folders: list[Path], by_name: dict[str, list[Path]]) -> Path:
-    name = row.name.replace("\\", "/")
-    for folder in folders:
-        if (folder / name).is_file():
-            return folder / name
-    alike = by_name.get(_plain(name.rpartition("/")[2]), [])
-    alike = [path for path in alike if folders[0] in path.parents] or alike
-    if len(alike) != 1:
-        raise DmvcError(f"{row.where}: {'several pictures are' if alike else 'no picture is'} named {row.name}")
-    return alike[0]
+def _do_not_fit(degrees: Tensor) -> str:
+    rotation, direction = degrees.round().int().tolist()
+    return f"do not fit the pictures: their rotation is {rotation} degrees off, and their direction {direction}"
 
 
-def _plain(name: str) -> str:
-    """Normalise a picture's name: a spreadsheet turns 007 into 7, and Windows does not tell cases apart."""
-    return name.lstrip("0") if name.isdigit() else name.casefold()
-
-
-def _neighbours(cameras: list[tuple[int, Pose]]) -> Iterator[tuple[int, int, Pose]]:
-    places = torch.stack([pose.translation for _, pose in cameras])
-    for number, pose in cameras:
+def _neighbours(cameras: Mapping[int, Pose]) -> Iterator[tuple[int, int, Pose]]:
+    numbers, poses = list(cameras), list(cameras.values())
+    places = torch.stack([pose.translation for pose in poses]) if poses else torch.zeros(0, 3)
+    for number, pose in cameras.items():
         distance, order = (places - pose.translation).norm(dim=1).sort(stable=True)
-        for other in order[distance > 0][:_NEIGHBOURS].tolist():
-            yield number, cameras[other][0], cameras[other][1].seen_from(pose)
+        for other in order[distance > _SAME_PLACE * places.abs().max()][:_NEIGHBOURS].tolist():
+            yield number, numbers[other], poses[other].seen_from(pose)
 
 
 def _pairs(folder: Path, pictures: list[Path]) -> list[list[Path]]:
@@ -160,12 +162,3 @@ def _grouped(pictures: list[Path], keys: list[str]) -> list[list[Path]]:
     for path, key in zip(pictures, keys, strict=True):
         groups[key].append(path)
     return list(groups.values())
-
-
-def _in_order(path: Path) -> list[list[str]]:
-    return [natural(Path(part)) for part in path.parts]
-
-
-def _is_our_output(path: Path) -> bool:
-    """Recognise FILE.png and FILE.csv of a training, which lie beside FILE.state and maybe among the data."""
-    return path.with_suffix(".state").exists()

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.utils.data import IterableDataset
+from torch.utils.data import IterableDataset, get_worker_info
 
 from dmvc_torch.codecs.camera_inputs import picture_name
-from dmvc_torch.codecs.geometric.panoramas import as_mask, onto_grid, require_panorama
+from dmvc_torch.codecs.geometric.panoramas import as_mask, onto_grid, shrink
 from dmvc_torch.codecs.inputs import Picture, as_list, as_picture
+from dmvc_torch.codecs.poses import require_panorama
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.learning.datasets.panorama_pairs import Collection
 from dmvc_torch.learning.synthetic.rng import Rng
@@ -21,6 +22,7 @@ from dmvc_torch.sphere.epipolar import Pose
 from dmvc_torch.sphere.grid import mean_of, resize
 from dmvc_torch.transform.colour import to_grey
 
+MEMORY = 2**28  # bytes
 _HELD_OUT = 10  # one in this many
 _LEAST_DEVIATION = 2.0  # grey levels; the noise of a blank picture is not worth enlarging
 
@@ -32,34 +34,36 @@ class PosedBatch:
     mask: Tensor  # as the pictures, bool
 
 
-@dataclass(frozen=True)
 class Panoramas:
-    """A collection in memory, grey and at the size of the training."""
+    """A collection's pictures, read when they are needed, grey and at the size of the training.
 
-    pictures: Tensor  # uint8 [pictures, H, 2 * H]
-    seen: Tensor  # the same, bool
-    pairs: list[tuple[int, int, Pose]]
-    mask: Tensor  # of the rendered views, [rows, 2 * rows]
+    Its items are numbered: first the pairs, and then the textures. memory: the most bytes of pictures to keep.
+    """
 
-    @staticmethod
-    def read(collection: Collection, rows: int, mask: object) -> "Panoramas":
-        """Read all pictures now, so that a bad one is named before any training."""
-        given = None if mask is None else as_mask(mask)
-        size = rows if collection.pairs else OVERSAMPLING * rows
-        pictures, seen = [], []
-        for number, source in enumerate(collection.pictures, start=1):
-            picture, covered = onto_grid(to_grey(_read(source, number)), size, given)
-            seen.append(torch.ones_like(picture[0], dtype=torch.bool) if covered is None else covered)
-            pictures.append(picture[0].where(seen[-1], picture[0, seen[-1]].mean()).round().clamp(0, 255).byte())
-        rendered = resize(torch.stack(seen[:1]).float(), rows, 2 * rows)[0] > (0.5 if mask is not None else -1)
-        return Panoramas(torch.stack(pictures), torch.stack(seen), collection.pairs, rendered)
+    def __init__(self, collection: Collection, rows: int, mask: object, memory: int = MEMORY) -> None:
+        self.collection, self._rows, self._given = collection, rows, None if mask is None else as_mask(mask)
+        self._room = max(2, memory // (4 * (rows * (OVERSAMPLING if collection.textures else 1)) ** 2))
+        self._kept: dict[int, tuple[Tensor, Tensor]] = {}
+        self._textures = set(collection.textures)
+        for number in range(len(collection.pictures)):  # so that a bad one is named before any training
+            self._picture(number)
+        seen = self._picture(0)[1].float()
+        self._mask = resize(seen, rows, 2 * rows) > (0.5 if mask is not None else -1)  # of the rendered views
 
     def split(self, seed: int) -> tuple[list[int], list[int]]:
-        """Divide the pairs, or the textures, into training and validation. A few have to serve for both."""
-        count = len(self.pairs) or len(self.pictures)
+        """Divide the items into training and validation. A few have to serve for both.
+
+        Training sees no picture that a held-out pair codes, if that leaves it half of the pairs.
+        """
+        pairs, count = self.collection.pairs, len(self.collection.pairs) + len(self.collection.textures)
         shuffled = Rng(seed).sample(range(count), count)
-        held_out = max(count // _HELD_OUT, int(len(self.pairs) > 2))
-        return shuffled[held_out:], shuffled[:held_out] or shuffled
+        size = max(count // _HELD_OUT, int(len(pairs) > 2))
+        coded = [pairs[item][1] if item < len(pairs) else -1 - item for item in range(count)]
+        first_seen = {picture: place for place, picture in reversed([*enumerate(coded[item] for item in shuffled)])}
+        shuffled.sort(key=lambda item: first_seen[coded[item]])
+        held_out, hidden = shuffled[:size], {coded[item] for item in shuffled[:size]}
+        apart = [item for item in shuffled[size:] if item >= len(pairs) or hidden.isdisjoint(pairs[item][:2])]
+        return apart if 2 * len(apart) >= count else shuffled[size:], held_out or shuffled
 
     def batch(self, numbers: Sequence[int], size: int, rng: Rng) -> PosedBatch:
         pictures, masks, poses = zip(*(self._draw(numbers, rng) for _ in range(size)), strict=True)
@@ -70,12 +74,42 @@ class Panoramas:
         pose = Pose(torch.stack([p.rotation for p in poses]), torch.stack([p.epipole for p in poses])).to(views)
         return PosedBatch(views / deviation.clamp(min=_LEAST_DEVIATION), pose, mask)
 
-    def _draw(self, numbers: Sequence[int], rng: Rng) -> tuple[Tensor, Tensor, Pose]:
-        if self.pairs:
-            first, second, pose = self.pairs[rng.choice(numbers)]
-            return self.pictures[[first, second]].float(), self.seen[[first, second]], pose
-        room = make_room(lambda: self.pictures[rng.choice(numbers), None].float(), rng)
-        return room.render(len(self.mask))[:, 0], self.mask.expand(2, -1, -1), room.pose
+    def view(self, item: int, rows: int, rng: Rng) -> tuple[Tensor, Tensor, Pose]:
+        """Read or render an item at another size: both views, uint8 [1, rows, 2 * rows], and the second's pose."""
+
+        def read(number: int, rows: int) -> Tensor:
+            return shrink(to_grey(_read(self.collection.pictures[number], number + 1)), rows).float()
+
+        if item < len(pairs := self.collection.pairs):
+            views, pose = torch.stack([read(number, rows) for number in pairs[item][:2]]), pairs[item][2]
+        else:
+            texture = read(self.collection.textures[item - len(pairs)], OVERSAMPLING * rows)
+            views, pose = (room := make_room(lambda: texture, rng)).render(rows), room.pose
+        first, second = views.round().clamp(0, 255).byte()
+        return first, second, pose
+
+    def _draw(self, items: Sequence[int], rng: Rng) -> tuple[Tensor, Tensor, Pose]:
+        pairs, textures = self.collection.pairs, self.collection.textures
+        if pairs and (item := rng.choice(items)) < len(pairs):
+            pictures, seen = map(torch.stack, zip(*map(self._picture, pairs[item][:2]), strict=True))
+            return pictures.float(), seen, pairs[item][2]
+        own = [textures[item - len(pairs)] for item in items if item >= len(pairs)]
+        room = make_room(lambda: self._picture(rng.choice(own))[0][None].float(), rng)
+        return room.render(self._rows)[:, 0], self._mask.expand(2, -1, -1), room.pose
+
+    def _picture(self, number: int) -> tuple[Tensor, Tensor]:
+        """Return uint8 [H, 2 * H], and where that is seen. The latest are kept."""
+        if (found := self._kept.pop(number, None)) is None:
+            rows = self._rows * (OVERSAMPLING if number in self._textures else 1)
+            (picture,), seen = onto_grid(
+                to_grey(_read(self.collection.pictures[number], number + 1)), rows, self._given
+            )
+            seen = torch.ones_like(picture, dtype=torch.bool) if seen is None else seen
+            found = picture.where(seen, picture[seen].mean()).round().clamp(0, 255).byte(), seen
+            if len(self._kept) >= self._room:
+                del self._kept[next(iter(self._kept))]
+        self._kept[number] = found
+        return found
 
 
 class PosedBatches(IterableDataset[PosedBatch]):
@@ -86,7 +120,9 @@ class PosedBatches(IterableDataset[PosedBatch]):
         self._seed, self._first_step = seed, first_step
 
     def __iter__(self) -> Iterator[PosedBatch]:
-        for step in itertools.count(self._first_step):
+        worker = get_worker_info()
+        place, workers = (0, 1) if worker is None else (worker.id, worker.num_workers)
+        for step in itertools.count(self._first_step + place, workers):
             yield self._panoramas.batch(self._numbers, self._size, Rng(f"{self._seed} {step} {process_rank()}"))
 
 

@@ -73,7 +73,6 @@ def test_single_panoramas_are_textures_and_our_own_outputs_are_not(folder):
     ("names", "table", "pose", "cause"),
     [
         ("", None, None, "holds no pictures"),
-        ("a/up.png a/down.png", None, None, "their pose is missing"),
         ("a/up.png a/down.png", None, "0,0,0", "zero length"),
         ("a/up.png a/down.png b/up.png", None, "0,0,1", "b/up.png is unpaired"),
         ("a.png", "a.png,0,0,0\nb.png,1,0,0", None, "line 2: no picture is named b.png"),
@@ -91,16 +90,16 @@ def test_a_bad_picture_is_named_before_any_training(folder):
     data = folder("a.png b.png")
     (data / "b.png").write_bytes((data / "a.png").read_bytes()[:200])
     with pytest.raises(DmvcError, match=r"b\.png is a damaged picture"):
-        Panoramas.read(collect(data), 16, None)
+        Panoramas(collect(data), 16, None)
     to_pillow(texture(30, 40).numpy()).save(data / "b.png")
     with pytest.raises(DmvcError, match=r"b\.png is 40x30, so it cannot be a panorama"):
-        Panoramas.read(collect(data), 16, None)
+        Panoramas(collect(data), 16, None)
 
 
 @pytest.mark.parametrize("pose", [None, (1, 0, 0)], ids=["rendered", "pairs"])
 def test_a_batch_is_normalised_where_the_mask_sees_and_zero_elsewhere(folder, pose):
     mask = (torch.arange(64) >= 16)[:, None].expand(64, 128)
-    batch = Panoramas.read(collect(folder("a.png b.png"), pose), 16, mask).batch([0], 2, Rng(0))
+    batch = Panoramas(collect(folder("a.png b.png"), pose), 16, mask).batch([0], 2, Rng(0))
     assert batch.mask[..., 4:, :].all() and not batch.mask[..., :4, :].any() and not batch.pictures[..., :4, :].any()
     assert integrate(batch.pictures).abs().max() < 1e-4
     assert torch.allclose(integrate(batch.pictures**2).sum(1), integrate(batch.mask.float()).sum(1))
