@@ -21,12 +21,12 @@ class OwnModule:
     name: str
 
     @classmethod
-    def named(cls, flag: str | None) -> "OwnModule | None":
-        """Parse `--prior`, unless it is a checkpoint or a shipped name."""
+    def named(cls, flag: str | None, option: str = "--prior") -> "OwnModule | None":
+        """Parse the option's value, unless it is a checkpoint or a shipped name."""
         if flag is None or (Path(flag).is_file() and not flag.endswith(".py")):
             return None
         if flag.endswith(".py"):
-            raise DmvcError(f"name the class too, as in --prior {flag}:Mine")
+            raise DmvcError(f"name the class too, as in {option} {flag}:Mine")
         return cls(*found.groups()) if (found := _NAMED.fullmatch(flag)) else None
 
     def build(self, weights: str | None) -> Any:
@@ -40,6 +40,13 @@ class OwnModule:
         if not isinstance(built := self._attempt("build", builder), nn.Module):
             raise DmvcError(f"{self.name} of {self.source} gives a {type(built).__name__}, not a torch.nn.Module")
         return built.eval() if weights is None else load_weights(built, weights)
+
+    def build_seeded(self, seed: int, weights: str | None = None) -> Any:
+        import torch
+
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed % 2**63)
+            return self.build(weights)
 
     def _attempt(self, verb: str, action: Callable[[], Any]) -> Any:
         try:
@@ -81,8 +88,4 @@ def with_own_prior(options: dict[str, Any], weights: str | None) -> dict[str, An
         if weights is not None:
             raise DmvcError("--weights is for a class of your own, as in --prior mine.py:Mine; a checkpoint is --prior")
         return options
-    import torch
-
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)  # so that a stream which was received without --weights replays
-        return options | {"prior": own.build(weights)}
+    return options | {"prior": own.build_seeded(0, weights)}  # so a stream received without --weights replays

@@ -129,6 +129,13 @@ def dictionary(
     data: Annotated[Path, Argument(help="A folder of panoramas: a walk, pairs or single ones, with poses or none.")],
     output: _Output,
     steps: Annotated[int, Option(min=1)] = DictionaryTraining.steps,
+    objective: Annotated[
+        str, Option(help="bytes learns shapes and odds for the codec; energy is the paper's, and learns scales.")
+    ] = DictionaryTraining.objective,
+    generator: Annotated[
+        str | None, Option(metavar="FILE.py:CLASS", help="A generating function of your own, as a module.")
+    ] = None,
+    fixed: Annotated[bool, Option("--fixed", help="Keep the atoms of --start, and learn only their odds.")] = False,
     rho: Annotated[float, Option(help="The weight of the two stereo terms.")] = DictionaryTraining.rho,
     anchor: Annotated[
         float, Option(help="The weight of a prior that keeps the scales spread out. The paper has none.")
@@ -142,7 +149,7 @@ def dictionary(
     mask: Annotated[str | None, Option(metavar="FILE", help="A panorama that is white where the cameras see.")] = None,
     scales: Annotated[int | None, Option(min=1, help="Scale pairs in each dictionary. Default: 5.")] = None,
     start: Annotated[
-        str | None, Option(metavar="DICTIONARY", help="A checkpoint, sphere-1 or uniform. Default: random scales.")
+        str | None, Option(metavar="DICTIONARY", help="A checkpoint or a name. Default: random; sphere-2 for bytes.")
     ] = None,
     gaussians: Annotated[bool, Option(help="Keep fixed Gaussians beside the edges.")] = DictionaryTraining.gaussians,
     resolution: Annotated[int, Option(metavar="ROWS", help="Of the training's grid.")] = DictionaryTraining.resolution,
@@ -157,18 +164,21 @@ def dictionary(
     devices: Annotated[int, Option(min=1, help="Processes, or GPUs, joined by DDP.")] = DictionaryTraining.devices,
     as_json: JsonFlag = False,
 ) -> None:
-    """Learn the dictionaries of the geometric codec. OUTPUT.png shows their atoms, and OUTPUT.csv the energy.
+    """Learn the dictionaries of the geometric codec. OUTPUT.png shows their atoms, and OUTPUT.csv the objective.
 
-    Example: dmvc train dictionary panoramas/ -o mine.pt --steps 100
+    Example: dmvc train dictionary panoramas/ -o mine.pt --objective bytes
     """
-    require_writable([output], files_of(poses, mask))
+    if (own := OwnModule.named(generator, "--generator")) is None and generator is not None:
+        raise DmvcError(f"--generator takes FILE.py:CLASS, not {generator}")
+    inputs = files_of(poses, mask, own and own.source)
+    require_writable([output], inputs)
     state, picture, log = (output.with_name(output.name + suffix) for suffix in (".state", ".png", ".csv"))
-    require_writable([state, picture, log], files_of(poses, mask))
+    require_writable([state, picture, log], inputs)
     numbers = None if pose is None else parse_pose(pose)
-    training = _settings(DictionaryTraining, context, state=state)
+    training = _settings(DictionaryTraining, context, state=state, generator=own and own.build_seeded(seed))
+    measure = "energy" if objective == "energy" else "cost"
 
     from dmvc_torch.codecs.geometric.dictionaries import dictionary_bytes
-    from dmvc_torch.learning.dictionary import Record
     from dmvc_torch.learning.trainer import process_rank
 
     panoramas = dmvc_torch.PanoramaDataModule(
@@ -178,10 +188,10 @@ def dictionary(
     announcement = [f"found {panoramas}", *([f"warning: {warning}"] if warning else [])]
     with progress_bar("training") as show:
 
-        def on_step(record: Record) -> None:
+        def on_step(record: Any) -> None:
             while announcement:  # once training runs, so that a refusal stays one line
                 print(announcement.pop(0), file=sys.stderr)
-            show(record.step, steps, f"step {record.step}, energy {record.energy:.4f}")
+            show(record.step, steps, f"step {record.step}, {measure} {getattr(record, measure):.4f}")
             if record.validation:
                 print(f"step {record.step}: validation {record}", file=sys.stderr)
 
@@ -189,23 +199,22 @@ def dictionary(
     if process_rank():  # under torchrun, the first process writes
         return
     stages = {"before": trained.before, "after": trained.after}
-    rows = {f"view {view + 1}, {stage}": pair[view] for view in (0, 1) for stage, pair in stages.items()}
+    views = ["view 1, ", "view 2, "] if objective == "energy" else [""]
+    rows = {view + stage: pair[n] for n, view in enumerate(views) for stage, pair in stages.items()}
     dmvc_torch.viz.plot_atoms(rows).savefig(drawing := io.BytesIO(), format="png", dpi=110)
     table = [asdict(trained.history[0]), *(asdict(record).values() for record in trained.history)]
     lines = "".join(",".join(map(str, row)) + "\n" for row in table)
     write_files({output: dictionary_bytes(trained.after), picture: drawing.getvalue(), log: lines.encode()})
-    first, *_, last = (record for record in trained.history if record.validation)
+    first, *_, last = (getattr(record, measure) for record in trained.history if record.validation)
     figures = {"output": str(output), "picture": str(picture), "log": str(log), "pictures": trained.pictures}
-    figures |= {"pairs": trained.pairs, "steps": steps, "energy_before": first.energy, "energy": last.energy}
+    figures |= {"pairs": trained.pairs, "steps": steps, f"{measure}_before": first, measure: last}
     figures["scales"] = [each.scales.tolist() for each in trained.after]
     source = f"{trained.pairs} pair(s) of" if trained.pairs else "pairs rendered from"
     line = f"{steps} steps on {source} {trained.pictures} panorama(s)"
-    line += f"; validation energy {first.energy:.4f} to {last.energy:.4f}"
+    line += f"; validation {measure} {first:.4f} to {last:.4f}"
     if trained.report is not None:
-        figures["report"], line = (
-            asdict(trained.report) | {"verdict": trained.report.verdict},
-            f"{line}\n{trained.report}",
-        )
+        figures["report"] = asdict(trained.report) | {"verdict": trained.report.verdict}
+        line += f"\n{trained.report}" + "; --objective bytes learns more" * (objective == "energy")
     report(figures | {"found": str(panoramas), "warning": warning}, f"{output}: {line}", as_json)
 
 

@@ -3,19 +3,23 @@
 import copy
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import lightning
 import torch
 
-from dmvc_torch.codecs.geometric.dictionaries import SHIPPED, UNIFORM, as_dictionary, load_dictionary
+from dmvc_torch.codecs.geometric.dictionaries import LATEST, SHIPPED, UNIFORM, as_dictionary, load_dictionary
 from dmvc_torch.codecs.geometric.panoramas import as_rows
 from dmvc_torch.codecs.inputs import Picture, PoseSource
 from dmvc_torch.devices import training_device
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.learning.byte_learning import ByteLearning, Estimate
 from dmvc_torch.learning.datasets.panorama_module import PanoramaDataModule
 from dmvc_torch.learning.dictionary import DictionaryLearning, Record
+from dmvc_torch.learning.dictionary_module import DictionaryModule
 from dmvc_torch.learning.dictionary_report import TRAINED, Report, score
+from dmvc_torch.learning.hermite import ridges_and_steps
 from dmvc_torch.learning.settings import DictionaryTraining
 from dmvc_torch.learning.synthetic.rng import Rng
 from dmvc_torch.learning.trainer import Watcher, build_trainer, process_rank, read_state, relay, supervised
@@ -23,6 +27,7 @@ from dmvc_torch.sphere.dictionary import GAUSSIANS, SCALE_RANGE, Dictionary
 
 _RANDOM_SCALES = (5.0, 15.0)  # the range of the first columns in the paper's Table 1
 _DEFAULT_PAIRS = 5
+_RIVALS = (UNIFORM, SHIPPED, LATEST)
 _MOST_SCORED, _STEPS_PER_CASE = 8, 15
 _VALIDATION_BATCHES, _STEPS_PER_VALIDATION_BATCH = 4, 25
 
@@ -33,7 +38,7 @@ class TrainedDictionaries:
 
     before: tuple[Dictionary, Dictionary]
     after: tuple[Dictionary, Dictionary]
-    history: list[Record]  # from step 0, also after a resumption
+    history: list[Record | Estimate]  # from step 0, also after a resumption
     pictures: int
     pairs: int  # 0 if they were rendered
     report: Report | None = None  # None if no case was scored
@@ -46,9 +51,9 @@ def train_dictionary(
     pose: PoseSource | None = None,
     poses: str | os.PathLike[str] | None = None,
     mask: Picture | None = None,
-    on_step: Callable[[Record], None] | None = None,
+    on_step: Callable[[Any], None] | None = None,
 ) -> TrainedDictionaries:
-    """Learn the scales of a dictionary for each view of a pair of panoramas.
+    """Learn a dictionary for each view of a pair of panoramas, or with the objective "bytes" one for both.
 
     Args:
         data: A folder as for `dmvc train dictionary`; a list of (first, second, pose); a list of single panoramas,
@@ -57,10 +62,10 @@ def train_dictionary(
         pose: The second view's pose, for pairs that have none.
         poses: A pose table, a reconstruction or a trajectory.
         mask: A panorama that is white where the cameras see.
-        on_step: Called with the energy of each step and of each validation.
+        on_step: Called with the record of each step and of each validation.
 
     Returns:
-        Both dictionaries before and after, the history of the energy, and a report on whether the training paid.
+        Both dictionaries before and after, the history of the objective, and whether the training paid.
 
     Raises:
         DmvcError: If a picture is no panorama, the poses name other pictures, or the state to resume from does not fit.
@@ -72,8 +77,11 @@ def train_dictionary(
         torch.Size([5, 2])
     """
     rows, device = as_rows(training.resolution), training_device(training.device)
-    module = DictionaryLearning(_start(training), training)
+    module = _module(training)
+    before = _finished(module)
     done = _resume(training, module) if training.resume else 0
+    starts = zip(before, module.get_buffer("start").expand(2, -1, -1), strict=True)  # those of a resumed run too
+    first, second = (replace(own, scales=scales.clone()) for own, scales in starts)
     if not isinstance(data, PanoramaDataModule):
         data = PanoramaDataModule(
             data, rows, training.batch_size, pose=pose, poses=poses, mask=mask, seed=training.seed
@@ -89,7 +97,7 @@ def train_dictionary(
     data.validation_batches = min(_VALIDATION_BATCHES, 1 + training.steps // _STEPS_PER_VALIDATION_BATCH)
     history = list(module.history)
 
-    def receive(record: Record) -> None:
+    def receive(record: Record | Estimate) -> None:
         history.append(record)
         if on_step is not None:
             on_step(record)
@@ -106,25 +114,17 @@ def train_dictionary(
         if done < training.steps:
             loaders = data.train_dataloader(), data.val_dataloader()
             trainer.fit(module, *loaders, ckpt_path=training.state if training.resume else None, weights_only=True)
-    before, after = (
-        [as_dictionary(Dictionary(view.clamp(*SCALE_RANGE), module.gaussians)) for view in scales]
-        for scales in (module.get_buffer("start"), module.log_scales.exp())
-    )
-    report, cases = (
-        None,
-        min(_MOST_SCORED, training.steps // _STEPS_PER_CASE) if training.scored is None else training.scored,
-    )
+    after, report = _finished(module), None
+    cases = min(_MOST_SCORED, training.steps // _STEPS_PER_CASE) if training.scored is None else training.scored
     if cases and not process_rank():
-        others = {name: load_dictionary(name) for name in (UNIFORM, SHIPPED)}
-        report = score({TRAINED: after[0]} | others, data, cases, rows)
-    counts = len(collection.pictures), len(collection.pairs)
-    return TrainedDictionaries((before[0], before[1]), (after[0], after[1]), history, *counts, report)
+        report = score({TRAINED: after[0]} | {name: load_dictionary(name) for name in _RIVALS}, data, cases, rows)
+    return TrainedDictionaries((first, second), after, history, len(collection.pictures), len(collection.pairs), report)
 
 
 class _Watcher(Watcher):
     """Reports the records and saves the state, which is so small that every step does."""
 
-    def __init__(self, training: DictionaryTraining, send: Callable[[Record], None], sent: int) -> None:
+    def __init__(self, training: DictionaryTraining, send: Callable[[Any], None], sent: int) -> None:
         super().__init__(training.devices)
         self._training, self._send, self._sent = training, send, sent
 
@@ -139,7 +139,7 @@ class _Watcher(Watcher):
         self._keep(trainer, module)
 
     def _keep(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        assert isinstance(module, DictionaryLearning)
+        assert isinstance(module, DictionaryModule)
         if self._training.state is not None and not trainer.sanity_checking:
             trainer.save_checkpoint(self._training.state, weights_only=False)
         for record in module.history[self._sent :] if trainer.is_global_zero else ():
@@ -147,25 +147,39 @@ class _Watcher(Watcher):
         self._sent = len(module.history)
 
 
-def _start(training: DictionaryTraining) -> tuple[Dictionary, Dictionary]:
+def _module(training: DictionaryTraining) -> DictionaryModule:
+    if training.generator is not None and not isinstance(training.generator, torch.nn.Module):
+        raise DmvcError(f"a generator is a torch.nn.Module, not a {type(training.generator).__name__}")
+    start, gaussians = _start(training), GAUSSIANS * training.gaussians
+    if training.scales not in (None, len(start[0].scales)):
+        raise DmvcError(f"the dictionary to start from has {len(start[0].scales)} scale pairs, not {training.scales}")
+    start = [own if own.gaussians == gaussians else replace(own, gaussians=gaussians, odds=None) for own in start]
+    return ByteLearning(start[0], training) if training.objective == "bytes" else DictionaryLearning(start, training)
+
+
+def _start(training: DictionaryTraining) -> list[Dictionary]:
     pairs, source = training.scales or _DEFAULT_PAIRS, training.start
+    if source is None and training.objective == "bytes":
+        if training.generator is None and training.scales is not None:
+            return [ridges_and_steps(pairs)]
+        source = LATEST if training.generator is None else UNIFORM
     if source is None:
         rng = Rng(training.seed)
         scales = [torch.tensor([rng.uniform(*_RANDOM_SCALES) for _ in range(2 * pairs)]).view(-1, 2) for _ in "12"]
-        scales = [each[each[:, 0].argsort()] for each in scales]
-    elif isinstance(source, str | os.PathLike):
-        scales = [
-            (Dictionary.uniform(pairs) if source == UNIFORM else load_dictionary(source, n)).scales for n in (0, 1)
-        ]
-    else:
-        scales = [as_dictionary(source).scales] * 2
-    if training.scales not in (None, len(scales[0])):
-        raise DmvcError(f"the dictionary to start from has {len(scales[0])} scale pairs, not {training.scales}")
-    first, second = (Dictionary(each, GAUSSIANS * training.gaussians) for each in scales)
-    return first, second
+        return [Dictionary(each[each[:, 0].argsort()]) for each in scales]
+    if isinstance(source, str | os.PathLike):
+        return [Dictionary.uniform(pairs) if source == UNIFORM else load_dictionary(source, view) for view in (0, 1)]
+    return [as_dictionary(source)] * 2
 
 
-def _resume(training: DictionaryTraining, module: DictionaryLearning) -> int:
+@torch.no_grad()
+def _finished(module: DictionaryModule) -> tuple[Dictionary, Dictionary]:
+    """The module's dictionaries as a file would hold them."""
+    views = [as_dictionary(replace(own, scales=own.scales.clamp(*SCALE_RANGE))) for own in module.dictionaries()]
+    return views[0], views[-1]
+
+
+def _resume(training: DictionaryTraining, module: DictionaryModule) -> int:
     """Load the state, and return the number of steps done."""
     state = read_state(training.state, module, "these dictionaries", training.steps)
     for name, value in module.defining_settings().items():

@@ -9,6 +9,7 @@ from dmvc_torch.errors import DmvcError
 
 PARTS = ("matcher", "motion", "prior", "restorer")
 DISTORTIONS = ("mse", "ms-ssim")
+OBJECTIVES = ("energy", "bytes")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,10 +46,13 @@ class DictionaryTraining:
     """The settings of `train_dictionary`."""
 
     steps: int = 120
+    objective: str = "energy"  # the paper's; or "bytes", which also learns the generating functions and the odds
+    generator: object = None  # a `torch.nn.Module` for `Dictionary.generated`; it is trained in place
+    fixed: bool = False  # for "bytes": keep the atoms of `start`, and learn only their odds
     rho: float = 1.0  # the weight of the epipolar and the coefficient term; with 0, each view learns alone
     anchor: float = 1.0  # the weight of a prior that keeps the scales spread out; with 0, the method is the paper's
     scales: int | None = None  # pairs in each dictionary: 5, or as many as `start` has
-    start: object = None  # a dictionary, its file or its name; by default random scales
+    start: object = None  # a dictionary, its file or its name; by default random scales, or sphere-2 for "bytes"
     gaussians: bool = True  # whether fixed Gaussians stand beside the edges; the paper's dictionary has none
     resolution: int = 64  # rows; the result serves any resolution
     atoms: int | None = None  # pairs of atoms for each pair of pictures; by default one for 128 pixels
@@ -67,6 +71,12 @@ class DictionaryTraining:
         for name in ("rho", "anchor", "scored"):
             if not 0 <= (getattr(self, name) or 0) < math.inf:
                 raise DmvcError(f"{name} must be a number from 0 up, not {getattr(self, name)}")
+        if self.objective not in OBJECTIVES:
+            raise DmvcError(f"unknown objective {self.objective!r}; choose from {', '.join(OBJECTIVES)}")
+        if self.objective == "bytes" and (self.rho, self.anchor) != (1, 1):
+            raise DmvcError("rho and anchor are for the objective energy, not for bytes")
+        if self.fixed and (self.objective != "bytes" or self.generator is not None):
+            raise DmvcError("fixed atoms are for the objective bytes, and take no generator")
 
 
 def require_distortion(name: str) -> None:

@@ -120,7 +120,9 @@ def _from_openmvg(content: Mapping[str, Any]) -> list[Camera]:
         if kind == "spherical":
             lenses[entry["key"]] = Camera.panorama()
         else:
-            listed: list[float] = next((own[key] for key in ("disto_k1", "disto_k3", "disto_t2", "fisheye") if key in own), [])
+            listed: list[float] = next(
+                (own[key] for key in ("disto_k1", "disto_k3", "disto_t2", "fisheye") if key in own), []
+            )
             names = ("k1", "k2", "k3", "k4") if kind == "fisheye" else ("k1", "k2", "k3", "p1", "p2")
             distortion, size = dict(zip(names, listed, strict=False)), (own["width"], own["height"])
             lenses[entry["key"]] = _lens(

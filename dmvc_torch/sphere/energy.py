@@ -90,22 +90,19 @@ def stereo_energy(
     )
     error = (pictures - torch.stack(views, dim=-3)).square()
     active = coefficients != 0
-    epipolar, coefficient = pair_costs(pairs, pose.widen(1), weights, rows)
+    epipolar = epipolar_distance(pairs.first, pairs.second, pose.widen(1)) * epipolar_weight(weights, rows)
     return Energy(
         integrate(error if mask is None else error * mask.to(error)).sum(-1) * approximation_weight(weights, rows),
         (epipolar * active.all(-2)).sum(-1),
-        coefficient.sum(-1),
+        coefficient_cost(pairs, weights, rows).sum(-1),
         weights.atom_cost * active.sum((-2, -1)).to(pictures),
     )
 
 
-def pair_costs(pairs: Pairs, pose: Pose, weights: Weights, rows: int) -> tuple[Tensor, Tensor]:
-    """The epipolar and the coefficient term of each pair."""
+def coefficient_cost(pairs: Pairs, weights: Weights, rows: int) -> Tensor:
+    """The coefficient term of each pair."""
     expected = pairs.first_coefficients * jacobian(pairs.first, pairs.second).rsqrt()
-    return (
-        epipolar_distance(pairs.first, pairs.second, pose) * epipolar_weight(weights, rows),
-        (pairs.second_coefficients - expected).square() * (weights.rho * _precision(weights.coefficient_noise, rows)),
-    )
+    return (pairs.second_coefficients - expected).square() * (weights.rho * _precision(weights.coefficient_noise, rows))
 
 
 def approximation_weight(weights: Weights, rows: int) -> float:

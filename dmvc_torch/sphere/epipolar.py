@@ -91,16 +91,18 @@ def rotate(rotation: Tensor, vector: Tensor) -> Tensor:
 
 def point_distance(first: Tensor, second: Tensor, pose: Pose) -> Tensor:
     """The squared sine of the angle from each of two directions [..., 3] to the other's epipolar plane; their mean."""
-    second, epipole = rotate(pose.rotation, second), pose.epipole
-    normal = torch.linalg.cross(*torch.broadcast_tensors(epipole, first))
-    lengths = ((1 - _dot(epipole, each).square()).clamp(min=_AT_EPIPOLE) for each in (first, second))
-    return _dot(normal, second).square() * sum(0.5 / length for length in lengths)
+    epipole, back = pose.epipole, pose.rotation.mT
+    normal = rotate(back, torch.linalg.cross(*torch.broadcast_tensors(epipole, first)))
+    cosines = _dot(epipole, first), _dot(rotate(back, epipole), second)
+    here, there = (0.5 / (1 - cosine.square()).clamp(min=_AT_EPIPOLE) for cosine in cosines)
+    return _dot(normal, second).square() * (here + there)
 
 
 def disparity(first: Tensor, second: Tensor, pose: Pose) -> Tensor:
     """The angle between two directions along their epipolar circle: 0 at infinity, and negative for no real point."""
-    cosines = (_dot(pose.epipole, each).clamp(-1, 1) for each in (first, rotate(pose.rotation, second)))
-    return -torch.sub(*(cosine.acos() for cosine in cosines))
+    cosines = _dot(pose.epipole, first), _dot(rotate(pose.rotation.mT, pose.epipole), second)
+    here, there = (cosine.clamp(-1, 1).acos() for cosine in cosines)
+    return there - here
 
 
 @any_float
@@ -126,8 +128,9 @@ def epipolar_distance(first: Atoms, second: Atoms, pose: Pose) -> Tensor:
     """
     own = first.polar.new_tensor(_ENVELOPE_POINTS)
     pose = pose.to(own)
-    here, there, wide = first.points(own), second.points(own), pose.widen(1)
-    upright, turned = (point_distance(here, each, wide).mean(-1) for each in (there, there.roll(2, -2)))
+    ranks = (pose.rotation.dim() - 2, pose.translation.dim() - 1, len(first.shape), len(second.shape))
+    here, there = (_points_first(each.points(own), max(ranks)) for each in (first, second))
+    upright, turned = (point_distance(each, there, pose).mean(0) for each in (here, here.roll(2, 0)))
     centres = point_distance(first.centre(), second.centre(), pose)
     return torch.where(first.gaussian | second.gaussian, centres, torch.minimum(upright, turned))
 
@@ -171,6 +174,12 @@ def shape_coherence(first: Atoms, second: Atoms) -> Tensor:
     return _overlap(first, second).abs() * (_overlap(first, first) * _overlap(second, second)).rsqrt()
 
 
+def _points_first(points: Tensor, dimensions: int) -> Tensor:
+    """[..., points, 3] to [points, so many dimensions, 3]. Short dimensions lead in memory, which is much faster."""
+    padded = points[(None,) * (dimensions + 2 - points.dim())]
+    return padded.movedim((-1, -2), (0, 1)).contiguous().movedim(0, -1)
+
+
 def _overlap(first: Atoms, second: Atoms) -> Tensor:
     """Compute the inner product up to a constant. Under the product of the envelopes, the two u are jointly normal."""
     angle = second.orientation - first.orientation
@@ -184,4 +193,5 @@ def _overlap(first: Atoms, second: Atoms) -> Tensor:
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
-    return torch.einsum("...i,...i->...", first, second)
+    (a, b, c), (x, y, z) = first.unbind(-1), second.unbind(-1)
+    return (a * x).addcmul(b, y).addcmul(c, z)

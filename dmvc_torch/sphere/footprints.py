@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.sphere.atoms import REACH, Atoms, profile
+from dmvc_torch.sphere.atoms import Atoms, profile
 from dmvc_torch.sphere.grid import area_weights, directions
+from dmvc_torch.sphere.profiles import REACH
 
 _CHUNK = 2**20  # pairs of atom and pixel that are tested at once
 _BANDS = 16  # of rows; a band meets few of the atoms
@@ -26,8 +27,9 @@ class Footprints:
         self._area = area_weights(rows, rays).expand(rows, 2 * rows).flatten()
         lifted = functional.pad(rays, (0, 0, 0, 1), value=1.0)
         monomials, size = (lifted[:, None] * lifted).flatten(0, 1), max(1, _CHUNK // rays.shape[1])
-        chunks = zip(atoms.projection().split(size), atoms.gaussian.split(size), strict=True)
-        atom, pixel, values = zip(*(_evaluate(*chunk, rays, monomials, self._area) for chunk in chunks), strict=True)
+        chunks = zip(atoms.projection().split(size), atoms.kind.split(size), strict=True)
+        found = (_evaluate(*chunk, atoms.tables, rays, monomials, self._area) for chunk in chunks)
+        atom, pixel, values = zip(*found, strict=True)
         self.atom = torch.cat([part + number * size for number, part in enumerate(atom)])
         self.pixel, self.values = torch.cat(pixel), torch.cat(values)
         if coverage is not None:
@@ -79,16 +81,14 @@ class Footprints:
 
 
 def _evaluate(
-    projection: Tensor, gaussian: Tensor, rays: Tensor, monomials: Tensor, area: Tensor
+    projection: Tensor, kind: Tensor, tables: Tensor | None, rays: Tensor, monomials: Tensor, area: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The pairs of atom and pixel with u^2 + v^2 < REACH^2, and the values there.
 
     That condition is a quadratic form in the ray, so one product with the rays' monomials tests all pairs.
     """
-    plane = functional.pad(projection.detach()[:, :2], (0, 1))
-    height = functional.pad(projection.detach()[:, 2:], (0, 1), value=1.0)
-    form = (plane.mT @ plane - REACH**2 * height.mT @ height).flatten(1)
-    atom, pixel = (form @ monomials < -_MARGIN * form.abs().sum(1, keepdim=True)).nonzero(as_tuple=True)
+    form, limit = reach_forms(projection)
+    atom, pixel = (form.flatten(1) @ monomials < limit[:, None]).nonzero(as_tuple=True)
     atom, pixel = atom.contiguous(), pixel.contiguous()
     ray = [component.index_select(0, pixel) for component in rays]
     x, y, z = (
@@ -97,9 +97,17 @@ def _evaluate(
         .addcmul_(c.index_select(0, atom), ray[2])
         for a, b, c in projection.permute(1, 2, 0).contiguous()
     )
-    values = profile(x, y, z, gaussian.index_select(0, atom))
+    values = profile(x, y, z, kind.index_select(0, atom), tables)
     energy = values.new_zeros(len(form)).index_add(0, atom, values.square() * area.index_select(0, pixel))
     return atom, pixel, values * energy.clamp(min=1e-30).rsqrt().index_select(0, atom)
+
+
+def reach_forms(projection: Tensor) -> tuple[Tensor, Tensor]:
+    """Quadratic forms [n, 4, 4] in (ray, 1), and the values [n] below which a ray is within an atom's reach."""
+    plane = functional.pad(projection.detach()[:, :2], (0, 1))
+    height = functional.pad(projection.detach()[:, 2:], (0, 1), value=1.0)
+    form = plane.mT @ plane - REACH**2 * height.mT @ height
+    return form, -_MARGIN * form.abs().sum((1, 2))
 
 
 def _sum_bags(bag: Tensor, bags: int, member: Tensor, weight: Tensor, table: Tensor) -> Tensor:

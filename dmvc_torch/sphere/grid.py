@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.ldpc.engine import runs_compiled
 from dmvc_torch.precision import any_float
 
 _CUBIC_REACH = 2  # pixels
@@ -32,7 +33,7 @@ def to_direction(polar: Tensor, azimuth: Tensor) -> Tensor:
 
 def to_angles(direction: Tensor) -> tuple[Tensor, Tensor]:
     """The polar angle and the azimuth of vectors [..., 3] of any length."""
-    x, y, z = direction.unbind(-1)
+    x, y, z = direction.movedim(-1, 0).contiguous()  # atan2 is several times slower on strided values
     y = torch.where((x == 0) & (y == 0), 1e-12, y)  # a pole has no azimuth, and would have no gradient
     return torch.atan2(torch.hypot(x, y), z), torch.atan2(x, y)
 
@@ -118,6 +119,13 @@ def sample(picture: Tensor, direction: Tensor, mode: str = "bicubic") -> Tensor:
         True
     """
     height, width = picture.shape[-2:]
+    if _has_kernel(picture, direction, mode):
+        from dmvc_torch.sphere.kernels import sampling
+
+        padded, rays = (each.detach().contiguous().numpy() for each in (pad(picture, _CUBIC_REACH), direction))
+        out = picture.new_empty(len(picture), *direction.shape[:-1])
+        sampling.sample(padded, _CUBIC_REACH, rays.reshape(-1, 3), mode == "bicubic", out.view(len(out), -1).numpy())
+        return out
     polar, azimuth = to_angles(direction)
     x = azimuth * (width / (width + 2 * _CUBIC_REACH) / math.pi)
     y = (polar - math.pi / 2) * (2 * height / (height + 2 * _CUBIC_REACH) / math.pi)
@@ -163,6 +171,12 @@ def blur(picture: Tensor, sigma: float) -> Tensor:
     picture = torch.cat([meridians[..., :rows, :], meridians[..., rows:, :].flip(-2)], dim=-1)
     radius = pixel_angles(_count(rows, picture)[:, None], frequency, rows)[0].sin()
     return _filter(picture, _gaussian_response(frequency, (sigma / radius).clamp(max=math.pi), rows))
+
+
+def _has_kernel(picture: Tensor, direction: Tensor, mode: str) -> bool:
+    usual = picture.dim() == 3 and min(picture.shape[1:]) >= _CUBIC_REACH and direction.shape[-1:] == (3,)
+    doubles = picture.dtype == direction.dtype == torch.float64 and min(picture.numel(), direction.numel()) > 0
+    return usual and doubles and mode in ("bicubic", "bilinear") and runs_compiled(picture, direction)
 
 
 def _gaussian_response(frequency: Tensor, sigma: Tensor, rows: int) -> Tensor:

@@ -1,5 +1,6 @@
 """Matching pursuit on the sphere."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +14,7 @@ from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.sphere.footprints import Footprints
 from dmvc_torch.sphere.grid import area_weights, rows_of
+from dmvc_torch.sphere.runs import Runs, serve
 
 HASTE = 0.7  # of the codec and the training: several times faster than none, for about 0.02 dB
 _SHORTLIST = 96
@@ -77,17 +79,25 @@ def pursue(
     count: int,
     haste: float,
     mask: Tensor | None = None,
-    floor: float = 0.0,
+    floor: Tensor | float = 0.0,
 ) -> Expansion:
-    """As `matching_pursuit`, with a correlator at hand. It ends early when no coefficient is above `floor`."""
+    """As `matching_pursuit`, with a correlator at hand. It ends when no coefficient is above `floor` [batch, 1]."""
     state = Pursuit(pictures, dictionary, correlator, count, mask)
     while state.is_open():
-        gain, number = strongest(state.sweep().square().sum(1), _SHORTLIST if haste else 1)
+        gain, number = strongest(energy_of(state.sweep()), _SHORTLIST if haste else 1)
         wanted = (gain >= (1 - haste) * gain[:, :1]) & (gain > floor**2)
         offer = state.offer(number[:, : max(1, int(wanted.sum(1).max()))])
         if not state.take(offer, wanted[:, : offer.number.shape[1]] & offer.undisturbed()):
             break
     return state.expansion()
+
+
+def energy_of(products: Tensor) -> Tensor:
+    """Sum the squares of [batch, channels, ...] over the channels, in the memory of the first."""
+    energy = products[:, 0].square_()
+    for channel in products.unbind(1)[1:]:
+        energy.addcmul_(channel, channel)
+    return energy
 
 
 def strongest(gain: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -113,7 +123,7 @@ class Offer:
     """Atoms that a sweep may take, the best first."""
 
     number: Tensor  # [batch, atoms]
-    pictures: Tensor  # [batch, atoms, pixels]
+    synthesise: Callable[[Tensor], Tensor]  # from coefficients like those below to their pictures
     coefficients: Tensor  # [batch, channels, atoms]
     gram: Tensor  # [batch, atoms, atoms]
 
@@ -149,10 +159,22 @@ class Pursuit:
 
     def offer(self, number: Tensor) -> Offer:
         atoms = self.dictionary.atoms(number.flatten(), self.rows)
+        if serve(atoms, self._residual):
+            return self._compiled_offer(number, atoms.apply(lambda values: values.view(number.shape)))
         pictures = Footprints(atoms, self.rows).dense().view(*number.shape, -1)
         pictures = pictures if self._seen is None else pictures * self._seen
         weighted = pictures * self._area
-        return Offer(number, pictures, self._residual.flatten(2) @ weighted.mT, weighted @ pictures.mT)
+        coefficients = self._residual.flatten(2) @ weighted.mT
+        return Offer(number, lambda weights: weights @ pictures, coefficients, weighted @ pictures.mT)
+
+    def _compiled_offer(self, number: Tensor, atoms: Atoms) -> Offer:
+        runs = [Runs(atoms[n], self.rows, None if self._seen is None else self._seen[n]) for n in range(len(number))]
+
+        def synthesise(weights: Tensor) -> Tensor:
+            return torch.stack([each.synthesise(own) for each, own in zip(runs, weights, strict=True)])
+
+        coefficients = [each.analyse(own) for each, own in zip(runs, self._residual, strict=True)]
+        return Offer(number, synthesise, torch.stack(coefficients), torch.stack([each.gram() for each in runs]))
 
     def take(self, offer: Offer, wanted: Tensor) -> bool:
         """Subtract the wanted atoms [batch, atoms], each as if after the ones before it. Returns whether any was."""
@@ -162,7 +184,7 @@ class Pursuit:
         earlier = (offer.gram * (wanted[:, None] & wanted[..., None])).tril(-1)
         products = (offer.coefficients * wanted[:, None]).mT
         coefficients = torch.linalg.solve_triangular(earlier, products, upper=False, unitriangular=True).mT
-        self._residual = self._residual - (coefficients @ offer.pictures).view_as(self._residual)
+        self._residual = self._residual - offer.synthesise(coefficients).view_as(self._residual)
         self._number = self._number.scatter(1, slot, offer.number)
         self._coefficients = self._coefficients.scatter_add(2, slot[:, None].expand_as(coefficients), coefficients)
         self._taken = self._taken + wanted.sum(1, keepdim=True)

@@ -1,6 +1,7 @@
 """Stereo matching pursuit: the E-step, which takes the pair of atoms that lowers the energy most."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,9 +10,9 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.precision import any_float
 from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.dictionary import Dictionary
-from dmvc_torch.sphere.energy import Pairs, Weights, approximation_weight, epipolar_weight, pair_costs
-from dmvc_torch.sphere.epipolar import Pose, disparity, point_distance
-from dmvc_torch.sphere.grid import rows_of
+from dmvc_torch.sphere.energy import Pairs, Weights, approximation_weight, coefficient_cost, epipolar_weight
+from dmvc_torch.sphere.epipolar import Pose, disparity, epipolar_distance, point_distance
+from dmvc_torch.sphere.grid import directions, rows_of
 from dmvc_torch.sphere.pursuit import HASTE, Pursuit, require_pursuit, strongest
 
 _SEEDS = 32  # the strongest atoms of each view, for which a partner is sought
@@ -94,34 +95,39 @@ def _best_pairs(views: list[Pursuit], pose: Pose, weights: Weights) -> tuple[Ten
         return seeds[0][0] + seeds[1][0], [seeds[0][1], seeds[1][1]]
     found = []
     for side, (_, seed) in enumerate(seeds):
-        partners = _partners(
-            views[side], views[1 - side], seed, gains[1 - side], pose if side == 0 else pose.inverse(), weights
-        )
-        numbers = [seed[..., None], partners][:: 1 - 2 * side]
-        atoms = [view.dictionary.atoms(number, view.rows) for view, number in zip(views, numbers, strict=True)]
-        pairs = Pairs(atoms[0], atoms[1], *map(_look_up, products, numbers))
-        gain = sum(map(_look_up, gains, numbers)) - sum(pair_costs(pairs, pose.widen(2), weights, views[0].rows))
-        assert isinstance(gain, Tensor)
-        gain, best = gain.masked_fill(atoms[0].gaussian != atoms[1].gaussian, -torch.inf).max(-1, keepdim=True)
-        found.append([gain, *(number.expand_as(partners).gather(-1, best) for number in numbers)])
-    gain, first, second = (torch.cat(parts, dim=1)[..., 0] for parts in zip(*found, strict=True))
+        own, other, rows = views[side], views[1 - side], views[0].rows
+        seen = pose if side == 0 else pose.inverse()
+        places = _places(own, seed, gains[1 - side], seen, weights)[..., None]
+        forms = rows**2 * torch.arange(other.dictionary.forms, device=seed.device)
+        # Shapes and places only broadcast, so that the geometry of each is worked out once.
+        centres = other.dictionary.atoms(places, rows)
+        partners = replace(other.dictionary.atoms(forms, rows), polar=centres.polar, azimuth=centres.azimuth)
+        seeded = own.dictionary.atoms(seed[..., None, None], rows)
+        numbers = [seed[..., None, None], places + forms][:: 1 - 2 * side]
+        first, second = [seeded, partners][:: 1 - 2 * side]
+        cost = coefficient_cost(Pairs(first, second, *map(_look_up, products, numbers)), weights, rows)
+        cost += epipolar_distance(seeded, partners, seen.widen(3)) * epipolar_weight(weights, rows)
+        gain = torch.add(*map(_look_up, gains, numbers)) - cost
+        unlike = (first.gaussian != second.gaussian) | (first.odd() != second.odd())
+        gain, best = gain.masked_fill(unlike, -torch.inf).flatten(2).max(-1, keepdim=True)
+        found.append([gain, *(each.flatten(2).gather(-1, best) for each in torch.broadcast_tensors(*numbers))])
+    gain, *numbers = (torch.cat(parts, dim=1)[..., 0] for parts in zip(*found, strict=True))
     gain, order = gain.sort(descending=True)
-    return gain, [first.gather(1, order), second.gather(1, order)]
+    return gain, [each.gather(1, order) for each in numbers]
 
 
-def _partners(view: Pursuit, other: Pursuit, seed: Tensor, gain: Tensor, pose: Pose, weights: Weights) -> Tensor:
-    """For the seeds [batch, seeds] of a view, atoms of the other that may pair with them: [batch, seeds, atoms]."""
+def _places(view: Pursuit, seed: Tensor, gain: Tensor, pose: Pose, weights: Weights) -> Tensor:
+    """For the seeds [batch, seeds] of a view, the likeliest positions of a partner: [batch, seeds, places]."""
     rows, positions = view.rows, view.rows**2
     here = view.dictionary.atoms(seed, rows).centre()[:, :, None]
-    there = other.dictionary.atoms(torch.arange(positions, device=seed.device), rows).centre()
+    there = directions(rows, gain)[:, ::2].reshape(-1, 3).T.contiguous().T
     pose = pose.widen(2)
     score = gain.amax(1).view(-1, 1, positions) - point_distance(here, there, pose) * epipolar_weight(weights, rows)
     apart = disparity(here, there, pose)
     # The opposite half of an epipolar circle has no distance either.
     near = here[:, :, 0] @ pose.rotation[:, 0, 0] @ there.T
     possible = (apart > _DISPARITIES[0]) & (near > math.cos(_DISPARITIES[1]))
-    places = score.masked_fill_(~possible, -torch.inf).topk(_PLACES).indices
-    return (places[..., None] + positions * torch.arange(other.dictionary.forms, device=seed.device)).flatten(2)
+    return score.masked_fill_(~possible, -torch.inf).topk(_PLACES).indices
 
 
 def _look_up(values: Tensor, number: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ def load_weights(module: Module, source: str | os.PathLike[str]) -> Module:
     path = Path(source)
     path = shipped(f"{source}.pt") if not path.exists() and shipped(f"{path.name}.pt").exists() else path
     content, own = read_tensors(path), module.state_dict()
-    weights = _finite(content if "format" not in content else _weights_of(content, path, None), path)
+    weights = _finite(content if "format" not in content else _weights_of(content, path), path)
     for name in (*own, *weights):
         have, want = (f"{list(each[name].shape)}" if name in each else "absent" for each in (weights, own))
         if have != want:
@@ -57,21 +57,21 @@ def load_weights(module: Module, source: str | os.PathLike[str]) -> Module:
     return module.eval()
 
 
-def read_checkpoint(path: Path, kind: str) -> dict[str, Tensor]:
-    return _finite(_weights_of(read_tensors(path), path, kind), path)
+def read_checkpoint(path: Path, *kinds: str) -> dict[str, Tensor]:
+    return _finite(_weights_of(read_tensors(path), path, *kinds), path)
 
 
-def _weights_of(content: dict[str, Any], path: Path, kind: str | None) -> dict[str, Any]:
+def _weights_of(content: dict[str, Any], path: Path, *kinds: str) -> dict[str, Any]:
     weights, version = content.get("weights"), content.get("version")
     if content.get("format") != _FORMAT or not isinstance(weights, dict) or not isinstance(version, int):
         raise DmvcError(f"{path} is not a dmvc checkpoint")
     if version > VERSION:
         raise DmvcError(f"{path} has checkpoint version {version}, newer than the {VERSION} of this dmvc-torch")
-    if kind not in (None, found := str(content.get("kind"))):
+    if kinds and (found := str(content.get("kind"))) not in kinds:
         if found.startswith(_OWN):
             name = found.removeprefix(_OWN)
             raise DmvcError(f"{path} holds the weights of a {name}, and no code; give --prior FILE.py:{name} --weights")
-        raise OtherKindError(f"{path} is a checkpoint of {found}, not of {kind}")
+        raise OtherKindError(f"{path} is a checkpoint of {found}, not of {kinds[0]}")
     return weights
 
 

@@ -43,16 +43,16 @@ class _Syntax:
         counts[value] += _STEP
         return value
 
-    def number(self, value: int | None, context: Hashable) -> int:
+    def number(self, value: int | None, context: Hashable, start: Sequence[int] = ()) -> int:
         """From 0 to about 16,000: its class as a `symbol`, and its place in the class."""
-        known = value if value is None or value < _DIRECT else _DIRECT - 1 + (value - _DIRECT + 1).bit_length()
-        kind = self.symbol(known, _CLASSES, context, start=[4] * (_DIRECT + 4))
+        known = None if value is None else class_of(value)
+        kind = self.symbol(known, _CLASSES, context, start or [4] * (_DIRECT + 4))
         size = 2 ** max(kind - _DIRECT, 0)
         first = min(kind, _DIRECT) + size - 1
         return first + self.uniform(None if value is None else value - first, size)
 
-    def signed(self, value: int | None, context: Hashable) -> int:
-        size = self.number(None if value is None else abs(value), context)
+    def signed(self, value: int | None, context: Hashable, start: Sequence[int] = ()) -> int:
+        size = self.number(None if value is None else abs(value), context, start)
         return -size if size and self.uniform(None if value is None else int(value < 0), 2) else size
 
     def points(
@@ -143,6 +143,10 @@ class RangeCoder(_Syntax):
             return self._queue.decode(*model)
         except (AssertionError, ValueError):
             raise damaged("its range-coded part is not valid") from None
+
+
+def class_of(number: int) -> int:
+    return number if number < _DIRECT else _DIRECT - 1 + (number - _DIRECT + 1).bit_length()
 
 
 def _words(data: bytes) -> NDArray[np.uint32]:

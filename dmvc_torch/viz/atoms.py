@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from dmvc_torch.sphere.atoms import Atoms
-from dmvc_torch.sphere.dictionary import UNIT_ROWS, Dictionary
+from dmvc_torch.sphere.dictionary import ORIENTATIONS, UNIT_ROWS, Dictionary
 from dmvc_torch.sphere.energy import Pairs
 from dmvc_torch.sphere.grid import rows_of, to_angles
 from dmvc_torch.viz.figures import Plot
@@ -40,11 +40,13 @@ def plot_atoms(dictionaries: Dictionary | Mapping[str, Dictionary]) -> Figure:
     for axes, (name, dictionary) in zip(
         figure.subplots(len(named), columns, squeeze=False), named.items(), strict=True
     ):
-        scales = dictionary.scales.detach().float().cpu()
-        pictures = Atoms.of(math.pi / 2, 0.0, math.pi / 2, *scales.T).render(rows)
+        own = dictionary.detach().to(torch.zeros((), dtype=torch.float32, device="cpu"))
+        scales, upright = own.scales, (torch.arange(len(own.scales)) + 0.5) * ORIENTATIONS
+        atoms = own.atoms(upright.long() * UNIT_ROWS**2, UNIT_ROWS)
+        pictures = replace(atoms, polar=atoms.polar * 0 + math.pi / 2, azimuth=atoms.azimuth * 0).render(rows)
         crops = pictures[:, rows // 2 - reach : rows // 2 + reach, rows - reach : rows + reach]
         for panel, crop, (across, along) in zip(axes, crops, scales.tolist(), strict=False):
-            panel.imshow((crop / crop.max()).numpy(), cmap="RdBu_r", vmin=-1, vmax=1)
+            panel.imshow((crop / crop.abs().max()).numpy(), cmap="RdBu_r", vmin=-1, vmax=1)
             panel.set(xticks=[], yticks=[])
             panel.set_title(f"{across:.1f}, {along:.1f}", fontsize=9)
         for panel in axes[len(scales) :]:

@@ -16,7 +16,7 @@ from dmvc_torch.codecs.geometric.pairing import Pairing
 from dmvc_torch.codecs.geometric.syntax import WITHHELD, read_fields
 from dmvc_torch.learning.synthetic.rng import Rng
 from dmvc_torch.learning.synthetic.rooms import make_room
-from dmvc_torch.sphere import Dictionary, Expansion, Pose, resize, shape_coherence
+from dmvc_torch.sphere import Dictionary, Pose, resize, shape_coherence
 from dmvc_torch.sphere.epipolar import turn
 from dmvc_torch.streams.container import pack
 from dmvc_torch.transform.colour import to_grey
@@ -66,8 +66,7 @@ def test_a_pair_of_atoms_supports_its_true_candidate_and_gives_its_parallax():
         return torch.as_tensor((form * 64 + row) * 64 + place)
 
     coefficient = torch.tensor([[2.0]], dtype=torch.float64)
-    found = Expansion(number(35, 9)[None], dictionary.atoms(number(35, 9)[None], 64), coefficient, coefficient)
-    pairing = Pairing(found, dictionary, 64, Pose.of(0, 0, -1))
+    pairing = Pairing(dictionary.atoms(number(35, 9)[None], 64), coefficient, dictionary, 64, Pose.of(0, 0, -1))
     places = torch.stack([number(32, 9), number(32, 12), number(40, 9)])  # true; off the circle; behind the camera
     candidates = torch.stack([places, places + 8 * 64**2])[None]
     support = pairing.support(candidates, coefficient).flatten()

@@ -45,7 +45,7 @@ class AtomSection:
         return {"resolution": self.rows, "atoms": self.count, "dictionary": f"{self.dictionary:06x}"}
 
 
-_DICTIONARY = "A checkpoint, or uniform. Default: sphere-1."
+_DICTIONARY = "A checkpoint, sphere-2 or uniform. Default: sphere-1."
 CODEC = Codec(
     name="geometric",
     number=2,
@@ -53,6 +53,7 @@ CODEC = Codec(
     models={"geometric-1": 3},
     read_section=AtomSection.read,
     pictures=True,
+    batches=True,
     spherical=True,
     own_options=(
         Option("resolution", Use.ENCODE, f"The rows of the atoms' grid. Default: {DEFAULT_RESOLUTION}.", int, "ROWS"),

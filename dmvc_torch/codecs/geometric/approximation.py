@@ -8,8 +8,8 @@ from torch import Tensor
 
 from dmvc_torch.codecs.geometric.span import Span
 from dmvc_torch.sphere.atoms import Atoms
-from dmvc_torch.sphere.footprints import Footprints
 from dmvc_torch.sphere.grid import blur
+from dmvc_torch.sphere.runs import footprints_of
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Approximation:
     @staticmethod
     def of(atoms: Atoms, coordinates: Tensor, coverage: Tensor, weakest: float) -> "Approximation":
         rows = len(coverage)
-        span = Span(Footprints(atoms, rows, coverage))
+        span = Span(footprints_of(atoms, rows, coverage))
         return Approximation(atoms, span, coordinates, span.picture(coordinates), coverage, weakest * rows / math.pi)
 
     @property

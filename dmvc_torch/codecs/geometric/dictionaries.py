@@ -3,25 +3,32 @@
 import os
 import zlib
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from dmvc_torch.codecs.geometric import DICTIONARY_BITS
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.files import write_files
 from dmvc_torch.sphere.dictionary import SCALE_RANGE, Dictionary
+from dmvc_torch.sphere.odds import Odds
+from dmvc_torch.sphere.profiles import lookup_tables
 from dmvc_torch.streams.checkpoints import checkpoint_bytes, read_checkpoint, shipped
 
-SHIPPED, UNIFORM = "sphere-1", "uniform"
-_KIND = "dictionary edges-1"
+SHIPPED, LATEST, UNIFORM = "sphere-1", "sphere-2", "uniform"  # the first is the default
+NAMES = (SHIPPED, LATEST, UNIFORM)
+_PLAIN, _WITH_TABLES = "dictionary edges-1", "dictionary edges-2"  # kinds of checkpoint
+_PEAKS = (1e-6, 1e9)  # of a generating function, whose squares are summed in float32
+_ODDS = tuple(field.name for field in fields(Odds))
 
 
 def load_dictionary(source: str | os.PathLike[str] = SHIPPED, view: int = 0) -> Dictionary:
     """Load a dictionary of the `geometric` codec.
 
     Args:
-        source: A checkpoint file, or one of the names "sphere-1" and "uniform".
+        source: A checkpoint file, or one of the names "sphere-1", "sphere-2" and "uniform".
         view: 0 or 1. A file holds a dictionary for each view of a pair; as in the paper, the codec uses the first
             for both.
 
@@ -40,13 +47,17 @@ def load_dictionary(source: str | os.PathLike[str] = SHIPPED, view: int = 0) -> 
         raise DmvcError(f"a dictionary's view is 0 or 1, not {view!r}")
     if source == UNIFORM:
         return Dictionary.uniform()
-    path = shipped(f"{source}.pt") if source == SHIPPED else Path(source)
-    weights = read_checkpoint(path, _KIND)
-    scales, gaussians = weights.get("scales"), weights.get("gaussians")
-    if scales is None or gaussians is None or scales.shape[:1] != (2,) or gaussians.dim() != 1:
+    path = shipped(f"{source}.pt") if source in NAMES else Path(source)
+    weights = read_checkpoint(path, _PLAIN, _WITH_TABLES)
+    gaussians = weights.pop("gaussians", None)
+    paired = all(each.shape[:1] == (2,) for each in weights.values())
+    whole = "scales" in weights and len({name in weights for name in _ODDS}) == 1
+    if gaussians is None or gaussians.dim() != 1 or not paired or not whole:
         raise DmvcError(f"the weights in {path} are not those of two dictionaries")
+    own = {name: each[view] for name, each in weights.items()}
+    odds = Odds(*(own[name] for name in _ODDS)) if _ODDS[0] in own else None
     try:
-        return as_dictionary(Dictionary(scales[view], tuple(gaussians.tolist())))
+        return as_dictionary(Dictionary(own["scales"], tuple(gaussians.tolist()), own.get("profiles"), odds))
     except DmvcError as error:
         raise DmvcError(f"{path}: {error}") from None
 
@@ -78,8 +89,12 @@ def dictionary_bytes(dictionaries: Dictionary | Sequence[Dictionary]) -> bytes:
     first, second = map(as_dictionary, given)
     if (first.scales.shape, first.gaussians) != (second.scales.shape, second.gaussians):
         raise DmvcError("the two dictionaries of a checkpoint need as many scales each, and the same Gaussians")
-    gaussians = torch.tensor(first.gaussians, dtype=torch.float32)
-    return checkpoint_bytes(_KIND, {"scales": torch.stack([first.scales, second.scales]), "gaussians": gaussians})
+    if (own := _tables(first)).keys() != (other := _tables(second)).keys():
+        raise DmvcError("of the two dictionaries of a checkpoint, only one has profiles or odds")
+    weights = {"scales": torch.stack([first.scales, second.scales])}
+    weights["gaussians"] = torch.tensor(first.gaussians, dtype=torch.float32)
+    weights |= {name: torch.stack([own[name], other[name]]) for name in own}
+    return checkpoint_bytes(_WITH_TABLES if own else _PLAIN, weights)
 
 
 def as_dictionary(source: object) -> Dictionary:
@@ -92,10 +107,20 @@ def as_dictionary(source: object) -> Dictionary:
     low, high = SCALE_RANGE
     if not all(((each >= low) & (each <= high)).all() for each in (scales, gaussians)):
         raise DmvcError(f"a dictionary's scales must lie from {low:g} to {high:g}")
-    return Dictionary(scales, tuple(gaussians.tolist()))
+    profiles = None if source.profiles is None else source.profiles.detach().float().cpu()
+    if profiles is not None:
+        peaks = lookup_tables(profiles).abs().amax((1, 2))
+        if not ((peaks > _PEAKS[0]) & (peaks < _PEAKS[1])).all():
+            raise DmvcError("a generating function is not finite, or is 0 in its part that is even in v")
+    return Dictionary(scales, tuple(gaussians.tolist()), profiles, source.odds)
 
 
 def dictionary_hash(dictionary: Dictionary) -> int:
-    """Hash the scales, so that a stream can name its dictionary. It is no cryptographic signature."""
-    values = torch.cat([dictionary.scales.flatten(), dictionary.scales.new_tensor([0, *dictionary.gaussians])])
-    return zlib.crc32(values.numpy().astype("<f4").tobytes()) % 2**DICTIONARY_BITS
+    """Hash a dictionary's numbers, so that a stream can name it. It is no cryptographic signature."""
+    parts = [dictionary.scales, dictionary.scales.new_tensor([0, *dictionary.gaussians]), *_tables(dictionary).values()]
+    return zlib.crc32(b"".join(each.numpy().astype("<f4").tobytes() for each in parts)) % 2**DICTIONARY_BITS
+
+
+def _tables(dictionary: Dictionary) -> dict[str, Tensor]:
+    profiles = {} if dictionary.profiles is None else {"profiles": dictionary.profiles}
+    return profiles | ({} if dictionary.odds is None else dictionary.odds.tables())

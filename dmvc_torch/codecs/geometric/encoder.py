@@ -20,9 +20,9 @@ from dmvc_torch.codecs.wynerziv.families import MEMBER_FAMILY
 from dmvc_torch.devices import require_float64
 from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.dictionary import Dictionary
-from dmvc_torch.sphere.footprints import Footprints
 from dmvc_torch.sphere.grid import mean_of
 from dmvc_torch.sphere.pursuit import HASTE, pursue
+from dmvc_torch.sphere.runs import footprints_of
 from dmvc_torch.streams.entropy import tree_order
 from dmvc_torch.streams.stream import Stream
 from dmvc_torch.transform.colour import MID_GREY
@@ -52,7 +52,7 @@ def encode_picture(
     number, weakest = _choose_atoms(planes.float(), dictionary, atom_count(source.header.quality, rows), seen)
     section = AtomSection(rows, len(number), independent, dictionary_hash(dictionary), b"")
     number, cosets, members = _sort_by_cosets(number.cpu(), section, dictionary)
-    footprints = Footprints(dictionary.to(planes).atoms(number.to(planes.device), rows), rows, seen)
+    footprints = footprints_of(dictionary.to(planes).atoms(number.to(planes.device), rows), rows, seen)
     coordinates = Span(footprints).coordinates(planes)
     # The step also keeps the largest level within what the syntax holds.
     least = max(
@@ -76,14 +76,18 @@ def encode_picture(
     )
 
 
+def strongest_first(number: Tensor, coefficients: Tensor) -> tuple[Tensor, float]:
+    """Of one picture's pursuit: the atoms' numbers, unique and on the CPU, and the weakest's size, or 0 if it ended."""
+    size, order = coefficients.norm(dim=0).cpu().sort(descending=True, stable=True)
+    taken, size = number.cpu()[order][size > 0], size[size > 0]
+    first = np.sort(np.unique(taken.numpy(), return_index=True)[1])
+    return taken[first], float(size[len(size) * 19 // 20]) if len(size) == len(number) else 0.0
+
+
 def _choose_atoms(planes: Tensor, dictionary: Dictionary, count: int, seen: Tensor | None) -> tuple[Tensor, float]:
-    """Run the pursuit. Returns the atoms' numbers, unique and the strongest first, and the weakest's size."""
     correlator = Correlator(dictionary.to(planes), planes.shape[1])
     found = pursue(planes, dictionary, correlator, count, HASTE, seen, floor=step_size(0))
-    size, order = found.coefficients.norm(dim=0).cpu().sort(descending=True, stable=True)
-    number, size = found.number.cpu()[order][size > 0], size[size > 0]
-    first = np.sort(np.unique(number.numpy(), return_index=True)[1])
-    return number[first], float(size[len(size) * 19 // 20]) if len(size) == count else 0.0
+    return strongest_first(found.number, found.coefficients)
 
 
 def _sort_by_cosets(number: Tensor, section: AtomSection, dictionary: Dictionary) -> tuple[Tensor, Tensor, Tensor]:

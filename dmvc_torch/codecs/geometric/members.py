@@ -26,6 +26,8 @@ _WEIGHTS = {
     "short": (-0.55, -0.5),
     "trusted short": (-0.5, -2.6),
     "over": (-4.6, -6.2),
+    "rare": (-1.0, -1.0),  # by a dictionary's odds
+    "rare and seen": (0.3, 0.5),  # the warp has then told part of that
 }
 
 

@@ -3,6 +3,8 @@
 All of it is float64. Its estimates feed on each other, and a received stream must find the same ones on any machine.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -19,7 +21,6 @@ from dmvc_torch.sphere.epipolar import Pose
 from dmvc_torch.sphere.pursuit import HASTE, pursue
 
 NAME = "geometric-1"
-Views = list[tuple[Tensor, Pose]]  # each reference, uint8 [C, H, W], and the coded camera's pose in its frame
 
 # The share of the atoms that the references say nothing true about is one of these, with these odds at first.
 _STRAY_SHARES, _STRAY_ODDS = (0.01, 0.05, 0.15, 0.4, 0.7, 0.95), (8.0, 4.0, 2.0, 1.0, 0.5, 0.5)
@@ -29,29 +30,37 @@ _MEMORY = 0.3  # of the evidence for those shares; the warp gets better with eac
 class Model:
     """The decoder's state for one panorama."""
 
-    def __init__(
-        self, fields: AtomFields, dictionary: Dictionary, rows: int, views: Views, device: torch.device
-    ) -> None:
-        self._fields, self._rows = fields, rows
-        self._coordinates = like = fields.levels.to(device, torch.float64) * fields.step
-        self._dictionary = dictionary.to(like)
+    def __init__(self, fields: AtomFields, dictionary: Dictionary, rows: int, references: list[Reference]) -> None:
+        """dictionary: in float64, on the device to decode on."""
+        like, device = dictionary.scales, dictionary.scales.device
+        self._fields, self._dictionary, self._rows, self._references = fields, dictionary, rows, references
+        self._coordinates = fields.levels.to(like) * fields.step
         self._coverage = like.new_ones(rows, 2 * rows) if fields.mask is None else fields.mask.to(like)
-        self._correlator = Correlator(self._dictionary, rows) if views else None
-        self._references = [self._reference(picture, pose.to(like)) for picture, pose in views]
         self._stray_shares, self._stray_evidence = like.new_tensor(_STRAY_SHARES), like.new_zeros(len(_STRAY_SHARES))
         self._guesses: Tensor | None = None
+        self._paired: list[tuple[Tensor, Tensor]] = []
+        self._paired_atoms = 0
         self.geometries = [reference.first_geometry() for reference in self._references]
         self.number = torch.zeros(0, dtype=torch.long, device=device)
         self._redraw()
 
-    def side_information(self, stage: slice, cosets: Cosets) -> Tensor:
-        """For the stage's withheld atoms, the probabilities of their cosets' members: [atoms, 2**planes]."""
-        candidates, first = self._candidates(stage, cosets), not stage.start
+    def expected(self) -> Tensor:
+        """What the references add to the verified atoms, [channels, rows, 2 * rows]."""
+        return self.warp.residual * self._coverage
+
+    def side_information(self, stage: slice, cosets: Cosets, products: Tensor | None) -> Tensor:
+        """For the stage's withheld atoms, the probabilities of their cosets' members: [atoms, 2**planes].
+
+        products: of `expected` with all atoms; None without references.
+        """
+        candidates, first, odds = self._candidates(stage, cosets), not stage.start, self._dictionary.odds
         features = position_features(candidates, self.approximation)
+        if odds is not None:
+            features["rare"] = odds.surprise(self._rows, self._coverage).flatten()[candidates.number // self._rows]
         seeing = blind = weigh(features, candidates.exists, first)
-        if self._correlator is not None:
-            products = self._correlator(self.warp.residual * self._coverage)
+        if products is not None:
             features |= warp_features(candidates, self.approximation, products, self.warp.doubt)
+            features |= {} if odds is None else {"rare and seen": features["rare"]}
             seeing = weigh(features, candidates.exists, first)
         self._guesses = torch.stack([seeing, blind], dim=-1)
         belief = (self._stray_evidence + blind.new_tensor(_STRAY_ODDS).log()).softmax(0)
@@ -88,14 +97,28 @@ class Model:
         atoms = self._dictionary.atoms(self.number, self._rows)
         self.approximation = Approximation.of(atoms, self._coordinates[:, :known], self._coverage, weakest)
         if known:
-            self.geometries = [
-                r.fit(self.approximation, g) for r, g in zip(self._references, self.geometries, strict=True)
-            ]
+            if self._paired_atoms < MOST_PAIRED:
+                self._paired, self._paired_atoms = [r.paired(self.approximation) for r in self._references], known
+            each = zip(self._references, self.geometries, self._paired, strict=True)
+            self.geometries = [reference.fit(self.approximation, before, paired) for reference, before, paired in each]
         self.warp = warp(self.approximation, self._references, self.geometries)
 
-    def _reference(self, picture: Tensor, pose: Pose) -> Reference:
-        assert self._correlator is not None
-        planes, seen = reference_on_grid(picture, self._rows, self._fields.mask)
-        count = min(MOST_PAIRED, len(self._fields.members))
-        found = pursue(planes, self._dictionary, self._correlator, count, HASTE, seen, floor=self._fields.step)
-        return Reference(planes, seen[None], pose, Pairing(found, self._dictionary, self._rows, pose))
+
+def references_of(views: Sequence[tuple[Tensor, Pose, AtomFields]], correlator: Correlator) -> list[Reference]:
+    """Bring references onto the grid and find their strongest atoms, all in one pursuit.
+
+    views: each reference, uint8 [C, H, W], the coded camera's pose in its frame, and that camera's fields. All of those
+    have as many channels and atoms.
+    """
+    dictionary, rows, like = correlator.dictionary, correlator.rows, correlator.dictionary.scales
+    on_grid = [reference_on_grid(picture, rows, fields.mask) for picture, _, fields in views]
+    planes, seen = map(torch.stack, zip(*on_grid, strict=True))
+    count, floors = min(MOST_PAIRED, len(views[0][2].members)), like.new_tensor([[each.step] for *_, each in views])
+    found = pursue(planes, dictionary, correlator, count, HASTE, seen[:, None], floors)
+    poses = [pose.to(like) for _, pose, _ in views]
+    return [
+        Reference(
+            planes[n], seen[n, None], pose, Pairing(found.atoms[n], found.coefficients[n], dictionary, rows, pose)
+        )
+        for n, pose in enumerate(poses)
+    ]

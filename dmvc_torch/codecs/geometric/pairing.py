@@ -9,7 +9,6 @@ from dmvc_torch.sphere.atoms import Atoms
 from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.sphere.epipolar import Pose, disparity, jacobian, point_distance, rotate, shape_coherence
 from dmvc_torch.sphere.grid import directions
-from dmvc_torch.sphere.pursuit import Expansion
 
 MOST_PAIRED = 64  # atoms of each view; for weaker ones, the warp says more than a partner
 
@@ -23,9 +22,9 @@ _COEFFICIENT_SPREAD = 0.4  # relative
 class Pairing:
     """The strongest atoms of one reference, turned to the coded camera's axes."""
 
-    def __init__(self, found: Expansion, dictionary: Dictionary, rows: int, pose: Pose) -> None:
-        kept = found.coefficients.any(0)
-        self._atoms, self._coefficients = found.atoms[kept].rotated(pose.rotation.T), found.coefficients[:, kept]
+    def __init__(self, atoms: Atoms, coefficients: Tensor, dictionary: Dictionary, rows: int, pose: Pose) -> None:
+        kept = coefficients.any(0)
+        self._atoms, self._coefficients = atoms[kept].rotated(pose.rotation.T), coefficients[:, kept]
         self._dictionary, self._rows = dictionary, rows
         upright = torch.eye(3, dtype=pose.rotation.dtype, device=pose.rotation.device)
         self._pose = Pose(upright, rotate(pose.rotation.T, pose.epipole))
@@ -68,6 +67,10 @@ class Pairing:
         coherence = ((shape_coherence(self._atoms, atoms) - _LEAST_COHERENCE) / (1 - _LEAST_COHERENCE)).clamp(min=0)
         known = self._coefficients.view(len(coefficients), *[1] * (coefficients.dim() - 2), -1)
         expected = known * jacobian(self._atoms, atoms).rsqrt()
+        if atoms.tables is not None:  # a step pairs only with a step, and half a turn negates it
+            odd = self._atoms.odd()
+            coherence = coherence * (odd == atoms.odd())
+            expected = expected.where(~odd | ((atoms.orientation - self._atoms.orientation).cos() > 0), -expected)
         misfit = (coefficients - expected).square().sum(0) / expected.square().sum(0)
         return coherence * (misfit / (-2 * _COEFFICIENT_SPREAD**2)).exp()
 

@@ -47,7 +47,7 @@ def refine(
     nodes = _Nodes(min(_NODE_ROWS, len(first[0])), rows, luma)
     start, variance = (resize(each, nodes.rows, 2 * nodes.rows).flatten() for each in first)
     spread = (variance.clamp(min=0) + (_LEAST_SPREAD * approximation.pixel) ** 2).sqrt()
-    covariance = spread[:, None] * spread * nodes.correlation()
+    covariance = nodes.correlation().mul_(spread[:, None]).mul_(spread)
     stiffness = luma.new_tensor([_TURN_ERROR] * 3 + [_EPIPOLE_ERROR] * 3) ** -2
     parallax = start
     for smoothing in _SMOOTHINGS:
@@ -100,12 +100,12 @@ def _linearise(
 
 
 def _solve(covariance: Tensor, precision: Tensor, targets: Tensor) -> Tensor:
-    """(covariance^-1 + diag(precision))^-1 @ targets, with no inverse of either."""
-    root = precision.clamp(min=0).sqrt()[:, None]
-    inner = root * covariance * root.T
-    inner.diagonal().add_(1)
-    spread = covariance @ targets
-    return spread - covariance @ (root * torch.cholesky_solve(root * spread, torch.linalg.cholesky(inner)))
+    """(covariance^-1 + diag(precision))^-1 @ targets, by Woodbury's identity."""
+    inner = covariance.clone()
+    inner.diagonal().add_(1 / precision.clamp(min=1e-30))
+    factor, spread = torch.linalg.cholesky(inner.T), covariance @ targets  # LAPACK works on columns
+    half = torch.linalg.solve_triangular(factor, spread, upper=False)
+    return spread - covariance @ torch.linalg.solve_triangular(factor.T, half, upper=True)
 
 
 def _gap(pose: Pose, given: Pose) -> Tensor:
@@ -133,6 +133,9 @@ class _Nodes:
         return (self._down.T @ pictures @ self._across).flatten(-2)
 
     def correlation(self) -> Tensor:
-        rays = directions(self.rows, self._like).view(-1, 3)
-        apart = torch.cdist(rays, rays, compute_mode="donot_use_mm_for_euclid_dist") / _REACH
-        return (1 + apart) * (-apart).exp() + _FAR_SHARE * (apart / -3).exp()
+        """[nodes, nodes]. It depends on two nodes' rows, and on how many columns lie between them."""
+        rays, columns = directions(self.rows, self._like), 2 * self.rows
+        apart = (rays[:, None, :1] - rays).norm(dim=-1) / _REACH
+        first = (1 + apart) * (-apart).exp() + _FAR_SHARE * (apart / -3).exp()
+        shifted = first.repeat(1, 1, 2).unfold(2, columns, 1)[:, :, 1:].flip(2)
+        return shifted.transpose(1, 2).reshape(self.rows * columns, -1)

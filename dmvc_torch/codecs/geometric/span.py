@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.sphere.footprints import Footprints
+from dmvc_torch.sphere.runs import Runs
 
 _RIDGE = 1e-4  # an atom that the others nearly span gets a short basis vector, in place of amplified noise
 
@@ -11,7 +12,7 @@ _RIDGE = 1e-4  # an atom that the others nearly span gets a short basis vector, 
 class Span:
     """Gram-Schmidt in the atoms' order, so the coordinates for the first atoms do not depend on the later ones."""
 
-    def __init__(self, footprints: Footprints) -> None:
+    def __init__(self, footprints: Footprints | Runs) -> None:
         self.footprints = footprints
         gram = footprints.gram()
         self._factor = torch.linalg.cholesky(gram + _RIDGE * torch.eye(len(gram), dtype=gram.dtype, device=gram.device))
@@ -22,7 +23,11 @@ class Span:
 
     def picture(self, coordinates: Tensor) -> Tensor:
         """[..., n] to [..., rows, 2 * rows]."""
-        return self.footprints.synthesise(_solve(self._factor, coordinates, upper=False))
+        return self.footprints.synthesise(self.coefficients(coordinates))
+
+    def coefficients(self, coordinates: Tensor) -> Tensor:
+        """The weights of the atoms themselves, [..., n]."""
+        return _solve(self._factor, coordinates, upper=False)
 
     def project(self, pictures: Tensor) -> Tensor:
         return self.picture(self.coordinates(pictures))

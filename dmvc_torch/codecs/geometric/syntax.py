@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dmvc_torch.codecs.geometric import AtomSection
 from dmvc_torch.codecs.geometric.cosets import Cosets, stages
+from dmvc_torch.codecs.geometric.first_counts import FirstCounts
 from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.streams.entropy import Coder
 
@@ -75,7 +76,7 @@ def _syntax(
     has_mask = coder.uniform(int(given.mask is not None) if given else None, 2)
     mask = _mask_syntax(coder, given.mask if given else None, section.rows) if has_mask else None
 
-    width, edges = 5 + channels, len(dictionary.scales)
+    width, edges, shapes = 5 + channels, len(dictionary.scales), len(dictionary.scales) + len(dictionary.gaussians)
     table: Any = [[None] * width] * section.count
     if given:
         table = torch.cat([given.cosets, given.members[:, None], given.levels.T], dim=1).tolist()
@@ -84,17 +85,22 @@ def _syntax(
         places = [(row, place) for row, place, *_ in table[stage]] if given else None
         evenness = _CLUSTERED if section.complete else _EVEN
         points = coder.points(places, len(table[stage]), cosets.lattice, evenness)
+        first = None if dictionary.odds is None else FirstCounts.of(dictionary.odds, section, stage, cosets)
         for point, (_, _, scale, turn, member, *levels) in zip(points, table[stage], strict=True):
-            scale = coder.symbol(scale, edges + len(dictionary.gaussians), "scale")
-            turn = coder.symbol(turn, cosets.turns, "turn") if scale < edges else 0
+            if first is None:
+                scale = coder.symbol(scale, shapes, "scale")
+                turn = coder.symbol(turn, cosets.turns, "turn") if scale < edges else 0
+            else:
+                band = first.band(point[0], section.rows)
+                scale = coder.symbol(scale, shapes, ("scale", number, band), first.shapes[band])
+                turn = coder.symbol(turn, cosets.turns, ("turn", scale), first.turns[scale]) if scale < edges else 0
             flagged = None if member is None else int(member != WITHHELD)
             sent = section.complete or (has_mask and coder.symbol(flagged, 2, "border"))
             member = coder.uniform(member, 2**cosets.planes) if sent else WITHHELD
             # The stage tells a coefficient's size; with one stage, the scale tells some of it.
             kind = min(scale, edges) if section.complete else number
-            levels = [
-                coder.signed(level, (channel > 0, kind if not channel else 0)) for channel, level in enumerate(levels)
-            ]
+            luma = coder.signed(levels[0], ("luma", kind), () if first is None else first.sizes)
+            levels = [luma, *(coder.signed(level, "chroma") for level in levels[1:])]
             atoms.append([*point, scale, turn, member, *levels])
     found = torch.tensor(atoms, dtype=torch.long).view(-1, width)
     return AtomFields(mean, step_number, mask, found[:, :4], found[:, 4], found[:, 5:].T)

@@ -37,13 +37,13 @@ class Reference:
         ones = torch.ones_like(self.seen[0])
         return Geometry(self.pose, _FIRST_PARALLAX * ones, _FIRST_SPREAD * ones)
 
-    def fit(self, approximation: Approximation, before: Geometry) -> Geometry:
+    def paired(self, approximation: Approximation) -> tuple[Tensor, Tensor]:
+        """The parallax and its weight, from the strongest atoms' pairs."""
+        atoms, coordinates = approximation.atoms[:MOST_PAIRED], approximation.coordinates[:, :MOST_PAIRED]
+        return self.pairing.parallax(atoms, coordinates, sweep_rows(self.seen.shape[1]))
+
+    def fit(self, approximation: Approximation, before: Geometry, paired: tuple[Tensor, Tensor]) -> Geometry:
         """Estimate the parallax and the pose: from the atoms' pairs, then by the sweep, then by Gauss-Newton steps."""
-        paired = self.pairing.parallax(
-            approximation.atoms[:MOST_PAIRED],
-            approximation.coordinates[:, :MOST_PAIRED],
-            sweep_rows(self.seen.shape[1]),
-        )
         luma = self.picture[:1] * _gain(approximation, sample(self.picture[:1], before.rays()))
         return refine(approximation, luma, self.pose, before.pose, sweep(approximation, luma, before.pose, paired))
 

@@ -24,12 +24,18 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
+def unordered_helper(function: Function) -> Function:
+    """Mark a helper whose sums may run in any order, and so differ between processors in their last bits."""
+    options = _OPTIONS | {"fastmath": {"reassoc", "contract"}}
+    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **options)(function))
+
+
 def kernel(function: Function) -> Function:
     """Mark a function that Python calls, always with the same types. It runs without the GIL.
 
     Numba keeps it in NUMBA_CACHE_DIR, or else beside its source, or else in the user's cache folder.
     """
-    function.__qualname__ += f"_{_fingerprint():08x}"  # which names its files there
+    function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent):08x}"  # it names the files
     compiled = None
 
     @wraps(function)
@@ -41,6 +47,12 @@ def kernel(function: Function) -> Function:
         return compiled(*arguments)
 
     return cast(Function, run)
+
+
+def float_kernel(function: Function) -> Function:
+    """Mark a kernel whose first argument is an array of float32 or float64. Each is compiled when it is needed."""
+    single, double = kernel(function), kernel(function)
+    return cast(Function, lambda first, *rest: (single if first.itemsize == 4 else double)(first, *rest))
 
 
 def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
@@ -58,9 +70,10 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
 
 
 @cache
-def _fingerprint() -> int:
+def _fingerprint(folder: Path) -> int:
     """Hash what a kernel depends on. Numba looks only at the kernel's own file."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    paths = {*Path(__file__).parent.glob("*.py"), *folder.glob("*.py")}
+    sources = b"".join(path.read_bytes() for path in sorted(paths))
     return zlib.crc32(sources, int(bool(numba.config.BOUNDSCHECK)))
 
 

@@ -46,21 +46,24 @@ class Room:
 
     def trace(self, camera: Pose, rows: int) -> tuple[Tensor, Tensor]:
         """What each ray meets first: its colour [channels, rows, 2 * rows], and its distance [rows, 2 * rows]."""
-        origin, rays = camera.translation, rotate(camera.rotation, directions(rows, self.texture))
-        distance = ((self.corners[:, None, None] - origin) / rays).amax(0).amin(-1)
-        colour = sample(self.texture, origin + distance[..., None] * rays, "bilinear")
+        origin, rays = camera.translation, rotate(camera.rotation, directions(rows, self.texture)).reshape(-1, 3)
+        distance = torch.maximum(*((self.corners - origin)[..., None] / rays.T)).amin(0)
+        colour = sample(self.texture, origin + distance[:, None] * rays, "bilinear")
         for body in self.bodies:
-            start = rotate(body.place.rotation.mT, origin - body.place.translation) / body.half_size
-            step = rays @ body.place.rotation / body.half_size
+            towards = body.place.translation - origin
+            tangent = towards.square().sum() - body.half_size.square().sum()  # of the ball around it, squared
+            near = (rays @ towards > (tangent.sqrt() if tangent > 0 else -math.inf)).nonzero()[:, 0]
+            start = rotate(body.place.rotation.mT, -towards) / body.half_size
+            step = rays[near] @ body.place.rotation / body.half_size
             reached = (_meet_ball if body.is_ball else _meet_box)(start, step)
-            hit = (reached > 0) & (reached < distance)
-            distance[hit] = reached[hit]
-            point = start + reached[hit, None] * step[hit]
+            first = ((reached > 0) & (reached < distance[near])).nonzero()[:, 0]
+            distance[hit := near[first]] = reached[first]
+            point = start + reached[first, None] * step[first]
             normal = point if body.is_ball else point * (point.abs() >= point.abs().amax(-1, keepdim=True))
             light = 0.8 + normal @ normal.new_tensor([0.15, 0.08, 0.2])
             spot = rotate(body.patch.rotation, point * body.half_size) + body.patch.translation
             colour[:, hit] = sample(body.texture, spot, "bilinear") * light
-        return colour, distance
+        return colour.view(-1, rows, 2 * rows), distance.view(rows, 2 * rows)
 
 
 def make_room(texture: Callable[[], Tensor], rng: Rng) -> Room:
