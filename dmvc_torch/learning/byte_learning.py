@@ -63,8 +63,8 @@ class ByteLearning(DictionaryModule):
         (dictionary,), rows = self.dictionaries(), rows_of(batch.pictures)
         pictures, seen = (each.flatten(0, 1)[:, None] for each in (batch.pictures, batch.mask))
         with torch.no_grad():
-            correlator, count = Correlator(dictionary, rows), self.atom_count(batch)
-            found = pursue(pictures, dictionary, correlator, count, HASTE, seen, _LEAST_COEFFICIENT, dictionary.odds)
+            correlator = Correlator(dictionary, rows)
+            found = pursue(pictures, dictionary, correlator, self.atom_count(batch), HASTE, seen, _LEAST_COEFFICIENT)
         each = zip(pictures[:, 0], seen[:, 0], found.number, found.coefficients, strict=True)
         errors, uses = zip(*(_code(dictionary, *own) for own in each), strict=True)
         assert dictionary.odds is not None

@@ -10,7 +10,6 @@ from dmvc_torch.errors import DmvcError
 RANKS, BANDS, DEPTHS, SIZES = 8, 16, 12, 20
 TOTAL = 2**12  # about the sum of each row
 _FIRST_RANK_PIXELS = 2**12  # the first rank has one atom for so many pixels
-_ATOM_NATS = 10.0  # about what an atom costs in all, so each nat more must bring a tenth more energy
 
 
 @dataclass(frozen=True)
@@ -38,14 +37,6 @@ class Odds:
         by_row = torch.nn.functional.interpolate(by_band[None], rows, mode="linear")[0]
         by_turn = (turns / turns.mean(1, keepdim=True)).log()
         return -torch.cat([(by_turn[..., None] + by_row[: len(turns), None]).flatten(0, 1), by_row[len(turns) :]])
-
-    def favour(self, rows: int, like: Tensor) -> Tensor:
-        """What a thrifty pursuit weighs an atom's energy by, at most 1: [RANKS, forms, rows]."""
-        edges, orientations = self.turns.shape
-        repeats = torch.tensor([orientations] * edges + [1] * (self.shapes.shape[1] - edges))
-        by_form = (self.shapes / repeats).repeat_interleave(repeats, 1).to(like).log()
-        likely = by_form[..., None] - self.surprise(rows, like)
-        return ((likely - likely.amax((1, 2), keepdim=True)) / _ATOM_NATS).exp()
 
 
 def band_areas(like: Tensor) -> Tensor:

@@ -14,7 +14,6 @@ from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.sphere.footprints import Footprints
 from dmvc_torch.sphere.grid import area_weights, rows_of
-from dmvc_torch.sphere.odds import Odds, ranks
 from dmvc_torch.sphere.runs import Runs, serve
 
 HASTE = 0.7  # of the codec and the training: several times faster than none, for about 0.02 dB
@@ -81,20 +80,11 @@ def pursue(
     haste: float,
     mask: Tensor | None = None,
     floor: Tensor | float = 0.0,
-    odds: Odds | None = None,
 ) -> Expansion:
-    """As `matching_pursuit`, with a correlator at hand. It ends when no coefficient is above `floor` [batch, 1].
-
-    With odds it is thrifty: of atoms that are about as strong, it takes the one that is cheapest to send.
-    """
+    """As `matching_pursuit`, with a correlator at hand. It ends when no coefficient is above `floor` [batch, 1]."""
     state = Pursuit(pictures, dictionary, correlator, count, mask)
-    favour = None if odds is None else odds.favour(state.rows, pictures)
-    rank = ranks(count + 1, state.rows).to(pictures.device)
     while state.is_open():
-        energy = energy_of(state.sweep())
-        if favour is not None:
-            energy.mul_(favour[rank[state.taken[:, 0]], ..., None])
-        gain, number = strongest(energy, _SHORTLIST if haste else 1)
+        gain, number = strongest(energy_of(state.sweep()), _SHORTLIST if haste else 1)
         wanted = (gain >= (1 - haste) * gain[:, :1]) & (gain > floor**2)
         offer = state.offer(number[:, : max(1, int(wanted.sum(1).max()))])
         if not state.take(offer, wanted[:, : offer.number.shape[1]] & offer.undisturbed()):
@@ -156,12 +146,12 @@ class Pursuit:
         self._area = area_weights(self.rows, pictures).expand(-1, 2 * self.rows).flatten()
         self._residual = (pictures if seen is None else pictures * seen).reshape(-1, *pictures.shape[-3:])
         size, channels = self._residual.shape[:2]
-        self.taken = torch.zeros(size, 1, dtype=torch.long, device=pictures.device)
-        self._number = self.taken.new_zeros(size, count + 1)  # the last slot takes what is not wanted
+        self._taken = torch.zeros(size, 1, dtype=torch.long, device=pictures.device)
+        self._number = self._taken.new_zeros(size, count + 1)  # the last slot takes what is not wanted
         self._coefficients = pictures.new_zeros(size, channels, count + 1)
 
     def is_open(self) -> bool:
-        return bool((self.taken < self._count).any())
+        return bool((self._taken < self._count).any())
 
     def sweep(self) -> Tensor:
         """The residuals' products with all atoms, [batch, channels, forms, rows, rows]."""
@@ -188,7 +178,7 @@ class Pursuit:
 
     def take(self, offer: Offer, wanted: Tensor) -> bool:
         """Subtract the wanted atoms [batch, atoms], each as if after the ones before it. Returns whether any was."""
-        slot = self.taken + wanted.cumsum(1) - 1
+        slot = self._taken + wanted.cumsum(1) - 1
         wanted = wanted & (slot < self._count)
         slot = torch.where(wanted, slot, self._count)
         earlier = (offer.gram * (wanted[:, None] & wanted[..., None])).tril(-1)
@@ -197,7 +187,7 @@ class Pursuit:
         self._residual = self._residual - offer.synthesise(coefficients).view_as(self._residual)
         self._number = self._number.scatter(1, slot, offer.number)
         self._coefficients = self._coefficients.scatter_add(2, slot[:, None].expand_as(coefficients), coefficients)
-        self.taken = self.taken + wanted.sum(1, keepdim=True)
+        self._taken = self._taken + wanted.sum(1, keepdim=True)
         return bool(wanted.any())
 
     def expansion(self) -> Expansion:

@@ -86,7 +86,7 @@ def strongest_first(number: Tensor, coefficients: Tensor) -> tuple[Tensor, float
 
 def _choose_atoms(planes: Tensor, dictionary: Dictionary, count: int, seen: Tensor | None) -> tuple[Tensor, float]:
     correlator = Correlator(dictionary.to(planes), planes.shape[1])
-    found = pursue(planes, dictionary, correlator, count, HASTE, seen, step_size(0), dictionary.odds)
+    found = pursue(planes, dictionary, correlator, count, HASTE, seen, floor=step_size(0))
     return strongest_first(found.number, found.coefficients)
 
 

@@ -114,7 +114,7 @@ def references_of(views: Sequence[tuple[Tensor, Pose, AtomFields]], correlator: 
     on_grid = [reference_on_grid(picture, rows, fields.mask) for picture, _, fields in views]
     planes, seen = map(torch.stack, zip(*on_grid, strict=True))
     count, floors = min(MOST_PAIRED, len(views[0][2].members)), like.new_tensor([[each.step] for *_, each in views])
-    found = pursue(planes, dictionary, correlator, count, HASTE, seen[:, None], floors, dictionary.odds)
+    found = pursue(planes, dictionary, correlator, count, HASTE, seen[:, None], floors)
     poses = [pose.to(like) for _, pose, _ in views]
     return [
         Reference(
