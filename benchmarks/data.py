@@ -35,13 +35,14 @@ def load(data: Path, scene: str, mode: str = "L") -> list[Image.Image]:
     return [Image.open(data / name).convert(mode) for name in SCENES[scene]]
 
 
+def panorama_luma(file: Path) -> np.ndarray:
+    return np.array(Image.open(file).convert("L").resize((256, 128), Image.LANCZOS))
+
+
 def load_panoramas(data: Path, scene: str) -> tuple[np.ndarray, np.ndarray, tuple[float, ...]]:
     """Luma at 256x128, and the pose."""
-    *names, pose = PANORAMAS[scene]
-    target, reference = (
-        Image.open(data / "test/omni" / name).convert("L").resize((256, 128), Image.LANCZOS) for name in names
-    )
-    return np.array(target), np.array(reference), pose
+    target, reference, pose = PANORAMAS[scene]
+    return panorama_luma(data / "test/omni" / target), panorama_luma(data / "test/omni" / reference), pose
 
 
 def load_clip(data: Path, name: str, frames: int) -> np.ndarray:

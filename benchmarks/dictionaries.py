@@ -35,7 +35,13 @@ def main() -> None:
         report(f"paper, rho {rho}", torch.tensor([float(each) for each in numbers.split()]).view(2, 5, 2))
     for anchor, rho in product((0, 1), (0, 1)):
         training = dmvc_torch.DictionaryTraining(
-            steps=chosen.steps, rho=rho, anchor=anchor, resolution=128, batch_size=1, validate_every=chosen.steps
+            steps=chosen.steps,
+            rho=rho,
+            anchor=anchor,
+            resolution=128,
+            batch_size=1,
+            validate_every=chosen.steps,
+            scored=0,
         )
         trained = dmvc_torch.train_dictionary(chosen.data / "train/panorama", training)
         report(f"anchor {anchor}, rho {rho}", torch.stack([each.scales for each in trained.after]))

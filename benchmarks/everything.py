@@ -27,6 +27,7 @@ PARTS = {
     "panoramas": "panoramas.py DATA",
     "poses": "poses.py DATA",
     "pursuit": "pursuit.py DATA",
+    "sphere-speed": "sphere_speed.py DATA",
     "learned": "learned.py DATA",
     "dictionaries": "dictionaries.py DATA",
     "batch": "batch.py DATA",

@@ -12,8 +12,9 @@ import dmvc_torch
 from dmvc_torch.evaluation.anchors import ANCHORS
 from dmvc_torch.evaluation.curves import Curve, bd_psnr, measure, psnr
 
-QUALITIES, LOW_RATES = (1, 10, 20, 30, 40, 60, 80), slice(5)
-PROGRESSIVE_QUALITIES = (1, 10, 20, 30, 40)
+QUALITIES = (1, 10, 20, 30, 40, 60, 80)
+PROGRESSIVE_QUALITIES, PYRAMID_QUALITIES = (1, 10, 20, 30, 40), (1, 5, 10, 20, 30, 40, 50)
+STYLES = {"sphere-1": ":", "uniform": "--"}
 POSE_ERROR = (1.5, -1.0, 1.0)  # yaw, pitch and roll: a turn of 2 degrees
 
 
@@ -43,30 +44,32 @@ def main() -> None:
     for axes, scene in zip(figure.subplots(1, len(chosen.scene), squeeze=False)[0], chosen.scene, strict=True):
         target, reference, pose = load_panoramas(chosen.data, scene)
         curves = {}
-        for dictionary in ("sphere-1", "uniform"):
+        for dictionary in ("sphere-2", "sphere-1", "uniform"):
             named = {"dictionary": dictionary}
             geometric, joint = named | {"codec": "geometric"}, named | {"references": [reference], "pose": pose}
             curves[f"geometric, {dictionary}"] = curve(target, QUALITIES, geometric, joint)
             curves[f"independent, {dictionary}"] = curve(target, QUALITIES, geometric | {"independent": True}, named)
         curves["progressive"] = curve(target, PROGRESSIVE_QUALITIES, {}, {"references": [reference]})
+        curves["pyramid"] = curve(target, PYRAMID_QUALITIES, {"codec": "pyramid"}, {"references": [reference]})
         curves["JPEG"] = ANCHORS["JPEG"](target[None], partial(measure, spherical=True))[:5]
-        (turned,) = curve(target, (60,), {"codec": "geometric"}, {"references": [reference], "pose": pose + POSE_ERROR})
-        ours, alone, uniform, uniform_alone = list(curves.values())[:4]
+        named = {"dictionary": "sphere-2"}
+        wrong = named | {"references": [reference], "pose": pose + POSE_ERROR}
+        (turned,) = curve(target, (60,), named | {"codec": "geometric"}, wrong)
+        ours, alone = curves["geometric, sphere-2"], curves["independent, sphere-2"]
         shown, at_60 = psnr(target, reference, spherical=True), ours[QUALITIES.index(60)]
 
         print(f"\n{scene}")
         for name, points in curves.items():
             print(f"  {name:22}", "  ".join(f"{point.bytes} B {point.psnr:.2f}" for point in points))
             axes.plot(
-                [p.bytes for p in points], [p.psnr for p in points], "--" if "uniform" in name else "o-", label=name
+                [p.bytes for p in points], [p.psnr for p in points], STYLES.get(name.split()[-1], "o-"), label=name
             )
         gains = {
             "over independent, mean": bd_psnr(alone, ours),
             "over independent, least": least_gain(alone, ours),
             "quality 60 over the reference": at_60.psnr - shown,
-            "learned over uniform, qualities 1 to 40": bd_psnr(uniform[LOW_RATES], ours[LOW_RATES]),
-            "the same, independent": bd_psnr(uniform_alone[LOW_RATES], alone[LOW_RATES]),
             "over progressive, mean": bd_psnr(curves["progressive"], ours),
+            "over pyramid, mean": bd_psnr(curves["pyramid"], ours),
             f"pose 2 degrees off, quality 60 ({turned.bytes - at_60.bytes:+} B)": turned.psnr - at_60.psnr,
         }
         for name, gain in gains.items():

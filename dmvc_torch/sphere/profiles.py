@@ -53,7 +53,8 @@ def lookup_tables(profiles: Tensor) -> Tensor:
     finer, half = torch.sinc((fine[:, None] - coarse) / (coarse[1] - coarse[0])), len(fine) // 2
     radius = torch.hypot(fine[half:, None], fine)
     tables = torch.cat([finer[half:] @ symmetric(profiles) @ finer.T, 2 * (-radius.square()).exp()[None]])
-    return tables * ((REACH - radius) / _FADE).clamp(0, 1)
+    rim = REACH - 1.5 * (fine[1] - fine[0])  # so that a cell which crosses the reach is 0 at all its corners
+    return tables * ((rim - radius) / _FADE).clamp(0, 1)
 
 
 def look_up(tables: Tensor, number: Tensor, u: Tensor, v: Tensor) -> Tensor:

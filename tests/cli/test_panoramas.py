@@ -17,6 +17,17 @@ DMVC = Path(sys.executable).with_name("dmvc")
 REFERENCE, TARGET, POSE = panorama_pair()
 TYPED = ",".join(f"{number:.3f}" for number in (*POSE.translation, *POSE.angles()))
 TRAIN = "train dictionary data --steps 3 --resolution 16 --batch-size 1 --json -o"
+STEP = """
+import torch
+
+class Step(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.sharpness = torch.nn.Parameter(torch.ones(()))
+
+    def forward(self, u, v):
+        return (self.sharpness * u).tanh() * (-u.square() - v.square()).exp()
+"""
 
 
 @pytest.fixture
@@ -64,6 +75,8 @@ def test_an_independent_stream_is_received_unchanged(run):
         ("train dictionary nowhere", "not a folder"),
         ("train dictionary data --rho -1", "rho must be"),
         ("train dictionary data --scales 40", "1 to 16 scale pairs"),
+        ("train dictionary data --generator steps", "--generator takes FILE.py:CLASS"),
+        ("train dictionary data --objective size", "unknown objective"),
         ("train dictionary data --poses none.csv", "cannot read none.csv"),
         ("train dictionary data --resume", "cannot read out.png.state"),
     ],
@@ -85,9 +98,26 @@ def test_a_received_stream_replays_in_a_new_process_with_other_arithmetic(run):
 
 def test_two_processes_train_one_dictionary(run):
     done = subprocess.run([DMVC, *f"{TRAIN} two.pt --devices 2".split()], capture_output=True, text=True, check=True)
-    assert [line.partition(":")[0] for line in done.stderr.splitlines()] == ["step 0", "step 3"]
+    assert [line.partition(":")[0] for line in done.stderr.splitlines()[1:]] == ["step 0", "step 3"]
     both, alone = json.loads(done.stdout), json.loads(run(f"{TRAIN} one.pt")[1])
     assert both["energy_before"] == pytest.approx(alone["energy_before"], rel=1e-3)
     assert both["scales"] != alone["scales"]  # the second process saw other rooms
     trained = torch.load("two.pt.state")["state_dict"]["log_scales"].exp()
     assert torch.allclose(dmvc_torch.load_dictionary("two.pt").scales, trained[0])
+
+
+def test_a_generator_in_a_file_trains_for_bytes_and_the_command_says_whether_it_paid(run):
+    Path("own.py").write_text(STEP)
+    status, out, _ = run(f"{TRAIN} own.pt --objective bytes --generator own.py:Step --scales 2 --scored 1")
+    assert status == 0 and "uniform" in out and dmvc_torch.load_dictionary("own.pt").odd() == [True, True]
+    assert run("encode data/b.png -o b.dmvc --codec geometric --dictionary own.pt")[0] == 0
+    assert run(f"decode b.dmvc --ref data/a.png --pose {TYPED} -o out.png --dictionary own.pt")[0] == 0
+    assert psnr(TARGET, torch.tensor(read_picture("out.png"))) > psnr(TARGET, REFERENCE) + 3
+
+
+def test_two_processes_pool_their_odds(run):
+    line = f"{TRAIN} two.pt --objective bytes --fixed --start uniform"
+    subprocess.run([DMVC, *line.split(), "--devices", "2"], capture_output=True, check=True)
+    assert run(line.replace("two", "one"))[0] == 0
+    both, alone = (torch.load(f"{name}.pt.state")["state_dict"]["tally.shapes"].sum() for name in ("two", "one"))
+    assert float(both / alone) == pytest.approx(2, rel=0.1)

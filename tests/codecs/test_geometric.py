@@ -9,7 +9,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scenery import panorama_pair, psnr, seeded, texture
 
-from dmvc_torch import DecodeOptions, DmvcError, DmvcNotice, decode, encode, evaluate, load_dictionary, save_dictionary
+from dmvc_torch import (
+    DecodeOptions,
+    DmvcError,
+    DmvcNotice,
+    decode,
+    decode_batch,
+    encode,
+    evaluate,
+    load_dictionary,
+    save_dictionary,
+)
 from dmvc_torch.codecs.geometric import decoder
 from dmvc_torch.codecs.geometric.cosets import Cosets, stages
 from dmvc_torch.codecs.geometric.pairing import Pairing
@@ -172,12 +182,13 @@ def test_border_atoms_go_independently_and_the_unseen_stays_black(named):
 
 
 def test_a_wrong_word_that_passes_its_short_crc_is_caught_and_decoded_again(monkeypatch):
-    expected, decode_word = decoded().image, decoder._decode_word
+    expected, recover_each = decoded().image, decoder.recover_each
 
-    def sometimes_wrong(stored, number, probabilities, source):
-        return decode_word(stored, number, probabilities, source) ^ (number == 0 and source.crc_bits < 32)
+    def sometimes_wrong(words, *policy, **options):
+        each = zip(words, recover_each(words, *policy, **options), strict=True)
+        return [bits ^ (number == 0 and source.crc_bits < 32) for (source, number, _), bits in each]
 
-    monkeypatch.setattr(decoder, "_decode_word", sometimes_wrong)
+    monkeypatch.setattr(decoder, "recover_each", sometimes_wrong)
     result = decode(buffer(), [REFERENCE], pose=POSE)
     assert unpack(result.received).receipt.crc_bits == 32 and torch.equal(result.image, expected)
 
@@ -246,3 +257,33 @@ def test_bad_input_is_named(cause):
 def test_any_other_outline_is_refused(coded):
     with pytest.raises(DmvcError, match="damaged"):
         decode(changed(buffer(20), section={"coded": coded}))
+
+
+@pytest.mark.parametrize("alone", [False, True])
+def test_a_dictionary_with_profiles_and_odds_codes_colour_and_replays(alone):
+    stream = encode(COLOUR_TARGET, "geometric", 50, independent=alone, dictionary="sphere-2")
+    given = {"references": [] if alone else [COLOUR_REFERENCE], "dictionary": "sphere-2"}
+    live = decode(stream, pose=None if alone else POSE, **given)
+    assert psnr(live.image, COLOUR_TARGET) > psnr(COLOUR_REFERENCE, COLOUR_TARGET) + 2
+    assert torch.equal(decode(live.received, **given).image, live.image)
+    with pytest.raises(DmvcError, match="another dictionary, sphere-2"):
+        decode(live.received, given["references"])
+
+
+def test_a_batch_runs_alike_panoramas_together_and_gives_their_single_decodes(monkeypatch):
+    sizes, stages_of = [], decoder._decode_stages
+    other_reference, other, other_pose = panorama_pair(seed=1)
+    streams = [buffer(), encode(to_grey(other), "geometric", 60), decoded().received, buffer(20)]
+    references, poses = [REFERENCE, to_grey(other_reference), REFERENCE, REFERENCE], [POSE, other_pose, None, POSE]
+    singles = [decode(stream, own, pose=pose) for stream, own, pose in zip(streams, references, poses, strict=True)]
+    monkeypatch.setattr(
+        decoder, "_decode_stages", lambda jobs, *more: sizes.append(len(jobs)) or stages_of(jobs, *more)
+    )
+    for found, single in zip(decode_batch(streams, references, poses=poses), singles, strict=True):
+        assert found.received == single.received and psnr(found.image, single.image) > 70
+    assert sorted(sizes) == [1, 3]
+
+
+def test_a_wrong_reference_in_a_batch_spoils_only_its_own_panorama():
+    good, bad = decode_batch([decoded().received] * 2, [REFERENCE, 255 - REFERENCE])
+    assert torch.equal(good.image, decoded().image) and isinstance(bad, DmvcError)
