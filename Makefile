@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(if $(DEVICE),--device $(DEVICE))
 
-.PHONY: demo test lint notebooks results
+.PHONY: demo test test-slow lint notebooks results
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py -o out/demo.png
 
 test: .venv/installed
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(if $(DEVICE),--device $(DEVICE))
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/installed
+	$(PYTEST) -m slow
 
 lint: .venv/installed
 	$(BIN)/ruff check .

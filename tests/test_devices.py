@@ -29,7 +29,7 @@ from dmvc_torch import (
 from dmvc_torch.codecs.em.encoder import jpeg_quantiser
 from dmvc_torch.codecs.em.iteration import Hypotheses, WordEstimator
 from dmvc_torch.codecs.em.search import Search
-from dmvc_torch.codecs.geometric.model import Model
+from dmvc_torch.codecs.geometric.model import Model, references_of
 from dmvc_torch.codecs.geometric.output import draw
 from dmvc_torch.codecs.geometric.syntax import read_fields, stage_cosets
 from dmvc_torch.codecs.multiterminal.h264.stream import parse
@@ -48,6 +48,7 @@ from dmvc_torch.learning.muon import orthogonalise
 from dmvc_torch.sideinfo import laplacian, posterior
 from dmvc_torch.sideinfo.candidates import Candidates, Region, Window
 from dmvc_torch.sideinfo.reconstruction import RECONSTRUCTIONS
+from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.transform import colour, dct
 
 CUDA = torch.device("cuda:0")
@@ -144,16 +145,18 @@ def test_results_are_on_the_device_of_the_inputs(name, monkeypatch):
         assert {result.device for result in CASES[name]()} == {CUDA}
 
 
-def test_the_sphere_and_the_geometric_model_make_no_tensor_on_the_default_device():
+@pytest.mark.parametrize("name", ["sphere-1", "sphere-2"])
+def test_the_sphere_and_the_geometric_model_make_no_tensor_on_the_default_device(name):
     """These branch on values. So their inputs are real, and a tensor made without a device has no values."""
     reference, target, pose = panorama_pair(16)
-    section, dictionary = unpack(encode(target, "geometric", 70)).section, load_dictionary()
+    section, dictionary = unpack(encode(target, "geometric", 70, dictionary=name)).section, load_dictionary(name)
     outline, pair = read_fields(section, dictionary, 3), torch.stack([reference[0], target[0]]) / 50.0
     with torch.device("meta"):
         energy = sphere.stereo_energy(pair, sphere.stereo_pursuit(pair, (dictionary,) * 2, pose, 3), pose)
-        model = Model(outline, dictionary, 16, [(reference, pose.apply(torch.Tensor.double))], target.device)
+        correlator = Correlator(dictionary.to(pair.double()), 16)
+        model = Model(outline, correlator.dictionary, 16, references_of([(reference, pose, outline)], correlator))
         for stage, cosets in stage_cosets(section, dictionary):
-            model.update(stage, cosets, model.side_information(stage, cosets).argmax(1))
+            model.update(stage, cosets, model.side_information(stage, cosets, correlator(model.expected())).argmax(1))
         picture = draw(model, outline, [reference], 32, 64)
     assert energy.total > 0 and picture.float().std() > 0
 

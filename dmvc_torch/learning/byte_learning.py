@@ -24,7 +24,10 @@ from dmvc_torch.sphere.runs import footprints_of
 
 _SLOPE = 0.65  # the squared error falls with this power of the bytes, which is 2 dB for each doubling
 _EQUAL_ERROR = 0.1  # of the pictures' variance
-_LEAST_ERROR, _LEAST_COEFFICIENT = 1e-4, 1e-4
+_LEAST_ERROR, _LEAST_COEFFICIENT, _FLAT = 1e-4, 1e-4, 1e-6
+# The gradient holds the chosen atoms fixed, so it favours wider ones, with which the next pursuit does worse. A prior
+# ties each shape's mean frequency to the start's, across and along, with this stiffness per squared logarithm.
+_STIFFNESS = (2.5, 1.2)
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class ByteLearning(DictionaryModule):
     """The E-step is the camera's own pursuit. The odds follow the counts, and the shapes the gradient of the error."""
 
     record, term_names = Estimate, ("bytes", "error", "cost")
+    paces = (0.3, 0.1)
 
     def __init__(self, start: Dictionary, training: DictionaryTraining) -> None:
         generator = cast(nn.Module | None, training.generator)
@@ -53,6 +57,7 @@ class ByteLearning(DictionaryModule):
             generator = HermiteSeries(ridges if start.profiles is None else start.profiles)
         super().__init__([start], training, generator)
         self.tally = Tally(start)
+        self.register_buffer("anchor", self._frequencies().detach())
 
     def dictionaries(self) -> list[Dictionary]:
         (own,) = [self._start[0].to(self.log_scales)] if self.settings.fixed else super().dictionaries()
@@ -75,11 +80,19 @@ class ByteLearning(DictionaryModule):
         return torch.stack([size, error, size * (error / _EQUAL_ERROR) ** (1 / _SLOPE)])
 
     def loss(self, terms: Tensor) -> Tensor:
-        """The logarithm makes busy and plain pictures count alike. Fixed atoms still need a graph."""
-        return terms[2].log().mean() + 0 * self.log_scales.sum()
+        """The logarithm makes busy and plain pictures count alike."""
+        strain = (self._frequencies() - self.get_buffer("anchor")).square() * terms.new_tensor(_STIFFNESS)
+        return terms[2].log().mean() + self.settings.anchor * strain.sum(1).mean()
 
     def defining_settings(self) -> dict[str, object]:
         return super().defining_settings() | {"fixed": self.settings.fixed}
+
+    def _frequencies(self) -> Tensor:
+        """The logarithm of each edge's root mean square frequency, up to a constant: [edges, across and along]."""
+        if self.settings.fixed or (profiles := super().dictionaries()[0].profiles) is None:
+            return self.log_scales[0]
+        slopes = torch.stack([profiles.diff(dim=axis).square().sum((1, 2)) for axis in (2, 1)], dim=1)
+        return self.log_scales[0] + (slopes / profiles.square().sum((1, 2))[:, None] + _FLAT).log() / 2
 
 
 def _code(dictionary: Dictionary, picture: Tensor, seen: Tensor, number: Tensor, found: Tensor) -> tuple[Tensor, Use]:
@@ -94,9 +107,6 @@ def _code(dictionary: Dictionary, picture: Tensor, seen: Tensor, number: Tensor,
     use = Use.of(number, (coordinates.cpu() / steps).round().long(), dictionary, rows)
     error = integrate(residual.square())
     if atoms.across.requires_grad:
-        # The gradient is the pursuit's: each atom fits what the stronger ones left, and gets no help from weaker ones.
-        parts = Footprints(atoms, rows, seen).dense() * span.coefficients(coordinates)[:, None, None]
-        weaker = (parts.flip(0).cumsum(0).flip(0) - parts).detach()
-        fit = integrate((residual + weaker) * parts).sum()
+        fit = Footprints(atoms, rows, seen).analyse(residual) @ span.coefficients(coordinates)
         error = error - 2 * (fit - fit.detach())
     return error / integrate(seen.to(picture)), use

@@ -14,7 +14,6 @@ from dmvc_torch.sphere.dictionary import SCALE_RANGE, Dictionary
 
 _PIXELS_PER_ATOM = 128  # by default: 256 atoms at 128 rows, which is the codec's middle quality
 _COOL_DOWN = 0.5  # share of the steps
-_GENERATOR_PACE = 0.3  # its learning rate over that of the scales' logarithms
 
 
 class DictionaryModule(lightning.LightningModule):
@@ -22,6 +21,7 @@ class DictionaryModule(lightning.LightningModule):
 
     record: type[Any]  # a dataclass of the step, whether it is a validation, and the terms
     term_names: tuple[str, ...]
+    paces = (1.0, 0.3)  # shares of the learning rate, for the scales' logarithms and for the generator
 
     def __init__(self, start: list[Dictionary], training: DictionaryTraining, generator: nn.Module | None) -> None:
         super().__init__()
@@ -50,7 +50,7 @@ class DictionaryModule(lightning.LightningModule):
 
     def training_step(self, batch: PosedBatch) -> Tensor:
         left = 1 - self.global_step / self.settings.steps
-        for group, pace in zip(self.trainer.optimizers[0].param_groups, (1, _GENERATOR_PACE), strict=False):
+        for group, pace in zip(self.trainer.optimizers[0].param_groups, self.paces, strict=False):
             group["lr"] = pace * self.settings.learning_rate * min(1, left / _COOL_DOWN)
         terms = self.terms(batch)
         self._record(self.global_step + 1, False, terms.detach().mean(1))

@@ -57,7 +57,7 @@ class DictionaryTraining:
     resolution: int = 64  # rows; the result serves any resolution
     atoms: int | None = None  # pairs of atoms for each pair of pictures; by default one for 128 pixels
     batch_size: int = 2  # pairs of pictures, for each device
-    learning_rate: float = 0.05  # on the scales' logarithms
+    learning_rate: float = 0.05  # on the scales' logarithms; "bytes" takes 0.3 of it
     seed: int = 0
     device: str = "cpu"
     devices: int = 1  # processes, joined by DDP; on cuda, one for each GPU
@@ -73,8 +73,8 @@ class DictionaryTraining:
                 raise DmvcError(f"{name} must be a number from 0 up, not {getattr(self, name)}")
         if self.objective not in OBJECTIVES:
             raise DmvcError(f"unknown objective {self.objective!r}; choose from {', '.join(OBJECTIVES)}")
-        if self.objective == "bytes" and (self.rho, self.anchor) != (1, 1):
-            raise DmvcError("rho and anchor are for the objective energy, not for bytes")
+        if self.objective == "bytes" and self.rho != 1:
+            raise DmvcError("rho is for the objective energy, not for bytes")
         if self.fixed and (self.objective != "bytes" or self.generator is not None):
             raise DmvcError("fixed atoms are for the objective bytes, and take no generator")
 

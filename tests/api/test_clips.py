@@ -122,6 +122,7 @@ def test_gops_in_a_batch_give_the_same_frames_with_fewer_requests():
     assert torch.equal(single.frames, small("progressive").frames) and small("progressive").requests < single.requests
 
 
+@pytest.mark.slow
 def test_other_arithmetic_gives_the_very_same_frames_down_a_long_gop(tmp_path):
     live = decode_clip(encode_clip(clip(17, 24, 32, (1, 1)).clamp(90, 170), quality=70, gop=16))
     (tmp_path / "received").write_bytes(live.received)

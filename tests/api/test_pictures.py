@@ -83,6 +83,7 @@ def test_a_picture_of_several_tiles(codec):
     assert psnr(target, result.image) > 35
 
 
+@pytest.mark.slow
 def test_tiles_side_by_side_give_what_they_give_in_turn():
     target, reference = views(16, 800, (3, 0))
     buffer, found = encode(target), []
@@ -95,6 +96,7 @@ def test_tiles_side_by_side_give_what_they_give_in_turn():
     assert len(found[0].received) == pytest.approx(len(found[1].received), rel=0.02)
 
 
+@pytest.mark.slow
 @each_codec
 @pytest.mark.parametrize("quality", [1, 100])
 def test_the_extremes_of_quality_and_contrast(codec, quality):
@@ -210,6 +212,7 @@ def test_a_mutated_stream_with_a_mended_checksum_is_refused_or_decodes_right(cod
         assert torch.equal(image, expected)
 
 
+@pytest.mark.slow
 def test_every_public_name_loads_and_coding_imports_no_training_library():
     script = (
         "import sys, torch, dmvc_torch as d; d.decode(d.encode(torch.zeros(1, 8, 8, dtype=torch.uint8)));"

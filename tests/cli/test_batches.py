@@ -115,6 +115,7 @@ def test_refusals(run, assert_refused, line, cause):
     assert_refused(run, line, cause)
 
 
+@pytest.mark.slow
 def test_torchrun_shares_a_batch_between_two_processes_that_outlast_a_failure(run):
     Path("streams/0.dmvc").write_bytes(b"")
     torchrun = "-m torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0"

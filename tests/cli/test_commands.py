@@ -108,6 +108,7 @@ def test_help_and_info_do_not_import_torch(run):
     subprocess.run([sys.executable, "-c", f"{script}; assert 'torch' not in sys.modules"], check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("codec", ["em", "progressive"])
 def test_a_received_stream_replays_in_a_new_process_with_other_arithmetic(run, codec):
     target, left = views(96, 128, (6, 0), channels=3)
@@ -120,6 +121,7 @@ def test_a_received_stream_replays_in_a_new_process_with_other_arithmetic(run, c
     assert psnr(result.image, picture("out.png")) > 55
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_progress(run):
     ours, theirs = pty.openpty()
     command = [DMVC, "decode", "buffer.dmvc", "-o", "out.png"]

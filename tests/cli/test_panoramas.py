@@ -38,6 +38,7 @@ def run(command):
     return command
 
 
+@pytest.mark.slow
 def test_train_encode_decode_and_info(run):
     status, out, err = run(f"{TRAIN} mine.pt")
     figures = json.loads(out)
@@ -88,6 +89,7 @@ def test_bad_input_gets_one_line_and_no_output(run, line, cause):
     assert status and not out and cause in err and err.count("\n") == 1 and sorted(Path().iterdir()) == before
 
 
+@pytest.mark.slow
 def test_a_received_stream_replays_in_a_new_process_with_other_arithmetic(run):
     result = dmvc_torch.decode(dmvc_torch.encode(TARGET, "geometric", 80), REFERENCE, pose=TYPED)
     Path("r.dmvc").write_bytes(result.received)
@@ -96,6 +98,7 @@ def test_a_received_stream_replays_in_a_new_process_with_other_arithmetic(run):
     assert psnr(result.image, torch.tensor(read_picture("out.png"))) > 70
 
 
+@pytest.mark.slow
 def test_two_processes_train_one_dictionary(run):
     done = subprocess.run([DMVC, *f"{TRAIN} two.pt --devices 2".split()], capture_output=True, text=True, check=True)
     assert [line.partition(":")[0] for line in done.stderr.splitlines()[1:]] == ["step 0", "step 3"]
@@ -115,6 +118,7 @@ def test_a_generator_in_a_file_trains_for_bytes_and_the_command_says_whether_it_
     assert psnr(TARGET, torch.tensor(read_picture("out.png"))) > psnr(TARGET, REFERENCE) + 3
 
 
+@pytest.mark.slow
 def test_two_processes_pool_their_odds(run):
     line = f"{TRAIN} two.pt --objective bytes --fixed --start uniform"
     subprocess.run([DMVC, *line.split(), "--devices", "2"], capture_output=True, check=True)

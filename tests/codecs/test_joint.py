@@ -118,6 +118,7 @@ def run(command):
     return command
 
 
+@pytest.mark.slow
 def test_the_commands_and_the_same_pixels_with_other_arithmetic(run):
     status, out, _ = run("encode right.png --codec joint --ref left.png --search -16:16,-2:2 -o out.dmvc --json")
     assert (status, json.loads(out)["bytes"]) == (0, Path("out.dmvc").stat().st_size)

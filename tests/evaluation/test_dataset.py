@@ -29,6 +29,7 @@ def pairs(command):
     Path("theirs.csv").write_text("Figure 5, left\nCodec;sees;BPP;psnr_rgb\nLDMIC;one;0,9;33\nLDMIC;one;0,5;31\n")
 
 
+@pytest.mark.slow
 def test_the_figures_are_the_means_over_all_views_in_compressais_layout(command, pairs):
     assert command(f"{LINE} --plot curves.svg --published theirs.csv --published-on Mars")[0] == 0
     found = json.loads(Path("results.json").read_text())

@@ -205,6 +205,7 @@ def test_threads_change_neither_the_requests_nor_the_results():
     assert sent[0] == sent[1]
 
 
+@pytest.mark.slow
 def test_a_recording_with_wrong_parity_is_refused():
     nodes, bits, code = indices_of_a_picture(200)
     recover({0: Word(code, nodes)}, camera := Camera([protect(code, bits)]))
@@ -235,6 +236,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_the_kernels_threads():
     """Left alone, they would run for days."""
     with python(ENDLESS, DMVC_ENGINE="auto") as process:

@@ -112,7 +112,7 @@ def test_the_verdict_is_against_the_strongest_rival(gain, verdict):
     ("settings", "cause"),
     [
         ({"objective": "psnr"}, "unknown objective"),
-        ({"rho": 0.5}, "rho and anchor are for"),
+        ({"rho": 0.5}, "rho is for"),
         ({"objective": "energy", "fixed": True}, "fixed atoms are for"),
         ({"generator": torch.sin}, "a generator is a torch.nn.Module"),
         ({"generator": torch.nn.Linear(2, 1)}, "takes two tensors"),

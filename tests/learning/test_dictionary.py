@@ -47,6 +47,7 @@ def test_the_seed_and_rho_decide_the_result():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [2, 3, 4])
 def test_an_interrupted_training_resumes_as_the_same_run(stop, tmp_path):
     def interrupt(record):
@@ -70,8 +71,10 @@ def test_an_interrupted_training_resumes_as_the_same_run(stop, tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_interrupts_and_is_no_success(number):
-    before = signal.getsignal(signal.SIGINT)
+def test_a_signal_interrupts_and_is_no_success(number, request):
+    before = signal.default_int_handler
+    inherited = signal.signal(signal.SIGINT, before)  # a shell's background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     with pytest.raises(KeyboardInterrupt):
         train_dictionary(PAIRS, SMALL, on_step=lambda record: record.step == 1 and signal.raise_signal(number))
     assert signal.getsignal(signal.SIGINT) == before

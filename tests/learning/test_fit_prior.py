@@ -58,6 +58,7 @@ def test_training_lowers_the_real_bytes_of_an_unchanged_buffer():
     assert after < 0.7 * before
 
 
+@pytest.mark.slow
 def test_training_for_motion_on_scenes_and_video_files_lowers_a_clips_bytes(tmp_path):
     video = write_video(tmp_path / "clip.mkv", [to_av(from_picture(each)) for each in clip(6, 40, 120).numpy()])
     prior, buffer = PerBand(), encode_clip(clip(2, 32, 48, seed=7), quality=80)
@@ -65,11 +66,13 @@ def test_training_for_motion_on_scenes_and_video_files_lowers_a_clips_bytes(tmp_
     assert decode_clip(buffer, prior=prior).received_bytes < 0.9 * decode_clip(buffer, prior=PerBand()).received_bytes
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_result():
     first, again, other = (trained(steps=3, seed=seed)[0].log_scale for seed in (1, 1, 2))
     assert torch.equal(first, again) and not torch.equal(first, other)
 
 
+@pytest.mark.slow
 def test_an_interrupted_training_goes_on_from_its_last_validation(tmp_path):
     def interrupt(done, _):
         if done == 5:
@@ -86,6 +89,7 @@ def test_an_interrupted_training_goes_on_from_its_last_validation(tmp_path):
         train_prior(load_prior(), SCENES, Training(**settings, resume=True))
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_checkpoint_that_decodes(tmp_path, capsys):
     for number, scene in enumerate(SCENES):
         for side, view in zip(("right", "left"), scene, strict=True):

@@ -58,6 +58,7 @@ def test_each_plot_is_one_call_and_shows_itself():
         viz.plot_bits(joint)
 
 
+@pytest.mark.slow
 def test_the_command_starts_without_tls_and_plots_load_no_video_library():
     program = (
         "import sys, dmvc_torch.cli; assert 'ssl' not in sys.modules; dmvc_torch.viz; assert 'av' not in sys.modules"

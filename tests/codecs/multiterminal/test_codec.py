@@ -155,6 +155,7 @@ def test_a_wrong_word_that_has_its_short_crc_starts_the_picture_again(monkeypatc
     assert first.h264 == right == decode_clip(first.received).h264
 
 
+@pytest.mark.slow
 def test_a_received_stream_replays_with_other_arithmetic(tmp_path):
     (tmp_path / "received.dmvc").write_bytes(decoded().received)
     (tmp_path / "left.h264").write_bytes(cameras()[0])

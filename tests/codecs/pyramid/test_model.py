@@ -59,6 +59,7 @@ print(zlib.crc32((flow + 0).numpy().tobytes()))
 """
 
 
+@pytest.mark.slow
 def test_the_search_gives_the_same_bits_with_other_vector_instructions_and_threads(tmp_path):
     torch.save([texture(200, 260, 3, seed)[None].float() for seed in (1, 2)], tmp_path / "unrelated.pt")
     command, settings = [sys.executable, "-c", SEARCH, tmp_path / "unrelated.pt"], {"ATEN_CPU_CAPABILITY": "default"}

@@ -63,6 +63,7 @@ def test_the_matchers_gradient_equals_finite_differences():
     assert torch.autograd.gradcheck(flows, [each.requires_grad_() for each in inputs], eps=1e-7, fast_mode=True)
 
 
+@pytest.mark.slow
 def test_the_model_reads_no_value_on_the_host_and_uses_no_float64():
     """Fake tensors hold no values, so any decision on one would raise."""
 
