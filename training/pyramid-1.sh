@@ -1,11 +1,18 @@
 #!/bin/sh
 # The recipe of checkpoints/pyramid-1.pt. Usage: training/pyramid-1.sh DATA/train OUTPUT_FOLDER
-# The prior and the restorer depend only on the matcher, so their order is free.
+# Pictures come first, and then pictures and clips together.
 set -eu
-data=$1 out=$2
+data=$1 out=$2 start=
 train() {
-    dmvc train prior "$data/stereo_hd" "$data/stereo" "$data/multiview" --textures "$data/photos" --codec pyramid --cached "$@"
+    part=$1 steps=$2 rate=$3 name=$4
+    shift 4
+    dmvc train prior "$data/stereo_hd" "$data/stereo" "$data/multiview" "$@" --textures "$data/photos" --codec pyramid \
+        --cached --part "$part" --steps "$steps" --learning-rate "$rate" ${start:+--start "$start"} -o "$out/$name.pt"
+    start=$out/$name.pt
 }
-train --part matcher --steps 3200 --learning-rate 0.006 -o "$out/matcher.pt"
-train --part prior --steps 23500 --learning-rate 0.0025 --start "$out/matcher.pt" -o "$out/prior.pt"
-train --part restorer --steps 13500 --learning-rate 0.0025 --start "$out/prior.pt" -o "$out/pyramid-1.pt"
+train matcher 3200 0.006 matcher
+train prior 23500 0.0025 picture-prior
+train restorer 13500 0.0025 picture-restorer
+train motion 1600 0.006 motion "$data/video" --motion
+train prior 17000 0.002 prior "$data/video" --motion
+train restorer 6000 0.002 pyramid-1 "$data/video" --motion

@@ -56,7 +56,7 @@ def test_a_stored_stream_decodes_to_its_picture(name, device):
         references[:1] if "joint" in name else references,
         prior="laplacian" if "laplacian" in name else None,
         pose=POSE if "geometric" in name and stream.form == "buffer" else None,
-        dictionary="uniform" if "uniform" in name else None,
+        dictionary="uniform" if "uniform" in name else "sphere-2" if "odds" in name else None,
         device=device,
     )
     assert result.image.device == device

@@ -59,11 +59,11 @@ def test_a_reference_of_another_size_lowers_the_rate(kind):
 
 
 def test_a_calibration_leads_to_a_view_that_is_far_off(tmp_path):
-    (target, reference), path = views(240, 64, (5, 120), channels=3), tmp_path / "calib.txt"
+    (target, reference), path = views(240, 64, (5, 120), channels=3, seed=1), tmp_path / "calib.txt"
     path.write_text("cam0=[99 0 31.5; 0 99 60; 0 0 1]\ncam1=[99 0 31.5; 0 99 180; 0 0 1]\nbaseline=-1\n")
     guided, blind = (decode(encode(target, "pyramid", 60), [reference], calibration=each) for each in (path, None))
     assert guided.disparity[0, :, :14].flatten(1).median(1).values.round().tolist() == [5, 120]
-    assert len(guided.received) < 1.02 * len(blind.received)
+    assert len(guided.received) < 0.9 * len(blind.received)
 
 
 def test_a_wrong_calibration_only_costs_rate_and_a_replay_needs_it_again(tmp_path):
