@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,15 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     made = argparse.ArgumentParser(description=description)
     made.add_argument("data", type=Path, help="the data folder")
     return made
+
+
+def run_parts(description: str | None, *functions: Callable[[Path], None]) -> None:
+    """Call each function with the data folder, or those that `--part` names."""
+    parts, arguments = {each.__name__: each for each in functions}, parser(description)
+    arguments.add_argument("--part", "--only", nargs="+", default=list(parts), choices=list(parts))
+    chosen = arguments.parse_args()
+    for name in chosen.part:
+        parts[name](chosen.data)
 
 
 def load(data: Path, scene: str, mode: str = "L") -> list[Image.Image]:

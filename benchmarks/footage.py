@@ -14,7 +14,7 @@ from pathlib import Path
 import av
 import numpy as np
 import torch
-from data import CLIPS, load_clip, load_kitti, parser
+from data import CLIPS, load_clip, load_kitti, run_parts
 from PIL import Image
 from timing import seconds
 
@@ -231,14 +231,5 @@ def memory(data: Path, counts: tuple[int, ...] = (17, 300)) -> None:
                 )
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (rates, low_delay, rig, budget, encoding, decoding, drift, memory)}
-    arguments = parser(__doc__)
-    arguments.add_argument("--part", nargs="+", default=list(parts), choices=list(parts))
-    chosen = arguments.parse_args()
-    for name in chosen.part:
-        parts[name](chosen.data)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, rates, low_delay, rig, budget, encoding, decoding, drift, memory)

@@ -11,7 +11,7 @@ from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
-from data import PANORAMAS, load_panoramas, panorama_luma, parser
+from data import PANORAMAS, load_panoramas, panorama_luma, run_parts
 from panoramas import curve
 
 import dmvc_torch
@@ -89,14 +89,5 @@ def own(data: Path) -> None:
     compare({"flat's last four": cases}, dictionaries | {"sphere-2": "sphere-2"})
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (shipped, own)}
-    arguments = parser(__doc__)
-    arguments.add_argument("--part", nargs="+", default=list(parts), choices=list(parts))
-    chosen = arguments.parse_args()
-    for name in chosen.part:
-        parts[name](chosen.data)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, shipped, own)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from data import load, parser
+from data import load, run_parts
 from PIL import Image
 from torch import Tensor, nn
 
@@ -90,14 +90,5 @@ def curve(coded: Tensor, original: Tensor, reference: Tensor) -> Curve:
     return [measure(n, len(each.received), as_pixels(original), each.image.numpy()) for n, each in results.items()]
 
 
-def main() -> None:
-    parts = {each.__name__: each for each in (agreement, fine_tuning, pre_filter)}
-    arguments = parser(__doc__)
-    arguments.add_argument("--only", nargs="+", default=list(parts), choices=list(parts))
-    chosen = arguments.parse_args()
-    for name in chosen.only:
-        parts[name](chosen.data)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, agreement, fine_tuning, pre_filter)

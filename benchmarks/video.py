@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from data import load, load_clip, load_kitti, parser
+from data import load, load_clip, load_kitti, run_parts
 from timing import avif_seconds, seconds
 
 import dmvc_torch
@@ -94,14 +94,5 @@ def memory(data: Path) -> None:
                 print(f"{count} frames, {command.split()[0]}: {int(done.stdout.split()[-1]) / 1000:.0f} MB", flush=True)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (encoding, decoding, multiview, memory)}
-    arguments = parser(__doc__)
-    arguments.add_argument("--part", nargs="+", default=list(parts), choices=list(parts))
-    chosen = arguments.parse_args()
-    for name in chosen.part:
-        parts[name](chosen.data)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, encoding, decoding, multiview, memory)

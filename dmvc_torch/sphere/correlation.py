@@ -90,5 +90,7 @@ def _add_block(block: _Block, spectrum: Tensor, folded: Tensor) -> None:
 def _add_block_compiled(block: _Block, spectrum: Tensor, folded: Tensor) -> None:
     from dmvc_torch.sphere.kernels.correlation import add_block
 
-    arrays = (each.detach().numpy() for each in (block.table, spectrum, block.source, block.signs))
-    add_block(*arrays, block.first, block.positions.start, block.window.start, folded.numpy())
+    table, series, source, signs = (
+        each.detach().numpy() for each in (block.table, spectrum, block.source, block.signs)
+    )
+    add_block(table, series, source, signs, block.first, block.positions.start, block.window.start, folded.numpy())

@@ -50,8 +50,8 @@ def halves(atoms: Atoms, rays: Tensor, weights: Tensor) -> Tensor:
 
         out = rays.new_empty(*weights.shape, projection.shape[2])
         table = np.empty((0, 0)) if atoms.tables is None else atoms.tables[kind].double().numpy()
-        arrays = (each.double().contiguous().numpy() for each in (projection, rays, weights))
-        correlation.halves(out.numpy(), *arrays, bool(atoms.gaussian[0, 0]), table, REACH, ANTIPODE)
+        axes, directions, areas = (each.double().contiguous().numpy() for each in (projection, rays, weights))
+        correlation.halves(out.numpy(), axes, directions, areas, bool(atoms.gaussian[0, 0]), table, REACH, ANTIPODE)
         return out
     x, y, z = rays.view(-1, 3) @ projection
     values = profile(x, y, z, kind, atoms.tables).view(*weights.shape, -1)

@@ -45,8 +45,8 @@ def add_block(
     for frequency in range(table.shape[1]):
         for picture in range(len(folded)):
             weights, cosines, sines = spectrum[frequency, picture], table[0, frequency], table[1, frequency]
-            for turn in range(len(sums)):
-                multiply(weights, start, cosines, sines, turn * WIDTH, sums[turn])
+            for vector in range(len(sums)):
+                multiply(weights, start, cosines, sines, vector * WIDTH, sums[vector])
             for south in range(2):
                 count = min(WIDTH, (rows + 1 - south) // 2 - top)  # the equator is the north's
                 for form in range(len(source)):
