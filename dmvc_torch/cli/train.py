@@ -153,7 +153,7 @@ def dictionary(
     ] = None,
     gaussians: Annotated[bool, Option(help="Keep fixed Gaussians beside the edges.")] = DictionaryTraining.gaussians,
     resolution: Annotated[int, Option(metavar="ROWS", help="Of the training's grid.")] = DictionaryTraining.resolution,
-    atoms: Annotated[int | None, Option(min=1, help="Pairs of atoms per picture. Default: ROWS^2 / 64.")] = None,
+    atoms: Annotated[int | None, Option(min=1, help="Per view. Default: ROWS^2 / 64; half for bytes.")] = None,
     batch_size: Annotated[int, Option(min=1, help="Pairs of pictures per device.")] = DictionaryTraining.batch_size,
     learning_rate: float = DictionaryTraining.learning_rate,
     seed: int = DictionaryTraining.seed,

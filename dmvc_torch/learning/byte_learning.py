@@ -48,6 +48,7 @@ class ByteLearning(DictionaryModule):
     """The E-step is the camera's own pursuit. The odds follow the counts, and the shapes the gradient of the error."""
 
     record, term_names = Estimate, ("bytes", "error", "cost")
+    pixels_per_atom = 256  # the low rates, at which the codec is the one to choose
     paces = (0.3, 0.1)
 
     def __init__(self, start: Dictionary, training: DictionaryTraining) -> None:

@@ -12,7 +12,6 @@ from dmvc_torch.learning.datasets.panoramas import PosedBatch
 from dmvc_torch.learning.settings import DictionaryTraining
 from dmvc_torch.sphere.dictionary import SCALE_RANGE, Dictionary
 
-_PIXELS_PER_ATOM = 128  # by default: 256 atoms at 128 rows, which is the codec's middle quality
 _COOL_DOWN = 0.5  # share of the steps
 
 
@@ -21,6 +20,7 @@ class DictionaryModule(lightning.LightningModule):
 
     record: type[Any]  # a dataclass of the step, whether it is a validation, and the terms
     term_names: tuple[str, ...]
+    pixels_per_atom = 128  # by default: 256 atoms at 128 rows, which is the codec's middle quality
     paces = (1.0, 0.3)  # shares of the learning rate, for the scales' logarithms and for the generator
 
     def __init__(self, start: list[Dictionary], training: DictionaryTraining, generator: nn.Module | None) -> None:
@@ -46,7 +46,7 @@ class DictionaryModule(lightning.LightningModule):
         raise NotImplementedError
 
     def atom_count(self, batch: PosedBatch) -> int:
-        return self.settings.atoms or batch.pictures[0, 0].numel() // _PIXELS_PER_ATOM
+        return self.settings.atoms or batch.pictures[0, 0].numel() // self.pixels_per_atom
 
     def training_step(self, batch: PosedBatch) -> Tensor:
         left = 1 - self.global_step / self.settings.steps
