@@ -1,6 +1,6 @@
 #!/bin/sh
 # The recipe of checkpoints/pyramid-1.pt. Usage: training/pyramid-1.sh DATA/train OUTPUT_FOLDER
-# Pictures come first, and then pictures and clips together.
+# The networks for pictures come first, and then those for frames.
 set -eu
 data=$1 out=$2 start=
 train() {

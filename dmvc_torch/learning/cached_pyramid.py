@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -28,12 +29,16 @@ _BORDER = 2  # samples of a matcher's crop that do not count
 class CachedTraining(MuonTraining):
     """Lowers some parts' losses. Each scene's is relative to a rough guess of it, so that all rates count alike."""
 
-    def __init__(self, parts: PyramidPrior, names: Sequence[str], steps: int, learning_rate: float) -> None:
+    def __init__(
+        self, parts: PyramidPrior, names: Sequence[str], steps: int, learning_rate: float, in_time: bool
+    ) -> None:
+        """in_time: train the prior and the restorer of frames, and leave those of pictures."""
         super().__init__(steps, learning_rate)
+        self._serving = partial(parts.serving, in_time=in_time)
         self.parts, self.names = parts, [*names, *["blender"] * ("matcher" in names)]
 
     def trained(self) -> list[nn.Parameter]:
-        return [parameter for name in self.names for parameter in getattr(self.parts, name).parameters()]
+        return [parameter for name in self.names for parameter in self._serving(name).parameters()]
 
     def losses(self, batch: Mapping[str, Batch]) -> dict[str, Tensor]:
         functions = {"matcher": self._mismatch, "prior": self._bits, "restorer": self._error}
@@ -53,13 +58,13 @@ class CachedTraining(MuonTraining):
 
     def _bits(self, crop: Crop, quarters: range, group: str) -> Tensor:
         context = context_of(crop, quarters, group == "finest")
-        bits = self.parts.prior(context).information(context.select(crop["indices"]))
+        bits = self._serving("prior")(context).information(context.select(crop["indices"]))
         luma, chroma = bits.flatten(1).tensor_split([bits[0].numel() // 3], 1)
         return (luma.sum(1) + chroma.sum(1) * context.conditions[:, 2]) * (QUARTERS / len(quarters))
 
     def _error(self, crop: Crop, quarters: range, group: str) -> Tensor:
         decoded, truth = decoded_of(crop)
-        error = (self.parts.restorer(decoded) - truth).square().sum((2, 3))
+        error = (self._serving("restorer")(decoded) - truth).square().sum((2, 3))
         return error[:, 0] + error[:, 1:].sum(1) * decoded.conditions[:, 2]
 
     def _mismatch(self, crop: Crop, quarters: range, group: str) -> Tensor:

@@ -125,7 +125,7 @@ def _module_for(prior: nn.Module, training: Training) -> Iterator[Module]:
     names = every if training.part is None else [training.part]
     if training.cached:
         refuse("--cached", distortion=by_ms_ssim, prior=not (whole is prior and whole.is_plain))
-        yield CachedTraining(whole, names, training.steps, training.learning_rate)
+        yield CachedTraining(whole, names, training.steps, training.learning_rate, training.motion)
         return
     refuse("pyramid without --cached", textures=bool(training.textures), motion=training.motion)
     others = (part for name, part in whole.named_children() if name.replace("blender", "matcher") not in names)

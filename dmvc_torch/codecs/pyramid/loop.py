@@ -139,7 +139,7 @@ class Decoding:
 
     @torch.no_grad()
     def restore(self) -> None:
-        self.planes = self._job.parts.restore(self.walk.decoded())
+        self.planes = self._job.parts.restore(self.walk.decoded(), self.walk.in_time)
         if self.walk.references:
             self.flows, self.weights = self.walk.flows.hypotheses, self.walk.weights
         del self.walk
@@ -171,7 +171,7 @@ class Decoding:
         self._number += 2 * len(stage.runs)
         inside, mixture = _inside(stage, found), None
         if any(word.planes for stream in job.streams for word in stream.words[first : self._number]):
-            mixture = job.parts.predict(self.walk.context(stage.quarters))
+            mixture = job.parts.predict(self.walk.context(stage.quarters), self.walk.in_time)
             mixture = mixture.apply(lambda each: each.flatten(2).to(found.device))
             mixture = mixture if inside is None else mixture.apply(lambda each: each.index_select(2, inside))
         self._decode_runs(stage, first, mixture, found)

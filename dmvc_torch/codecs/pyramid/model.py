@@ -132,6 +132,11 @@ class Walk:
     def mid_grey(self) -> float:
         return MID_GREY * 2**self.level / self._layout.step
 
+    @property
+    def in_time(self) -> bool:
+        """Whether the first two references are frames of the same camera."""
+        return self._timing is not None
+
     def _conditions(self, colour: bool) -> Tensor:
         timing = (0.0, 0.0) if self._timing is None else (FRAMES, self._timing.finer)
         values = self.level, math.log2(self._layout.step), colour, self.references, *timing

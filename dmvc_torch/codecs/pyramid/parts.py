@@ -10,14 +10,21 @@ from dmvc_torch.codecs.pyramid.blending import Blender
 from dmvc_torch.codecs.pyramid.context import Context, Mixture
 from dmvc_torch.codecs.pyramid.matcher import Flows, Matcher, Pair
 from dmvc_torch.codecs.pyramid.motion import Motion
-from dmvc_torch.codecs.pyramid.prior import Prior
-from dmvc_torch.codecs.pyramid.restorer import Decoded, Restorer
+from dmvc_torch.codecs.pyramid.prior import FramePrior, Prior
+from dmvc_torch.codecs.pyramid.restorer import Decoded, FrameRestorer, Restorer
 from dmvc_torch.codecs.pyramid.strips import in_strips
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.streams.checkpoints import read_checkpoint, shipped
 
 KIND = "prior pyramid-1"  # of its checkpoints
-_SHIPPED = {"matcher": Matcher, "blender": Blender, "prior": Prior, "restorer": Restorer, "motion": Motion}
+_SHIPPED: dict[str, type[nn.Module]] = {
+    "matcher": Matcher,
+    "blender": Blender,
+    "prior": Prior,
+    "restorer": Restorer,
+    "motion": Motion,
+}
+_SHIPPED |= {"frame_prior": FramePrior, "frame_restorer": FrameRestorer}
 _MARGINS = (6, 20)  # rows that `Prior` looks at, on level 1 and on the others
 
 
@@ -33,7 +40,7 @@ class PyramidPrior(nn.Module):
     Example:
         >>> from dmvc_torch import PyramidPrior, pyramid
         >>> [name for name, _ in PyramidPrior(restorer=pyramid.Restorer()).named_children()]
-        ['matcher', 'blender', 'prior', 'restorer', 'motion']
+        ['matcher', 'blender', 'prior', 'restorer', 'motion', 'frame_prior', 'frame_restorer']
     """
 
     dmvc_codec = "pyramid"
@@ -81,15 +88,24 @@ class PyramidPrior(nn.Module):
     def match(self, pair: Pair) -> Flows:
         return self.matcher(pair) if type(self.matcher) is Matcher else guards.flows(self.matcher, pair)
 
-    def predict(self, context: Context) -> Mixture:
+    def serving(self, part: str, in_time: bool) -> nn.Module:
+        """Return the module that does a part's work. in_time: for a frame that leans on other frames.
+
+        A caller's own prior or restorer serves frames too.
+        """
+        own = self.get_submodule(part)
+        return self.get_submodule(f"frame_{part}") if in_time and type(own) in (Prior, Restorer) else own
+
+    def predict(self, context: Context, in_time: bool = False) -> Mixture:
         """Run the prior. How far another one looks is unknown, so only the shipped one runs on strips."""
         if type(self.prior) is not Prior:
             return guards.mixture(self.prior, context)
-        size, margin = context.indices.shape[2:], _MARGINS[not context.finest]
-        return in_strips(lambda rows: self.prior(context.apply(lambda each: each[:, :, rows])), size, margin, stride=2)
+        prior, size, margin = self.serving("prior", in_time), context.indices.shape[2:], _MARGINS[not context.finest]
+        return in_strips(lambda rows: prior(context.apply(lambda each: each[:, :, rows])), size, margin, stride=2)
 
-    def restore(self, decoded: Decoded) -> Tensor:
-        return self.restorer(decoded) if type(self.restorer) is Restorer else guards.planes(self.restorer, decoded)
+    def restore(self, decoded: Decoded, in_time: bool = False) -> Tensor:
+        restorer = self.serving("restorer", in_time)
+        return restorer(decoded) if type(self.restorer) is Restorer else guards.planes(restorer, decoded)
 
 
 def _require_part(module: object, part: str) -> None:

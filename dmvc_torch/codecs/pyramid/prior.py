@@ -71,10 +71,12 @@ class Prior(nn.Module):
         outputs = self._outputs(fine, features, head_bias, context)
         logits, sizes, gains, offsets, dead_zone = outputs.split(_COMPONENTS, 1)
         scales = ((sizes * (2 / _LOG_SCALE_RANGE)).tanh() * _LOG_SCALE_RANGE - 1).exp()
-        gains = (4 * gains + 0.4).sigmoid()  # it saturates, since a large coefficient needs a gain of just 1
-        means = gains * context.select(context.predicted)[:, None] + offsets * (scales + 0.1)
+        means = self._gain(gains) * context.select(context.predicted)[:, None] + offsets * (scales + 0.1)
         dead_zone = (NARROWEST + (WIDEST - NARROWEST) * (2 * dead_zone).sigmoid()) / FRACTION
         return Mixture(functional.logsigmoid(2 * (logits - logits.flip(1))), means, scales, dead_zone)
+
+    def _gain(self, output: Tensor) -> Tensor:
+        return 0.6 + output
 
     def _outputs(self, fine: Tensor, features: Tensor, bias: Tensor, context: Context) -> Tensor:
         """Run each band's head at the places of this stage only. Returns [B, outputs, parts, h / 2, w / 2]."""
@@ -90,6 +92,13 @@ class Prior(nn.Module):
             outputs = own_bias[:, None].baddbmm(own.expand(len(hidden), -1, -1), hidden.mT)
             found |= {(band, (y, x)): each for band, each in zip(bands, outputs.split(_OUTPUTS, 1), strict=True)}
         return torch.stack([found[each] for each in places], 2).unflatten(3, (fine.shape[2] // 2, -1))
+
+
+class FramePrior(Prior):
+    """The shipped prior for frames that lean on other frames. One for both cost pictures without a reference 7%."""
+
+    def _gain(self, output: Tensor) -> Tensor:
+        return (4 * output + 0.4).sigmoid()  # it saturates, since a large coefficient needs a gain of just 1
 
 
 def _features(context: Context) -> Tensor:

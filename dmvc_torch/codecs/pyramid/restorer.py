@@ -119,18 +119,24 @@ class Restorer(nn.Module):
             scale, details, predicted = scales[place], decoded.details[place], decoded.predicted[place]
             hidden, outputs = scale.ascend(biases[place][1], skips.pop(), hidden, last=not place)
             gates, offsets, samples = outputs.split([BANDS, BANDS, 4 * CHANNELS], 1)
-            towards = _into_bin(predicted, details)
-            details = details.addcmul((gates - 1).sigmoid_(), towards, value=_MOST_GATE).add_(offsets, alpha=_OFFSET)
+            towards = self._towards(predicted, details)
+            details = details.addcmul((gates - 1).sigmoid_(), towards).add_(offsets, alpha=_OFFSET)
             low = wavelet.synthesise(low, details.unflatten(1, (CHANNELS, -1)), sizes[place])
             low = low.add(functional.pixel_shuffle(samples, 2)[..., : low.shape[2], : low.shape[3]], alpha=_OFFSET)
         return low
 
+    def _towards(self, predicted: Tensor, details: Tensor) -> Tensor:
+        """Return the longest step from a dequantised index towards its prediction."""
+        return (predicted - details).tanh_()
 
-def _into_bin(predicted: Tensor, details: Tensor) -> Tensor:
-    """Return the step from a dequantised index towards its prediction, as far as its bin reaches."""
-    sign = details.sign()
-    middle, reach = _BIN_MIDDLE * sign, 1 - 0.5 * sign.abs()
-    return (predicted - details).clamp(middle - reach, middle + reach)
+
+class FrameRestorer(Restorer):
+    """The shipped restorer for frames that lean on other frames. It can take a prediction as it is, within its bin."""
+
+    def _towards(self, predicted: Tensor, details: Tensor) -> Tensor:
+        sign = details.sign()
+        middle, reach = _BIN_MIDDLE * sign, 1 - 0.5 * sign.abs()
+        return _MOST_GATE * (predicted - details).clamp(middle - reach, middle + reach)
 
 
 def _views(decoded: Decoded, sizes: list[tuple[int, ...]]) -> list[Tensor]:

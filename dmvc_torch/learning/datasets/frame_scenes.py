@@ -92,5 +92,7 @@ def _of_gop(clips: Tensor, parts: PyramidPrior, keys: bool, rng: Rng) -> Iterato
 def _decoded(scene: Scene, parts: PyramidPrior | None) -> Reference:
     """Restore a scene from its indices; without a model, leave it as it is."""
     indices = analysis.quantise(analysis.decompose(scene.target, scene.layout.levels))
-    planes = scene.target if parts is None else parts.restore(decoded_from(indices, scene.views, scene.layout, parts))
+    planes, in_time = scene.target, scene.views is not None and scene.views.timing is not None
+    if parts is not None:
+        planes = parts.restore(decoded_from(indices, scene.views, scene.layout, parts), in_time)
     return Reference.of(indices, planes, scene.layout)

@@ -218,3 +218,13 @@ def test_a_data_loaders_batch_encodes_and_decodes_in_one_call_each():
     )
     with pytest.raises(DmvcError, match="for one, use encode"):
         dmvc_torch.encode_batch(targets[0])
+
+
+@pytest.mark.slow
+def test_training_on_clips_moves_the_prior_of_frames_and_leaves_that_of_pictures():
+    before, after = load_prior("pyramid-1").state_dict(), load_prior("pyramid-1")
+    training = dmvc_torch.Training(steps=1, batch_size=1, cached=True, motion=True, part="prior")
+    dmvc_torch.train_prior(after, [[TARGET, LEFT]], training)
+    assert {name.split(".")[0] for name, own in after.state_dict().items() if not own.equal(before[name])} == {
+        "frame_prior"
+    }
