@@ -55,9 +55,7 @@ class DictionaryTraining:
     start: object = None  # a dictionary, its file or its name; by default random scales, or sphere-2 for "bytes"
     gaussians: bool = True  # whether fixed Gaussians stand beside the edges; the paper's dictionary has none
     resolution: int = 64  # rows; the result serves any resolution
-    atoms: int | None = (
-        None  # pairs of atoms for each pair of pictures; by default one for 128 pixels, or 256 for "bytes"
-    )
+    atoms: int | None = None  # for each view; by default one for 128 pixels, or for 256 with "bytes"
     batch_size: int = 2  # pairs of pictures, for each device
     learning_rate: float = 0.05  # on the scales' logarithms; "bytes" takes 0.3 of it
     seed: int = 0

@@ -23,8 +23,9 @@ _SHIPPED: dict[str, type[nn.Module]] = {
     "prior": Prior,
     "restorer": Restorer,
     "motion": Motion,
+    "frame_prior": FramePrior,
+    "frame_restorer": FrameRestorer,
 }
-_SHIPPED |= {"frame_prior": FramePrior, "frame_restorer": FrameRestorer}
 _MARGINS = (6, 20)  # rows that `Prior` looks at, on level 1 and on the others
 
 
