@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from dmvc_torch.sphere.dictionary import ORIENTATIONS, Dictionary
+from dmvc_torch.sphere.dictionary import ORIENTATIONS, Dictionary, shape_and_turn
 from dmvc_torch.sphere.odds import BANDS, DEPTHS, RANKS, SIZES, TOTAL, Odds, band_areas, depths, ranks
 from dmvc_torch.streams.entropy import class_of
 
@@ -25,13 +25,12 @@ class Use:
     @staticmethod
     def of(number: Tensor, levels: Tensor, dictionary: Dictionary, rows: int) -> "Use":
         """number: [atoms]. levels: [2, atoms], with a reference and without. Both are on the CPU."""
-        form, count, edges = number // rows**2, len(number), len(dictionary.scales)
-        is_edge = form < dictionary.edge_forms
-        shape = torch.where(is_edge, form // ORIENTATIONS, form - dictionary.edge_forms + edges)
+        count, edges = len(number), len(dictionary.scales)
+        shape, turn = shape_and_turn(number // rows**2, edges)
         sizes = torch.tensor([[min(class_of(level), SIZES - 1) for level in own] for own in levels.abs().tolist()])
         places = {
             "shapes": (ranks(count, rows), shape),
-            "turns": (shape[is_edge], form[is_edge] % ORIENTATIONS),
+            "turns": (shape[shape < edges], turn[shape < edges]),
             "latitudes": (shape, number // rows % rows * BANDS // rows),
             "sizes": (torch.arange(2)[:, None].expand(-1, count), depths(count).expand(2, -1), sizes.long()),
         }

@@ -99,5 +99,12 @@ class Dictionary:
         return replace(atoms, table=table, tables=lookup_tables(self.profiles.to(scales)))
 
 
+def shape_and_turn(form: Tensor, edges: int) -> tuple[Tensor, Tensor]:
+    """Split forms into their shapes, which are the edges and then the Gaussians, and their orientations."""
+    gaussian = form >= edges * ORIENTATIONS
+    shape = torch.where(gaussian, form - edges * (ORIENTATIONS - 1), form // ORIENTATIONS)
+    return shape, form % ORIENTATIONS * ~gaussian
+
+
 def _changed(profiles: Tensor | None, change: Callable[[Tensor], Tensor]) -> Tensor | None:
     return None if profiles is None else change(profiles)

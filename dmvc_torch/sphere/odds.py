@@ -7,7 +7,8 @@ from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
 
-RANKS, BANDS, DEPTHS, SIZES = 8, 16, 12, 20
+RANKS, BANDS, DEPTHS = 8, 16, 12
+SIZES = 20  # the classes into which the entropy coder sorts a number
 TOTAL = 2**12  # about the sum of each row
 _FIRST_RANK_PIXELS = 2**12  # the first rank has one atom for so many pixels
 

@@ -70,7 +70,8 @@ class Runs:
         return self._tensor(sums + sums.T - np.diag(sums.diagonal()))
 
     def energies(self) -> Tensor:
-        return self.gram().diagonal()
+        self._kernels.analyse(self._runs, self._values**2, self._area[None], sums := np.zeros((1, self.count)))
+        return self._tensor(sums[0])
 
     def _tensor(self, values: NDArray[np.float64]) -> Tensor:
         return torch.from_numpy(values).to(self._dtype)

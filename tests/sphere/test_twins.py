@@ -37,7 +37,8 @@ def test_runs_are_footprints_also_at_the_poles_and_on_the_seam(dictionary, maske
     atoms, coverage = dictionary.to(pictures).atoms(number, rows), (pictures[0] > -1) if masked else None
     runs, footprints = footprints_of(atoms, rows, coverage), Footprints(atoms, rows, coverage)
     assert isinstance(runs, Runs)
-    for method, arguments in (("analyse", [pictures]), ("synthesise", [noise(2, 60)]), ("gram", [])):
+    calls = {"analyse": [pictures], "synthesise": [noise(2, 60)], "gram": [], "energies": []}
+    for method, arguments in calls.items():
         found, expected = (getattr(each, method)(*arguments) for each in (runs, footprints))
         assert torch.allclose(found, expected, atol=1e-7), method
 

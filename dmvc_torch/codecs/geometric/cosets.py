@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.codecs.geometric import MOST_ATOMS
-from dmvc_torch.sphere.dictionary import ORIENTATIONS, UNIT_ROWS
+from dmvc_torch.sphere.dictionary import ORIENTATIONS, UNIT_ROWS, shape_and_turn
 
 _ATOMS_AT_20, _GROWTH_PER_20 = 64, 2.5  # of the quality, on 128 rows
 _FIRST_STAGE = 16  # atoms, at least
@@ -63,9 +63,7 @@ class Cosets:
     def split(self, number: Tensor) -> tuple[Tensor, Tensor]:
         """Atoms [...] to their cosets [..., 4] and their members' numbers [...]."""
         form, row, place = number // self.rows**2, number // self.rows % self.rows, number % self.rows
-        gaussian = form >= self.edges * ORIENTATIONS
-        scale = torch.where(gaussian, form - self.edges * (ORIENTATIONS - 1), form // ORIENTATIONS)
-        turn, (_, down, across) = form % ORIENTATIONS * ~gaussian, self.members
+        (scale, turn), (_, down, across) = shape_and_turn(form, self.edges), self.members
         coset = torch.stack([row % self.lattice[0], place % self.lattice[1], scale, turn % self.turns], dim=-1)
         return coset, (turn // self.turns * down + row // self.lattice[0]) * across + place // self.lattice[1]
 

@@ -86,11 +86,12 @@ def _decode_stages(
     for number in range(stages):
         if abandoned.is_set():
             return [None] * len(jobs)
-        products = [None] * len(jobs) if correlator is None else correlator(torch.stack([m.expected() for m in models]))
+        asking = [n for n, job in enumerate(jobs) if job.withheld[number]]
+        products: Tensor | list[None] = [None] * len(asking)
+        if asking and correlator is not None:
+            products = correlator(torch.stack([models[n].expected() for n in asking]))
         odds = {
-            n: models[n].side_information(*job.stages[number], products[n])
-            for n, job in enumerate(jobs)
-            if job.withheld[number]
+            n: models[n].side_information(*jobs[n].stages[number], own) for n, own in zip(asking, products, strict=True)
         }
         words = [(sources[n], number, _word(jobs[n].stream.words[number], own)) for n, own in odds.items()]
         # In float64 every machine takes the live decoder's path, so a replay starts with that.
