@@ -36,7 +36,7 @@ class Runs:
         projection, spans = atoms.projection().double(), _spans(atoms, rows)
         (rays, area), widths = _grid(rows), np.diff(spans).clip(0)
         self._area = area.repeat(2 * rows)
-        runs, self._values = np.empty((2 * np.count_nonzero(widths), 4), np.int64), np.empty(widths.sum())
+        runs, self._values = np.empty((2 * np.count_nonzero(widths), 4), np.int64), np.zeros(widths.sum())
         count = kernels.evaluate(
             _array(projection),
             _array(reach_forms(projection)[1]),
