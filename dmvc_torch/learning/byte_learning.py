@@ -28,6 +28,8 @@ _LEAST_ERROR, _LEAST_COEFFICIENT, _FLAT = 1e-4, 1e-4, 1e-6
 # The gradient holds the chosen atoms fixed, so it favours wider ones, with which the next pursuit does worse. A prior
 # ties each shape's mean frequency to the start's, across and along, with this stiffness per squared logarithm.
 _STIFFNESS = (2.5, 1.2)
+# A start that was itself learned has already widened as far as that prior lets it, and lies near its best form.
+_FIRMER, _SLOWER = 4.0, 0.3
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,10 @@ class ByteLearning(DictionaryModule):
             ridges = tabulate(ridge, len(start.scales), start.scales)
             generator = HermiteSeries(ridges if start.profiles is None else start.profiles)
         super().__init__([start], training, generator)
-        self.tally = Tally(start)
+        self.tally, self._stiffness = Tally(start), _STIFFNESS
+        if training.generator is None and start.profiles is not None and start.odds is not None:
+            self._stiffness = _FIRMER * _STIFFNESS[0], _FIRMER * _STIFFNESS[1]
+            self.paces = _SLOWER * self.paces[0], _SLOWER * self.paces[1]
         self.register_buffer("anchor", self._frequencies().detach())
 
     def dictionaries(self) -> list[Dictionary]:
@@ -82,7 +87,7 @@ class ByteLearning(DictionaryModule):
 
     def loss(self, terms: Tensor) -> Tensor:
         """The logarithm makes busy and plain pictures count alike."""
-        strain = (self._frequencies() - self.get_buffer("anchor")).square() * terms.new_tensor(_STIFFNESS)
+        strain = (self._frequencies() - self.get_buffer("anchor")).square() * terms.new_tensor(self._stiffness)
         return terms[2].log().mean() + self.settings.anchor * strain.sum(1).mean()
 
     def defining_settings(self) -> dict[str, object]:

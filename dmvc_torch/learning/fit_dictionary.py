@@ -95,6 +95,8 @@ def train_dictionary(
     data, collection = copy.copy(data), data.panoramas.collection
     data.first_step = done
     data.validation_batches = min(_VALIDATION_BATCHES, 1 + training.steps // _STEPS_PER_VALIDATION_BATCH)
+    if isinstance(module, ByteLearning) and not collection.textures:  # rendered rooms never repeat
+        module.tally.expect(len(collection.pictures), 2 * training.batch_size * training.devices)
     history = list(module.history)
 
     def receive(record: Record | Estimate) -> None:

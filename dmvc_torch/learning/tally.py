@@ -12,7 +12,7 @@ from dmvc_torch.streams.entropy import class_of
 
 _MEMORY = 0.98  # for each step: the counts follow the shapes as those change
 _CARRIED = 0.9
-_PRIOR, _START = 20.0, 200.0  # atoms in each row: for the flat odds, and at first for those of the start
+_PRIOR, _START = 20.0, 200.0  # atoms in each row: for the flat odds, and for those of the start
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,14 @@ class Tally(nn.Module):
             "latitudes": band_areas(torch.zeros(())).expand(shapes, -1),
             "sizes": (0.5 ** (torch.arange(SIZES) - 9).clamp(min=0)).expand(2, DEPTHS, -1),
         }
+        self._start = {} if start.odds is None else start.odds.tables()
+        self._worth = 1.0
         for name, flat in self._flat.items():
-            known = None if start.odds is None else start.odds.tables()[name]
-            self.register_buffer(name, torch.zeros(flat.shape) if known is None else _START * _shares(known))
+            self.register_buffer(name, torch.zeros(flat.shape))
+
+    def expect(self, views: int, each_step: int) -> None:
+        """Where so few views come again and again, let each count only once in all: a repeat is no evidence."""
+        self._worth = min(1.0, views * (1 - _MEMORY) / each_step)
 
     def count(self, uses: list[Use]) -> dict[str, Tensor]:
         found = {name: torch.zeros(flat.shape) for name, flat in self._flat.items()}
@@ -72,10 +77,11 @@ class Tally(nn.Module):
         return found
 
     def add(self, name: str, counts: Tensor) -> None:
-        self.get_buffer(name).mul_(_MEMORY).add_(counts)
+        self.get_buffer(name).mul_(_MEMORY).add_(counts, alpha=self._worth)
 
     def odds(self) -> Odds:
         counts = {name: self.get_buffer(name).cpu() for name in self._flat}
+        counts |= {name: counts[name] + _START * _shares(known) for name, known in self._start.items()}
         counts["turns"] = (counts["turns"] + counts["turns"].flip(-1).roll(1, -1)) / 2  # a scene's mirror is as likely
         tables = {}
         for name, own in counts.items():

@@ -48,18 +48,25 @@ def small():
 
 
 def test_the_odds_follow_the_use_and_save_real_bytes():
-    *pairs, (unseen, _) = pairs_of(TWO, [16], count=9)
-    trained = on_four_atoms(pairs, steps=25, fixed=True, batch_size=4).after[0]
+    pairs = pairs_of(TWO, [16], count=210)
+    trained = on_four_atoms(pairs[10:], steps=25, fixed=True, batch_size=4).after[0]
     odds = trained.odds
     assert torch.equal(trained.scales, TWO.scales) and trained.profiles is None
     assert odds.shapes[0, 1] > 5 * odds.shapes[0, 0] and odds.turns[1, 0] > 0.7 * odds.turns[1].sum()
     assert odds.latitudes[1, 6:9].sum() > 0.7 * odds.latitudes[1].sum()
     with_odds, without = (
-        dmvc_torch.encode(unseen[None], "geometric", 1, independent=True, dictionary=each) for each in (trained, TWO)
+        [dmvc_torch.encode(unseen[None], "geometric", 1, independent=True, dictionary=each) for unseen, _ in pairs[:10]]
+        for each in (trained, TWO)
     )
-    assert len(with_odds) < len(without)
-    first, second = (dmvc_torch.decode(s, dictionary=d).image for s, d in ((with_odds, trained), (without, TWO)))
+    assert sum(map(len, with_odds)) < sum(map(len, without))
+    first, second = (dmvc_torch.decode(s[0], dictionary=d).image for s, d in ((with_odds, trained), (without, TWO)))
     assert torch.equal(first, second)
+
+
+def test_a_few_pictures_seen_again_and_again_do_not_outweigh_the_odds_of_the_start():
+    even = on_four_atoms(pairs_of(TWO, [16]), steps=1, fixed=True).before[0]
+    odds = on_four_atoms(pairs_of(TWO, [16], count=2), steps=25, fixed=True, batch_size=4, start=even).after[0].odds
+    assert even.odds.turns[1, 0] < odds.turns[1, 0] < 2 * even.odds.turns[1, 0]
 
 
 def test_a_generator_of_your_own_learns_the_function_that_made_the_pictures():
