@@ -112,6 +112,7 @@ def test_an_independent_stream_has_one_form_and_uses_no_reference():
     assert (result.received, result.requests) == (stream, 0) and torch.equal(result.image, independent().image)
 
 
+@pytest.mark.slow
 def test_a_pose_that_is_two_degrees_off_costs_little():
     reference, target, pose = panorama_pair(64)
     error = turn(torch.tensor([1.0, -1.0, 1.4]).deg2rad())

@@ -17,6 +17,7 @@ def scales(trained):
     return torch.stack([each.scales for each in trained.after])
 
 
+@pytest.mark.slow
 def test_learning_recovers_the_scales_that_generated_a_synthetic_set():
     truth, generator = Dictionary(torch.tensor([[18.0, 28.0], [40.0, 16.0]]), ()), seeded()
     pairs = []
@@ -32,6 +33,7 @@ def test_learning_recovers_the_scales_that_generated_a_synthetic_set():
     assert last.approximation < first.approximation / 5
 
 
+@pytest.mark.slow
 def test_the_seed_and_rho_decide_the_result():
     trained = train_dictionary(PAIRS, SMALL)
     steps = [(record.step, record.validation) for record in trained.history]

@@ -142,6 +142,7 @@ def files(command):
     save_prior(nn.Linear(2, 2), "linear.pt")
 
 
+@pytest.mark.slow
 def test_the_command_trains_a_class_of_ones_own_and_decodes_and_evaluates_with_it(command, files):
     own, decoding = "--prior mine.py:Mine", "--ref scenes/a/left.png -o out.png"
     assert command(f"train prior scenes -o mine.pt --codec pyramid {own} --steps 6 --learning-rate 0.5")[0] == 0

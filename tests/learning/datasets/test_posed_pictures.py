@@ -168,6 +168,7 @@ def test_pyramid_takes_a_reconstruction_as_its_calibration(walk):
     assert len(guided.received) < 0.95 * len(blind.received)
 
 
+@pytest.mark.slow
 def test_a_walk_without_poses_gets_them_from_its_pictures_and_a_stranger_becomes_a_room(walk):
     to_pillow(render(0, seed=5).numpy()).save(walk / "images" / "11.50.png")
     found = collect(walk)
@@ -176,12 +177,14 @@ def test_a_walk_without_poses_gets_them_from_its_pictures_and_a_stranger_becomes
     assert found.textures == [2] and torch.stack(errors).max() < 2
 
 
+@pytest.mark.slow
 def test_poses_in_other_axes_get_a_warning_and_are_put_right(walk):
     with pytest.warns(DmvcNotice, match="read as right, forward and up is right, down and forward, and were"):
         data = PanoramaDataModule(write(walk, quaternions(("right", "down", "forward"))), 16)
     assert worst_error(data.panoramas.collection) < 1e-3
 
 
+@pytest.mark.slow
 def test_poses_that_fit_in_no_axes_get_a_warning(walk):
     table = "".join(f"{name},{number},0,0\n" for number, name in enumerate(NAMES))
     assert "do not fit the pictures" in collect(write(walk, {"poses.csv": table})).warning
@@ -209,6 +212,7 @@ def test_a_file_that_is_not_of_these_panoramas_is_named(walk, files, cause):
         collect(write(walk, files))
 
 
+@pytest.mark.slow
 def test_the_command_finds_a_pairs_pose_and_a_walks_table(walk, command, assert_refused):
     pose = json.loads(command(f"pose images/{NAMES[0]} images/{NAMES[1]} --json")[1])["pose"]
     assert (Pose.of(*pose).angles_to(POSES[1].seen_from(POSES[0])) < torch.tensor([0.5, 2])).all()
