@@ -102,11 +102,15 @@ def stereo_energy(
 def coefficient_cost(pairs: Pairs, weights: Weights, rows: int) -> Tensor:
     """The coefficient term of each pair."""
     expected = pairs.first_coefficients * jacobian(pairs.first, pairs.second).rsqrt()
-    return (pairs.second_coefficients - expected).square() * (weights.rho * _precision(weights.coefficient_noise, rows))
+    return (pairs.second_coefficients - expected).square() * coefficient_weight(weights, rows)
 
 
 def approximation_weight(weights: Weights, rows: int) -> float:
     return _precision(weights.picture_noise, rows)
+
+
+def coefficient_weight(weights: Weights, rows: int) -> float:
+    return weights.rho * _precision(weights.coefficient_noise, rows)
 
 
 def epipolar_weight(weights: Weights, rows: int) -> float:

@@ -12,8 +12,8 @@ from dmvc_torch.precision import any_float
 from dmvc_torch.sphere.atoms import Atoms
 
 # The mean over an atom's envelope of any cubic in (u, v) is its mean over these points.
-_ENVELOPE_POINTS = ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))
-_AT_EPIPOLE = 1e-8
+ENVELOPE_POINTS = ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))
+AT_EPIPOLE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ def point_distance(first: Tensor, second: Tensor, pose: Pose) -> Tensor:
     epipole, back = pose.epipole, pose.rotation.mT
     normal = rotate(back, torch.linalg.cross(*torch.broadcast_tensors(epipole, first)))
     cosines = _dot(epipole, first), _dot(rotate(back, epipole), second)
-    here, there = (0.5 / (1 - cosine.square()).clamp(min=_AT_EPIPOLE) for cosine in cosines)
+    here, there = (0.5 / (1 - cosine.square()).clamp(min=AT_EPIPOLE) for cosine in cosines)
     return _dot(normal, second).square() * (here + there)
 
 
@@ -126,7 +126,7 @@ def epipolar_distance(first: Atoms, second: Atoms, pose: Pose) -> Tensor:
         >>> float(sphere.epipolar_distance(above, below, sphere.Pose.of(0, 0, 0.2))) < 1e-6
         True
     """
-    own = first.polar.new_tensor(_ENVELOPE_POINTS)
+    own = first.polar.new_tensor(ENVELOPE_POINTS)
     pose = pose.to(own)
     ranks = (pose.rotation.dim() - 2, pose.translation.dim() - 1, len(first.shape), len(second.shape))
     here, there = (_points_first(each.points(own), max(ranks)) for each in (first, second))

@@ -1,8 +1,5 @@
 """Stereo matching pursuit: the E-step, which takes the pair of atoms that lowers the energy most."""
 
-import math
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -10,14 +7,13 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.precision import any_float
 from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.dictionary import Dictionary
-from dmvc_torch.sphere.energy import Pairs, Weights, approximation_weight, coefficient_cost, epipolar_weight
-from dmvc_torch.sphere.epipolar import Pose, disparity, epipolar_distance, point_distance
-from dmvc_torch.sphere.grid import directions, rows_of
+from dmvc_torch.sphere.energy import Pairs, Weights, approximation_weight
+from dmvc_torch.sphere.epipolar import Pose
+from dmvc_torch.sphere.grid import rows_of
+from dmvc_torch.sphere.partners import PartnerSearch
 from dmvc_torch.sphere.pursuit import HASTE, Pursuit, require_pursuit, strongest
 
 _SEEDS = 32  # the strongest atoms of each view, for which a partner is sought
-_PLACES = 6  # the likeliest positions of a partner, at which every form is tried
-_DISPARITIES = (-0.05, 0.5)  # radians; beyond them, a partner is some other feature on the same circle
 
 
 @torch.no_grad()
@@ -71,8 +67,9 @@ def stereo_pursuit(
         Pursuit(picture, dictionary, Correlator(dictionary.to(pictures), rows), count, seen)
         for picture, dictionary, seen in zip(pictures.split(1, dim=-3), dictionaries, masks, strict=True)
     ]
+    searches = [PartnerSearch([view.dictionary for view in views], rows, pose, weights, side) for side in (0, 1)]
     while views[0].is_open():
-        gain, numbers = _best_pairs(views, pose, weights)
+        gain, numbers = _best_pairs(views, searches, weights)
         wanted = (gain >= (1 - haste) * gain[:, :1]) & (gain > 2 * weights.atom_cost)
         width = max(1, int(wanted.sum(1).max())) if haste else 1
         offers = [view.offer(number[:, :width]) for view, number in zip(views, numbers, strict=True)]
@@ -86,49 +83,16 @@ def stereo_pursuit(
     return Pairs(atoms[0], atoms[1], first.coefficients[..., 0, :], second.coefficients[..., 0, :])
 
 
-def _best_pairs(views: list[Pursuit], pose: Pose, weights: Weights) -> tuple[Tensor, list[Tensor]]:
+def _best_pairs(views: list[Pursuit], searches: list[PartnerSearch], weights: Weights) -> tuple[Tensor, list[Tensor]]:
     """By how much some pairs lower the energy, the best first, and their numbers in each view: [batch, pairs]."""
     products = [view.sweep()[:, 0] for view in views]
     gains = [each.square().mul_(approximation_weight(weights, views[0].rows)) for each in products]
     seeds = [strongest(gain, _SEEDS) for gain in gains]
     if not weights.rho:  # nothing ties the views together
         return seeds[0][0] + seeds[1][0], [seeds[0][1], seeds[1][1]]
-    found = []
-    for side, (_, seed) in enumerate(seeds):
-        own, other, rows = views[side], views[1 - side], views[0].rows
-        seen = pose if side == 0 else pose.inverse()
-        places = _places(own, seed, gains[1 - side], seen, weights)[..., None]
-        forms = rows**2 * torch.arange(other.dictionary.forms, device=seed.device)
-        # Shapes and places only broadcast, so that the geometry of each is worked out once.
-        centres = other.dictionary.atoms(places, rows)
-        partners = replace(other.dictionary.atoms(forms, rows), polar=centres.polar, azimuth=centres.azimuth)
-        seeded = own.dictionary.atoms(seed[..., None, None], rows)
-        numbers = [seed[..., None, None], places + forms][:: 1 - 2 * side]
-        first, second = [seeded, partners][:: 1 - 2 * side]
-        cost = coefficient_cost(Pairs(first, second, *map(_look_up, products, numbers)), weights, rows)
-        cost += epipolar_distance(seeded, partners, seen.widen(3)) * epipolar_weight(weights, rows)
-        gain = torch.add(*map(_look_up, gains, numbers)) - cost
-        unlike = (first.gaussian != second.gaussian) | (first.odd() != second.odd())
-        gain, best = gain.masked_fill(unlike, -torch.inf).flatten(2).max(-1, keepdim=True)
-        found.append([gain, *(each.flatten(2).gather(-1, best) for each in torch.broadcast_tensors(*numbers))])
-    gain, *numbers = (torch.cat(parts, dim=1)[..., 0] for parts in zip(*found, strict=True))
-    gain, order = gain.sort(descending=True)
+    (forward, seconds), (backward, firsts) = (
+        search(seed, products, gains) for search, (_, seed) in zip(searches, seeds, strict=True)
+    )
+    gain, order = torch.cat([forward, backward], dim=1).sort(descending=True)
+    numbers = torch.cat([seeds[0][1], firsts], dim=1), torch.cat([seconds, seeds[1][1]], dim=1)
     return gain, [each.gather(1, order) for each in numbers]
-
-
-def _places(view: Pursuit, seed: Tensor, gain: Tensor, pose: Pose, weights: Weights) -> Tensor:
-    """For the seeds [batch, seeds] of a view, the likeliest positions of a partner: [batch, seeds, places]."""
-    rows, positions = view.rows, view.rows**2
-    here = view.dictionary.atoms(seed, rows).centre()[:, :, None]
-    there = directions(rows, gain)[:, ::2].reshape(-1, 3).T.contiguous().T
-    pose = pose.widen(2)
-    score = gain.amax(1).view(-1, 1, positions) - point_distance(here, there, pose) * epipolar_weight(weights, rows)
-    apart = disparity(here, there, pose)
-    # The opposite half of an epipolar circle has no distance either.
-    near = here[:, :, 0] @ pose.rotation[:, 0, 0] @ there.T
-    possible = (apart > _DISPARITIES[0]) & (near > math.cos(_DISPARITIES[1]))
-    return score.masked_fill_(~possible, -torch.inf).topk(_PLACES).indices
-
-
-def _look_up(values: Tensor, number: Tensor) -> Tensor:
-    return values.flatten(1).gather(1, number.flatten(1)).view_as(number)
