@@ -5,16 +5,19 @@ table of spectra to a quarter: the one through an atom's meridian, and the equat
 """
 
 from dataclasses import dataclass
+from functools import partial
+from threading import Event
 
 import torch
 from torch import Tensor
 
-from dmvc_torch.ldpc.engine import runs_compiled
+from dmvc_torch.ldpc.engine import run_jobs, runs_compiled
 from dmvc_torch.sphere.dictionary import ORIENTATIONS, Dictionary
 from dmvc_torch.sphere.grid import rows_of
 from dmvc_torch.sphere.spectra import spectra
 
 _BLOCK = 8  # rows of positions that share one window on the picture, and one vector of the kernel
+_ROWS_TO_BUILD, _ROWS_TO_SWEEP = 64, 96  # in threads; for fewer, starting them costs more than they save
 
 
 @dataclass(frozen=True)
@@ -34,19 +37,10 @@ class Correlator:
 
     def __init__(self, dictionary: Dictionary, rows: int) -> None:
         self.dictionary, self.rows = dictionary.detach(), rows
-        like, north = self.dictionary.scales, (rows + 1) // 2
         shapes = [(n * ORIENTATIONS, ORIENTATIONS, odd) for n, odd in enumerate(dictionary.odd())]
         shapes += [(form, 1, False) for form in range(dictionary.edge_forms, dictionary.forms)]
-        self._blocks = []
-        for first, count, odd in shapes:
-            forms = first + torch.arange(count // 2 + 1, device=like.device)[:, None]
-            row = torch.arange(north + _BLOCK, device=like.device).clamp(max=north - 1)  # it fills the last block
-            atoms = self.dictionary.atoms((forms * rows + row) * rows, rows)
-            mirrors = _mirrors(count, odd, like)
-            for top in range(0, north, _BLOCK):
-                positions = slice(top, min(top + _BLOCK, north))
-                window, table = spectra(atoms[:, top : top + _BLOCK], positions, rows)
-                self._blocks.append(_Block(first, *mirrors, positions, window, table))
+        in_threads = rows >= _ROWS_TO_BUILD and runs_compiled(self.dictionary.scales)
+        self._shapes = run_jobs([partial(self._blocks, *shape) for shape in shapes], in_threads)
 
     def __call__(self, pictures: Tensor) -> Tensor:
         """Pictures [..., rows, 2 * rows] to their products with all atoms, [..., forms, rows, rows]."""
@@ -56,9 +50,22 @@ class Correlator:
         spectrum = torch.view_as_real(torch.fft.rfft(torch.cat([flat, flat.flip(-2)], dim=1) / 2))
         spectrum = spectrum.permute(3, 0, 1, 4, 2).flatten(2, 3).contiguous()
         folded = flat.new_zeros(len(flat), self.dictionary.forms, rows, rows // 2 + 1, 2)
-        for block in self._blocks:
-            (_add_block_compiled if runs_compiled(flat) else _add_block)(block, spectrum, folded)
+        compiled = runs_compiled(flat)
+        add = partial(_add_compiled if compiled else _add, spectrum, folded)
+        run_jobs([partial(add, blocks) for blocks in self._shapes], compiled and rows >= _ROWS_TO_SWEEP)
         return torch.fft.irfft(torch.view_as_complex(folded), rows).view(*pictures.shape[:-2], -1, rows, rows)
+
+    def _blocks(self, first: int, count: int, odd: bool, _: Event) -> list[_Block]:
+        """Prepare the shape with these forms, for the northern positions."""
+        like, rows, north = self.dictionary.scales, self.rows, (self.rows + 1) // 2
+        forms = first + torch.arange(count // 2 + 1, device=like.device)[:, None]
+        row = torch.arange(north + _BLOCK, device=like.device).clamp(max=north - 1)  # it fills the last block
+        atoms, mirrors = self.dictionary.atoms((forms * rows + row) * rows, rows), _mirrors(count, odd, like)
+        blocks = []
+        for top in range(0, north, _BLOCK):
+            positions = slice(top, min(top + _BLOCK, north))
+            blocks.append(_Block(first, *mirrors, positions, *spectra(atoms[:, top : top + _BLOCK], positions, rows)))
+        return blocks
 
 
 def _mirrors(count: int, odd: bool, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,6 +75,11 @@ def _mirrors(count: int, odd: bool, like: Tensor) -> tuple[Tensor, Tensor]:
     mirror = 1 - 2 * negated.to(like)
     whole = mirror if odd else torch.ones_like(mirror)
     return torch.minimum(turn, count - turn), torch.stack([whole, whole * mirror])
+
+
+def _add(spectrum: Tensor, folded: Tensor, blocks: list[_Block], _: Event) -> None:
+    for block in blocks:
+        _add_block(block, spectrum, folded)
 
 
 def _add_block(block: _Block, spectrum: Tensor, folded: Tensor) -> None:
@@ -87,10 +99,13 @@ def _add_block(block: _Block, spectrum: Tensor, folded: Tensor) -> None:
     own[:, :, top:bottom] = north
 
 
-def _add_block_compiled(block: _Block, spectrum: Tensor, folded: Tensor) -> None:
+def _add_compiled(spectrum: Tensor, folded: Tensor, blocks: list[_Block], _: Event) -> None:
     from dmvc_torch.sphere.kernels.correlation import add_block
 
-    table, series, source, signs = (
-        each.detach().numpy() for each in (block.table, spectrum, block.source, block.signs)
+    series, source, signs, out = (
+        each.detach().numpy() for each in (spectrum, blocks[0].source, blocks[0].signs, folded)
     )
-    add_block(table, series, source, signs, block.first, block.positions.start, block.window.start, folded.numpy())
+    for block in blocks:
+        add_block(
+            block.table.numpy(), series, source, signs, block.first, block.positions.start, block.window.start, out
+        )

@@ -86,16 +86,15 @@ class Dictionary:
     @any_float
     def atoms(self, number: Tensor, rows: int) -> Atoms:
         """The atoms with these numbers [...] on a grid of `rows`, differentiable in the scales and the profiles."""
-        form, position = number // rows**2, number % rows**2
-        gaussian = form >= self.edge_forms
+        (shape, turn), position = shape_and_turn(number // rows**2, len(self.scales)), number % rows**2
         round_scales = self.scales.new_tensor(self.gaussians)[:, None].expand(-1, 2)
-        scales = torch.cat([self.scales.repeat_interleave(ORIENTATIONS, 0), round_scales])[form] * (rows / UNIT_ROWS)
+        scales = torch.cat([self.scales, round_scales])[shape] * (rows / UNIT_ROWS)
         polar, azimuth = pixel_angles((position // rows).to(scales), 2 * (position % rows).to(scales), rows)
-        orientation = (form % ORIENTATIONS * ~gaussian).to(scales) * (math.pi / ORIENTATIONS)
-        atoms = Atoms(polar, azimuth, orientation, scales[..., 0], scales[..., 1], gaussian)
+        orientation = turn.to(scales) * (math.pi / ORIENTATIONS)
+        atoms = Atoms(polar, azimuth, orientation, scales[..., 0], scales[..., 1], shape >= len(self.scales))
         if self.profiles is None:
             return atoms
-        table = (form // ORIENTATIONS).clamp(max=len(self.scales))
+        table = shape.clamp(max=len(self.scales))
         return replace(atoms, table=table, tables=lookup_tables(self.profiles.to(scales)))
 
 

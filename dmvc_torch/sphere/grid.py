@@ -122,9 +122,11 @@ def sample(picture: Tensor, direction: Tensor, mode: str = "bicubic") -> Tensor:
     if _has_kernel(picture, direction, mode):
         from dmvc_torch.sphere.kernels import sampling
 
-        padded, rays = (each.detach().contiguous().numpy() for each in (pad(picture, _CUBIC_REACH), direction))
+        padded, rays = (
+            each.detach().contiguous().numpy() for each in (pad(picture, _CUBIC_REACH), direction.reshape(-1, 3).T)
+        )
         out = picture.new_empty(len(picture), *direction.shape[:-1])
-        sampling.sample(padded, _CUBIC_REACH, rays.reshape(-1, 3), mode == "bicubic", out.view(len(out), -1).numpy())
+        sampling.sample(padded, _CUBIC_REACH, rays, mode == "bicubic", out.view(len(out), -1).numpy())
         return out
     polar, azimuth = to_angles(direction)
     x = azimuth * (width / (width + 2 * _CUBIC_REACH) / math.pi)
@@ -162,31 +164,10 @@ def resize(picture: Tensor, height: int, width: int) -> Tensor:
     return down @ pad(picture, margin) @ across.T
 
 
-def blur(picture: Tensor, sigma: float) -> Tensor:
-    """Nearly a Gaussian of sigma radians around each pixel: along its meridian, then along its parallel."""
-    rows = rows_of(picture)
-    frequency = _count(rows + 1, picture)
-    meridians = torch.cat([picture[..., :rows], picture[..., rows:].flip(-2)], dim=-2)  # whole great circles
-    meridians = _filter(meridians.mT, _gaussian_response(frequency, picture.new_full((1,), sigma), rows)).mT
-    picture = torch.cat([meridians[..., :rows, :], meridians[..., rows:, :].flip(-2)], dim=-1)
-    radius = pixel_angles(_count(rows, picture)[:, None], frequency, rows)[0].sin()
-    return _filter(picture, _gaussian_response(frequency, (sigma / radius).clamp(max=math.pi), rows))
-
-
 def _has_kernel(picture: Tensor, direction: Tensor, mode: str) -> bool:
     usual = picture.dim() == 3 and min(picture.shape[1:]) >= _CUBIC_REACH and direction.shape[-1:] == (3,)
     doubles = picture.dtype == direction.dtype == torch.float64 and min(picture.numel(), direction.numel()) > 0
     return usual and doubles and mode in ("bicubic", "bilinear") and runs_compiled(picture, direction)
-
-
-def _gaussian_response(frequency: Tensor, sigma: Tensor, rows: int) -> Tensor:
-    """The frequency response of the discrete Gaussian, whose taps are positive however narrow it is."""
-    side = math.pi / rows
-    return ((sigma / side) ** 2 * ((frequency * side).cos() - 1)).exp()
-
-
-def _filter(circles: Tensor, response: Tensor) -> Tensor:
-    return torch.fft.irfft(torch.fft.rfft(circles) * response)
 
 
 def _cubic_weights(before: int, after: int, margin: int, like: Tensor) -> Tensor:

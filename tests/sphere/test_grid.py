@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from dmvc_torch.sphere import area_weights, directions, resize, sample
-from dmvc_torch.sphere.grid import blur, integrate, to_angles
+from dmvc_torch.sphere.blur import blur
+from dmvc_torch.sphere.grid import integrate, to_angles
 
 DOUBLE = torch.zeros((), dtype=torch.float64)
 

@@ -6,9 +6,11 @@ from scenery import seeded
 from slow_pursuit import dense_dictionary
 
 from dmvc_torch.learning.hermite import ridges_and_steps
-from dmvc_torch.sphere import Dictionary, area_weights, directions, matching_pursuit, sample
+from dmvc_torch.sphere import Dictionary, Pose, Weights, area_weights, directions, matching_pursuit, sample
+from dmvc_torch.sphere.blur import blur
 from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.footprints import Footprints
+from dmvc_torch.sphere.partners import PartnerSearch
 from dmvc_torch.sphere.runs import Runs, footprints_of
 
 DICTIONARIES = {
@@ -66,3 +68,38 @@ def test_both_engines_sample_alike(mode, monkeypatch):
     picture, axes = noise(3, 9, 18), torch.eye(3, dtype=torch.float64)
     rays = torch.cat([noise(500, 3), directions(9, picture).view(-1, 3), axes, -axes])
     assert torch.allclose(*by_both_engines(monkeypatch, lambda: sample(picture, rays, mode)), atol=1e-7)
+
+
+@pytest.mark.parametrize("rows", [1, 6, 19, 64])
+@pytest.mark.parametrize("sigma", [0.02, 0.3, 4.0])
+def test_both_engines_blur_alike(rows, sigma, monkeypatch):
+    pictures = noise(2, 2 * rows, 3, rows).permute(2, 0, 3, 1)
+    assert torch.allclose(*by_both_engines(monkeypatch, lambda: blur(pictures, sigma)), rtol=0, atol=1e-13)
+
+
+@each_dictionary
+@pytest.mark.parametrize(("rows", "side"), [(5, 0), (24, 0), (24, 1)])
+def test_both_engines_find_the_same_partners(dictionary, rows, side, monkeypatch):
+    like = noise()
+    views = [dictionary.to(like), Dictionary.uniform(3).to(like)][:: 1 - 2 * side]
+    products = [noise(2, each.forms, rows, rows) for each in views]
+    poses = Pose.of(0.3, 0.1, -0.2, 40, 5, -8), Pose.of(0, 0, 1)
+    pose = Pose(torch.stack([each.rotation for each in poses]), torch.stack([each.translation for each in poses]))
+    seed, gains = torch.randint(dictionary.forms * rows**2, (2, 50), generator=seeded()), [9 * p**2 for p in products]
+    search = PartnerSearch(views, rows, pose, Weights(), side)
+    compiled, tensor = by_both_engines(monkeypatch, lambda: search(seed, products, gains))
+    paired = tensor[0].isfinite()
+    assert (
+        paired.any() and torch.allclose(compiled[0], tensor[0]) and torch.equal(compiled[1][paired], tensor[1][paired])
+    )
+
+
+def test_threads_change_no_product():
+    picture, threads, found = noise(96, 192), torch.get_num_threads(), []
+    try:
+        for count in (1, 3):
+            torch.set_num_threads(count)
+            found.append(Correlator(DICTIONARIES["formulas"].to(picture), 96)(picture))
+    finally:
+        torch.set_num_threads(threads)
+    assert torch.allclose(*found, rtol=0, atol=1e-12)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dmvc_torch.codecs.geometric.span import Span
 from dmvc_torch.sphere.atoms import Atoms
-from dmvc_torch.sphere.grid import blur
+from dmvc_torch.sphere.blur import blur
 from dmvc_torch.sphere.runs import footprints_of
 
 
@@ -46,4 +46,7 @@ class Approximation:
 def pool(picture: Tensor) -> Tensor:
     """[n, H, 2 * H] at half the rows, rounded up."""
     rows = (picture.shape[-2] + 1) // 2
+    if picture.shape[-2] % 2 == 0:  # the same, in a third of the time
+        pairs = picture[..., ::2, :] + picture[..., 1::2, :]
+        return (pairs[..., ::2] + pairs[..., 1::2]).div_(4)
     return torch.nn.functional.adaptive_avg_pool2d(picture, (rows, 2 * rows))

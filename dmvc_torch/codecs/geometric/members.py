@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dmvc_torch.codecs.geometric.approximation import Approximation
 from dmvc_torch.sphere.grid import area_weights
-from dmvc_torch.sphere.pursuit import largest_nearby
+from dmvc_torch.sphere.pursuit import energy_of, largest_nearby
 
 # Nats per unit of each clue, in the first stage and in the later ones. A logistic regression on rendered rooms.
 _WEIGHTS = {
@@ -56,13 +56,14 @@ def warp_features(
 ) -> dict[str, Tensor]:
     """Compute the features from the warped reference.
 
-    products: of the warp's residual with all atoms, [channels, forms, rows, rows]. doubt: see `Warp`.
+    products: of the warp's residual with all atoms, [channels, forms, rows, rows]; it is overwritten.
+    doubt: see `Warp`.
     """
     unit = approximation.detail * approximation.pixel
     sent = candidates.coefficients[..., None] / unit
     size = sent.norm(dim=0)
     product = (products.flatten(1)[:, candidates.number] / unit * sent).sum(0) / (size + 1e-9)
-    best = products.square().sum(0).amax(0, keepdim=True).sqrt() / unit + 0.1
+    best = energy_of(products[None]).amax(1).sqrt() / unit + 0.1
     nearby = largest_nearby(best, rows=2)
     nearby, best, trust = (_at(each, candidates) for each in (nearby, best, 1 / (1 + 4 * doubt[:, ::2])))
     lead, ratio = (product / nearby).clamp(min=0), product / size.clamp(min=0.3)

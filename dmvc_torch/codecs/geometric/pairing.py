@@ -17,6 +17,7 @@ _LEAST_COHERENCE = 0.5  # the paper's s
 _OFF_CIRCLE, _OFF_CIRCLE_PER_SIZE = 1.0, 0.15  # its kappa: in pixels, and as a share of the atom's length
 _USUAL_DISPARITY, _BEHIND = 0.15, 0.03  # radians
 _COEFFICIENT_SPREAD = 0.4  # relative
+_LARGEST_COST = 300.0  # nats; it keeps exp from its slow denormal results
 
 
 class Pairing:
@@ -80,6 +81,9 @@ class Pairing:
         length = 1 / torch.minimum(self._atoms.across, self._atoms.along)
         slack = _OFF_CIRCLE * math.pi / self._rows + _OFF_CIRCLE_PER_SIZE * length
         apart = disparity(here, centres, self._pose)
-        angle = torch.einsum("...i,...i->...", here, centres).clamp(-1, 1).acos()
-        distance = point_distance(here, centres, self._pose) / (2 * slack.square())
-        return (-distance - angle / _USUAL_DISPARITY - (apart.clamp(max=0) / (_BEHIND + slack)).square()).exp()
+        angle = (centres[..., 0, :] @ here.T).clamp_(-1, 1).acos_()
+        cost = (
+            point_distance(here, centres, self._pose).div_(2 * slack.square()).add_(angle, alpha=1 / _USUAL_DISPARITY)
+        )
+        behind = apart.clamp(max=0).div_(_BEHIND + slack)
+        return cost.addcmul_(behind, behind).clamp_(max=_LARGEST_COST).neg_().exp_()

@@ -35,8 +35,14 @@ class Geometry:
 
     def rays(self, offset: Tensor | float = 0.0) -> Tensor:
         """Where the reference sees each pixel's point, [..., rows, 2 * rows, 3], for a parallax that much higher."""
-        own = directions(len(self.parallax), self.parallax)
-        return own @ self.pose.rotation.T + (self.parallax + offset)[..., None] * self.pose.epipole
+        return rays_at(self.pose, self.parallax + offset)
+
+
+def rays_at(pose: Pose, parallax: Tensor) -> Tensor:
+    """Where the reference sees points with a parallax [..., rows, 2 * rows]. The three axes lead in memory."""
+    own = pose.rotation @ directions(parallax.shape[-2], parallax).view(-1, 3).T
+    rays = torch.addcmul(own[:, None], parallax.reshape(-1, own.shape[1]), pose.epipole[:, None, None])
+    return rays.view(3, *parallax.shape).movedim(0, -1)
 
 
 def refine(
@@ -76,14 +82,13 @@ def _linearise(
     approximation: Approximation, luma: Tensor, geometry: Geometry, smoothing: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The warp's slopes [7, H, W] by parallax, turn and epipole; each pixel's weight; and its weighted error."""
-    rays, epipole = geometry.rays(), geometry.pose.epipole
-    nudges = torch.nn.functional.pad(_NUDGE * torch.eye(3, dtype=rays.dtype, device=rays.device), (0, 0, 1, 0))
-    warped, *nudged = sample(luma, rays + nudges[:, None, None])[0]
-    gradient = torch.stack([each - warped for each in nudged], dim=-1) / _NUDGE
-    along = (gradient @ epipole)[..., None]
-    parallax = geometry.parallax[..., None]
-    by_turn = torch.linalg.cross(rays - parallax * epipole, gradient)
-    slopes = torch.cat([along, by_turn, parallax * (gradient - along * epipole)], dim=-1).permute(2, 0, 1)
+    rays, epipole, parallax = geometry.rays().movedim(-1, 0), geometry.pose.epipole[:, None, None], geometry.parallax
+    nudges = torch.nn.functional.pad(_NUDGE * torch.eye(3, dtype=rays.dtype, device=rays.device), (1, 0))
+    (samples,) = sample(luma, (rays[:, None] + nudges[..., None, None]).movedim(0, -1))
+    warped, gradient = samples[0], (samples[1:] - samples[0]) / _NUDGE
+    along = (gradient * epipole).sum(0, keepdim=True)
+    by_turn = torch.linalg.cross(rays - parallax * epipole, gradient, dim=0)
+    slopes = torch.cat([along, by_turn, parallax * (gradient - along * epipole)])
 
     error = (approximation.picture[0] - warped) * approximation.coverage
     error = (error - approximation.blur(error, _SHADING)) * approximation.coverage

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.codecs.geometric.approximation import Approximation, pool
+from dmvc_torch.codecs.geometric.refinement import rays_at
 from dmvc_torch.sphere.epipolar import Pose
 from dmvc_torch.sphere.grid import directions, resize, sample
 
@@ -37,18 +38,16 @@ def sweep(
     coverage = pool(approximation.coverage[None])
     rays = directions(coverage.shape[1], luma)
     parallax, log_prior = _surfaces(rays, approximation.pixel)
-    warped = sample(
-        approximation.blur(luma, _SMOOTHING), rays @ pose.rotation.T + parallax[..., None] * pose.epipole, "bilinear"
-    )
-    both = torch.cat([resize(approximation.picture[:1], *rays.shape[:2]), warped[0]]) * coverage
-    both = (both - approximation.blur(both, _SHADING)) * coverage / (_NOISE * approximation.detail)
+    warped = sample(approximation.blur(luma, _SMOOTHING), rays_at(pose, parallax), "bilinear")
+    both = torch.cat([resize(approximation.picture[:1], *rays.shape[:2]), warped[0]]).mul_(coverage)
+    both = both.sub_(approximation.blur(both, _SHADING)).mul_(coverage / (_NOISE * approximation.detail))
     # Any texture differs from the sketch, which has little. Taking part of that off keeps smooth warps from winning.
-    cost = pool((both[1:] - both[:1]).square().log1p() - _TEXTURE_ALLOWANCE * both[1:].square().log1p())
+    cost = pool(_robust(both[1:] - both[:1]).sub_(_robust(both[1:]), alpha=_TEXTURE_ALLOWANCE))
     parallax = pool(parallax)
 
     evidence = log_prior - sum(weight * approximation.blur(cost, pixels) for pixels, weight in _WINDOWS)
     apart = (parallax - paired[0]) / (_PAIR_ERROR * approximation.pixel)
-    evidence -= _PAIR_WEIGHT * paired[1] / (paired[1] + _PAIR_HALF) * apart.square().log1p()
+    evidence -= _PAIR_WEIGHT * paired[1] / (paired[1] + _PAIR_HALF) * _robust(apart)
     posterior = evidence.softmax(0)
     for _ in range(_VOTES):
         votes = approximation.blur(posterior, _VOTE_WINDOW).clamp(min=0)
@@ -56,6 +55,11 @@ def sweep(
         posterior = (evidence + _VOTE_WEIGHT * (votes + _DISSENT).log()).softmax(0)
     mean = (posterior * parallax).sum(0)
     return mean, (posterior * (parallax - mean).square()).sum(0)
+
+
+def _robust(error: Tensor) -> Tensor:
+    """Cauchy's loss."""
+    return error.square().add_(1).log_()
 
 
 def _surfaces(rays: Tensor, pixel: float) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ Array = NDArray[Any]
 
 _EXP_SERIES = np.array([1 / math.factorial(power) for power in reversed(range(10))])
 _SQUARINGS = 7
-_ATAN_SERIES = np.array([(-1) ** term / (2 * term + 1) for term in reversed(range(19))])
+_ATAN_SERIES = np.array([(-1) ** term / (2 * term + 1) for term in reversed(range(20))])
 _TAN_22_5 = math.tan(math.pi / 8)
 
 
@@ -43,9 +43,10 @@ def look_up(table: Array, u: float, v: float, reach: float) -> float:
 def atan2(y: float, x: float) -> float:
     low, high = min(abs(x), abs(y)), max(abs(x), abs(y))
     steep = low > _TAN_22_5 * high
-    ratio, series = (low - high if steep else low) / (low + high if steep else max(high, 1e-300)), 0.0
-    for term in range(len(_ATAN_SERIES)):
-        series = series * (ratio * ratio) + _ATAN_SERIES[term]
-    angle = series * ratio + (math.pi / 4 if steep else 0.0)
+    ratio = (low - high if steep else low) / (low + high if steep else max(high, 1e-300))
+    square, odd, even = ratio * ratio, 0.0, 0.0
+    for term in range(0, len(_ATAN_SERIES), 2):  # two chains, which do not wait for each other
+        odd, even = odd * square**2 + _ATAN_SERIES[term], even * square**2 + _ATAN_SERIES[term + 1]
+    angle = (odd * square + even) * ratio + (math.pi / 4 if steep else 0.0)
     angle = math.pi / 2 - angle if abs(y) > abs(x) else angle
     return math.copysign(math.pi - angle if x < 0 else angle, y)

@@ -13,22 +13,22 @@ _SLOPE = -0.75  # of the cubic at its first zero, as in torch's `grid_sample`
 
 @kernel
 def sample(padded: Array, margin: int, rays: Array, cubic: bool, out: Array) -> None:
-    """padded: [channels, H, W] with its margin. rays: [n, 3]. out: [channels, n]."""
+    """padded: [channels, H, W] with its margin. rays: [3, n]. out: [channels, n]."""
     height, width = padded.shape[1] - 2 * margin, padded.shape[2] - 2 * margin
-    x, y, z = np.empty(_CHUNK), np.empty(_CHUNK), np.empty(_CHUNK)
-    for start in range(0, len(rays), _CHUNK):
-        own = rays[start : start + _CHUNK]
-        for n in range(len(own)):
-            x[n], y[n], z[n] = own[n, 0], own[n, 1], own[n, 2]
-        for n in range(len(own)):
+    columns, rows = np.empty(_CHUNK), np.empty(_CHUNK)
+    for start in range(0, rays.shape[1], _CHUNK):
+        end = start + _CHUNK
+        x, y, z = rays[0, start:end], rays[1, start:end], rays[2, start:end]
+        for n in range(len(x)):
             column = (atan2(x[n], y[n]) / math.tau + 0.5) * width
             row = atan2(math.sqrt(x[n] ** 2 + y[n] ** 2), z[n]) / math.pi * height
             # The tests are false for NaN, which so reads inside the picture too.
-            x[n], y[n] = (column if column > 0 else 0.0) + margin - 0.5, (row if row > 0 else 0.0) + margin - 0.5
+            columns[n] = (column if column > 0 else 0.0) + margin - 0.5
+            rows[n] = (row if row > 0 else 0.0) + margin - 0.5
         for channel in range(len(padded)):
-            picture, values = padded[channel], out[channel, start : start + _CHUNK]
+            picture, values = padded[channel], out[channel, start:end]
             for n in range(len(values)):
-                values[n] = _cubic(picture, x[n], y[n]) if cubic else _linear(picture, x[n], y[n])
+                values[n] = _cubic(picture, columns[n], rows[n]) if cubic else _linear(picture, columns[n], rows[n])
 
 
 @unordered_helper
