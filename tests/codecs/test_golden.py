@@ -1,7 +1,8 @@
 """Stored streams decode in every later release. Add files for a new format, model or prior; never replace one.
 
 A stream is named VERSION-CODEC-CASE.FORM.dmvc. It was coded from golden/target.png, and VERSION-CODEC-CASE.png is
-what it decoded to. A geometric one was coded from golden/panorama.png, with golden/panorama-reference.png.
+what it decoded to.
+A geometric one, or the case "panorama", was coded from golden/panorama.png, with golden/panorama-reference.png.
 Those of version 2 were coded from golden/clip.y4m, some with golden/camera.y4m, and decoded to a Y4M file.
 A joint one was coded from golden/target.png with some parts moved, and golden/left.png.
 A multiterminal one was coded from golden/right.h264, with golden/left.h264, and its picture is the last frame.
@@ -47,15 +48,14 @@ def test_every_codec_has_both_forms():
 @pytest.mark.parametrize("name", STREAMS)
 def test_a_stored_stream_decodes_to_its_picture(name, device):
     stream = read_stream(GOLDEN / name)[0]
-    views = (
-        ["panorama-reference.png"] * (stream.form != "complete") if "geometric" in name else ["left.png", "right.png"]
-    )
+    panorama = "geometric" in name or "panorama" in name
+    views = ["panorama-reference.png"] * (stream.form != "complete") if panorama else ["left.png", "right.png"]
     references = [GOLDEN / view for view in views[: len(stream.receipt.fingerprints) if stream.receipt else None]]
     result = decode(
         GOLDEN / name,
         references[:1] if "joint" in name else references,
         prior="laplacian" if "laplacian" in name else None,
-        pose=POSE if "geometric" in name and stream.form == "buffer" else None,
+        pose=POSE if panorama and ("pyramid" in name or stream.form == "buffer") else None,
         dictionary="uniform" if "uniform" in name else "sphere-2" if "odds" in name else None,
         device=device,
     )

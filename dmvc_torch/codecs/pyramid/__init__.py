@@ -1,4 +1,8 @@
-"""The `pyramid` codec: wavelet levels from coarse to fine, each predicted from a dense match of the one before."""
+"""The `pyramid` codec: wavelet levels from coarse to fine, each predicted from a dense match of the one before.
+
+Frozen: released streams depend on the arithmetic of this folder and on its shipped weights. Do not tune them;
+a better model gets a new name.
+"""
 
 from dmvc_torch.codecs.codec import Codec
 from dmvc_torch.codecs.options import POSE, Option, Use
