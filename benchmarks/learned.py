@@ -84,7 +84,8 @@ def own(data: Path) -> None:
     """Train on the first views of a walk, which have no poses, and score its last ones."""
     files = sorted((data / "test/omni/flat").iterdir())
     cases = [case for pair in neighbours(files[TRAINED_VIEWS:]) for case in variations(*pair, (0, 1))]
-    trainings = {"trained": FOR_BYTES, "uniform with the walk's odds": ODDS_ONLY}
+    refined = replace(FOR_BYTES, start="sphere-2")
+    trainings = {"trained": FOR_BYTES, "with the atoms refined too": refined, "uniform with the walk's odds": ODDS_ONLY}
     dictionaries = {name: trained(files[:TRAINED_VIEWS], training) for name, training in trainings.items()}
     compare({"flat's last four": cases}, dictionaries | {"sphere-2": "sphere-2"})
 

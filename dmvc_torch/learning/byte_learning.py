@@ -59,11 +59,15 @@ class ByteLearning(DictionaryModule):
             ridges = tabulate(ridge, len(start.scales), start.scales)
             generator = HermiteSeries(ridges if start.profiles is None else start.profiles)
         super().__init__([start], training, generator)
-        self.tally, self._stiffness = Tally(start), _STIFFNESS
+        self.tally, self._firmness = Tally(start), 1.0
+        self._kept: Correlator | None = None
         if training.generator is None and start.profiles is not None and start.odds is not None:
-            self._stiffness = _FIRMER * _STIFFNESS[0], _FIRMER * _STIFFNESS[1]
+            self._firmness = _FIRMER
             self.paces = _SLOWER * self.paces[0], _SLOWER * self.paces[1]
         self.register_buffer("anchor", self._frequencies().detach())
+
+    def expect(self, views: int) -> None:
+        self.tally.expect(views, 2 * self.settings.batch_size * self.settings.devices)
 
     def dictionaries(self) -> list[Dictionary]:
         (own,) = [self._start[0].to(self.log_scales)] if self.settings.fixed else super().dictionaries()
@@ -74,7 +78,7 @@ class ByteLearning(DictionaryModule):
         (dictionary,), rows = self.dictionaries(), rows_of(batch.pictures)
         pictures, seen = (each.flatten(0, 1)[:, None] for each in (batch.pictures, batch.mask))
         with torch.no_grad():
-            correlator = Correlator(dictionary, rows)
+            correlator = self._correlator(dictionary, rows)
             found = pursue(pictures, dictionary, correlator, self.atom_count(batch), HASTE, seen, _LEAST_COEFFICIENT)
         each = zip(pictures[:, 0], seen[:, 0], found.number, found.coefficients, strict=True)
         errors, uses = zip(*(_code(dictionary, *own) for own in each), strict=True)
@@ -87,11 +91,18 @@ class ByteLearning(DictionaryModule):
 
     def loss(self, terms: Tensor) -> Tensor:
         """The logarithm makes busy and plain pictures count alike."""
-        strain = (self._frequencies() - self.get_buffer("anchor")).square() * terms.new_tensor(self._stiffness)
-        return terms[2].log().mean() + self.settings.anchor * strain.sum(1).mean()
+        strain = (self._frequencies() - self.get_buffer("anchor")).square() * terms.new_tensor(_STIFFNESS)
+        return terms[2].log().mean() + self.settings.anchor * self._firmness * strain.sum(1).mean()
 
     def defining_settings(self) -> dict[str, object]:
         return super().defining_settings() | {"fixed": self.settings.fixed}
+
+    def _correlator(self, dictionary: Dictionary, rows: int) -> Correlator:
+        """Fixed atoms need only one, which takes longer to build than a pursuit."""
+        if not self.settings.fixed:
+            return Correlator(dictionary, rows)
+        self._kept = self._kept or Correlator(dictionary, rows)
+        return self._kept
 
     def _frequencies(self) -> Tensor:
         """The logarithm of each edge's root mean square frequency, up to a constant: [edges, across and along]."""

@@ -45,6 +45,9 @@ class DictionaryModule(lightning.LightningModule):
     def loss(self, terms: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def expect(self, views: int) -> None:
+        """Prepare for so many real pictures, which come again and again. Rendered rooms never repeat."""
+
     def atom_count(self, batch: PosedBatch) -> int:
         return self.settings.atoms or batch.pictures[0, 0].numel() // self.pixels_per_atom
 

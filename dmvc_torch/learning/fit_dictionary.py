@@ -13,7 +13,7 @@ from dmvc_torch.codecs.geometric.dictionaries import LATEST, SHIPPED, UNIFORM, a
 from dmvc_torch.codecs.geometric.panoramas import as_rows
 from dmvc_torch.codecs.inputs import Picture, PoseSource
 from dmvc_torch.devices import training_device
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.learning.byte_learning import ByteLearning, Estimate
 from dmvc_torch.learning.datasets.panorama_module import PanoramaDataModule
 from dmvc_torch.learning.dictionary import DictionaryLearning, Record
@@ -27,6 +27,8 @@ from dmvc_torch.sphere.dictionary import GAUSSIANS, SCALE_RANGE, Dictionary
 
 _RANDOM_SCALES = (5.0, 15.0)  # the range of the first columns in the paper's Table 1
 _DEFAULT_PAIRS = 5
+# Shapes refined on a short walk fit its own views, and gain nothing on the next ones. The limit itself is a guess.
+_VIEWS_FOR_SHAPES = 20
 _RIVALS = (UNIFORM, SHIPPED, LATEST)
 _MOST_SCORED, _STEPS_PER_CASE = 8, 15
 _VALIDATION_BATCHES, _STEPS_PER_VALIDATION_BATCH = 4, 25
@@ -78,10 +80,6 @@ def train_dictionary(
     """
     rows, device = as_rows(training.resolution), training_device(training.device)
     module = _module(training)
-    before = _finished(module)
-    done = _resume(training, module) if training.resume else 0
-    starts = zip(before, module.get_buffer("start").expand(2, -1, -1), strict=True)  # those of a resumed run too
-    first, second = (replace(own, scales=scales.clone()) for own, scales in starts)
     if not isinstance(data, PanoramaDataModule):
         data = PanoramaDataModule(
             data, rows, training.batch_size, pose=pose, poses=poses, mask=mask, seed=training.seed
@@ -93,10 +91,18 @@ def train_dictionary(
             "a PanoramaDataModule has its own poses and mask, and needs the training's resolution and batch size"
         )
     data, collection = copy.copy(data), data.panoramas.collection
+    if not collection.textures:
+        views = len({picture for item in data.kept for picture in collection.pairs[item][:2]})
+        if views < _VIEWS_FOR_SHAPES and _refines_latest(training):
+            notice(f"{views} views are too few to improve the atoms of {LATEST}, so only their odds are learned")
+            module = _module(replace(training, fixed=True))
+        module.expect(views)
+    before = _finished(module)
+    done = _resume(training, module) if training.resume else 0
+    starts = zip(before, module.get_buffer("start").expand(2, -1, -1), strict=True)  # those of a resumed run too
+    first, second = (replace(own, scales=scales.clone()) for own, scales in starts)
     data.first_step = done
     data.validation_batches = min(_VALIDATION_BATCHES, 1 + training.steps // _STEPS_PER_VALIDATION_BATCH)
-    if isinstance(module, ByteLearning) and not collection.textures:  # rendered rooms never repeat
-        module.tally.expect(len(collection.pictures), 2 * training.batch_size * training.devices)
     history = list(module.history)
 
     def receive(record: Record | Estimate) -> None:
@@ -157,6 +163,12 @@ def _module(training: DictionaryTraining) -> DictionaryModule:
         raise DmvcError(f"the dictionary to start from has {len(start[0].scales)} scale pairs, not {training.scales}")
     start = [own if own.gaussians == gaussians else replace(own, gaussians=gaussians, odds=None) for own in start]
     return ByteLearning(start[0], training) if training.objective == "bytes" else DictionaryLearning(start, training)
+
+
+def _refines_latest(training: DictionaryTraining) -> bool:
+    """Tell whether the atoms are the latest shipped ones only because the user chose no others."""
+    chosen = any(each is not None for each in (training.start, training.generator, training.scales))
+    return training.objective == "bytes" and training.gaussians and not (chosen or training.fixed)
 
 
 def _start(training: DictionaryTraining) -> list[Dictionary]:

@@ -60,7 +60,7 @@ class Tally(nn.Module):
             "latitudes": band_areas(torch.zeros(())).expand(shapes, -1),
             "sizes": (0.5 ** (torch.arange(SIZES) - 9).clamp(min=0)).expand(2, DEPTHS, -1),
         }
-        self._start = {} if start.odds is None else start.odds.tables()
+        self._start = {} if start.odds is None else {name: _shares(own) for name, own in start.odds.tables().items()}
         self._worth = 1.0
         for name, flat in self._flat.items():
             self.register_buffer(name, torch.zeros(flat.shape))
@@ -81,7 +81,7 @@ class Tally(nn.Module):
 
     def odds(self) -> Odds:
         counts = {name: self.get_buffer(name).cpu() for name in self._flat}
-        counts |= {name: counts[name] + _START * _shares(known) for name, known in self._start.items()}
+        counts |= {name: counts[name] + _START * known for name, known in self._start.items()}
         counts["turns"] = (counts["turns"] + counts["turns"].flip(-1).roll(1, -1)) / 2  # a scene's mirror is as likely
         tables = {}
         for name, own in counts.items():

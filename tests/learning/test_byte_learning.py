@@ -69,6 +69,17 @@ def test_a_few_pictures_seen_again_and_again_do_not_outweigh_the_odds_of_the_sta
     assert even.odds.turns[1, 0] < odds.turns[1, 0] < 2 * even.odds.turns[1, 0]
 
 
+def test_a_few_views_teach_only_odds_unless_the_start_is_named(tmp_path):
+    training, shipped = replace(SMALL, steps=1, scales=None, state=tmp_path / "state"), load_dictionary("sphere-2")
+    with pytest.warns(UserWarning, match="4 views are too few to improve the atoms of sphere-2"):
+        train_dictionary(PAIRS, training)
+        kept = train_dictionary(PAIRS, replace(training, steps=2, resume=True)).after[0]
+    assert torch.equal(kept.scales, shipped.scales) and torch.equal(kept.profiles, shipped.profiles)
+    assert not torch.equal(kept.odds.latitudes, shipped.odds.latitudes)
+    refined = train_dictionary(PAIRS, replace(training, start="sphere-2")).after[0]
+    assert not torch.allclose(refined.scales, shipped.scales)
+
+
 def test_a_generator_of_your_own_learns_the_function_that_made_the_pictures():
     truth, own = Dictionary.generated(Wave(3.0), TWO.scales, ()).detach(), Wave(2.4)
     trained = on_four_atoms(pairs_of(truth, range(32)), steps=30, generator=own, learning_rate=0.1)
