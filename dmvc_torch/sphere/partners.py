@@ -77,10 +77,10 @@ class PartnerSearch:
     def _tables(self) -> list[Tensor]:
         """The positions' frames, and for each dictionary what `search` needs of its forms."""
         rows, like = self._rows, self._own.scales.double()
-        frames = self._own.to(like).atoms(torch.arange(rows**2), rows).frame()
+        frames = self._own.to(like).atoms(torch.arange(rows**2, device=like.device), rows).frame()
         tables = [frames]
         for dictionary in (self._own, self._other):
-            atoms = dictionary.to(like).atoms(rows**2 * torch.arange(dictionary.forms), rows)
+            atoms = dictionary.to(like).atoms(rows**2 * torch.arange(dictionary.forms, device=like.device), rows)
             points = atoms.points(like.new_tensor(ENVELOPE_POINTS)) @ frames[0].T
             tables += [points, (atoms.across * atoms.along).sqrt(), atoms.odd().long() - atoms.gaussian.long()]
         return [each.detach().contiguous() for each in tables]
