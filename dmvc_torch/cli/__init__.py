@@ -1,5 +1,7 @@
 """The `dmvc` command. Its modules import torch inside the commands that need it, so help and `info` are quick."""
 
+import atexit
+import gc
 import re
 import sys
 import warnings
@@ -15,6 +17,8 @@ _INTERRUPTED, _MOST_ALIKE = 130, 3
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A failure prints one line, so notices wait for success."""
+    if arguments is None:
+        atexit.register(gc.freeze)  # a last collection over torch's objects would hold up the exit
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DmvcNotice)
