@@ -1,3 +1,4 @@
+import gc
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from dmvc_torch import encode_clip, ldpc
 from dmvc_torch.cli import main
 
 torch.set_num_threads(1)  # the tensors are small, and threads stall on a busy machine
+gc.set_threshold(50_000)  # at the default, a quarter of the time of importing Lightning goes to collections
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -23,6 +25,11 @@ def pytest_sessionstart(session):
         code.decode(llr, torch.zeros(4))
         ldpc.recover({0: ldpc.Word(code, llr)}, ldpc.Camera([ldpc.protect(code, torch.zeros(8))]))
         encode_clip(torch.arange(64).byte().view(1, 1, 8, 8), "pyramid")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the modules' million objects, which stay to the end."""
+    gc.freeze()
 
 
 def pytest_addoption(parser):

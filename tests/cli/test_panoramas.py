@@ -121,7 +121,6 @@ def test_a_generator_in_a_file_trains_for_bytes_and_the_command_says_whether_it_
 @pytest.mark.slow
 def test_two_processes_pool_their_odds(run):
     line = f"{TRAIN} two.pt --objective bytes --fixed --start uniform"
-    subprocess.run([DMVC, *line.split(), "--devices", "2"], capture_output=True, check=True)
-    assert run(line.replace("two", "one"))[0] == 0
+    assert run(f"{line} --devices 2")[0] == run(line.replace("two", "one"))[0] == 0
     both, alone = (torch.load(f"{name}.pt.state")["state_dict"]["tally.shapes"].sum() for name in ("two", "one"))
     assert float(both / alone) == pytest.approx(2, rel=0.1)

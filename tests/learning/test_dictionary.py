@@ -1,5 +1,6 @@
 import signal
 from dataclasses import replace
+from functools import cache
 
 import pytest
 import torch
@@ -11,6 +12,11 @@ from dmvc_torch.streams.checkpoints import checkpoint_bytes, shipped
 
 PAIRS = [panorama_pair(16, seed) for seed in range(3)]
 SMALL = DictionaryTraining(steps=4, resolution=16, scales=2, batch_size=1, validate_every=3)
+
+
+@cache
+def small():
+    return train_dictionary(PAIRS, SMALL)
 
 
 def scales(trained):
@@ -35,7 +41,7 @@ def test_learning_recovers_the_scales_that_generated_a_synthetic_set():
 
 @pytest.mark.slow
 def test_the_seed_and_rho_decide_the_result():
-    trained = train_dictionary(PAIRS, SMALL)
+    trained = small()
     steps = [(record.step, record.validation) for record in trained.history]
     assert steps == [(0, True), (1, False), (2, False), (3, False), (3, True), (4, False), (4, True)]
     assert min(vars(trained.history[1])[term] for term in ("approximation", "epipolar", "coefficient", "sparsity")) > 0
@@ -59,7 +65,7 @@ def test_an_interrupted_training_resumes_as_the_same_run(stop, tmp_path):
     training = replace(SMALL, state=tmp_path / "state")
     with pytest.raises(InterruptedError):
         train_dictionary(PAIRS, training, on_step=interrupt)
-    seen, whole = [], train_dictionary(PAIRS, SMALL)
+    seen, whole = [], small()
     resumed = train_dictionary(PAIRS, replace(training, resume=True), on_step=seen.append)
     assert torch.equal(scales(resumed), scales(whole)) and resumed.history == whole.history
     assert all(record.step > stop for record in seen)
