@@ -27,6 +27,12 @@ def one_by_one(work: list[tuple]) -> list:
     return [dmvc_torch.decode(stream, references, pose=pose) for stream, references, pose in work]
 
 
+def batch_over_loop(work: list[tuple]) -> float:
+    streams, references, poses = zip(*work, strict=True)
+    batch = seconds(lambda: dmvc_torch.decode_batch(streams, references, poses=poses), 1)
+    return seconds(lambda: one_by_one(work), 1) / batch
+
+
 def measure(data: Path) -> dict[str, float]:
     """Use only what the first release has."""
     work, times = jobs(data, 60), []
@@ -59,10 +65,9 @@ def main() -> None:
         old, new = (statistics.median(turn[side][name] for turn in turns) for side in (0, 1))
         print(f"{name}: {new:.2f} s, {old / new:.1f} times as fast as at {chosen.against}", flush=True)
     for quality in (20, 60):
-        streams, references, poses = zip(*(work := jobs(chosen.data, quality) * 2), strict=True)
-        batch = seconds(lambda s=streams, r=references, p=poses: dmvc_torch.decode_batch(s, r, poses=p), 1)
-        loop = seconds(lambda work=work: one_by_one(work), 1)
-        print(f"a batch of {len(work)} at quality {quality}: {loop / batch:.2f} times as fast as a loop")
+        work = jobs(chosen.data, quality) * 2
+        ratio = statistics.median(batch_over_loop(work) for _ in range(TURNS))
+        print(f"a batch of {len(work)} at quality {quality}: {ratio:.2f} times as fast as a loop")
 
 
 if __name__ == "__main__":
