@@ -11,7 +11,7 @@ from dmvc_torch import encode_clip, ldpc
 from dmvc_torch.cli import main
 
 torch.set_num_threads(1)  # the tensors are small, and threads stall on a busy machine
-gc.set_threshold(50_000)  # at the default, a quarter of the time of importing Lightning goes to collections
+gc.set_threshold(50_000)  # at the default, collections take much of the time of imports
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

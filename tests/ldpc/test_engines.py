@@ -277,6 +277,7 @@ def test_no_mutated_stream_makes_a_kernel_read_outside_its_arrays(tmp_path):
     tests = Path(__file__).parents[1]
     chosen = [f"{tests}/api/test_pictures.py", __file__, "-k", "mutated_stream_with or extreme_llrs or wrong_parity"]
     environment = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path), "DMVC_ENGINE": "auto"}
+    environment["NUMBA_OPT"] = "0"  # compiling takes longer than these runs
     with python(f"import pytest; pytest.main({chosen!r} + ['-q', '-p', 'no:cacheprovider'])", **environment) as process:
         report = process.communicate()[0].splitlines()[-1]
     assert "passed" in report and "failed" not in report and "error" not in report
