@@ -12,6 +12,7 @@ from torch import Tensor
 from dmvc_torch.sphere.grid import resize, sample
 
 _ROWS = (384, 768)  # a panorama is scaled into this range
+_MOST_ENLARGED = 6  # times, which keeps a thumbnail below that range
 _BEYOND = 1.25  # times a face's side is rendered, so that features near its edge have their surroundings
 _MOST_PER_FACE, _CONTRAST = 700, 0.015
 _RATIO = 0.85  # of a match's distance to that of the second best (Lowe 2004)
@@ -37,7 +38,7 @@ class Features:
     @classmethod
     def of(cls, grey: Tensor) -> Self:
         """Find them in uint8 [1, H, W]."""
-        rows = min(max(grey.shape[1], _ROWS[0]), _ROWS[1])
+        rows = min(max(grey.shape[1], _ROWS[0]), _ROWS[1], _MOST_ENLARGED * grey.shape[1])
         picture, side = resize(grey.cpu().float(), rows, 2 * rows), round(2 * _BEYOND * rows / math.pi * 1.2)
         steps = ((torch.arange(side) + 0.5) * (2 / side) - 1) * _BEYOND
         plane = torch.stack([*torch.meshgrid(steps, steps, indexing="xy"), torch.ones(side, side)], -1)
