@@ -10,7 +10,6 @@ from collections import Counter
 import torch
 from torch._C._functorch import get_unwrapped, is_batchedtensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 DEVICE = torch.device("cuda:7")
 
@@ -30,7 +29,13 @@ def _is_there(tensor):
 
 
 def _tensors(*values):
-    return [each for each in tree_leaves(values) if isinstance(each, torch.Tensor)]
+    found = []
+    for each in values:
+        if isinstance(each, torch.Tensor):
+            found.append(each)
+        elif isinstance(each, (tuple, list, dict)):
+            found += _tensors(*(each.values() if isinstance(each, dict) else each))
+    return found
 
 
 class Simulation(TorchFunctionMode):

@@ -47,6 +47,7 @@ def small():
     return train_dictionary(PAIRS, SMALL)
 
 
+@pytest.mark.slow
 def test_the_odds_follow_the_use_and_save_real_bytes():
     pairs = pairs_of(TWO, [16], count=210)
     trained = on_four_atoms(pairs[10:], steps=25, fixed=True, batch_size=4).after[0]
@@ -63,12 +64,14 @@ def test_the_odds_follow_the_use_and_save_real_bytes():
     assert torch.equal(first, second)
 
 
+@pytest.mark.slow
 def test_a_few_pictures_seen_again_and_again_do_not_outweigh_the_odds_of_the_start():
     even = on_four_atoms(pairs_of(TWO, [16]), steps=1, fixed=True).before[0]
     odds = on_four_atoms(pairs_of(TWO, [16], count=2), steps=25, fixed=True, batch_size=4, start=even).after[0].odds
     assert even.odds.turns[1, 0] < odds.turns[1, 0] < 2 * even.odds.turns[1, 0]
 
 
+@pytest.mark.slow
 def test_a_few_views_teach_only_odds_unless_the_start_is_named(tmp_path):
     training, shipped = replace(SMALL, steps=1, scales=None, state=tmp_path / "state"), load_dictionary("sphere-2")
     with pytest.warns(UserWarning, match="4 views are too few to improve the atoms of sphere-2"):
@@ -80,6 +83,7 @@ def test_a_few_views_teach_only_odds_unless_the_start_is_named(tmp_path):
     assert not torch.allclose(refined.scales, shipped.scales)
 
 
+@pytest.mark.slow
 def test_a_generator_of_your_own_learns_the_function_that_made_the_pictures():
     truth, own = Dictionary.generated(Wave(3.0), TWO.scales, ()).detach(), Wave(2.4)
     trained = on_four_atoms(pairs_of(truth, range(32)), steps=30, generator=own, learning_rate=0.1)
@@ -110,6 +114,7 @@ def test_an_interrupted_training_resumes_as_the_same_run(tmp_path):
     assert resumed.history == small().history
 
 
+@pytest.mark.slow
 def test_the_report_has_the_real_bytes_of_a_held_out_pair():
     data = dmvc_torch.PanoramaDataModule(PAIRS, 16, 1)
     report = train_dictionary(data, replace(SMALL, steps=1, scored=2)).report
