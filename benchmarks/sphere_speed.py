@@ -15,7 +15,7 @@ from timing import seconds
 
 import dmvc_torch
 
-ROOT, TURNS, STEPS = Path(__file__).parents[1], 3, 10
+ROOT, TURNS, STEPS = Path(__file__).parents[1], 5, 10
 
 
 def jobs(data: Path, quality: int) -> list[tuple]:
@@ -36,7 +36,7 @@ def batch_over_loop(work: list[tuple]) -> float:
 def measure(data: Path) -> dict[str, float]:
     """Use only what the first release has."""
     work, times = jobs(data, 60), []
-    decoding = seconds(lambda: one_by_one(work), 1) / len(work)
+    decoding = seconds(lambda: one_by_one(work), 3) / len(work)
     training = dmvc_torch.DictionaryTraining(steps=STEPS)
     dmvc_torch.train_dictionary(
         data / "train/panorama", training, on_step=lambda record: record.validation or times.append(time.perf_counter())
@@ -63,7 +63,9 @@ def main() -> None:
         turns = [[in_checkout(Path(each), chosen.data) for each in (before, ROOT)] for _ in range(TURNS)]
     for name in turns[0][0]:
         old, new = (statistics.median(turn[side][name] for turn in turns) for side in (0, 1))
-        print(f"{name}: {new:.2f} s, {old / new:.1f} times as fast as at {chosen.against}", flush=True)
+        ratios = sorted(before[name] / after[name] for before, after in turns)
+        spread = f"single turns: {ratios[0]:.1f} to {ratios[-1]:.1f}"
+        print(f"{name}: {new:.2f} s, {old / new:.1f} times as fast as at {chosen.against}; {spread}", flush=True)
     for quality in (20, 60):
         work = jobs(chosen.data, quality) * 2
         ratio = statistics.median(batch_over_loop(work) for _ in range(TURNS))
