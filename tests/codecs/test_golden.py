@@ -6,19 +6,25 @@ A geometric one, or the case "panorama", was coded from golden/panorama.png, wit
 Those of version 2 were coded from golden/clip.y4m, some with golden/camera.y4m, and decoded to a Y4M file.
 A joint one was coded from golden/target.png with some parts moved, and golden/left.png.
 A multiterminal one was coded from golden/right.h264, with golden/left.h264, and its picture is the last frame.
-The streams of a rig begin with rig-, and their CASE is the file that each was coded from.
+The streams of a rig begin with rig- or trio-, and their CASE is the file that each was coded from.
+The cases "link" came over a link, and "tensor" from the tensor engine. `PRIORS` has the priors that are not shipped.
 """
 
+import hashlib
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 from containers import read_stream
+from own_priors import Floored, Laplace, Wider, fine_tuned
 from scenery import psnr
 
-from dmvc_torch import DecodeOptions, decode, decode_clip, decode_rig
+from dmvc_torch import DecodeOptions, decode, decode_clip, decode_rig, load_dictionary, load_prior
+from dmvc_torch.codecs.geometric.dictionaries import dictionary_hash
 from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.media.pictures import read_picture
+from dmvc_torch.streams.checkpoints import shipped
 
 GOLDEN = Path(__file__).parents[1] / "golden"
 STREAMS = sorted(path.name for path in GOLDEN.glob("[13]-*.dmvc"))
@@ -27,14 +33,59 @@ WITHOUT_FEEDBACK = {
     ("geometric", "complete"),
     ("multiterminal", "complete"),
     ("joint", "complete"),
+    ("em", "budgeted"),
     ("progressive", "budgeted"),
     ("pyramid", "budgeted"),
 }
 POSE = "0.006,-0.014,0.104"
+PRIORS = {
+    "progressive-laplacian": lambda: "laplacian",
+    "progressive-own": Laplace,
+    "progressive-tuned": partial(fine_tuned, "stereo-1"),
+    "pyramid-floored": lambda: load_prior(GOLDEN / "floored.pt", into=Floored()),
+    "pyramid-tuned": partial(fine_tuned, "pyramid-1"),
+    "pyramid-wider": Wider,
+}
+RELEASED_FILES = {  # the first digits of their SHA-256
+    "motion-1": "cfa0ee413a9561b2",
+    "multiterminal-1": "aef35eba6921e913",
+    "pyramid-1": "b207b5a713378a73",
+    "sphere-1": "853fa38c91e82f8a",
+    "sphere-2": "9b9523ef06831fec",
+    "stereo-1": "b9a9ad8291631314",
+}
+
+
+def prior_of(name):
+    return PRIORS.get(name[2:].split(".")[0], lambda: None)()
 
 
 def samples(path):
     return torch.tensor([*path.read_bytes()])
+
+
+@pytest.mark.parametrize("name", RELEASED_FILES)
+def test_a_released_checkpoint_is_unchanged(name):
+    assert hashlib.sha256(shipped(f"{name}.pt").read_bytes()).hexdigest().startswith(RELEASED_FILES[name])
+
+
+def test_the_released_dictionaries_keep_their_hashes():
+    hashes = {"sphere-1": 0x6516EE, "sphere-2": 0x37EB95, "uniform": 0x09F5BA}
+    assert {name: dictionary_hash(load_dictionary(name)) for name in hashes} == hashes
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("1-pyramid-colour", 0x913302C9),
+        ("1-progressive-colour", 0x36AA1FC1),
+        ("1-progressive-laplacian", 0x3A140BC1),
+        ("2-progressive-colour", 0x1D4DAEAE),
+        ("2-multiterminal-colour", 0xF23163EF),
+    ],
+)
+def test_a_stored_stream_names_each_released_prior_by_its_hash(name, value, command):
+    assert f"prior: {value:08x}" in command(f"info {GOLDEN / name}.received.dmvc")[1]
 
 
 def test_every_codec_has_both_forms():
@@ -50,13 +101,19 @@ def test_a_stored_stream_decodes_to_its_picture(name, device):
     stream = read_stream(GOLDEN / name)[0]
     panorama = "geometric" in name or "panorama" in name
     views = ["panorama-reference.png"] * (stream.form != "complete") if panorama else ["left.png", "right.png"]
+    views = ["left-half.png"] if "half" in name else views
     references = [GOLDEN / view for view in views[: len(stream.receipt.fingerprints) if stream.receipt else None]]
     result = decode(
         GOLDEN / name,
         references[:1] if "joint" in name else references,
-        prior="laplacian" if "laplacian" in name else None,
+        prior=prior_of(name),
+        calibration=GOLDEN / "calib.txt" if "calibrated" in name else None,
         pose=POSE if panorama and ("pyramid" in name or stream.form == "buffer") else None,
-        dictionary="uniform" if "uniform" in name else "sphere-2" if "odds" in name else None,
+        dictionary="uniform"
+        if "uniform" in name
+        else "sphere-2"
+        if "odds" in name or "geometric-link" in name
+        else None,
         device=device,
     )
     assert result.image.device == device
@@ -78,6 +135,7 @@ def test_a_stored_clip_decodes_to_its_frames(name, tmp_path, device):
     decode_clip(
         GOLDEN / name,
         [GOLDEN / "camera.y4m"] * ("camera" in name),
+        prior=prior_of(name),
         options=options,
         device=device,
         output=tmp_path / "out.y4m",
@@ -86,8 +144,9 @@ def test_a_stored_clip_decodes_to_its_frames(name, tmp_path, device):
     assert torch.equal(found, expected) if "progressive" in name else psnr(expected, found) > 55
 
 
-def test_a_stored_rig_of_pictures_replays(device):
-    stored = sorted(GOLDEN.glob("rig-1-pyramid-*.dmvc"))
+@pytest.mark.parametrize("rig", ["rig", "trio"])
+def test_a_stored_rig_of_pictures_replays(rig, device):
+    stored = sorted(GOLDEN.glob(f"{rig}-1-pyramid-*.dmvc"))
     for path, result in zip(stored, decode_rig(stored, device=device), strict=True):
         assert psnr(torch.tensor(read_picture(path.with_suffix("").with_suffix(".png"))), result.image.cpu()) > 55
 

@@ -88,9 +88,13 @@ def test_sparse_indices_become_flags_and_values_and_dense_ones_a_single_word():
     assert [word.planes for word in encode_indices(np.zeros(5, np.int16))] == [0, 0]
 
 
-def test_the_bytes_are_the_same_everywhere():
-    picture = (np.arange(3 * 70 * 90).reshape(70, 90, 3) ** 2 // 700 % 256).astype(np.uint8)
-    assert zlib.crc32(encode(picture, "pyramid", 40)[:-4]) == 1002250993
+@pytest.mark.parametrize(
+    ("shape", "divisor", "checksum"), [((70, 90, 3), 700, 1002250993), ((900, 1300, 3), 70000, 2905663180)]
+)
+def test_the_bytes_are_the_same_everywhere(shape, divisor, checksum):
+    """The large picture has luma and chroma apart, and several runs in a stage."""
+    picture = (np.arange(np.prod(shape)).reshape(shape) ** 2 // divisor % 256).astype(np.uint8)
+    assert zlib.crc32(encode(picture, "pyramid", 40)[:-4]) == checksum
 
 
 def test_grey_is_the_same_from_an_array_and_from_a_tensor():
