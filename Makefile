@@ -1,14 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(if $(DEVICE),--device $(DEVICE))
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+# A machine with a GPU usually has its own torch, so checks there install nothing.
+OWN_PYTHON := $(if $(wildcard .venv/installed),$(BIN)/python,$(PYTHON))
 
-.PHONY: demo test test-slow lint notebooks results
+.PHONY: demo test test-slow gpu-check lint notebooks results
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py -o out/demo.png
 
+ifdef DEVICE
+test:
+	$(OWN_PYTHON) -m pytest -q -m "not slow" --device $(DEVICE)
+else
 test: .venv/installed
 	$(PYTEST) -m "not slow"
+endif
+
+gpu-check:
+	$(OWN_PYTHON) benchmarks/gpu_check.py $(if $(DEVICE),--device $(DEVICE))
 
 test-slow: .venv/installed
 	$(PYTEST) -m slow
@@ -25,7 +35,7 @@ notebooks: .venv/installed
 results: .venv/installed
 	@test -n "$(DATA)" || { echo "name the data folder: make results DATA=folder (see docs/data.md)" >&2; exit 1; }
 	$(BIN)/python -m pip install --quiet --editable ".[peers]"
-	$(BIN)/python benchmarks/everything.py "$(DATA)" $(if $(ONLY),--only $(ONLY))
+	$(BIN)/python benchmarks/run.py "$(DATA)" $(if $(ONLY),--only $(ONLY))
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -1,12 +1,15 @@
 """Where the benchmarks find their pictures. docs/data.md says where those are published."""
 
-import argparse
 import itertools
-from collections.abc import Callable
 from pathlib import Path
 
+import av
 import numpy as np
 from PIL import Image
+
+from dmvc_torch.media.frames import Frame, from_av
+from dmvc_torch.media.pictures import read_picture
+from dmvc_torch.media.video import open_clip
 
 # Target first, then its references, below the data folder.
 SCENES = {
@@ -26,21 +29,6 @@ PANORAMAS = {
 CLIPS = {"Foreman": ("foreman_176x144.yuv", (176, 144)), "Carphone": ("carphone_qp10.mp4", None)}
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
-    made = argparse.ArgumentParser(description=description)
-    made.add_argument("data", type=Path, help="the data folder")
-    return made
-
-
-def run_parts(description: str | None, *functions: Callable[[Path], None]) -> None:
-    """Call each function with the data folder, or those that `--part` names."""
-    parts, arguments = {each.__name__: each for each in functions}, parser(description)
-    arguments.add_argument("--part", "--only", nargs="+", default=list(parts), choices=list(parts))
-    chosen = arguments.parse_args()
-    for name in chosen.part:
-        parts[name](chosen.data)
-
-
 def load(data: Path, scene: str, mode: str = "L") -> list[Image.Image]:
     return [Image.open(data / name).convert(mode) for name in SCENES[scene]]
 
@@ -57,8 +45,6 @@ def load_panoramas(data: Path, scene: str) -> tuple[np.ndarray, np.ndarray, tupl
 
 def load_clip(data: Path, name: str, frames: int) -> np.ndarray:
     """Luma at 15 Hz, [frames, 1, H, W]."""
-    from dmvc_torch.media.video import open_clip  # here, so that `request_loop` runs on an earlier checkout too
-
     file, size = CLIPS[name]
     with open_clip(data / "test/video" / file, size) as clip:
         return np.array([frame[0] for frame in itertools.islice(clip.frames, 0, 2 * frames, 2)])
@@ -68,3 +54,18 @@ def load_kitti(data: Path, side: str, frames: int, size: tuple[int, int] | None 
     """Luma, [frames, 1, H, W]."""
     pictures = map(Image.open, sorted((data / "test/stereo_video/kitti" / side).glob("*.png"))[:frames])
     return np.array([each.convert("L").resize(size or each.size, Image.LANCZOS) for each in pictures])[:, None]
+
+
+def load_davis(data: Path, name: str, frames: int = 17) -> list[Frame]:
+    """The planes that the JPEG files hold, with their chroma in 4:2:0."""
+    with av.open(str(data / "test/video/davis" / name / "%05d.jpg")) as files:
+        return [from_av(each.reformat(format="yuvj420p")) for each in files.decode(video=0)][:frames]
+
+
+def load_views(folder: Path) -> list[np.ndarray]:
+    """A folder's pictures in the order of their names, each [3, H, W]."""
+    return [read_picture(path) for path in sorted([*folder.glob("*.png"), *folder.glob("*.jpg")])]
+
+
+def instereo2k(data: Path) -> list[Path]:
+    return sorted((data / "test/instereo2k").glob("0*"))

@@ -1,97 +1,141 @@
-"""The link on loopback: its traffic, its time against the delay of a round trip, and many decoders on one camera."""
+"""`pyramid` over a link on loopback, with live cameras, and with no feedback."""
 
 import json
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import psutil
 import torch
-from data import load, parser
-from matplotlib.figure import Figure
+from data import load, load_kitti, load_views
+from measuring import DMVC, seconds
+from PIL import Image
+from tables import ROOT, Rows
 
 import dmvc_torch
+from dmvc_torch.evaluation.curves import psnr
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(ROOT / "tests"))
 from network import Proxy
 
-DELAYS = (0, 20, 100)  # milliseconds
-DECODERS, WAVES = 32, 3
+DELAYS, DECODERS = (0, 20, 100), 32  # the first in milliseconds
+MOMENTS, KILLED, BACK, SIZE, PERIOD = 100, 35, 50, (176, 96), 1.5  # the last in seconds
+BUDGETED_FRAMES, MARGINS = 20, (0.1, 0.2, 0.3)
 
 
-@contextmanager
-def camera(buffers: dict[str, bytes]) -> Iterator[tuple[dict[str, str], psutil.Process]]:
-    """`dmvc serve` in a process of its own."""
-    with tempfile.TemporaryDirectory() as folder:
-        for name, buffer in buffers.items():
-            Path(folder, name).write_bytes(buffer)
-        command = [sys.executable, "-m", "dmvc_torch", "serve", *buffers, "--port", "0", "--json"]
-        with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE) as server:
-            try:
-                yield json.loads(server.stdout.readline())["urls"], psutil.Process(server.pid)
-            finally:
-                server.terminate()
+def start_camera(stack: ExitStack, *arguments: object, port: int = 0) -> tuple[subprocess.Popen, dict]:
+    command = [*DMVC, "serve", *map(str, arguments), "--port", str(port), "--json"]
+    camera = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
+    stack.callback(camera.kill)
+    return camera, json.loads(camera.stdout.readline())
 
 
-def traffic_and_delay(data: Path, plot: Path) -> None:
-    axes = (figure := Figure((6, 4), layout="constrained")).subplots()
-    for mode, label in (("L", "grey"), ("RGB", "colour")):
-        target, reference = load(data, "Teddy", mode)
+def megabytes(process: subprocess.Popen) -> float:
+    return psutil.Process(process.pid).memory_info().rss / 1e6
+
+
+def traffic(data: Path) -> Rows:
+    """A proxy adds the delay."""
+    pairs = {"Teddy, grey": load(data, "Teddy"), "Teddy, colour": load(data, "Teddy", "RGB")}
+    for name, (target, reference) in (pairs | {"1920x1080": load_views(data / "train/stereo_hd/chess1")}).items():
         from_file = dmvc_torch.decode(buffer := dmvc_torch.encode(target, quality=60), [reference])
-        times = dict.fromkeys(DELAYS, float("inf"))
-        with camera({"teddy.dmvc": buffer}) as (urls, _):
-            for delay in DELAYS * 2:
-                with Proxy(urls["teddy.dmvc"], delay / 1000) as proxy:
-                    start = time.perf_counter()
-                    result = dmvc_torch.decode(proxy.url, [reference])
-                    times[delay] = min(times[delay], time.perf_counter() - start)
-        size = len(result.received)
-        print(
-            f"Teddy, {label}: {result.round_trips} round trips ({from_file.requests} requests to the file); "
-            f"{result.socket_bytes} bytes on the socket, {result.socket_bytes / size:.3f} times the {size} received "
-            f"({len(from_file.received)} from the file); the same picture: {torch.equal(result.image, from_file.image)}"
-            f"\n  {', '.join(f'{seconds:.1f} s at {delay} ms' for delay, seconds in times.items())}",
-            flush=True,
-        )
-        axes.plot(DELAYS, list(times.values()), "o-", label=f"{label}, {result.round_trips} round trips")
-    axes.set(xlabel="delay of a round trip (ms)", ylabel="time to decode (s)", title="Teddy at quality 60", ylim=0)
-    axes.legend(), axes.grid(alpha=0.3)
-    plot.parent.mkdir(exist_ok=True)
-    figure.savefig(plot, dpi=120)
+        with dmvc_torch.serve({"view": buffer}) as camera:
+            result = dmvc_torch.decode(camera.urls["view"], [reference])
+            assert torch.equal(result.image, from_file.image)
+            cells = {
+                "round trips": (result.round_trips, "count"),
+                "bytes received, against a file": (
+                    100 * len(result.received) / len(from_file.received) - 100,
+                    "percent",
+                ),
+                "bytes on the socket, over those": (result.socket_bytes / len(result.received), "ratio"),
+            }
+            for delay in DELAYS if name in pairs else ():
+                with Proxy(camera.urls["view"], delay / 1000) as proxy:
+                    cells[f"at a delay of {delay} ms"] = (
+                        seconds(partial(dmvc_torch.decode, proxy.url, [reference])),
+                        "s",
+                    )
+        yield "link", name, cells
 
 
-def crowd(data: Path) -> None:
+def crowd(data: Path) -> Rows:
     """Each decoder is a thread with its own connection and its own piece of Teddy."""
     boxes = [(48 * (number % 8), 80 * (number // 8)) for number in range(DECODERS)]
     pairs = [[view.crop((x, y, x + 64, y + 48)) for view in load(data, "Teddy")] for x, y in boxes]
-    buffers = {f"{number}.dmvc": dmvc_torch.encode(pair[0], quality=60) for number, pair in enumerate(pairs)}
     torch.set_num_threads(1)
-    expected = [dmvc_torch.decode(buffer, pair[1:]).image for buffer, pair in zip(buffers.values(), pairs, strict=True)]
-    with camera(buffers) as (urls, server), ThreadPoolExecutor(DECODERS) as threads:
-        print(f"the camera at its start: {server.memory_info().rss / 2**20:.1f} MB")
-        for _ in range(WAVES):
-            running = [
-                threads.submit(dmvc_torch.decode, url, p[1:]) for url, p in zip(urls.values(), pairs, strict=True)
-            ]
-            memory = connections = 0
-            while not all(each.done() for each in running):
-                memory, connections = (
-                    max(memory, server.memory_info().rss),
-                    max(connections, len(server.net_connections())),
-                )
-                time.sleep(0.2)
-            correct = sum(
-                torch.equal(each.result().image, image) for each, image in zip(running, expected, strict=True)
-            )
-            print(f"{correct} of {DECODERS} correct, {connections - 1} at once; the camera: {memory / 2**20:.1f} MB")
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack, ThreadPoolExecutor(DECODERS) as threads:
+        files = [Path(folder, f"{number}.dmvc") for number in range(DECODERS)]
+        for file, (target, _) in zip(files, pairs, strict=True):
+            file.write_bytes(dmvc_torch.encode(target, quality=60))
+        (camera, served), references = start_camera(stack, *files), [pair[1:] for pair in pairs]
+        before = megabytes(camera)
+        linked = threads.map(dmvc_torch.decode, served["urls"].values(), references)
+        both = zip([*linked], map(dmvc_torch.decode, files, references), strict=True)
+        right = sum(torch.equal(first.image, second.image) for first, second in both)
+        cells = {
+            "right pictures": (right, "count"),
+            "the camera before": (before, "MB"),
+            "after": (megabytes(camera), "MB"),
+        }
+        yield "crowd", f"{DECODERS} decoders at once", cells
 
 
-if __name__ == "__main__":
-    folder = parser(__doc__).parse_args().data
-    traffic_and_delay(folder, Path("out/link.png"))
-    crowd(folder)
+def live(data: Path) -> Rows:
+    """Two cameras that watch folders and a follower, each a process. One camera is killed and started again."""
+    clips = [load_kitti(data, side, 20)[:, 0] for side in ("left", "right")]
+    views = [[clip[n % 20, 60:, 100 * (n // 20) :][: SIZE[1], : SIZE[0]] for n in range(MOMENTS)] for clip in clips]
+    with tempfile.TemporaryDirectory() as name, ExitStack() as stack:
+        folders, out = [Path(name, side) for side in ("left", "right")], Path(name, "out")
+        for folder in folders:
+            folder.mkdir()
+        cameras, served = zip(*(start_camera(stack, "--watch", each, "--quality", 60) for each in folders), strict=True)
+        urls = [each["url"] for each in served]
+        command = [*DMVC, "decode", *urls, "--together", "--follow", "-o", out, "--timeout", "3"]
+        follower = stack.enter_context(subprocess.Popen(command, stdout=subprocess.DEVNULL))
+        stack.callback(follower.kill)
+        time.sleep(6)  # for torch to load
+        for number in range(MOMENTS):
+            if number == KILLED:
+                cameras[1].kill()
+            if number == BACK:
+                start_camera(stack, "--watch", folders[1], "--quality", 60, port=int(urls[1].rpartition(":")[2]))
+            for folder, own in zip(folders, views, strict=True):
+                Image.fromarray(own[number]).save(folder / f"{number:03}.png")
+            time.sleep(PERIOD if number != KILLED - 1 else 0.3)  # so that a decode is under way
+            if number + 1 in (20, MOMENTS):
+                for row, process in (("the follower", follower), ("the first camera", cameras[0])):
+                    yield "live", row, {f"after {number + 1} moments": (megabytes(process), "MB")}
+        time.sleep(4)
+        for row, url, own in zip(("the first camera", "the second camera"), urls, views, strict=True):
+            paths = sorted(out.glob(f"*/{url.removeprefix('ws://').replace(':', '-')}.png"))
+            found = [psnr(own[int(path.parent.name)][None], np.array(Image.open(path))[None]) for path in paths]
+            yield "live", row, {"pictures written": (len(paths), "count"), "the worst": (min(found), "dB")}
+
+
+def no_feedback(data: Path) -> Rows:
+    """Each frame of KITTI is budgeted from what the one before needed, and decoded with its left view."""
+    left, right = (load_kitti(data, side, BUDGETED_FRAMES)[:, 0] for side in ("left", "right"))
+    asked = dmvc_torch.decode_batch([*map(dmvc_torch.encode, right)], left)
+    needed = sum(len(each.received) for each in asked[1:])
+    for margin in MARGINS:
+        pairs = zip(right[1:], asked, strict=False)
+        streams = [dmvc_torch.encode(view, budget_from=earlier.received, margin=margin) for view, earlier in pairs]
+        failed = sum(
+            bool(dmvc_torch.decode(*each, salvage=True).unverified) for each in zip(streams, left[1:], strict=True)
+        )
+        more = 100 * sum(map(len, streams)) / needed - 100
+        cells = {
+            "bytes, against feedback": (more, "percent"),
+            f"pictures of {len(streams)} that fail": (failed, "count"),
+        }
+        yield "no-feedback", f"`--margin {margin}`", cells
+
+
+PARTS = traffic, crowd, live, no_feedback

@@ -1,4 +1,4 @@
-from . import ldpc, mrf, pyramid, sideinfo, sphere, viz
+from . import ldpc, mrf, progressive, pyramid, sideinfo, sphere, viz
 from .api.batches import decode_batch
 from .api.clip_encoding import encode_clip
 from .api.clips import decode_clip
@@ -12,10 +12,6 @@ from .api.serving import serve
 from .api.stereo import estimate_disparity, estimate_motion
 from .codecs.geometric.dictionaries import load_dictionary, save_dictionary
 from .codecs.options import DecodeOptions
-from .codecs.progressive.context import Context
-from .codecs.progressive.estimate import estimate_bits
-from .codecs.progressive.network import LearnedPrior
-from .codecs.progressive.priors import LaplacianPrior
 from .codecs.pyramid.parts import PyramidPrior
 from .codecs.pyramid.simulation import simulate
 from .codecs.results import ClipResult, DecodeResult
@@ -25,28 +21,27 @@ from .evaluation.picture import evaluate
 from .learning.datasets.pairs import PairsDataModule
 from .learning.datasets.panorama_module import PanoramaDataModule
 from .learning.datasets.panoramas import render_pair
+from .learning.datasets.scenes_module import ScenesDataModule
 from .learning.fit_dictionary import train_dictionary
 from .learning.fit_prior import train_prior
 from .learning.pyramid import PyramidModule
 from .learning.settings import DictionaryTraining, Training
 from .link.options import LinkOptions
-from .media.rigs import load_rig
+from .media.calibration.rectification import load_rig
 
 __all__ = [
     "ClipResult",
-    "Context",
     "DecodeOptions",
     "DecodeResult",
     "DictionaryTraining",
     "DmvcError",
     "DmvcNotice",
-    "LaplacianPrior",
-    "LearnedPrior",
     "LinkOptions",
     "PairsDataModule",
     "PanoramaDataModule",
     "PyramidModule",
     "PyramidPrior",
+    "ScenesDataModule",
     "Training",
     "decode",
     "decode_batch",
@@ -55,7 +50,6 @@ __all__ = [
     "encode",
     "encode_batch",
     "encode_clip",
-    "estimate_bits",
     "estimate_disparity",
     "estimate_motion",
     "estimate_pose",
@@ -68,6 +62,7 @@ __all__ = [
     "load_prior",
     "load_rig",
     "mrf",
+    "progressive",
     "pyramid",
     "render_pair",
     "save_dictionary",

@@ -7,6 +7,10 @@ class DmvcError(ValueError):
     """Bad input. The message is one line that names the cause."""
 
 
+class DamagedError(DmvcError):
+    """The fault lies in one stream, and not in what the caller gave with it."""
+
+
 class IncompleteError(DmvcError):
     """An output was written, as the user asked, although part of it is lost."""
 
@@ -22,8 +26,8 @@ def refuse(subject: str, **options: object) -> None:
             raise DmvcError(f"the option --{name.replace('_', '-')} does not apply to {subject}")
 
 
-def damaged(reason: str) -> DmvcError:
-    return DmvcError(f"the stream is damaged: {reason}")
+def damaged(reason: str) -> DamagedError:
+    return DamagedError(f"the stream is damaged: {reason}")
 
 
 def notice(message: str) -> None:

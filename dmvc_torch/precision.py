@@ -3,9 +3,9 @@
 import copy
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import is_dataclass
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -15,6 +15,7 @@ from dmvc_torch.errors import DmvcError
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Autocast = Callable[[], AbstractContextManager[object]]
 _HALVES = (torch.float16, torch.bfloat16)
 _OPERATIONS = (
     ("cuda", "matmul"),
@@ -68,7 +69,7 @@ def ieee_float32() -> Iterator[None]:
 
     cuDNN's convolutions default to TF32, which moves LLRs enough that a received stream needs slow retries.
     """
-    with _SWITCHES, _without_autocast():
+    with _SWITCHES, without_autocast():
         yield
 
 
@@ -85,7 +86,7 @@ def any_float(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
         _mapped((arguments, keywords), lambda values: dtypes.append(values.dtype) or values)  # type: ignore[func-returns-value]
         if small := [each for each in dtypes if each.itemsize < 2]:
             raise DmvcError(f"{function.__name__} does not take {small[0]}; convert it to float16 or wider")
-        with _without_autocast():
+        with without_autocast():
             if not set(dtypes).intersection(_HALVES):
                 return function(*arguments, **keywords)
             arguments, keywords = _mapped(
@@ -97,7 +98,14 @@ def any_float(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
     return promoted
 
 
-def _without_autocast() -> ExitStack:
+def present_autocast(device: torch.device) -> Autocast:
+    """Remember whether autocast is on now, so that some networks can have it again inside `without_autocast`."""
+    if device.type not in ("cpu", "cuda") or not torch.is_autocast_enabled(device.type):
+        return nullcontext
+    return partial(torch.autocast, device.type, torch.get_autocast_dtype(device.type))
+
+
+def without_autocast() -> ExitStack:
     stack = ExitStack()
     for kind in ("cpu", "cuda"):
         if torch.is_autocast_enabled(kind):

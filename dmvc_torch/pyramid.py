@@ -2,8 +2,22 @@
 
 from dmvc_torch.codecs.pyramid.context import Context, Mixture
 from dmvc_torch.codecs.pyramid.flow_matcher import FlowMatcher
+from dmvc_torch.codecs.pyramid.generations import Configuration, Sizes, Stages
 from dmvc_torch.codecs.pyramid.matcher import Flows, Matcher, Pair
 from dmvc_torch.codecs.pyramid.prior import Prior
 from dmvc_torch.codecs.pyramid.restorer import Decoded, Restorer
 
-__all__ = ["Context", "Decoded", "FlowMatcher", "Flows", "Matcher", "Mixture", "Pair", "Prior", "Restorer"]
+__all__ = [
+    "Configuration",
+    "Context",
+    "Decoded",
+    "FlowMatcher",
+    "Flows",
+    "Matcher",
+    "Mixture",
+    "Pair",
+    "Prior",
+    "Restorer",
+    "Sizes",
+    "Stages",
+]

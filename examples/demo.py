@@ -34,7 +34,7 @@ def main() -> None:
     arguments = parser.parse_args()
 
     views = dict(zip(("left", "right"), stereo_motorcycle(), strict=False))
-    buffers = {name: dmvc_torch.encode(view, "pyramid", arguments.quality) for name, view in views.items()}
+    buffers = {name: dmvc_torch.encode(view, quality=arguments.quality) for name, view in views.items()}
     print("Encoded each view by itself. Decoding them together ...", flush=True)
     received = [result.received for result in dmvc_torch.decode_rig(buffers)]
     results = dmvc_torch.decode_rig(received)  # what is shown comes from the received bytes alone

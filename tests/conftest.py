@@ -1,10 +1,10 @@
 import gc
-from contextlib import nullcontext
+import re
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import settings
 from simulation import DEVICE, Simulation
 
 from dmvc_torch import encode_clip, ldpc
@@ -13,8 +13,11 @@ from dmvc_torch.cli import main
 torch.set_num_threads(1)  # the tensors are small, and threads stall on a busy machine
 gc.set_threshold(50_000)  # at the default, collections take much of the time of imports
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
-settings.load_profile("seeded")
+with suppress(ModuleNotFoundError):
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+    settings.load_profile("seeded")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -24,7 +27,7 @@ def pytest_sessionstart(session):
         code, llr = ldpc.LDPCA(8), torch.full((8,), 9.0)
         code.decode(llr, torch.zeros(4))
         ldpc.recover({0: ldpc.Word(code, llr)}, ldpc.Camera([ldpc.protect(code, torch.zeros(8))]))
-        encode_clip(torch.arange(64).byte().view(1, 1, 8, 8), "pyramid")
+        encode_clip(torch.arange(64).byte().view(1, 1, 8, 8))
 
 
 def pytest_collection_finish():
@@ -33,19 +36,43 @@ def pytest_collection_finish():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", help="run the decoders' tests on this torch device, such as cuda:0")
+    parser.addoption("--device", help="run the decoders' tests on this torch device, such as cuda:0, or on simulated")
+
+
+def _skipped_if_a_library_is_absent(report, error, config):
+    """A machine with a GPU may have few libraries. Without --device, a missing one is a failure."""
+    if config.getoption("--device") and report.failed:
+        missing = re.search(r"ModuleNotFoundError: (?:No module named '|import of )(\w+)|this needs (\w+)", str(error))
+        if missing and missing[missing.lastindex] != "dmvc_torch":
+            report.outcome, report.longrepr = "skipped", (report.nodeid, 0, f"{missing[missing.lastindex]} is absent")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    return _skipped_if_a_library_is_absent(report, report.longrepr, collector.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    return _skipped_if_a_library_is_absent((yield), call.excinfo and call.excinfo.exconly(), item.config)
+
+
+def _real_device(config):
+    return None if (name := config.getoption("--device")) == "simulated" else name
 
 
 @pytest.fixture
 def device(request):
     """The device given with --device, or else the CPU."""
-    return torch.empty(0, device=request.config.getoption("--device") or "cpu").device
+    return torch.empty(0, device=_real_device(request.config) or "cpu").device
 
 
 @pytest.fixture
 def gpu(request, device):
     """The device given with --device, or else a simulated GPU."""
-    with nullcontext() if request.config.getoption("--device") else Simulation() as simulation:
+    with nullcontext() if _real_device(request.config) else Simulation() as simulation:
         yield device if simulation is None else DEVICE
 
 

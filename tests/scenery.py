@@ -5,7 +5,6 @@ from fractions import Fraction
 from functools import cache
 from pathlib import Path
 
-import av
 import pytest
 import torch
 from torch.nn import functional
@@ -47,6 +46,8 @@ def clip(frames, height, width, speed=(2, 1), channels=1, seed=0):
 
 def write_video(path, frames, codec="ffv1", layout="yuv420p", rotation=0, **fields):
     """frames: av.VideoFrames, which are converted to the layout."""
+    import av  # here and below, so that the devices' tests load without it
+
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, Fraction(30000, 1001))
         stream.width, stream.height, stream.pix_fmt = frames[0].width, frames[0].height, layout
@@ -71,6 +72,8 @@ def psnr(original, decoded):
 
 def x264(frames, settings="", profile="baseline", layout="yuv420p", preset="medium"):
     """The bytes of a bare H.264 stream, from uint8 [frames, 1 or 3, H, W]."""
+    import av
+
     codec = av.VideoCodecContext.create("libx264", "w")
     codec.height, codec.width = frames.shape[-2:]
     codec.pix_fmt, codec.time_base = layout, Fraction(1, 10)

@@ -29,6 +29,7 @@ def _is_there(tensor):
 
 
 def _tensors(*values):
+    """torch's own `tree_leaves` would take over half of the simulation's time."""
     found = []
     for each in values:
         if isinstance(each, torch.Tensor):

@@ -15,8 +15,6 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
 from dmvc_torch import (
-    LaplacianPrior,
-    LearnedPrior,
     decode,
     decode_batch,
     decode_clip,
@@ -26,6 +24,8 @@ from dmvc_torch import (
     mrf,
     sphere,
 )
+from dmvc_torch.codecs.blocks.clips.references import ReferenceFrames
+from dmvc_torch.codecs.blocks.layout import CHROMA_STAGES, CLIP_STAGES, LUMA_STAGES
 from dmvc_torch.codecs.em.encoder import jpeg_quantiser
 from dmvc_torch.codecs.em.iteration import Hypotheses, WordEstimator
 from dmvc_torch.codecs.em.search import Search
@@ -40,11 +40,10 @@ from dmvc_torch.codecs.progressive.context_builder import ContextBuilder
 from dmvc_torch.codecs.progressive.keys import key_contexts
 from dmvc_torch.codecs.progressive.motion import MotionPredictor
 from dmvc_torch.codecs.progressive.views import ViewPredictor
-from dmvc_torch.codecs.wynerziv.clips.references import ReferenceFrames
-from dmvc_torch.codecs.wynerziv.layout import CHROMA_STAGES, CLIP_STAGES, LUMA_STAGES
-from dmvc_torch.codecs.wynerziv.words import to_indices
+from dmvc_torch.exchange.nodes import to_indices
 from dmvc_torch.learning.datasets.h264_pairs import follow
 from dmvc_torch.learning.muon import orthogonalise
+from dmvc_torch.progressive import LaplacianPrior, LearnedPrior
 from dmvc_torch.sideinfo import laplacian, posterior
 from dmvc_torch.sideinfo.candidates import Candidates, Region, Window
 from dmvc_torch.sideinfo.reconstruction import RECONSTRUCTIONS
@@ -202,9 +201,10 @@ def test_each_codec_decodes_on_a_gpu(gpu, name, references):
         assert decode_clip(stream, references, device=gpu).received == stream.read_bytes()
 
 
-def test_a_batch_decodes_on_a_gpu(gpu):
+@pytest.mark.parametrize("codec", ["pyramid", "progressive"])
+def test_a_batch_decodes_on_a_gpu(gpu, codec):
     pairs = [views(24, 32, (shift, 0), channels=3, seed=shift) for shift in (2, 3)]
-    results = decode_batch([encode(pair[0], quality=70) for pair in pairs], [p[1:] for p in pairs], device=gpu)
+    results = decode_batch([encode(pair[0], codec, 70) for pair in pairs], [p[1:] for p in pairs], device=gpu)
     for result, (target, _) in zip(results, pairs, strict=True):
         assert result.image.device == gpu and psnr(target, result.image.cpu()) > 30
 

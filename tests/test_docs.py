@@ -29,7 +29,7 @@ PAGES = [
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 PACKAGES = [
     dmvc_torch,
-    *(getattr(dmvc_torch, each) for each in ("ldpc", "mrf", "pyramid", "sideinfo", "sphere", "viz")),
+    *(getattr(dmvc_torch, each) for each in ("ldpc", "mrf", "progressive", "pyramid", "sideinfo", "sphere", "viz")),
 ]
 PUBLIC = {f"{package.__name__}.{name}": getattr(package, name) for package in PACKAGES for name in package.__all__}
 # Added to a command, so that it does the same in less time.

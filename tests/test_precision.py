@@ -115,16 +115,18 @@ def switches():
 
 @pytest.mark.parametrize("call", ["decode", "decode_batch", "decode_clip"])
 def test_a_decoder_computes_in_ieee_float32_and_leaves_the_callers_settings(call, request):
-    class Watching(dmvc_torch.LaplacianPrior):
+    class Watching(dmvc_torch.pyramid.Prior):
         def forward(self, context):
             seen.add((*switches(), torch.backends.cudnn.allow_tf32, torch.is_autocast_enabled("cpu")))
             return super().forward(context)
 
     request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
     torch.set_float32_matmul_precision("medium")
-    seen, before, picture = set(), switches(), LEFT.byte()[:, :8, :8]
+    seen, before, picture = set(), switches(), LEFT.byte()[:, :16, :16]
     with torch.autocast("cpu"):
-        stream = dmvc_torch.encode_clip([picture] * 2) if call == "decode_clip" else dmvc_torch.encode(picture)
+        stream = (
+            dmvc_torch.encode_clip([picture] * 2) if call == "decode_clip" else dmvc_torch.encode(picture, quality=80)
+        )
         getattr(dmvc_torch, call)([stream] * 2 if call == "decode_batch" else stream, prior=Watching())
         assert torch.is_autocast_enabled("cpu")
     assert seen == {("ieee", "ieee", "ieee", False, False)} and before == ["tf32", "tf32", "bf16"] == switches()

@@ -15,9 +15,9 @@ from dmvc_torch.codecs.multiterminal.layout import RESIDUAL_STAGES
 from dmvc_torch.codecs.multiterminal.priors import KIND, Priors
 from dmvc_torch.codecs.multiterminal.residual_prior import INTRA, ResidualContext, ResidualPrior, Restorer
 from dmvc_torch.codecs.multiterminal.vector_prior import VectorContext, VectorPrior
-from dmvc_torch.learning.datasets.contexts import Pictures
 from dmvc_torch.learning.datasets.h264_pairs import render_examples
-from dmvc_torch.learning.muon import Muon
+from dmvc_torch.learning.datasets.views import Pictures
+from dmvc_torch.learning.muon import Muon, rate_factor
 from dmvc_torch.learning.synthetic.rng import Rng
 from dmvc_torch.media.datasets import find_pictures
 from dmvc_torch.media.files import write_files
@@ -108,18 +108,15 @@ def fit(
     prior: nn.Module, loss: Callable[..., Tensor], sets: list[object], steps: int, pace: float, decay: float
 ) -> None:
     """sets: what is trained on, and what is held out."""
-    groups: list[list[nn.Parameter]] = [[], []]
-    for each in prior.parameters():
-        groups[each.dim() == 2 and min(each.shape) >= 24].append(each)
-    optimisers = [torch.optim.AdamW(groups[0], betas=(0.9, 0.99), weight_decay=0, foreach=True), Muon(groups[1], decay)]
+    optimiser = Muon(prior.parameters(), pace, decay)
     rng = Rng(0)
     for step in range(1, steps + 1):
         prior.zero_grad()
         loss(prior, sets[0], rng).backward()
         nn.utils.clip_grad_norm_(prior.parameters(), 4.0, error_if_nonfinite=True)
-        for optimiser in optimisers:
-            optimiser.param_groups[0]["lr"] = pace * min(step / 100, 1, (steps + 1 - step) / (0.6 * steps))
-            optimiser.step()
+        for group in optimiser.param_groups:
+            group["lr"] = pace * rate_factor(step - 1, steps)
+        optimiser.step()
         if step % max(1, steps // 12) == 0:
             with torch.no_grad():
                 held = Rng(1)

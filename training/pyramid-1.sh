@@ -2,12 +2,12 @@
 # The recipe of checkpoints/pyramid-1.pt. Usage: training/pyramid-1.sh DATA/train OUTPUT_FOLDER
 # The networks for pictures come first, and then those for frames.
 set -eu
-data=$1 out=$2 start=
+data=$1 out=$2 start=random
 train() {
     part=$1 steps=$2 rate=$3 name=$4
     shift 4
-    dmvc train prior "$data/stereo_hd" "$data/stereo" "$data/multiview" "$@" --textures "$data/photos" --codec pyramid \
-        --cached --part "$part" --steps "$steps" --learning-rate "$rate" ${start:+--start "$start"} -o "$out/$name.pt"
+    dmvc train prior "$data/stereo_hd" "$data/stereo" "$data/multiview" "$@" --textures "$data/photos" \
+        --cached --part "$part" --steps "$steps" --learning-rate "$rate" --start "$start" -o "$out/$name.pt"
     start=$out/$name.pt
 }
 train matcher 3200 0.006 matcher

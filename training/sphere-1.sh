@@ -3,4 +3,4 @@
 # TRAIN_FOLDER holds panorama/; checkpoints/README.md lists its pictures.
 set -euo pipefail
 
-dmvc train dictionary "$1/panorama" -o "$2" --resolution 128 --batch-size 1 --steps 160 --validate-every 160
+dmvc train dictionary "$1/panorama" -o "$2" --objective energy --steps 160 --validate-every 160

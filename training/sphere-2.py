@@ -6,7 +6,7 @@ from pathlib import Path
 import dmvc_torch
 
 data, output = map(Path, sys.argv[1:])
-training = dmvc_torch.DictionaryTraining(objective="bytes", scales=10, steps=200, resolution=128, batch_size=1)
+training = dmvc_torch.DictionaryTraining(scales=10, steps=200)
 trained = dmvc_torch.train_dictionary(sorted(data.glob("panorama*/*")), training)
 dmvc_torch.save_dictionary(trained.after, output)
 print(trained.report)

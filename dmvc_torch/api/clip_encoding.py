@@ -15,8 +15,8 @@ from dmvc_torch.codecs.camera_inputs import picture_name
 from dmvc_torch.codecs.clip_inputs import ClipInput, ClipSource, Size, as_frame_rate
 from dmvc_torch.codecs.options import Use, as_count, as_quality
 from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, accepted
-from dmvc_torch.codecs.wynerziv.budget import ClipBudget, as_margin, require_budget
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.exchange.budget import ClipBudget, as_margin, require_budget
 from dmvc_torch.media.files import explained, require_writable, staging
 from dmvc_torch.media.limits import MOST_GOP
 from dmvc_torch.media.names import files_of
@@ -47,7 +47,7 @@ def encode_clip(
 
     Args:
         clip: A video file or its bytes, a folder of numbered frames, a tensor [T, C, H, W], or an iterable of pictures.
-        codec: The codec's name; "pyramid" suits real footage best. The default is "progressive", or `budget_from`'s.
+        codec: The codec's name. The default is "pyramid", or `budget_from`'s.
             `multiterminal` takes an H.264 stream apart, and gives any other clip to x264 first.
         quality: From 1 to 100, 50 by default, or that of `budget_from`.
         gop: The distance between key frames: 8 by default, or that of `budget_from`; 250 for `multiterminal`.

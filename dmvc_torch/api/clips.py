@@ -15,9 +15,9 @@ from dmvc_torch.codecs.results import ClipResult, DecodedFrame
 from dmvc_torch.codecs.table import CODECS, accepted, files_among
 from dmvc_torch.devices import Device, decoding_device, require_float64
 from dmvc_torch.link.options import LinkOptions
+from dmvc_torch.media.calibration.rectification import RigSource
 from dmvc_torch.media.files import require_writable
 from dmvc_torch.media.names import files_of
-from dmvc_torch.media.rigs import RigSource
 from dmvc_torch.media.video_output import is_folder_output, is_h264_output
 from dmvc_torch.precision import ieee_float32
 from dmvc_torch.streams.clip_container import read_clip
@@ -57,7 +57,7 @@ def decode_clip(
         on_frame: Called with each `DecodedFrame`, in the order of display.
         calibration: For `multiterminal`: a Middlebury or KITTI file, or an `mrf.Rig`, if the pair is not rectified.
         link: The token, the timeout and the certificate for an address.
-        low_delay: For `pyramid`: lean only on earlier frames, and write each frame as soon as it is decoded.
+        low_delay: For `pyramid`: predict only from earlier frames, and write each frame as soon as it is decoded.
         **more: Further options that the codec declares.
 
     Returns:

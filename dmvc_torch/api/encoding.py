@@ -11,8 +11,8 @@ from dmvc_torch.codecs.camera_inputs import PictureInput, as_grey, as_pixels, pi
 from dmvc_torch.codecs.codec import Codec
 from dmvc_torch.codecs.options import DEFAULT_QUALITY, Use, as_quality
 from dmvc_torch.codecs.table import DEFAULT_CODEC, accepted, codec_named
-from dmvc_torch.codecs.wynerziv.budget import as_margin, cut_to_budget, require_budget
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.exchange.budget import as_margin, cut_to_budget, require_budget
 from dmvc_torch.media.pictures import is_video
 from dmvc_torch.streams.container import pack
 from dmvc_torch.streams.stream import Header
@@ -45,12 +45,12 @@ def encode(
     Args:
         image: A path, a PIL image, an array [H, W] or [H, W, C], or a tensor [C, H, W]; uint8, uint16, or floats
             in 0..1.
-        codec: The codec's name; "pyramid" suits real cameras best. The default is "progressive", or `budget_from`'s.
+        codec: The codec's name. The default is "pyramid", or `budget_from`'s.
         quality: From 1 to 100. The default is 50, or that of `budget_from`.
         gray: Keep only luma.
         resolution: For `geometric`: the rows of the atoms' grid, 128 by default.
         independent: For `geometric`: write a complete stream, which needs no reference and no feedback.
-        dictionary: For `geometric`: a `sphere.Dictionary`, a checkpoint or a name, in place of "sphere-1".
+        dictionary: For `geometric`: a `sphere.Dictionary`, a checkpoint or a name, in place of "sphere-2".
         mask: For `geometric`: a panorama that is white where the camera sees.
         reference: For `joint`: the view that the decoder will have.
         method: For `joint`: "proposed", "mse-vsbm" or "fixed".
@@ -127,7 +127,7 @@ def encode_batch(
     Example:
         >>> import torch, dmvc_torch
         >>> right, left = torch.rand(2, 4, 3, 16, 16)
-        >>> results = dmvc_torch.decode_batch(dmvc_torch.encode_batch(right, "pyramid"), left)
+        >>> results = dmvc_torch.decode_batch(dmvc_torch.encode_batch(right), left)
         >>> torch.stack([each.image for each in results]).shape
         torch.Size([4, 3, 16, 16])
     """

@@ -37,7 +37,7 @@ def decode(
         references: Other views of the scene, in any form that `encode` takes.
         prior: For `pyramid` and `progressive`: a module, a checkpoint or a name, in place of the shipped one.
         pose: For panoramas, in `geometric` and `pyramid`: the coded camera in the frame of each reference.
-        dictionary: For `geometric`: the encoder's dictionary.
+        dictionary: For `geometric`: the encoder's dictionary, unless that is a shipped one.
         options: For `em`: its search and its reconstruction.
         device: Where to decode. The default is the device of the references, or the CPU.
         on_step: Called with a `Step` after each word.

@@ -81,19 +81,12 @@ def serve(
     if watch is None:
         refuse("a camera that watches no folder", quality=quality)
     most = max(len(named), DEFAULT_KEEP) if keep is None else as_count(keep, "the number of streams to keep", MOST_KEPT)
-    shelf, settings = (
-        Shelf(named, most, CODECS),
-        (_live_codec(), as_quality(DEFAULT_QUALITY if quality is None else quality)),
-    )
-    folder = None if watch is None else WatchedFolder(Path(watch), most, settings, shelf.add, on_fault)
+    shelf, quality = Shelf(named, most, CODECS), as_quality(DEFAULT_QUALITY if quality is None else quality)
+    folder = None if watch is None else WatchedFolder(Path(watch), most, quality, shelf.add, on_fault)
     server = Server(RequestHandler(shelf, secret, connections, idle), listen(host, port, secret is not None), host, tls)
     if folder is not None:
         server.repeat(folder.poll, POLL_SECONDS)
     return server
-
-
-def _live_codec() -> str:
-    return next(name for name, codec in CODECS.items() if codec.rig_model)
 
 
 def _named(streams: Sequence[FilePath] | Mapping[str, FilePath | bytes] | FilePath) -> dict[str, Path | bytes]:

@@ -6,7 +6,7 @@ from dmvc_torch.codecs.camera_inputs import picture_name
 from dmvc_torch.codecs.inputs import Picture, as_picture
 from dmvc_torch.devices import Device, as_device
 from dmvc_torch.errors import DmvcError, notice
-from dmvc_torch.media.rigs import RigSource, as_rig
+from dmvc_torch.media.calibration.rectification import RigSource, as_rig
 from dmvc_torch.mrf import Disparity, Energy, Motion, motion, stereo
 from dmvc_torch.transform.colour import to_grey
 

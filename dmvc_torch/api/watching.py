@@ -1,4 +1,4 @@
-"""A folder that a capture program fills, as the source of a live camera. It needs no torch for `pyramid`."""
+"""A folder that a capture program fills, as the source of a live camera. It needs no torch."""
 
 import os
 import time
@@ -25,11 +25,11 @@ class WatchedFolder:
         self,
         folder: Path,
         keep: int,
-        settings: tuple[str, int],
+        quality: int,
         add: Callable[[str, bytes | Path], object],
         on_fault: Callable[[str], None],
     ) -> None:
-        self._folder, self._keep, self._settings, self._add, self._on_fault = folder, keep, settings, add, on_fault
+        self._folder, self._keep, self._quality, self._add, self._on_fault = folder, keep, quality, add, on_fault
         self._seen, self._done = self._versions(), dict[str, _Version]()
         self._unread: dict[str, tuple[_Version, float]] = {}
         self._is_lost = False
@@ -53,7 +53,7 @@ class WatchedFolder:
     def _is_finished(self, path: Path) -> bool:
         """Serve a file. One that does not read may still be growing, so it gets some time."""
         try:
-            self._add(path.stem, path if path.suffix.lower() == _STREAM_SUFFIX else encode(path, *self._settings))
+            self._add(path.stem, path if path.suffix.lower() == _STREAM_SUFFIX else encode(path, quality=self._quality))
             return True
         except DmvcError as error:
             version, since = self._unread.get(path.name, (None, 0.0))

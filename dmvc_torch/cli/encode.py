@@ -33,6 +33,6 @@ def encode(
 ) -> None:
     """Encode one view or one clip. Only the joint codec needs the other view.
 
-    Example: dmvc encode right.png -o right.dmvc --codec pyramid --quality 60
+    Example: dmvc encode right.png -o right.dmvc --quality 60
     """
     EncodeTask(picture, output, codec, quality, gray, as_json, size, pixel_format, bits, gop, frame_rate, options).run()

@@ -61,7 +61,7 @@ def evaluate(
     """Measure real bytes against PSNR, beside standard codecs.
 
     Example: dmvc evaluate right.png --ref left.png --plot curves.png
-    A dataset: dmvc evaluate pairs/ --codec pyramid --together -o results.json
+    A dataset: dmvc evaluate pairs/ --together -o results.json
     """
     try:
         levels = [int(part) for part in qualities.split(",")]

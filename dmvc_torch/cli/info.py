@@ -42,7 +42,9 @@ def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream."
     if receipt is not None:
         figures |= {"references": len(receipt.fingerprints), "model": receipt.model}
         if receipt.prior is not None:
-            figures["prior"] = f"{receipt.prior:08x}"
+            figures["prior"] = f"{receipt.prior:0{8 if receipt.method is None else 6}x}"
+        if receipt.method is not None:
+            figures |= vars(receipt.method)
         if receipt.rig is not None:
             figures |= {"camera": receipt.rig.names[receipt.rig.place], "rig": ", ".join(receipt.rig.names)}
     notes = {"bytes": " (all that the camera holds, not the compressed size)"} if form == "buffer" else {}

@@ -15,13 +15,13 @@ from dmvc_torch.cli.arguments import BitsOption, DeviceOption, JsonFlag
 from dmvc_torch.cli.inputs import described
 from dmvc_torch.cli.modules import OwnModule
 from dmvc_torch.cli.terminal import progress_bar, report
-from dmvc_torch.codecs.table import DEFAULT_CODEC, codec_named
+from dmvc_torch.codecs.table import DEFAULT_PRIOR
 from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.learning.settings import DictionaryTraining, Training
+from dmvc_torch.media.calibration.pose_tables import parse_pose
 from dmvc_torch.media.datasets import describe_scenes, find_pictures, find_scenes
 from dmvc_torch.media.files import require_writable, write_files
 from dmvc_torch.media.names import files_of
-from dmvc_torch.media.poses import parse_pose
 
 app = typer.Typer(
     help="Train a model on your own pictures.",
@@ -29,6 +29,7 @@ app = typer.Typer(
 )
 
 
+_RANDOM = "random"
 _Output = Annotated[Path, Option("--output", "-o", help="The checkpoint to write.")]
 _ResumeFlag = Annotated[bool, Option("--resume", help="Go on from OUTPUT.state.")]
 
@@ -38,18 +39,18 @@ def prior(
     context: typer.Context,
     data: Annotated[list[Path], Argument(help="A dataset of stereo pairs, or a folder of scenes.")],
     output: _Output,
-    codec: Annotated[str | None, Option(metavar="NAME", help="pyramid, or by default progressive.")] = None,
+    codec: Annotated[str | None, Option(metavar="NAME", help="Only pyramid has priors to train.")] = None,
     own: Annotated[str | None, Option("--prior", metavar="FILE.py:CLASS", help="A module of your own.")] = None,
     weights: Annotated[str | None, Option(metavar="FILE", help="Its weights to start from.")] = None,
-    part: Annotated[str | None, Option(help="For pyramid: train only the matcher, motion, prior or restorer.")] = None,
-    distortion: Annotated[str, Option(help="For pyramid: mse or ms-ssim.")] = Training.distortion,
-    cached: Annotated[bool, Option("--cached", help="For pyramid from random weights: on cached crops.")] = False,
+    part: Annotated[str | None, Option(help="Train only the matcher, motion, prior or restorer.")] = None,
+    distortion: Annotated[str, Option(help="mse or ms-ssim.")] = Training.distortion,
+    cached: Annotated[bool, Option("--cached", help="For long runs: on varied scenes, each matched once.")] = False,
     steps: Annotated[int, Option(min=1)] = Training.steps,
-    batch_size: Annotated[int, Option(min=1, help="Per device, in crops of 96x96 pixels.")] = Training.batch_size,
+    batch_size: Annotated[int, Option(min=1, help="Per device, in units of 96x96 pixels.")] = Training.batch_size,
     learning_rate: float = Training.learning_rate,
     seed: int = Training.seed,
     start: Annotated[
-        str | None, Option(metavar="PRIOR", help="A checkpoint, pyramid-1 or stereo-1. Default: random weights.")
+        str | None, Option(metavar="PRIOR", help=f"A checkpoint, a name or {_RANDOM}. Default: {DEFAULT_PRIOR}.")
     ] = None,
     textures: Annotated[Path | None, Option(help="A folder of single pictures, for the rendered scenes.")] = None,
     motion: Annotated[
@@ -63,12 +64,10 @@ def prior(
     bfloat16: Annotated[bool, Option("--bfloat16", help="Mixed precision, for processors that have it.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Train the prior of a codec. OUTPUT.csv and OUTPUT.png have its losses.
+    """Train the prior of pyramid. OUTPUT.csv and OUTPUT.png have its losses.
 
-    Example: dmvc train prior scenes/ -o mine.pt --codec pyramid --start pyramid-1 --steps 1000
+    Example: dmvc train prior scenes/ -o mine.pt --steps 1000
     """
-    if not (chosen := codec_named(codec or DEFAULT_CODEC)).priors:
-        raise DmvcError(f"the {codec} codec has no prior to train")
     if (module := OwnModule.named(own)) is None and (own, weights) != (None, None):
         raise DmvcError("--prior and --weights are for a class, as in --prior mine.py:Mine; a checkpoint is --start")
     refuse("--prior, which starts from --weights", start=module and start)
@@ -89,10 +88,10 @@ def prior(
     torch.manual_seed(seed)
     if module is not None:
         model = module.build(weights)
-    elif start is None:
-        model = chosen.decoder.new_prior()
+    elif start == _RANDOM:
+        model = dmvc_torch.PyramidPrior(pretrained=False)
     else:
-        model = chosen.decoder.load_prior(start) if codec else dmvc_torch.load_prior(start)
+        model = dmvc_torch.load_prior(start or DEFAULT_PRIOR)
     shown: list[Validation] = []
     announcement = [f"found {describe_scenes(scenes)}"]
     with progress_bar("training") as show:
@@ -130,12 +129,13 @@ def dictionary(
     output: _Output,
     steps: Annotated[int, Option(min=1)] = DictionaryTraining.steps,
     objective: Annotated[
-        str, Option(help="bytes learns shapes and odds for the codec; energy is the paper's, and learns scales.")
+        str,
+        Option(help="bytes learns shapes and usage counts; energy is the paper's, and learns scales."),
     ] = DictionaryTraining.objective,
     generator: Annotated[
         str | None, Option(metavar="FILE.py:CLASS", help="A generating function of your own, as a module.")
     ] = None,
-    fixed: Annotated[bool, Option("--fixed", help="Keep the atoms of --start, and learn only their odds.")] = False,
+    fixed: Annotated[bool, Option("--fixed", help="Keep the atoms, and learn only their usage counts.")] = False,
     rho: Annotated[float, Option(help="The weight of the two stereo terms.")] = DictionaryTraining.rho,
     anchor: Annotated[
         float, Option(help="The weight of a prior that keeps the scales spread out. The paper has none.")
@@ -147,13 +147,13 @@ def dictionary(
         Path | None, Option(help="A pose table, a reconstruction or a trajectory. Default: that in DATA.")
     ] = None,
     mask: Annotated[str | None, Option(metavar="FILE", help="A panorama that is white where the cameras see.")] = None,
-    scales: Annotated[int | None, Option(min=1, help="Scale pairs in each dictionary. Default: 5.")] = None,
+    scales: Annotated[int | None, Option(min=1, help="Scale pairs in each dictionary. Default: as --start.")] = None,
     start: Annotated[
-        str | None, Option(metavar="DICTIONARY", help="A checkpoint or a name. Default: random; sphere-2 for bytes.")
+        str | None, Option(metavar="DICTIONARY", help="A checkpoint or a name. Default: sphere-2; random for energy.")
     ] = None,
     gaussians: Annotated[bool, Option(help="Keep fixed Gaussians beside the edges.")] = DictionaryTraining.gaussians,
     resolution: Annotated[int, Option(metavar="ROWS", help="Of the training's grid.")] = DictionaryTraining.resolution,
-    atoms: Annotated[int | None, Option(min=1, help="Per view. Default: ROWS^2 / 64; half for bytes.")] = None,
+    atoms: Annotated[int | None, Option(min=1, help="Per view. Default: ROWS^2 / 128; twice that for energy.")] = None,
     batch_size: Annotated[int, Option(min=1, help="Pairs of pictures per device.")] = DictionaryTraining.batch_size,
     learning_rate: float = DictionaryTraining.learning_rate,
     seed: int = DictionaryTraining.seed,
@@ -166,7 +166,7 @@ def dictionary(
 ) -> None:
     """Learn the dictionaries of the geometric codec. OUTPUT.png shows their atoms, and OUTPUT.csv the objective.
 
-    Example: dmvc train dictionary panoramas/ -o mine.pt --objective bytes
+    Example: dmvc train dictionary panoramas/ -o mine.pt
     """
     if (own := OwnModule.named(generator, "--generator")) is None and generator is not None:
         raise DmvcError(f"--generator takes FILE.py:CLASS, not {generator}")
@@ -214,7 +214,7 @@ def dictionary(
     line += f"; validation {measure} {first:.4f} to {last:.4f}"
     if trained.report is not None:
         figures["report"] = asdict(trained.report) | {"verdict": trained.report.verdict}
-        line += f"\n{trained.report}" + "; --objective bytes learns more" * (objective == "energy")
+        line += f"\n{trained.report}" + "; the default objective, bytes, learns more" * (objective == "energy")
     report(figures | {"found": str(panoramas), "warning": warning}, f"{output}: {line}", as_json)
 
 

@@ -43,9 +43,6 @@ class Decoder(Protocol):
     def as_prior(self, prior: object, device: Any) -> object:
         """For `priors`: load a caller's prior, once for a whole batch."""
 
-    def new_prior(self) -> Any:
-        """For `priors`: build one with random weights, to be trained."""
-
     def load_prior(self, source: Any) -> Any:
         """For `priors`: load a checkpoint or a named prior as a new module."""
 

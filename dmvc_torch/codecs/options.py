@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.exchange.budget import DEFAULT_MARGIN
 
-DEFAULT_QUALITY, DEFAULT_GOP, DEFAULT_MARGIN = 50, 8, 0.2
+DEFAULT_QUALITY, DEFAULT_GOP = 50, 8
 
 
 class Use(Flag):

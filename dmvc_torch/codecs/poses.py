@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.media.poses import POSE_FORM, parse_pose
+from dmvc_torch.media.calibration.pose_tables import POSE_FORM, parse_pose
 from dmvc_torch.sphere.epipolar import Pose
 
 LEAST_ROWS = 16

@@ -26,7 +26,7 @@ class DecodeResult:
     disparity: Tensor = field(repr=False)  # [references, 2, rows, columns]: each 8x8 block's shift, x and y in pixels
     share: Tensor = field(repr=False)  # [references, rows, columns]: the posterior of each reference; the rest is none
     tree: Quadtree | None = field(default=None, repr=False)  # of `joint`
-    # Of `progressive` and `em`, [rows, columns]: the received bits, divided by each block's estimated information.
+    # Not of `geometric` or `joint`. [rows, columns]: the received bits, divided by each block's estimated information.
     block_bits: Tensor | None = field(default=None, repr=False)
     unverified: tuple[str, ...] = ()  # only with salvage: the parts that did not decode, and were guessed
     round_trips: int | None = None  # over a link: the requests, and the opening of each connection

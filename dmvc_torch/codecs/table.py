@@ -6,16 +6,18 @@ from typing import Any
 from dmvc_torch.codecs import em, geometric, joint, multiterminal, progressive, pyramid
 from dmvc_torch.codecs.codec import Codec
 from dmvc_torch.codecs.options import Option, Use
+from dmvc_torch.codecs.pyramid.generations import DEFAULT_GENERATION
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.streams.declaration import WITH_METHOD
 
-CODECS = {each.CODEC.name: each.CODEC for each in (em, progressive, geometric, multiterminal, joint, pyramid)}
-DEFAULT_CODEC = progressive.CODEC.name
+CODECS = {each.CODEC.name: each.CODEC for each in (pyramid, em, geometric, multiterminal, joint, progressive)}
+DEFAULT_CODEC, DEFAULT_PRIOR = pyramid.CODEC.name, DEFAULT_GENERATION
 
 
 def register(codec: Codec) -> None:
     """Add a codec from outside the package, for this process."""
     for other in CODECS.values():
-        same_model = set(codec.models.values()) & set(other.models.values())
+        same_model = set(codec.models.values()) & {WITH_METHOD, *other.models.values()}
         if codec.name == other.name or codec.number == other.number or same_model:
             raise DmvcError(f"the codec {codec} has the name, the number or a model's number of {other}")
     CODECS[codec.name] = codec

@@ -98,7 +98,7 @@ def evaluate_clip(
     Example:
         >>> import dmvc_torch
         >>> found = dmvc_torch.evaluate_clip("clip.mp4", qualities=[50], gop=2)
-        >>> len(found.traces["dmvc progressive"][0].psnr)
+        >>> len(found.traces["dmvc pyramid"][0].psnr)
         2
     """
     levels, anchors = as_qualities(qualities), clip_anchors(as_count(gop, "the GOP", MOST_GOP))

@@ -31,7 +31,7 @@ def clip_anchors(gop: int) -> dict[str, Anchor]:
     }
 
 
-_CASCADE = "ipratio=1.4:pbratio=1.3"  # x264's defaults: like us, it then codes finer what others lean on
+_CASCADE = "ipratio=1.4:pbratio=1.3"  # x264's defaults: like us, it then codes its reference frames finer
 
 
 def h264(frames: Sequence[Frame], qp: int, settings: str) -> Coded:

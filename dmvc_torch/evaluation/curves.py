@@ -65,31 +65,32 @@ def mean_curves(several: Sequence[dict[str, Curve]]) -> dict[str, Curve]:
 
 
 def bd_rate(anchor: Curve, test: Curve) -> float | None:
-    """The mean difference in bytes at equal PSNR, in percent; None if the curves share too little PSNR.
-
-    This is Bjontegaard's measure with the log rate interpolated linearly.
-    """
-    first, second = (
-        np.array(sorted((point.psnr, np.log(point.bits_per_pixel)) for point in curve)).T for curve in (anchor, test)
-    )
-    difference = _mean_difference(first, second, _LEAST_OVERLAP)
-    return None if difference is None else float(100 * np.expm1(difference))
+    """The mean difference in bytes at equal PSNR, in percent; None if the curves share too little PSNR."""
+    return _bjontegaard("bd_rate", anchor, test, 1, _LEAST_OVERLAP)
 
 
 def bd_psnr(anchor: Curve, test: Curve) -> float | None:
     """The mean gain in dB at equal bytes; None if the curves share no rate."""
-    first, second = (
-        np.array(sorted((np.log(point.bytes), point.psnr) for point in curve)).T for curve in (anchor, test)
-    )
-    return _mean_difference(first, second, 0)
+    return _bjontegaard("bd_psnr", anchor, test, 0, 0)
 
 
-def _mean_difference(anchor: np.ndarray, test: np.ndarray, least_overlap: float) -> float | None:
-    low, high = max(anchor[0, 0], test[0, 0]), min(anchor[0, -1], test[0, -1])
-    if high - low <= least_overlap:
+def _bjontegaard(name: str, anchor: Curve, test: Curve, axis: int, least_overlap: float) -> float | None:
+    """Interpolate piecewise cubically, as the common test conditions of HEVC and VVC do."""
+    import bjontegaard  # here, since it loads SciPy and pyplot
+
+    first, second = _front(anchor), _front(test)
+    if min(first[axis, -1], second[axis, -1]) - max(first[axis, 0], second[axis, 0]) <= least_overlap:
         return None
-    grid = np.linspace(low, high, 200)
-    return float(np.mean(np.interp(grid, test[0], test[1]) - np.interp(grid, anchor[0], anchor[1])))
+    return float(getattr(bjontegaard, name)(*first, *second, "pchip", require_matching_points=False, min_overlap=0))
+
+
+def _front(curve: Curve) -> np.ndarray:
+    """Keep the points that no other beats in both rate and PSNR, since the method needs a rising curve: [2, points]."""
+    kept: list[tuple[float, float]] = []
+    for point in sorted(curve, key=lambda each: (each.bits_per_pixel, -each.psnr)):
+        if not kept or point.psnr > kept[-1][1]:
+            kept.append((point.bits_per_pixel, point.psnr))
+    return np.array(kept).T
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from dmvc_torch.media.datasets import Scene, describe_scenes, find_scenes, is_pa
 from dmvc_torch.media.files import explained, write_files
 from dmvc_torch.media.names import files_of
 from dmvc_torch.media.pictures import PICTURE_SUFFIXES
-from dmvc_torch.streams.checkpoints import module_hash
+from dmvc_torch.streams.hashes import weights_hash
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def summarise(scenes: dict[str, Evaluation]) -> DatasetEvaluation:
 def _key(scene: Scene, protocol: Protocol) -> str:
     """Hash all that a scene's result depends on: the settings, a module's weights, and the files' sizes and times."""
     given = {
-        name: module_hash(each) if isinstance(each, nn.Module) else each for name, each in protocol.options.items()
+        name: weights_hash(each) if isinstance(each, nn.Module) else each for name, each in protocol.options.items()
     }
     files = [each for each in files_of(*scene.views, *given.values()) if each.exists()]
     versions = [(each.stat().st_size, each.stat().st_mtime_ns) for each in files]

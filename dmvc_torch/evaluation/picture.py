@@ -59,7 +59,7 @@ def evaluate(
     Example:
         >>> import dmvc_torch
         >>> list(dmvc_torch.evaluate("right.png", ["left.png"], qualities=[50]).curves)
-        ['dmvc progressive', 'JPEG', 'AVIF', 'HEVC intra']
+        ['dmvc pyramid', 'JPEG', 'AVIF', 'HEVC intra']
     """
     more |= {"prior": prior, "pose": pose, "dictionary": dictionary}
     protocol = Protocol(codec, qualities, gray, together, crop, anchors, device=device, options=more)

@@ -8,7 +8,8 @@ from typing import Any
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.evaluation.curves import Curve, Point
-from dmvc_torch.media.files import read_json, read_text, rows_of
+from dmvc_torch.media.files import read_json
+from dmvc_torch.media.tables import read_table
 
 _NAMES = {"codec": "codec|name|method|model", "bpp": "bpp|bits?perpixel", "psnr": "psnr(rgb)?(db)?"}
 
@@ -40,17 +41,13 @@ def as_compressai(name: str, description: str, curve: Curve) -> dict[str, Any]:
 
 
 def _from_table(path: Path) -> list[tuple[Any, ...]]:
-    """The header is the first row that has each column once, with any of the usual delimiters."""
-    text = read_text(path)
-    for rows in (rows_of(text, delimiter, path) for delimiter in ",;\t"):
-        for start, (_, header) in enumerate(rows, start=1):
-            cells = [re.sub(r"[\W_]", "", cell.lower()) for cell in header]
-            places = [[n for n, cell in enumerate(cells) if re.fullmatch(each, cell)] for each in _NAMES.values()]
-            if all(len(each) == 1 for each in places):
-                return [
-                    (f"line {line}", *("".join(row[n : n + 1]).strip() for (n,) in places))
-                    for line, row in rows[start:]
-                ]
+    """The header is the first row that has each column once."""
+    rows = read_table(path, len(_NAMES))
+    for start, header in enumerate(rows, start=1):
+        cells = [re.sub(r"[\W_]", "", cell.lower()) for cell in header.cells]
+        places = [[n for n, cell in enumerate(cells) if re.fullmatch(each, cell)] for each in _NAMES.values()]
+        if all(len(each) == 1 for each in places):
+            return [(f"line {row.line}", *(row.under(cells, path)[n][1] for (n,) in places)) for row in rows[start:]]
     raise DmvcError(f"{path} needs a header with one column for each of {', '.join(_NAMES)}")
 
 

@@ -1,6 +1,5 @@
 """MS-SSIM, by the library that the papers on learned codecs use."""
 
-import pytorch_msssim
 from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
@@ -13,5 +12,7 @@ def ms_ssim(first: Tensor, second: Tensor) -> Tensor:
     """Compare pictures [B, C, H, W] in 0..1. Returns [B]. Up to a side of 160 pixels, the window has to shrink."""
     if (side := min(first.shape[2:])) < LEAST_SIDE:
         raise DmvcError(f"MS-SSIM needs pictures with sides of {LEAST_SIDE} pixels or more, not {side}")
+    import pytorch_msssim  # here, since training by squared error does not need it
+
     window = min(_WINDOW, (side - 1) // (2 * _COARSEST) * 2 + 1)
     return pytorch_msssim.ms_ssim(first, second, data_range=1, size_average=False, win_size=window)

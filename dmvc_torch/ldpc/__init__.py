@@ -3,6 +3,6 @@
 `__init__.pyi` lists the public names. They load on first use, so that a camera can use `hashed` without torch.
 """
 
-import lazy_loader
+from dmvc_torch.lazy import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -8,7 +8,7 @@ import torch
 from dmvc_torch.ldpc.active_graph import ActiveGraph, MergedChecks, WordState, error_probability
 from dmvc_torch.ldpc.checksum import Bits
 from dmvc_torch.ldpc.graph import join
-from dmvc_torch.ldpc.word_decoder import Round, WordDecoder, exchange
+from dmvc_torch.ldpc.word_decoder import Round, WordDecoder, renewed_llrs
 
 _LEAST_FILLED = 0.75  # of the batch's bits; below that, packing it anew costs less than carrying the finished words
 
@@ -60,7 +60,7 @@ class BatchDecoder:
         """Update the side information from the checks' messages, and make the hard decisions."""
         extrinsic = self._active.split(self._active.from_checks())
         from_checks, lengths = join([extrinsic[place] for place in places]), [len(extrinsic[place]) for place in places]
-        llr = exchange(decoders, from_checks)
+        llr = renewed_llrs(decoders, from_checks)
         belief = llr + from_checks
         errors_by_word = torch.stack([each.sum() for each in error_probability(belief).split(lengths)]).tolist()
         for decoder, *own in zip(decoders, llr.split(lengths), belief.split(lengths), errors_by_word, strict=True):

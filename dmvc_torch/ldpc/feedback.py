@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dmvc_torch.ldpc.checksum import FULL_CRC_BITS, Bits, crc
 from dmvc_torch.ldpc.code import LDPCA
+from dmvc_torch.ldpc.method import Method
 
 
 @dataclass(frozen=True)
@@ -114,17 +115,19 @@ class Camera:
         return sum(self.crc_bits + self.sent(word).size for word in self._asked)
 
 
+@dataclass(eq=False)
 class Recording:
     """A source that replays what a camera once sent."""
 
+    words: Sequence[Reply]
+    crc_bits: int
+    method: Method | None = None  # without one, a replay has to try them all
+    retries: bool = True  # whether a word that fails gets the slow further tries
+    second_pass: bool = False  # whether the usual first try has led to a wrong word with the right CRC
     live = False
-
-    def __init__(self, words: Sequence[Reply], crc_bits: int) -> None:
-        self.crc_bits = crc_bits
-        self._words = words
 
     def fetch(self, requests: Sequence[Request]) -> list[Reply]:
         return [self.sent(request.word) for request in requests]
 
     def sent(self, word: int) -> Reply:
-        return self._words[word]
+        return self.words[word]

@@ -43,7 +43,7 @@ class LayeredPolicy:
     frozen_share: float = 0.02  # the most of the expected errors that may lie in frozen bits
     idle_from: float = 11.0
     idle_share: float = 0.001
-    doubt: float = 2.0  # added to the LLR from which bits are frozen, this is the belief below which they turn active
+    wake_margin: float = 2.0  # over the LLR from which bits are frozen: the belief below which they turn active
     progress: float = 0.05  # a round must lower the expected errors by this share
     patience: int = 1  # rounds without progress before giving up
     near: float = 0.7  # with less than this share of the errors left, it waits a round longer
@@ -77,7 +77,7 @@ class LayeredDecoder:
     _frozen_errors: float
     _updated_at: float  # the active bits' errors when the frozen ones were last updated
     _frozen_gain: float
-    _doubt: float
+    _wake_below: float
     _idle_share: float
 
     def __init__(
@@ -140,7 +140,7 @@ class LayeredDecoder:
             is_near = self.errors_left < policy.near
             gains = 1 < self._errors < lowest * (1 - policy.progress) or (is_near and failing < fewest)
             if (stalls := not gains and not idle) and self.errors_left < policy.wake_at and not renews:
-                graph.wake(self._doubt)
+                graph.wake(self._wake_below)
             if active_errors < policy.update_at * self._updated_at or (is_near and stalls):
                 self._update_frozen(graph, active_errors)
             lowest, fewest = min(lowest, self._errors) if gains else lowest, min(fewest, failing)
@@ -156,7 +156,7 @@ class LayeredDecoder:
         claimed, power = self._entropies[0], _POWER * self._tempers
         gain = float(np.interp(claimed * (len(sent) / _OVERHEAD / claimed) ** power, self._entropies, _GAINS))
         frozen_from = max(policy.frozen_from, _GAINS[_CAUTIOUS] * self._llr_beyond(policy.frozen_share))
-        self._active_below, self._doubt = frozen_from / gain, frozen_from + policy.doubt
+        self._active_below, self._wake_below = frozen_from / gain, frozen_from + policy.wake_margin
         left, self._first_errors = self.errors_left, float(np.interp(-gain, -_GAINS, self._errors_by_gain)) + 1e-30
         self._errors = left * self._first_errors
         if self._shift is None:
@@ -174,7 +174,7 @@ class LayeredDecoder:
         graph.send_to_frozen()
         if self.table is None:
             graph.renew(self._as_array(self._side_information(self._as_tensor(graph.from_checks()))))
-        self._frozen_errors, self._updated_at = graph.freeze(self._active_below, self._doubt), active_errors
+        self._frozen_errors, self._updated_at = graph.freeze(self._active_below, self._wake_below), active_errors
         self._errors = active_errors + self._frozen_errors
 
     def _build_graph(self, policy: LayeredPolicy) -> LayeredGraph:

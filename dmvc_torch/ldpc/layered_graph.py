@@ -37,8 +37,8 @@ class LayeredGraph(Protocol):
     def set_rate(self, rate: MergedChecks, gain: float) -> None:
         """Take the checks of a rate. The gain multiplies the LLRs."""
 
-    def freeze(self, active_below: float, doubt: float) -> float:
-        """Activate the bits with a weak LLR or a belief in doubt, and fix the beliefs of the others.
+    def freeze(self, active_below: float, wake_below: float) -> float:
+        """Activate the bits with a weak LLR or a weak belief, and fix the beliefs of the others.
 
         Returns the expected number of wrong frozen bits.
         """
@@ -49,8 +49,8 @@ class LayeredGraph(Protocol):
     def send_to_frozen(self) -> None:
         """Pass the checks' last messages to the frozen bits. `freeze` must follow."""
 
-    def wake(self, doubt: float) -> None:
-        """Find the idle bits that the checks' last messages put in doubt. `freeze` must follow."""
+    def wake(self, wake_below: float) -> None:
+        """Find the idle bits that the checks' last messages make uncertain. `freeze` must follow."""
 
     def renew(self, llr: Floats) -> None:
         """Replace the LLRs of a word without idle bits, and keep the messages. `freeze` must follow."""
@@ -84,9 +84,9 @@ class TensorGraph:
         self._layer = self._graph.check >> layer_shift(self._code.length, len(rate.ends))
         self._gain = gain
 
-    def freeze(self, active_below: float, doubt: float) -> float:
+    def freeze(self, active_below: float, wake_below: float) -> float:
         size = self._gain * self._llr.abs() + self._from_checks * self._llr.sign()
-        woken = ~self._active & ~self._idle & ((self._llr.abs() < active_below) | (size < doubt))
+        woken = ~self._active & ~self._idle & ((self._llr.abs() < active_below) | (size < wake_below))
         self._active, self._from_checks = self._active | woken, self._from_checks.masked_fill(woken, 0)
         left_out = self._active | self._idle | ((size >= CERTAIN) & (self._llr >= 0))
         belief = size.copysign(self._llr).masked_fill(left_out, torch.inf)
@@ -117,8 +117,8 @@ class TensorGraph:
     def send_to_frozen(self) -> None:
         self._from_checks = torch.where(self._active | self._idle, self._from_checks, self._as_if_frozen())
 
-    def wake(self, doubt: float) -> None:
-        woken = self._idle & (self._gain * self._llr + self._as_if_frozen() < doubt)
+    def wake(self, wake_below: float) -> None:
+        woken = self._idle & (self._gain * self._llr + self._as_if_frozen() < wake_below)
         self._idle, self._active = self._idle & ~woken, self._active | woken
 
     def renew(self, llr: Floats) -> None:

@@ -12,8 +12,9 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.ldpc.checksum import Bits, crc
 from dmvc_torch.ldpc.code import LDPCA
 from dmvc_torch.ldpc.engine import runs_compiled
-from dmvc_torch.ldpc.feedback import ParitySource, Reply, Request
+from dmvc_torch.ldpc.feedback import ParitySource, Recording, Reply, Request
 from dmvc_torch.ldpc.layered_decoder import Attempt, LayeredDecoder, LayeredPolicy
+from dmvc_torch.ldpc.method import Method
 from dmvc_torch.ldpc.symbols import SymbolTable
 from dmvc_torch.ldpc.word_decoder import IterationPolicy, Round, SideInformation, WordDecoder, WordState, as_llrs
 
@@ -47,7 +48,8 @@ class RequestPolicy:
     round_trip_bits: float = 0.0  # about what a round trip is worth, in bits
     parity_per_bit: float = 1.25  # of entropy, for nearly uniform bits: so from 0.8 bit up, the plain bit is cheaper
     layered: LayeredPolicy = LayeredPolicy()  # in place of `iteration`, in the compiled engine
-    haste: float = 0.0  # from 0 to 1: how much more a link asks for at once, to save round trips
+    link_boost: float = 0.0  # from 0 to 1: how much more a link asks for at once, to save round trips
+    long: bool = False  # whether the words are of a stage that the schedule "split" floods
 
     @classmethod
     def for_long_words(cls) -> "RequestPolicy":
@@ -56,8 +58,8 @@ class RequestPolicy:
 
     def for_link(self) -> "RequestPolicy":
         """Return the policy with larger steps, for a link. Streams received there depend on its numbers."""
-        steps = tuple((errors, max(2 * step, 0.07 * self.haste)) for errors, step in self.steps)
-        start, lead, price = self.start + 0.08 * self.haste, 4 + 5 * self.haste, 200 * (1 + self.haste)
+        steps = tuple((errors, max(2 * step, 0.07 * self.link_boost)) for errors, step in self.steps)
+        start, lead, price = self.start + 0.08 * self.link_boost, 4 + 5 * self.link_boost, 200 * (1 + self.link_boost)
         return replace(self, start=start, steps=steps, lead=lead, round_trip_bits=price)
 
     def first(self, entropy: float) -> int:
@@ -88,8 +90,8 @@ class RateController:
     decoder: WordDecoder | LayeredDecoder
     _state: WordState | None = None
 
-    def __init__(self, source: ParitySource, number: int, word: Word, schedule: RequestPolicy) -> None:
-        self.source, self._number, self._word, self._schedule = source, number, word, schedule
+    def __init__(self, source: ParitySource, number: int, word: Word, policy: RequestPolicy) -> None:
+        self.source, self._number, self._word, self._policy = source, number, word, policy
         given = word.side_information
         self._side_information = _Fixed(given) if isinstance(given, Tensor) else given
         self.first = as_llrs(self._side_information(None))
@@ -105,28 +107,32 @@ class RateController:
         """Request more and more parity from a live source, until the word decodes."""
         number, decoder, length, m = self._number, self.decoder, self._word.code.length, 0
         remote = getattr(self.source, "remote", False)
-        schedule = self._schedule.for_link() if remote else self._schedule
+        policy = self._policy.for_link() if remote else self._policy
         if (plain := self._plain_bits()) < length:
             if plain:  # they hardly change the entropy of the other bits, so a link sends the first parity with them
-                m = min(schedule.first(float(decoder.bit_entropy[plain:].sum())), length - plain) if remote else 0
+                m = min(policy.first(float(decoder.bit_entropy[plain:].sum())), length - plain) if remote else 0
                 decoder.learn((yield Request(number, m, plain)).plain)
-            for tries, m in enumerate(self._rates(length - plain, schedule)):
+            for tries, m in enumerate(self._rates(length - plain, policy)):
                 reply = yield Request(number, m, plain)
-                bits = yield from self._run(reply, m, schedule.layered if self._compiled else schedule.iteration)
+                bits = yield from self._run(reply, m, policy.layered if self._compiled else policy.iteration)
                 if bits is not None and self._compiled and tries:  # a replay will start afresh, so that must succeed
                     decoder.restart()
-                    bits = yield from self._run(reply, m, schedule.layered.for_confirming())
+                    bits = yield from self._run(reply, m, policy.layered.for_confirming())
                 if bits is not None:
                     return bits
         return self._whole((yield Request(number, m, length)))
 
-    def replay(self, retrace: bool, rescue: bool) -> Requests:
+    def replay(self, retrace: bool) -> Requests:
         """Decode a recording. It ends where one machine just succeeded, so another may need more tries."""
-        length, extrinsic = self._word.code.length, None
+        length, extrinsic, source = self._word.code.length, None, cast(Recording, self.source)
         reply = yield Request(self._number, length, length)
         if len(reply.plain) == length:
             return self._whole(reply)
-        for each in self._tries(reply, retrace, rescue):
+        if source.method is None:
+            tries = self._tries_by_trial(reply, retrace or source.second_pass, source.retries)
+        else:
+            tries = self._tries_of(source.method, reply, source)
+        for each in tries:
             if (bits := (yield from each)) is not None:
                 return bits
             extrinsic = self.decoder.from_checks if extrinsic is None else extrinsic
@@ -134,71 +140,103 @@ class RateController:
             f"word {self._number} does not decode from its {len(reply.parity)} parity bits", extrinsic
         )
 
-    def _tries(self, reply: Reply, retrace: bool, rescue: bool) -> Iterator[_Try]:
-        """Yield the tries in turn. A recording does not say which engine received it, so they repeat what both do."""
-        held, generator = len(reply.parity), torch.Generator().manual_seed(0)
+    def _tries_of(self, method: Method, reply: Reply, source: Recording) -> Iterator[_Try]:
+        """Repeat what the live decoder did. The further tries, on its schedule, are for other rounding."""
+        policy = self._policy.for_link() if method.link else self._policy
+        if method.is_layered(policy.long):
+            self._restart_layered(reply)
+            thorough, *others = policy.layered.for_replaying()
+            at_once = len(reply.parity) <= next(self._rates(self._word.code.length, policy))  # and so not confirmed
+            first = [policy.layered, thorough] if at_once else [thorough]
+            chosen = [*others, *first] if source.second_pass else [*first, *others * source.retries]
+            yield from (self._layered_try(reply, each) for each in chosen)
+            return
+        if source.second_pass:
+            yield self._flooding_try(reply)
+        yield from self._retraced(reply, policy)
+        if source.retries:
+            yield self._run(reply, len(reply.parity), _RESCUES[0])
+            yield self._flooding_try(reply)
+            yield from self._restarts(reply)
+            yield from self._with_other_gains(reply, policy)
 
-        def layered(policy: LayeredPolicy) -> _Try:
-            if not isinstance(self.decoder, LayeredDecoder):
-                self.decoder = self._layered()
-            self.decoder.learn(reply.plain)
-            self.decoder.restart()
-            return self._run(reply, held, policy)
-
-        def flooding(gain: float = 1.0) -> WordDecoder:
-            self.decoder = decoder = self._flooding(gain)
-            decoder.learn(reply.plain)
-            return decoder
-
-        def follow(schedule: RequestPolicy, gain: float = 1.0) -> Iterator[_Try]:
-            flooding(gain)
-            return (self._run(reply, m, schedule.iteration) for m in self._rates(held, schedule))
-
-        thorough, *rescues = self._schedule.layered.for_replaying()
+    def _tries_by_trial(self, reply: Reply, retrace: bool, retries: bool) -> Iterator[_Try]:
+        """For a recording that names no method, such as a budgeted stream: repeat what each schedule does."""
+        thorough, *others = self._policy.layered.for_replaying()
         if self._compiled:
-            yield layered(thorough)
+            yield self._layered_try(reply, thorough)
         if not retrace:
-            flooding().weaken_llrs(held)
-            yield self._run(reply, held, _THOROUGH)
+            yield self._flooding_try(reply)
         if not self._compiled and not retrace:
-            yield layered(thorough)
-        yield from follow(self._schedule)
+            yield self._layered_try(reply, thorough)
+        yield from self._retraced(reply, self._policy)
         if not self._compiled and retrace:
-            yield layered(thorough)
-            yield from follow(self._schedule) if rescue else ()
-        if rescue:
-            yield self._run(reply, held, _RESCUES[0])
-            yield from follow(self._schedule.for_link())
-            for iteration in _RESCUES[1:]:
-                cast(WordDecoder, self.decoder).restart(generator)
-                yield self._run(reply, held, iteration)
-            yield from map(layered, rescues)
-            for gain in _LLR_GAINS:
-                yield from follow(self._schedule, gain)
-                yield self._run(reply, held, _THOROUGH)
+            yield self._layered_try(reply, thorough)
+            yield from self._retraced(reply, self._policy) if retries else ()
+        if retries:
+            yield self._run(reply, len(reply.parity), _RESCUES[0])
+            yield from self._retraced(reply, self._policy.for_link())
+            yield from self._restarts(reply)
+            yield from (self._layered_try(reply, each) for each in others)
+            yield from self._with_other_gains(reply, self._policy)
+
+    def _restart_layered(self, reply: Reply) -> None:
+        if not isinstance(self.decoder, LayeredDecoder):
+            self.decoder = self._layered()
+        self.decoder.learn(reply.plain)
+        self.decoder.restart()
+
+    def _restart_flooding(self, reply: Reply, gain: float = 1.0) -> WordDecoder:
+        self.decoder = decoder = self._flooding(gain)
+        decoder.learn(reply.plain)
+        return decoder
+
+    def _layered_try(self, reply: Reply, policy: LayeredPolicy) -> _Try:
+        self._restart_layered(reply)
+        return self._run(reply, len(reply.parity), policy)
+
+    def _flooding_try(self, reply: Reply) -> _Try:
+        self._restart_flooding(reply).weaken_llrs(len(reply.parity))
+        return self._run(reply, len(reply.parity), _THOROUGH)
+
+    def _retraced(self, reply: Reply, policy: RequestPolicy, gain: float = 1.0) -> Iterator[_Try]:
+        """Flood at each of the live decoder's rates in turn, since its messages carried over."""
+        self._restart_flooding(reply, gain)
+        return (self._run(reply, m, policy.iteration) for m in self._rates(len(reply.parity), policy))
+
+    def _restarts(self, reply: Reply) -> Iterator[_Try]:
+        generator = torch.Generator().manual_seed(0)
+        for iteration in _RESCUES[1:]:
+            cast(WordDecoder, self.decoder).restart(generator)
+            yield self._run(reply, len(reply.parity), iteration)
+
+    def _with_other_gains(self, reply: Reply, policy: RequestPolicy) -> Iterator[_Try]:
+        for gain in _LLR_GAINS:
+            yield from self._retraced(reply, policy, gain)
+            yield self._run(reply, len(reply.parity), _THOROUGH)
 
     def _plain_bits(self) -> int:
         """Count the leading bits that cost less when they are sent plain than as parity."""
-        word, cost = self._word, self._schedule.parity_per_bit
+        word, cost = self._word, self._policy.parity_per_bit
         if word.entropy is not None:
             return word.code.length if cost * word.entropy >= word.code.length else 0
         return int(torch.nn.functional.pad(cost * self.decoder.bit_entropy - 1, (1, 0)).cumsum(0).argmax())
 
-    def _rates(self, limit: int, schedule: RequestPolicy) -> Iterator[int]:
+    def _rates(self, limit: int, policy: RequestPolicy) -> Iterator[int]:
         """Yield the rising parity counts, up to the limit."""
         decoder = self.decoder
         entropy = decoder.entropy if self._word.entropy is None else self._word.entropy
-        m = schedule.first(entropy)
+        m = policy.first(entropy)
         while m < limit:
             yield m
-            share = next(step for errors, step in schedule.steps if decoder.errors_left >= errors)
+            share = next(step for errors, step in policy.steps if decoder.errors_left >= errors)
             share *= 1 - m / self._word.code.length  # near the full rate, words differ less in what they need
             step = max(
                 share * m,
-                math.sqrt(schedule.round_trip_bits * share * m),
+                math.sqrt(policy.round_trip_bits * share * m),
                 _HOPELESS_STEP * (m - _HOPELESS_FROM * entropy),
             )
-            m += max(_SMALLEST_STEP, int(step + schedule.round_trip_bits / 4))
+            m += max(_SMALLEST_STEP, int(step + policy.round_trip_bits / 4))
             if isinstance(decoder, WordDecoder):
                 if decoder.errors_left < _LOST_BELOW:
                     decoder.restart()

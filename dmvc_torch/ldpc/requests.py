@@ -31,8 +31,8 @@ def recover(
         words: The words, by their numbers at the source. Those that are still open share each round trip.
         source: Where parity comes from, such as a `Camera`.
         pace: Where the requests start, and how fast they grow.
-        retrace: For a recording: repeat the live decoder's requests at once. By default all its parity is tried first,
-            which is faster.
+        retrace: For a recording that names no method: repeat the live decoder's requests at once. By default all its
+            parity is tried first, which is faster.
 
     Returns:
         Each word's bits, uint8 [n], by its number.
@@ -63,13 +63,9 @@ def recover_each(
     words: Sequence[tuple[ParitySource, int, Word]],
     pace: RequestPolicy = RequestPolicy(),
     retrace: bool = False,
-    rescue: bool = True,
 ) -> list[Tensor | DmvcError]:
-    """Do as `recover` does, where each word has its own source and its own outcome: its bits, or an error.
-
-    Without rescue, a recording that does not decode fails sooner.
-    """
-    loop = _RequestLoop([RateController(*each, pace) for each in words], retrace, rescue)
+    """Do as `recover` does, where each word has its own source and its own outcome: its bits, or an error."""
+    loop = _RequestLoop([RateController(*each, pace) for each in words], retrace)
     loop.run_ahead()
     while loop.waiting:
         if not loop.fetch():
@@ -78,10 +74,8 @@ def recover_each(
 
 
 class _RequestLoop:
-    def __init__(self, controllers: list[RateController], retrace: bool, rescue: bool) -> None:
-        self._requests = {
-            each: each.ask() if each.source.live else each.replay(retrace, rescue) for each in controllers
-        }
+    def __init__(self, controllers: list[RateController], retrace: bool) -> None:
+        self._requests = {each: each.ask() if each.source.live else each.replay(retrace) for each in controllers}
         self._rounds: dict[object, BatchDecoder] = defaultdict(BatchDecoder)
         self.waiting: dict[RateController, Request | Round | Attempt] = {}
         self.outcomes: dict[RateController, Tensor | DmvcError] = dict.fromkeys(controllers, DmvcError())

@@ -147,7 +147,7 @@ class WordDecoder:
         self._terms[0] = self._slope
         first = as_llrs(self._side_information(None)) if first is None else first
         self._first_llr = (
-            exchange([self], torch.zeros_like(first)) if self._known else _weakened(self._gain * first, self._terms)
+            renewed_llrs([self], torch.zeros_like(first)) if self._known else _weakened(self._gain * first, self._terms)
         )
         error = error_probability(self._first_llr)
         self.bit_entropy = -(error * error.log2() + (1 - error) * (1 - error).log2())  # before any parity, [n]
@@ -162,7 +162,7 @@ class WordDecoder:
         self._errors = self._first_errors
 
 
-def exchange(decoders: Sequence[WordDecoder], from_checks: Tensor) -> Tensor:
+def renewed_llrs(decoders: Sequence[WordDecoder], from_checks: Tensor) -> Tensor:
     """Ask each word's side information for new LLRs, given the extrinsic ones. Both hold the words in turn."""
     terms = join([decoder._terms for decoder in decoders], 1)
     extrinsic = torch.addcmul(terms[2], from_checks, terms[1]).split([decoder.state.length for decoder in decoders])

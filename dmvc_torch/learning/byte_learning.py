@@ -1,4 +1,4 @@
-"""The Lightning module that learns one dictionary, and its odds, for the codec's estimated bytes at equal error."""
+"""The Lightning module that learns a dictionary and its usage counts, for the estimated bytes at equal error."""
 
 from dataclasses import dataclass, replace
 from typing import cast
@@ -19,7 +19,7 @@ from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.sphere.footprints import Footprints
 from dmvc_torch.sphere.grid import integrate, rows_of
 from dmvc_torch.sphere.profiles import tabulate
-from dmvc_torch.sphere.pursuit import HASTE, pursue
+from dmvc_torch.sphere.pursuit import SWEEP_TOLERANCE, pursue
 from dmvc_torch.sphere.runs import footprints_of
 
 _SLOPE = 0.65  # the squared error falls with this power of the bytes, which is 2 dB for each doubling
@@ -47,7 +47,7 @@ class Estimate:
 
 
 class ByteLearning(DictionaryModule):
-    """The E-step is the camera's own pursuit. The odds follow the counts, and the shapes the gradient of the error."""
+    """The E-step is the camera's own pursuit. Its atoms are counted, and the shapes follow the error's gradient."""
 
     record, term_names = Estimate, ("bytes", "error", "cost")
     pixels_per_atom = 256  # the low rates, at which the codec is the one to choose
@@ -71,7 +71,7 @@ class ByteLearning(DictionaryModule):
 
     def dictionaries(self) -> list[Dictionary]:
         (own,) = [self._start[0].to(self.log_scales)] if self.settings.fixed else super().dictionaries()
-        return [replace(own, odds=self.tally.odds())]
+        return [replace(own, odds=self.tally.usage_counts())]
 
     def terms(self, batch: PosedBatch) -> Tensor:
         """The fields of `Estimate` for each view, [3, 2 * batch]."""
@@ -79,7 +79,9 @@ class ByteLearning(DictionaryModule):
         pictures, seen = (each.flatten(0, 1)[:, None] for each in (batch.pictures, batch.mask))
         with torch.no_grad():
             correlator = self._correlator(dictionary, rows)
-            found = pursue(pictures, dictionary, correlator, self.atom_count(batch), HASTE, seen, _LEAST_COEFFICIENT)
+            found = pursue(
+                pictures, dictionary, correlator, self.atom_count(batch), SWEEP_TOLERANCE, seen, _LEAST_COEFFICIENT
+            )
         each = zip(pictures[:, 0], seen[:, 0], found.number, found.coefficients, strict=True)
         errors, uses = zip(*(_code(dictionary, *own) for own in each), strict=True)
         assert dictionary.odds is not None

@@ -9,7 +9,7 @@ from typing import Any
 import lightning
 import torch
 
-from dmvc_torch.codecs.geometric.dictionaries import LATEST, SHIPPED, UNIFORM, as_dictionary, load_dictionary
+from dmvc_torch.codecs.geometric.dictionaries import DEFAULT, NAMES, UNIFORM, as_dictionary, load_dictionary
 from dmvc_torch.codecs.geometric.panoramas import as_rows
 from dmvc_torch.codecs.inputs import Picture, PoseSource
 from dmvc_torch.devices import training_device
@@ -29,7 +29,6 @@ _RANDOM_SCALES = (5.0, 15.0)  # the range of the first columns in the paper's Ta
 _DEFAULT_PAIRS = 5
 # Shapes refined on a short walk fit its own views, and gain nothing on the next ones. The limit itself is a guess.
 _VIEWS_FOR_SHAPES = 20
-_RIVALS = (UNIFORM, SHIPPED, LATEST)
 _MOST_SCORED, _STEPS_PER_CASE = 8, 15
 _VALIDATION_BATCHES, _STEPS_PER_VALIDATION_BATCH = 4, 25
 
@@ -55,7 +54,7 @@ def train_dictionary(
     mask: Picture | None = None,
     on_step: Callable[[Any], None] | None = None,
 ) -> TrainedDictionaries:
-    """Learn a dictionary for each view of a pair of panoramas, or with the objective "bytes" one for both.
+    """Learn one dictionary for both views of a pair of panoramas, or with the objective "energy" one for each.
 
     Args:
         data: A folder as for `dmvc train dictionary`; a list of (first, second, pose); a list of single panoramas,
@@ -76,7 +75,7 @@ def train_dictionary(
         >>> import dmvc_torch
         >>> training = dmvc_torch.DictionaryTraining(steps=1, resolution=16)
         >>> dmvc_torch.train_dictionary("panoramas", training).after[0].scales.shape
-        torch.Size([5, 2])
+        torch.Size([10, 2])
     """
     rows, device = as_rows(training.resolution), training_device(training.device)
     module = _module(training)
@@ -94,7 +93,7 @@ def train_dictionary(
     if not collection.textures:
         views = len({picture for item in data.kept for picture in collection.pairs[item][:2]})
         if views < _VIEWS_FOR_SHAPES and _refines_latest(training):
-            notice(f"{views} views are too few to improve the atoms of {LATEST}, so only their odds are learned")
+            notice(f"{views} views are too few to improve the atoms of {DEFAULT}, so only their usage is learned")
             module = _module(replace(training, fixed=True))
         module.expect(views)
     before = _finished(module)
@@ -125,7 +124,10 @@ def train_dictionary(
     after, report = _finished(module), None
     cases = min(_MOST_SCORED, training.steps // _STEPS_PER_CASE) if training.scored is None else training.scored
     if cases and not process_rank():
-        report = score({TRAINED: after[0]} | {name: load_dictionary(name) for name in _RIVALS}, data, cases, rows)
+        try:
+            report = score({TRAINED: after[0]} | {name: load_dictionary(name) for name in NAMES}, data, cases, rows)
+        except ModuleNotFoundError as error:
+            notice(f"the dictionary was not scored in real bytes, since that needs {error.name}")
     return TrainedDictionaries((first, second), after, history, len(collection.pictures), len(collection.pairs), report)
 
 
@@ -176,7 +178,7 @@ def _start(training: DictionaryTraining) -> list[Dictionary]:
     if source is None and training.objective == "bytes":
         if training.generator is None and training.scales is not None:
             return [ridges_and_steps(pairs)]
-        source = LATEST if training.generator is None else UNIFORM
+        source = DEFAULT if training.generator is None else UNIFORM
     if source is None:
         rng = Rng(training.seed)
         scales = [torch.tensor([rng.uniform(*_RANDOM_SCALES) for _ in range(2 * pairs)]).view(-1, 2) for _ in "12"]

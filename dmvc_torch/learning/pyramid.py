@@ -1,4 +1,4 @@
-"""The Lightning module that trains the `pyramid` decoder through `simulate`."""
+"""The Lightning module that trains the `pyramid` decoder: through `simulate`, or on cached crops."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,13 +11,16 @@ from torch import Tensor, nn
 from dmvc_torch.codecs.options import as_quality
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.simulation import Simulation, simulate
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.evaluation.similarity import ms_ssim
-from dmvc_torch.learning.muon import MuonAndAdam, rate_factor
-from dmvc_torch.learning.prior import DISTORTION_WEIGHT
+from dmvc_torch.learning.crop_losses import CropLosses
+from dmvc_torch.learning.datasets.crop_batches import CachedBatch
+from dmvc_torch.learning.muon import Muon, rate_factor
 from dmvc_torch.learning.settings import require_distortion
 from dmvc_torch.learning.synthetic.rng import Rng
+from dmvc_torch.precision import without_autocast
 
+_DISTORTION_WEIGHT = 0.7  # at equal rate, 1% less squared error is worth about 0.7% of the bytes
 _LEAST_RATE, _LEAST_DISTORTION = 0.01, 1e-6  # so that an empty crop does not outweigh the others
 _VALIDATION_QUALITIES = 3
 
@@ -25,8 +28,10 @@ _VALIDATION_QUALITIES = 3
 class PyramidModule(lightning.LightningModule):
     """Lowers log(bits per pixel) + 0.7 log(distortion), so that all rates count alike, as in a BD-rate.
 
-    A batch is (targets, references, ...), each [B, C, H, W] as floats in 0..1 or uint8. It logs `loss`, `rate` and
-    `distortion`, and the same after `validation_`. They are estimates.
+    A batch is (targets, references, ...), each [B, C, H, W] as floats in 0..1 or uint8. Or it comes from a
+    `ScenesDataModule`, which draws its own qualities and references. Under mixed precision, the prior and the restorer
+    compute in half precision. It logs `loss`, `rate` and `distortion`, and the same after `validation_`. They are
+    estimates.
 
     Args:
         prior: A `PyramidPrior` or one part of it, which is trained in place. The default is a copy of the shipped one.
@@ -63,21 +68,25 @@ class PyramidModule(lightning.LightningModule):
         self.train()
 
     def forward(self, images: Tensor, references: Sequence[Tensor], quality: int) -> Simulation:
-        return simulate(images, references, quality, self.prior)
+        return simulate(images, references, quality, self.prior, mixed_precision=True)
 
     def losses(self, batch: Any, quality: int, alone: bool = False) -> dict[str, Tensor]:
+        if isinstance(batch, CachedBatch):
+            refuse("cached crops", distortion=self.distortion != "mse")
+            losses = CropLosses(self.prior, batch)()
+            weighted = (loss * (_DISTORTION_WEIGHT if name == "distortion" else 1) for name, loss in losses.items())
+            return {"loss": torch.stack([*weighted]).sum(), **losses}
         images, *references = _as_floats(batch)
         found = self(images, [] if alone else references, quality)
-        error = (found.images - images).square() if self.distortion == "mse" else 1 - ms_ssim(found.images, images)
+        with without_autocast():
+            error = (found.images - images).square() if self.distortion == "mse" else 1 - ms_ssim(found.images, images)
         rate, distortion = found.bits_per_pixel.mean(), error.mean()
-        loss = (rate + _LEAST_RATE).log() + DISTORTION_WEIGHT * (distortion + _LEAST_DISTORTION).log()
+        loss = (rate + _LEAST_RATE).log() + _DISTORTION_WEIGHT * (distortion + _LEAST_DISTORTION).log()
         return {"loss": loss, "rate": rate, "distortion": distortion}
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         rng = Rng(f"{self.current_epoch} {self.global_step} {batch_idx} {self.global_rank}")
         losses = self.losses(batch, rng.randint(self.qualities[0], self.qualities[-1]), rng.happens(self.alone))
-        if not losses["loss"].isfinite():
-            raise DmvcError(f"the loss is not finite at step {self.global_step + 1}; lower the learning rate")
         self.log_dict(losses, prog_bar=True)
         # DDP waits for a gradient of every parameter, and a small crop or a step without references leaves some out.
         return losses["loss"] + 0 * sum(each.sum() for each in self.parameters() if each.requires_grad)
@@ -86,10 +95,21 @@ class PyramidModule(lightning.LightningModule):
         place = (batch_idx + 1) % _VALIDATION_QUALITIES + 0.5
         quality = round(self.qualities[0] + (self.qualities[-1] - self.qualities[0]) * place / _VALIDATION_QUALITIES)
         losses = {f"validation_{name}": value for name, value in self.losses(batch, quality).items()}
-        self.log_dict(losses, prog_bar=True, batch_size=len(_as_floats(batch)[0]), sync_dist=True)
+        size = 1 if isinstance(batch, CachedBatch) else len(_as_floats(batch)[0])
+        self.log_dict(losses, prog_bar=True, batch_size=size, sync_dist=True)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """Stop before a bad gradient reaches the weights. A scaler for float16 skips such steps itself."""
+        gradients = [each.grad for each in self.parameters() if each.grad is not None]
+        if self.trainer.precision != "16-mixed" and not nn.utils.get_total_norm(gradients).isfinite():
+            raise DmvcError(f"the gradient is not finite at step {self.global_step + 1}; lower the learning rate")
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        cached = isinstance(batch, CachedBatch)  # its scenes were cut on that device
+        return batch if cached else super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def configure_optimizers(self) -> Any:
-        optimiser = MuonAndAdam((each for each in self.parameters() if each.requires_grad), self.learning_rate)
+        optimiser = Muon((each for each in self.parameters() if each.requires_grad), self.learning_rate)
         steps = self.trainer.max_steps if self.trainer.max_steps > 0 else self.trainer.estimated_stepping_batches
         if not 0 < steps < math.inf:
             return optimiser

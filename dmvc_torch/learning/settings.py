@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from dmvc_torch.codecs.table import DEFAULT_CODEC
 from dmvc_torch.errors import DmvcError
 
 PARTS = ("matcher", "motion", "prior", "restorer")
 DISTORTIONS = ("mse", "ms-ssim")
-OBJECTIVES = ("energy", "bytes")
+OBJECTIVES = ("bytes", "energy")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,18 +18,18 @@ class Training:
     """The settings of `train_prior`."""
 
     steps: int = 2000
-    batch_size: int = 16  # for each device, in crops of 96x96 pixels; `pyramid` takes larger ones, and so fewer
+    batch_size: int = 16  # for each device, in units of 96x96 pixels
     learning_rate: float = 2e-3
     seed: int = 0
     device: str = "cpu"
-    bfloat16: bool = False  # twice as fast where the processor has it
+    bfloat16: bool = False  # mixed precision in the prior and the restorer, where the device has it
     validate_every: int = 500  # steps
     textures: Sequence[object] = ()  # further pictures for the rendered scenes, which need no second view
     motion: bool = False  # for clips: a scene may be [video file], and the others are rendered into clips
     part: str | None = None  # of a `PyramidPrior`: train only its "matcher", "motion", "prior" or "restorer"
-    codec: str | None = None  # "pyramid" for a module of your own that does not say so itself
-    distortion: str = "mse"  # for `pyramid` also "ms-ssim"
-    cached: bool = False  # for `pyramid` from random weights: on crops of varied scenes, each of which is matched once
+    codec: str | None = None  # only "pyramid" has priors to train
+    distortion: str = "mse"  # or "ms-ssim"
+    cached: bool = False  # on crops of varied scenes, each matched once; `motion` and `textures` imply it
     devices: int = 1  # processes, joined by DDP; on cuda, one for each GPU
     curves: Path | None = None  # the losses go to this name with .csv and with .png added, at each validation
     state: Path | None = None  # written at each validation
@@ -37,6 +38,10 @@ class Training:
     def __post_init__(self) -> None:
         _require_positive(self, "steps", "batch_size", "learning_rate", "devices", "validate_every")
         require_distortion(self.distortion)
+        if self.codec not in (None, DEFAULT_CODEC):
+            raise DmvcError(f"only {DEFAULT_CODEC} has priors to train, and not {self.codec}")
+        if self.part == "motion" and not self.motion:
+            raise DmvcError("the motion trains on clips, so it needs --motion")
         if self.part not in (None, *PARTS):
             raise DmvcError(f"unknown part {self.part!r}; choose from {', '.join(PARTS)}")
 
@@ -46,17 +51,17 @@ class DictionaryTraining:
     """The settings of `train_dictionary`."""
 
     steps: int = 120
-    objective: str = "energy"  # the paper's; or "bytes", which also learns the generating functions and the odds
+    objective: str = "bytes"  # it learns generating functions and usage counts too; "energy" is the paper's
     generator: object = None  # a `torch.nn.Module` for `Dictionary.generated`; it is trained in place
-    fixed: bool = False  # for "bytes": keep the atoms of `start`, and learn only their odds
+    fixed: bool = False  # for "bytes": keep the atoms of `start`, and learn only their usage counts
     rho: float = 1.0  # the weight of the epipolar and the coefficient term; with 0, each view learns alone
     anchor: float = 1.0  # the weight of a prior that keeps the scales spread out; with 0, the method is the paper's
     scales: int | None = None  # pairs in each dictionary: 5, or as many as `start` has
-    start: object = None  # a dictionary, its file or its name; by default random scales, or sphere-2 for "bytes"
+    start: object = None  # a dictionary, its file or its name; by default sphere-2, or random scales for "energy"
     gaussians: bool = True  # whether fixed Gaussians stand beside the edges; the paper's dictionary has none
-    resolution: int = 64  # rows; the result serves any resolution
-    atoms: int | None = None  # for each view; by default one for 128 pixels, or for 256 with "bytes"
-    batch_size: int = 2  # pairs of pictures, for each device
+    resolution: int = 128  # rows, as in the codec; the result serves any resolution
+    atoms: int | None = None  # for each view; by default one for 256 pixels, or for 128 with "energy"
+    batch_size: int = 1  # pairs of pictures, for each device
     learning_rate: float = 0.05  # on the scales' logarithms; "bytes" takes 0.3 of it
     seed: int = 0
     device: str = "cpu"
@@ -74,7 +79,7 @@ class DictionaryTraining:
         if self.objective not in OBJECTIVES:
             raise DmvcError(f"unknown objective {self.objective!r}; choose from {', '.join(OBJECTIVES)}")
         if self.objective == "bytes" and self.rho != 1:
-            raise DmvcError("rho is for the objective energy, not for bytes")
+            raise DmvcError("rho is for --objective energy, not for bytes")
         if self.fixed and (self.objective != "bytes" or self.generator is not None):
             raise DmvcError("fixed atoms are for the objective bytes, and take no generator")
 

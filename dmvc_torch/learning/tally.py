@@ -7,20 +7,20 @@ import torch
 from torch import Tensor, nn
 
 from dmvc_torch.sphere.dictionary import ORIENTATIONS, Dictionary, shape_and_turn
-from dmvc_torch.sphere.odds import BANDS, DEPTHS, RANKS, SIZES, TOTAL, Odds, band_areas, depths, ranks
+from dmvc_torch.sphere.usage_counts import BANDS, DEPTHS, RANKS, SIZES, TOTAL, UsageCounts, band_areas, depths, ranks
 from dmvc_torch.streams.entropy import class_of
 
 _MEMORY = 0.98  # for each step: the counts follow the shapes as those change
 _CARRIED = 0.9
-_PRIOR, _START = 20.0, 200.0  # atoms in each row: for the flat odds, and for those of the start
+_PRIOR, _START = 20.0, 200.0  # atoms in each row: for flat counts, and for those of the start
 
 
 @dataclass(frozen=True)
 class Use:
-    """The atoms of one picture, the strongest first, as indices into the tables of `Odds`."""
+    """The atoms of one picture, the strongest first, as indices into the tables of `UsageCounts`."""
 
     places: dict[str, tuple[Tensor, ...]]
-    plain_bits: float  # of what no odds predict, less those of the atoms' order
+    plain_bits: float  # of what no counts predict, less those of the atoms' order
 
     @staticmethod
     def of(number: Tensor, levels: Tensor, dictionary: Dictionary, rows: int) -> "Use":
@@ -38,18 +38,18 @@ class Use:
         plain = count * math.log2(rows**2 / BANDS) + float(within_class + levels[1].count_nonzero())
         return Use(places, plain - math.lgamma(count + 1) / math.log(2))
 
-    def bits(self, odds: Odds) -> float:
+    def bits(self, usage: UsageCounts) -> float:
         """Estimate the size of the atoms in an independent stream."""
         surprise = {
             name: -(counts / counts.sum(-1, keepdim=True))[self.places[name]].log2()
-            for name, counts in odds.tables().items()
+            for name, counts in usage.tables().items()
         }
         surprise["sizes"] = surprise["sizes"][1]
         return self.plain_bits + sum(float(each.sum()) for each in surprise.values())
 
 
 class Tally(nn.Module):
-    """Running counts, in buffers with the names and the shapes of the tables of `Odds`."""
+    """Running counts, in buffers with the names and the shapes of the tables of `UsageCounts`."""
 
     def __init__(self, start: Dictionary) -> None:
         super().__init__()
@@ -79,7 +79,7 @@ class Tally(nn.Module):
     def add(self, name: str, counts: Tensor) -> None:
         self.get_buffer(name).mul_(_MEMORY).add_(counts, alpha=self._worth)
 
-    def odds(self) -> Odds:
+    def usage_counts(self) -> UsageCounts:
         counts = {name: self.get_buffer(name).cpu() for name in self._flat}
         counts |= {name: counts[name] + _START * known for name, known in self._start.items()}
         counts["turns"] = (counts["turns"] + counts["turns"].flip(-1).roll(1, -1)) / 2  # a scene's mirror is as likely
@@ -90,7 +90,7 @@ class Tally(nn.Module):
                 prior = shares[0].lerp(shares[-1], _CARRIED if name in ("shapes", "sizes") else 0.0)
                 shares.append(_shares(row + _PRIOR * prior))
             tables[name] = (torch.stack(shares[1:], dim=-2) * TOTAL).round().clamp(min=1).long()
-        return Odds(**tables)
+        return UsageCounts(**tables)
 
 
 def _shares(counts: Tensor) -> Tensor:

@@ -35,11 +35,8 @@ class _AtomicCheckpoints(TorchCheckpointIO):
         write_files({Path(path): file.getvalue()})
 
 
-def build_trainer(device: torch.device, processes: int = 1, unused: bool = False, **options: Any) -> lightning.Trainer:
-    """Build a trainer that prints and logs nothing. It starts several processes, unless torchrun has.
-
-    unused: whether a step may leave some parameters without a gradient.
-    """
+def build_trainer(device: torch.device, processes: int = 1, **options: Any) -> lightning.Trainer:
+    """Build a trainer that prints nothing. It starts several processes, unless torchrun has."""
     strategy, nodes = "auto", 1
     # Left to itself, Lightning takes a SLURM, LSF or MPI job's tasks for its processes, whether or not they run it.
     cluster = TorchElasticEnvironment() if under_torchrun() else LightningEnvironment()
@@ -57,14 +54,14 @@ def build_trainer(device: torch.device, processes: int = 1, unused: bool = False
         accelerator=device.type,
         devices=list(range(first, first + processes)) if device.type == "cuda" else processes,
         num_nodes=nodes,
-        strategy=strategy + "_find_unused_parameters_true" * (unused and strategy != "auto"),
+        strategy=strategy,
         plugins=[cluster, _AtomicCheckpoints()],
         default_root_dir=os.devnull,  # under SLURM it would resume from any hpc_ckpt file there
         check_val_every_n_epoch=None,
-        logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
         enable_model_summary=False,
+        logger=options.pop("logger", False),
         **options,
     )
 
@@ -125,20 +122,15 @@ def process_rank() -> int:
     return int(os.environ["RANK"]) if under_torchrun() else 0
 
 
-def read_state(
-    path: Path | None, module: lightning.LightningModule, what: str, steps: int, per_step: int = 1
-) -> dict[str, Any]:
-    """Read a training state, and check that it fits the module and is not beyond so many steps.
-
-    per_step: the optimisers, of which Lightning counts each one's step.
-    """
+def read_state(path: Path | None, module: lightning.LightningModule, what: str, steps: int) -> dict[str, Any]:
+    """Read a training state, and check that it fits the module and is not beyond so many steps."""
     if path is None:
         raise DmvcError("resuming needs the file of a training state")
     state = read_tensors(path)
     shapes = {name: value.shape for name, value in module.state_dict().items()}
     if "optimizer_states" not in state or {n: v.shape for n, v in state.get("state_dict", {}).items()} != shapes:
         raise DmvcError(f"{path} is not a training state of {what}")
-    if (done := state["global_step"] // per_step) > steps:
+    if (done := state["global_step"]) > steps:
         raise DmvcError(f"{path} is already at step {done}, beyond the {steps} asked for")
     return state
 

@@ -172,8 +172,8 @@ def _pairs(layout: _Layout, rest: dict[Path, Path]) -> list[Scene]:
                 key = f"{key[: side.start()]}*{key[side.end() :]}"
             cameras[key][not sides[-1][1]].append(path)
         for first, second in (each for each in cameras.values() if all(each)):
-            if len(twins := max(first, second, key=len)) > 1:
-                raise DmvcError(f"{twins[0]} and {twins[1]} could both be the same camera's view; keep one")
+            if len(duplicates := max(first, second, key=len)) > 1:
+                raise DmvcError(f"{duplicates[0]} and {duplicates[1]} could both be the same camera's view; keep one")
             if picture_size(first[0]) != picture_size(second[0]):
                 raise DmvcError(f"{first[0]} and {second[0]} differ in size")
             pairs.append((first[0], second[0]))

@@ -1,8 +1,5 @@
 """Reading files, and writing several so that all appear whole or none does."""
 
-import codecs
-import csv
-import io
 import json
 import os
 import re
@@ -35,22 +32,15 @@ def read_file(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
+    """Read Unicode text. A file in a code page does not say which, so it is refused."""
     data = read_file(path)
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace")
     try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")  # Excel's plain CSV in western languages
-
-
-def rows_of(text: str, delimiter: str, path: Path) -> list[tuple[int, list[str]]]:
-    """A table's rows that are not empty, with their line numbers."""
-    reader = csv.reader(io.StringIO(text.rstrip("\x1a"), newline=None), delimiter=delimiter, skipinitialspace=True)
-    try:
-        return [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
-    except csv.Error as error:
-        raise DmvcError(f"{path} is not a table: {error}") from None
+        return data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError as error:
+        if b"\0" in data:
+            raise DmvcError(f"{path} is not a text file") from None
+        line = data.count(b"\n", 0, error.start) + 1
+        raise DmvcError(f"{path}, line {line}: it is not text in UTF-8 or UTF-16; save it as UTF-8") from None
 
 
 def require_writable(outputs: Iterable[Path], inputs: Iterable[Path] = (), folders: Collection[Path] = ()) -> None:
@@ -143,8 +133,8 @@ def read_json(path: Path) -> Any:
     """Parse a JSON file. A key that appears twice is refused, since one of its values would be lost."""
 
     def unique(pairs: list[tuple[str, object]]) -> dict[str, object]:
-        if twins := [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]:
-            raise ValueError(f"{twins[0]!r} appears twice")
+        if duplicates := [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]:
+            raise ValueError(f"{duplicates[0]!r} appears twice")
         return dict(pairs)
 
     text = read_text(path)

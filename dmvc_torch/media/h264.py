@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
-
-import av
+from typing import TYPE_CHECKING
 
 from dmvc_torch.errors import DmvcError, damaged
 from dmvc_torch.media.frames import Frame, from_av, padded_to_even, tag, to_av, with_channels
 from dmvc_torch.media.playback import Playback
+
+if TYPE_CHECKING:
+    import av
 
 START = b"\0\0\1"
 SLICE, IDR_SLICE, SEQUENCE_SET, PICTURE_SET = 1, 5, 7, 8  # types of NAL units
@@ -27,6 +29,8 @@ class Encoder:
     """x264 at preset medium on one thread, at a fixed QP. With `_KEYS` it answers each frame at once."""
 
     def __init__(self, shape: tuple[int, int, int], qp: int, settings: str = _KEYS) -> None:
+        import av
+
         self._codec, self._count = av.VideoCodecContext.create("libx264", "w"), 0
         self._codec.pix_fmt, self._codec.time_base = "yuv420p" if shape[0] == 3 else "gray", Fraction(1, 25)
         self._codec.flags |= av.codec.context.Flags.global_header
@@ -48,6 +52,8 @@ class Encoder:
 
 def decode_frames(parameter_sets: bytes, coded: Sequence[bytes], shape: tuple[int, int, int]) -> list[Frame]:
     """Decode slices into frames. Every H.264 decoder gives the same pixels."""
+    import av
+
     channels, height, width = shape
     codec = av.VideoCodecContext.create("h264", "r")
     codec.thread_count, codec.extradata = 1, START + parameter_sets
@@ -67,6 +73,8 @@ def encode_baseline(
     frames: Iterable[Frame], shape: tuple[int, int, int], playback: Playback, settings: str, tuning: Mapping[str, str]
 ) -> Iterator[bytes]:
     """A Constrained Baseline stream, as a camera writes it. That profile has even sides and always has chroma."""
+    import av
+
     codec = av.VideoCodecContext.create("libx264", "w")
     codec.pix_fmt, codec.framerate, codec.time_base = "yuv420p", playback.frame_rate, 1 / playback.frame_rate
     codec.options = {"profile": "baseline", "x264-params": f"threads=1:{settings}", **tuning}
@@ -79,8 +87,10 @@ def encode_baseline(
     yield from map(bytes, codec.encode(None))
 
 
-def _open(codec: av.VideoCodecContext, shape: tuple[int, int, int]) -> None:
+def _open(codec: "av.VideoCodecContext", shape: tuple[int, int, int]) -> None:
     """Open an encoder for frames of this shape, with their sides made even."""
+    import av
+
     _, height, width = shape
     codec.width, codec.height = width + width % 2, height + height % 2
     try:

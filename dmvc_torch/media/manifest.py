@@ -11,9 +11,10 @@ from urllib.parse import unquote
 
 from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.media.datasets import describe_scenes, find_scenes, is_pair_of
-from dmvc_torch.media.files import explained, is_hidden, is_url, natural, read_json, read_text, rows_of
+from dmvc_torch.media.files import explained, is_hidden, is_url, natural, read_json
 from dmvc_torch.media.names import InputName
 from dmvc_torch.media.pictures import is_picture, is_video
+from dmvc_torch.media.tables import read_table
 
 _SUFFIX, MANIFEST_SUFFIXES = ".dmvc", (".csv", ".tsv", ".txt", ".json")
 _COLUMN = re.compile(r"(stream|ref|output|pose)(?:erence)?s?[\s_]*\d*")
@@ -96,18 +97,12 @@ _Cells = Sequence[tuple[str, str]]  # column and cell
 
 def _table_records(path: Path) -> Iterator[tuple[str, _Cells]]:
     """Read a table's rows. Without a header, a row is a stream and then its references."""
-    text = read_text(path)
-    delimiter = max("\t;,", key=lambda mark: sum(mark in line for line in text.splitlines()))  # that of most lines
-    spaced = path.suffix.lower() == ".txt" and delimiter not in text
-    rows = [(line, [cell.strip() for cell in row]) for line, row in rows_of(text, " " if spaced else delimiter, path)]
-    header = next((n for n, (_, row) in enumerate(rows) if {"stream", "ref"} & {*map(_column, row)}), None)
-    for line, row in rows[0 if header is None else header + 1 :]:
-        columns = ["stream", *["ref"] * len(row)] if header is None else rows[header][1]
-        if row[0].startswith(("#", "sep=")):
-            continue
-        if any(row[len(columns) :]):
-            raise DmvcError(f"{path}, line {line}: it has more cells than the {len(columns)} columns")
-        yield f"line {line}", list(zip(columns, row, strict=False))
+    rows = read_table(path)
+    header = next((n for n, row in enumerate(rows) if {"stream", "ref"} & {*map(_column, row.cells)}), None)
+    for row in rows[0 if header is None else header + 1 :]:
+        if not row.cells[0].startswith("#"):
+            columns = ["stream", *["ref"] * len(row.cells)] if header is None else rows[header].cells
+            yield f"line {row.line}", row.under(columns, path)
 
 
 def _json_records(path: Path) -> Iterator[tuple[str, _Cells]]:

@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
-import av
-
 from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.media.display import FULL, LIMITED, matrix_of, to_picture
 from dmvc_torch.media.files import explained, is_device
@@ -40,6 +38,8 @@ def is_folder_output(path: Path) -> bool:
 @contextmanager
 def writing(path: Path, staged: Path, playback: Playback, shape: Shape) -> Iterator[Write]:
     """Write to `staged`, which may be the same, what the name `path` asks for."""
+    import av
+
     writer: Callable[[Path, Path, Playback, Shape], AbstractContextManager[Write]] = (
         _pictures if is_folder_output(path) else _encoded if path.suffix.lower() in _CONTAINERS else _planes
     )
@@ -84,6 +84,8 @@ def _pictures(path: Path, staged: Path, playback: Playback, shape: Shape) -> Ite
 @contextmanager
 def _encoded(path: Path, staged: Path, playback: Playback, shape: Shape) -> Iterator[Write]:
     """MKV holds FFV1, which is lossless. The others hold H.264, whose 4:2:0 needs even sides."""
+    import av
+
     count, channels, height, width = shape
     lossless, numbers = path.suffix.lower() == ".mkv", iter(range(count))
     odd = channels == 3 and not lossless and (width % 2 or height % 2)
@@ -98,6 +100,8 @@ def _encoded(path: Path, staged: Path, playback: Playback, shape: Shape) -> Iter
         tag(codec, playback)
 
         def write(frame: Frame) -> None:
+            import av
+
             picture = av.VideoFrame.from_ndarray(full_chroma(frame), "yuv444p") if odd else to_av(frame)
             picture.pts, picture.time_base = next(numbers), 1 / playback.frame_rate
             picture.color_range, picture.colorspace = playback.range, playback.matrix

@@ -4,6 +4,6 @@
 codecs share. Released streams depend on their arithmetic, so add new functions in place of tuning them.
 """
 
-import lazy_loader
+from dmvc_torch.lazy import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

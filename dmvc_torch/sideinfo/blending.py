@@ -66,17 +66,17 @@ class Blender:
         return by_distance.index_select(1, self._distance.flatten()).unflatten(1, self._distance.shape)
 
 
-def fit_scale(counts: Tensor, fineness: int, guess: Tensor, doubt: float) -> Tensor:
+def fit_scale(counts: Tensor, fineness: int, guess: Tensor, deviation: float) -> Tensor:
     """The M-step: the Laplacian scale [bands] for `Blender.count_distances`, under a log-normal prior.
 
-    doubt is the standard deviation of log(scale) around the guess.
+    deviation is the standard deviation of log(scale) around the guess.
     """
     low, high, count = _SCALES
     log_scale = torch.linspace(math.log(low), math.log(high), count, dtype=counts.dtype, device=counts.device)
     score = counts @ _log_mass_by_distance(counts.shape[1], fineness, log_scale.exp()).T
     # Thousands of blocks would pin the mean to one of the tried scales; a bounded count lets it fall between them.
     score = score / (counts.sum(1, keepdim=True) / 100).clamp(min=1)
-    score = score - ((log_scale - guess.log()[:, None]) / doubt) ** 2 / 2
+    score = score - ((log_scale - guess.log()[:, None]) / deviation) ** 2 / 2
     return (score.softmax(1) @ log_scale).exp()
 
 

@@ -1,4 +1,4 @@
-"""Camera models in numpy. A pinhole camera looks along z, with x to the right and y down, as in OpenCV."""
+"""CameraModel models in numpy. A pinhole camera looks along z, with x to the right and y down, as in OpenCV."""
 
 from dataclasses import dataclass, field, replace
 
@@ -12,7 +12,7 @@ _UNDISTORTIONS = 12  # fixed-point iterations
 
 
 @dataclass(frozen=True)
-class Camera:
+class CameraModel:
     """A camera of a rig. Pixel (0, 0) is the centre of the top left one."""
 
     name: str
@@ -24,19 +24,19 @@ class Camera:
     size: tuple[float, float] | None = None  # width and height, if known
 
     @classmethod
-    def panorama(cls, width: int = 2, height: int = 1) -> "Camera":
+    def panorama(cls, width: int = 2, height: int = 1) -> "CameraModel":
         intrinsics = np.array(
             [[width / 2 / np.pi, 0, (width - 1) / 2], [0, height / np.pi, (height - 1) / 2], [0, 0, 1]]
         )
         return cls("", intrinsics, model="panorama", size=(width, height))
 
-    def at_size(self, size: tuple[int, int]) -> "Camera":
+    def at_size(self, size: tuple[int, int]) -> "CameraModel":
         """Scale a panorama's camera, which serves pictures of any size. Another stays as it is."""
         if self.model != "panorama":
             return self
         return replace(self, intrinsics=self.panorama(*size).intrinsics, size=size)
 
-    def placed(self, name: str, rotation: Array, translation: Array) -> "Camera":
+    def placed(self, name: str, rotation: Array, translation: Array) -> "CameraModel":
         """Name and place it by a pose into OpenCV's axes, whichever axes it has itself."""
         axes = FROM_OPENCV if self.model == "panorama" else np.eye(3)
         return replace(self, name=name, rotation=axes @ rotation, translation=axes @ translation)

@@ -11,8 +11,8 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.precision import any_float
 from dmvc_torch.sphere.atoms import Atoms
 from dmvc_torch.sphere.grid import pixel_angles
-from dmvc_torch.sphere.odds import Odds
 from dmvc_torch.sphere.profiles import SAMPLES, Generator, is_odd, lookup_tables, symmetric, tabulate
+from dmvc_torch.sphere.usage_counts import UsageCounts
 
 ORIENTATIONS = 16  # over half a turn, after which an atom is itself again, or its negative
 UNIT_ROWS = 128
@@ -28,13 +28,13 @@ class Dictionary:
     Scales are in 1 / radians on a grid of 128 rows. On another grid, atoms keep their size in pixels.
     An atom has the number (form * rows + row) * rows + place, and lies on the column 2 * place. The forms are the
     edges, by scale and then orientation, followed by the Gaussians.
-    Without `profiles`, every edge is the paper's ridge. Training adds `odds`, which the codec then uses.
+    Without `profiles`, every edge is the paper's ridge. Training adds usage counts, `odds`, which the codec then uses.
     """
 
     scales: Tensor
     gaussians: tuple[float, ...] = GAUSSIANS
     profiles: Tensor | None = None  # [pairs, SAMPLES, SAMPLES]: each edge's generating function; see `generated`
-    odds: Odds | None = None
+    odds: UsageCounts | None = None  # how often each atom is used
 
     def __post_init__(self) -> None:
         scales = self.scales

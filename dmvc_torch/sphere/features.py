@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-import cv2
 import numpy as np
 import torch
 from torch import Tensor
@@ -38,6 +37,8 @@ class Features:
     @classmethod
     def of(cls, grey: Tensor) -> Self:
         """Find them in uint8 [1, H, W]."""
+        import cv2
+
         rows = min(max(grey.shape[1], _ROWS[0]), _ROWS[1], _MOST_ENLARGED * grey.shape[1])
         picture, side = resize(grey.cpu().float(), rows, 2 * rows), round(2 * _BEYOND * rows / math.pi * 1.2)
         steps = ((torch.arange(side) + 0.5) * (2 / side) - 1) * _BEYOND

@@ -16,7 +16,7 @@ from dmvc_torch.sphere.footprints import Footprints
 from dmvc_torch.sphere.grid import area_weights, rows_of
 from dmvc_torch.sphere.runs import Runs, serve
 
-HASTE = 0.7  # of the codec and the training: several times faster than none, for about 0.02 dB
+SWEEP_TOLERANCE = 0.7  # the codec's and the training's `haste`: several times faster than 0, for about 0.02 dB
 _SHORTLIST = 96
 _DISTURBANCE = 0.12  # by this share, the stronger atoms of a sweep may change an atom's coefficient
 _TILT = 1e-9  # far above float64's rounding, so that every machine breaks a tie the same way
@@ -77,15 +77,15 @@ def pursue(
     dictionary: Dictionary,
     correlator: Correlator,
     count: int,
-    haste: float,
+    tolerance: float,
     mask: Tensor | None = None,
     floor: Tensor | float = 0.0,
 ) -> Expansion:
     """As `matching_pursuit`, with a correlator at hand. It ends when no coefficient is above `floor` [batch, 1]."""
     state = Pursuit(pictures, dictionary, correlator, count, mask)
     while state.is_open():
-        gain, number = strongest(energy_of(state.sweep()), _SHORTLIST if haste else 1)
-        wanted = (gain >= (1 - haste) * gain[:, :1]) & (gain > floor**2)
+        gain, number = strongest(energy_of(state.sweep()), _SHORTLIST if tolerance else 1)
+        wanted = (gain >= (1 - tolerance) * gain[:, :1]) & (gain > floor**2)
         offer = state.offer(number[:, : max(1, int(wanted.sum(1).max()))])
         if not state.take(offer, wanted[:, : offer.number.shape[1]] & offer.undisturbed()):
             break

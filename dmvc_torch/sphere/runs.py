@@ -1,4 +1,4 @@
-"""The compiled twin of `Footprints`: each atom as runs of pixels along the rows. It has no gradients."""
+"""The compiled version of `Footprints`: each atom as runs of pixels along the rows. It has no gradients."""
 
 from functools import lru_cache
 from typing import Any
@@ -16,7 +16,7 @@ from dmvc_torch.sphere.profiles import REACH
 
 
 def footprints_of(atoms: Atoms, rows: int, coverage: Tensor | None = None) -> "Footprints | Runs":
-    """Choose the faster of the twins, for pictures and coefficients that need no gradient."""
+    """Choose the faster of the two, for pictures and coefficients that need no gradient."""
     return (Runs if serve(atoms) else Footprints)(atoms, rows, coverage)
 
 

@@ -11,7 +11,7 @@ from dmvc_torch.sphere.energy import Pairs, Weights, approximation_weight
 from dmvc_torch.sphere.epipolar import Pose
 from dmvc_torch.sphere.grid import rows_of
 from dmvc_torch.sphere.partners import PartnerSearch
-from dmvc_torch.sphere.pursuit import HASTE, Pursuit, require_pursuit, strongest
+from dmvc_torch.sphere.pursuit import SWEEP_TOLERANCE, Pursuit, require_pursuit, strongest
 
 _SEEDS = 32  # the strongest atoms of each view, for which a partner is sought
 
@@ -25,7 +25,7 @@ def stereo_pursuit(
     count: int,
     *,
     weights: Weights = Weights(),
-    haste: float = HASTE,
+    haste: float = SWEEP_TOLERANCE,
     mask: Tensor | None = None,
 ) -> Pairs:
     """Expand two views into pairs of atoms, for as long as a pair lowers `stereo_energy`.

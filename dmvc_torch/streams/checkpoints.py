@@ -5,7 +5,6 @@ import io
 import os
 import warnings
 import zipfile
-import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,7 +15,7 @@ from torch import Tensor, nn
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.files import read_file
 
-VERSION = 1
+VERSION = 2
 _FORMAT, _OWN = "dmvc-torch checkpoint", "module "  # the second begins the kind of a caller's class
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -26,11 +25,13 @@ class OtherKindError(DmvcError):
     """A checkpoint, or the name of shipped weights, is for another architecture."""
 
 
-def checkpoint_bytes(kind: str, weights: Mapping[str, Tensor]) -> bytes:
-    """Serialise weights. kind names the architecture that they fit."""
-    file = io.BytesIO()
+def checkpoint_bytes(kind: str, weights: Mapping[str, Tensor], configuration: Mapping[str, Any] | None = None) -> bytes:
+    """Serialise weights. kind names the architecture that they fit, and configuration gives its sizes."""
     tensors = {name: value.detach().cpu().clone() for name, value in weights.items()}
-    torch.save({"format": _FORMAT, "version": VERSION, "kind": kind, "weights": tensors}, file)
+    content = {"format": _FORMAT, "version": 1, "kind": kind, "weights": tensors}
+    torch.save(
+        content | ({"version": 2, "configuration": configuration} if configuration else {}), file := io.BytesIO()
+    )
     return file.getvalue()
 
 
@@ -58,7 +59,13 @@ def load_weights(module: Module, source: str | os.PathLike[str]) -> Module:
 
 
 def read_checkpoint(path: Path, *kinds: str) -> dict[str, Tensor]:
-    return _finite(_weights_of(read_tensors(path), path, *kinds), path)
+    return read_configured(path, *kinds)[0]
+
+
+def read_configured(path: Path, *kinds: str) -> tuple[dict[str, Tensor], Any]:
+    """Read a checkpoint's weights and its configuration."""
+    content = read_tensors(path)
+    return _finite(_weights_of(content, path, *kinds), path), content.get("configuration", {})
 
 
 def _weights_of(content: dict[str, Any], path: Path, *kinds: str) -> dict[str, Any]:
@@ -103,17 +110,19 @@ def shipped(name: str) -> Path:
 
 
 def load_module(
-    build: Callable[[], Module], kind: str, source: str | os.PathLike[str], names: tuple[str, ...]
+    build: Callable[[Any], Module], kind: str, source: str | os.PathLike[str], named: Mapping[str, str]
 ) -> Module:
-    """Build a prior in evaluation mode, with the weights of a checkpoint or of one of these shipped names."""
-    path = shipped(f"{source}.pt") if source in names else Path(source)
+    """Build a prior from its configuration, in evaluation mode. source: a checkpoint, or a name of a shipped one."""
+    path = shipped(named[source]) if isinstance(source, str) and source in named else Path(source)
     if isinstance(source, str) and not path.exists() and (source == "laplacian" or shipped(f"{path.name}.pt").exists()):
-        raise OtherKindError(f"the prior {source} is for another codec; this one has {' and '.join(names)}")
-    weights = read_checkpoint(path, kind)
-    with torch.random.fork_rng(devices=[]):  # the initial weights must not use up the caller's random numbers
-        module = build()
+        raise OtherKindError(f"the prior {source} is for another codec; this one has {' and '.join(named)}")
+    weights, configuration = read_configured(path, kind)
     try:
+        with torch.random.fork_rng(devices=[]):  # the initial weights must not use up the caller's random numbers
+            module = build(configuration)
         module.load_state_dict(weights)
+    except DmvcError as error:
+        raise DmvcError(f"{path}: {error}") from None
     except RuntimeError:
         raise DmvcError(f"the weights in {path} do not fit the learned prior") from None
     return module.eval()
@@ -130,20 +139,3 @@ def ready_on(module: Module, device: torch.device) -> Module:
     held = (each if isinstance(each, list) else [each] for part in module.modules() for each in vars(part).values())
     plain = {id(each): each.detach() for own in held for each in own if isinstance(each, Tensor) and not each.is_leaf}
     return copy.deepcopy(module, plain).to(device).eval()
-
-
-def module_hash(module: nn.Module) -> int:
-    """Hash a module's class name, plain attributes and weights. It is no cryptographic signature."""
-    settings = {
-        name: value
-        for name, value in sorted(vars(module).items())
-        if isinstance(value, int | float | str) and name != "training" and not name.startswith("_")
-    }
-    value = zlib.crc32(f"{type(module).__name__} {settings}".encode())
-    weights = {name: each for name, each in sorted(module.state_dict().items()) if isinstance(each, Tensor)}
-    if weights:  # in one piece, since a device is waited for each time
-        flat = [each.float().flatten() for each in weights.values()]
-        together = torch.cat([each.to(flat[0].device) for each in flat]).cpu().split([len(each) for each in flat])
-        for name, own in zip(weights, together, strict=True):
-            value = zlib.crc32(name.encode() + own.numpy().astype("<f4").tobytes(), value)
-    return value

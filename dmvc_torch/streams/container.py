@@ -1,22 +1,24 @@
 """The container of a picture, and the fields that clips share with it. docs/format.md is its specification."""
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from dmvc_torch.errors import DmvcError, damaged
+from dmvc_torch.ldpc.method import ENGINES, GAINS, SCHEDULES, Method
 from dmvc_torch.media.files import read_file
 from dmvc_torch.media.limits import require_size
 from dmvc_torch.streams.bits import BitReader, BitWriter, OutOfBitsError
-from dmvc_torch.streams.declaration import BUDGET_VERSION, CLIP_VERSION, Formats, StreamFormat
+from dmvc_torch.streams.declaration import BUDGET_VERSION, CLIP_VERSION, WITH_METHOD, Formats, StreamFormat
 from dmvc_torch.streams.stream import (
     EMPTY_WORD,
     FINGERPRINT_BITS,
     FULL_CRC_BITS,
     MOST_CAMERAS,
+    PRIOR_HASH_BITS,
     Header,
     Membership,
     Receipt,
@@ -120,7 +122,7 @@ def read_header(reader: BitReader, formats: Formats) -> tuple[Header, Receipt | 
     width, height = reader.golomb(9) + 1, reader.golomb(9) + 1
     require_size(width, height, "the stream's picture")
     header = Header(codec, width, height, bool(reader.unsigned(1)), read_quality(reader), reader.unsigned(32))
-    return header, _read_receipt(reader, formats) if received else None
+    return header, _read_receipt(reader, formats, codec) if received else None
 
 
 def read_quality(reader: BitReader) -> int:
@@ -151,7 +153,13 @@ def _read_body(reader: BitReader, formats: Formats) -> Stream:
 
 
 def _write_receipt(out: BitWriter, receipt: Receipt, codec: StreamFormat) -> None:
-    out.golomb(codec.models[receipt.model], 2)
+    out.golomb(codec.models[receipt.model] if receipt.method is None else WITH_METHOD, 2)
+    if (method := receipt.method) is not None:
+        out.unsigned([*codec.models].index(receipt.model), 2)
+        out.unsigned(ENGINES.index(method.engine), 2)
+        out.unsigned(SCHEDULES.index(method.schedule), 2)
+        out.unsigned(method.link, 1)
+        out.golomb(GAINS.index(method.gains))
     out.unsigned(receipt.crc_bits - 1, 5)
     out.golomb(len(receipt.fingerprints), 1)
     for fingerprint in receipt.fingerprints:
@@ -161,22 +169,30 @@ def _write_receipt(out: BitWriter, receipt: Receipt, codec: StreamFormat) -> Non
         out.signed(setting, 2)
     out.unsigned(receipt.prior is not None, 1)
     if receipt.prior is not None:
-        out.unsigned(receipt.prior, 32)
+        out.unsigned(receipt.prior, 32 if method is None else PRIOR_HASH_BITS)
     if receipt.rig is not None:
         _write_membership(out, receipt.rig)
 
 
-def _read_receipt(reader: BitReader, formats: Formats) -> Receipt:
-    models = {number: name for codec in formats.values() for name, number in codec.models.items()}
-    model = lookup(models, reader.golomb(2), "decoder model")
+def _read_receipt(reader: BitReader, formats: Formats, codec: StreamFormat) -> Receipt:
+    def named(names: Iterable[str], number: int, what: str) -> str:
+        return lookup(dict(enumerate(names)), number, what)
+
+    if (number := reader.golomb(2)) == WITH_METHOD:
+        model, engine, schedule = (
+            named(names, reader.unsigned(2), what)
+            for names, what in ((codec.models, "decoder model"), (ENGINES, "engine"), (SCHEDULES, "schedule"))
+        )
+        method = Method(engine, schedule, bool(reader.unsigned(1)), named(GAINS, reader.golomb(), "gains"))
+    else:
+        models = {own: name for each in formats.values() for name, own in each.models.items()}
+        model, method = lookup(models, number, "decoder model"), None
     crc_bits = reader.unsigned(5) + 1
     fingerprints = tuple(reader.unsigned(FINGERPRINT_BITS) for _ in range(reader.golomb(1)))
     settings = tuple(reader.signed(2) for _ in range(reader.golomb()))
-    prior, of_rig = (
-        reader.unsigned(32) if reader.unsigned(1) else None,
-        any(each.rig_model == model for each in formats.values()),
-    )
-    return Receipt(model, crc_bits, fingerprints, settings, prior, _read_membership(reader) if of_rig else None)
+    prior = reader.unsigned(32 if method is None else PRIOR_HASH_BITS) if reader.unsigned(1) else None
+    rig = _read_membership(reader) if any(each.rig_model == model for each in formats.values()) else None
+    return Receipt(model, crc_bits, fingerprints, settings, prior, rig, method)
 
 
 def _write_membership(out: BitWriter, rig: Membership) -> None:

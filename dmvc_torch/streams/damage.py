@@ -17,7 +17,7 @@ def lost_frames(reader: ClipReader, order: Order | None = None) -> list[range]:
     """
     header, lost, reached = reader.header, [], 0
     if order is None and header.frame.codec.order_of is not None:
-        order = header.frame.codec.order_of(header)
+        order = header.frame.codec.order_of(header.gop, header.receipt.settings if header.receipt else ())
     for gop, following in itertools.pairwise(itertools.chain(reader.gops(), [None])):
         assert gop is not None
         whole = {gop.length} if following is not None and KEY.frames in following.records else set()

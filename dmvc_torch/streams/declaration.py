@@ -2,15 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from dmvc_torch.streams.bits import BitReader, BitWriter
 from dmvc_torch.streams.schedule import Order
 
-if TYPE_CHECKING:
-    from dmvc_torch.streams.clip_container import ClipHeader
-
 VERSION, CLIP_VERSION, BUDGET_VERSION = 1, 2, 3
+WITH_METHOD = 10  # stands in place of a decoder model's number, in a receipt that names its method
 MAX_PLANES = 12  # the indices of 8x8 blocks of 8-bit pictures stay within +-1024
 
 
@@ -33,7 +31,7 @@ class StreamFormat:
 
     name: str
     number: int
-    models: Mapping[str, int] = field(default_factory=dict)  # its decoder models, by the numbers that receipts hold
+    models: Mapping[str, int] = field(default_factory=dict)  # its decoder models in order, with their numbers
     rig_model: str = ""  # the one among them for cameras that were decoded together, if it can do that
     read_section: Callable[[BitReader], Section] | None = None
     parity: bool = True  # whether its streams have words, which a decoder asks parity for
@@ -42,7 +40,8 @@ class StreamFormat:
     complete_variant: str = ""  # the variant that needs no feedback
     budgeted_variant: str = ""  # the variant whose words are cut to a budget
     short_words: bool = False  # whether a clip's words have the syntax for short ones
-    order_of: "Callable[[ClipHeader], Order] | None" = None  # if its decoder takes frames out of the stream's order
+    # From the GOP and a receipt's settings, if its decoder takes frames out of the stream's order.
+    order_of: Callable[[int, tuple[int, ...]], Order] | None = None
     h264_keys: bool = False  # whether a clip's key frames are H.264, with the other frames in a hierarchy between them
     transcodes: bool = False  # whether a clip is a camera's own H.264, which has its own quality and GOP
     most_planes: int = MAX_PLANES  # of a word

@@ -10,7 +10,6 @@ from itertools import accumulate
 from operator import mul
 from typing import Any
 
-import constriction
 import numpy as np
 from numpy.typing import NDArray
 
@@ -33,6 +32,8 @@ class _Syntax:
 
     def uniform(self, value: int | None, size: int) -> int:
         """One of 0 .. size - 1, all equally likely."""
+        import constriction
+
         return self._code(value, constriction.stream.model.Uniform(size)) if size > 1 else 0
 
     def symbol(self, value: int | None, size: int, context: Hashable, start: Sequence[int] = ()) -> int:
@@ -84,6 +85,8 @@ class Coder(_Syntax):
     """ANS, which wastes least on a short stream. Without data it writes, and with data it reads."""
 
     def __init__(self, data: bytes | None = None, counts: Counts | None = None) -> None:
+        import constriction
+
         super().__init__(counts)
         self._written: list[tuple[int, Any]] = []
         if data and not data[-1]:
@@ -110,17 +113,23 @@ class RangeCoder(_Syntax):
     """A range coder, which needs no memory of what it wrote, and takes arrays. Without data it writes."""
 
     def __init__(self, data: bytes | None = None) -> None:
+        import constriction
+
         super().__init__()
         queue = constriction.stream.queue
         self._queue = queue.RangeEncoder() if data is None else queue.RangeDecoder(_words(data))
 
     def symbols(self, values: NDArray[np.int64] | None, counts: NDArray[np.int64], rows: NDArray[np.int64]) -> Any:
         """Code an array of symbols, each under its row of counts."""
+        import constriction
+
         family = constriction.stream.model.Categorical(perfect=False)
         return self._many(values, family, (counts / counts.sum(1, keepdims=True))[rows])
 
     def flags(self, values: NDArray[np.bool_] | None, count: int) -> Any:
         """Code so many flags, each as likely true as false."""
+        import constriction
+
         return self._many(values, constriction.stream.model.Uniform(2), *([count] if values is None else []))
 
     def to_bytes(self) -> bytes:
@@ -165,6 +174,8 @@ def tree_order(point: tuple[int, int], shape: tuple[int, int]) -> list[bool]:
 
 
 def _categorical(weights: Sequence[int]) -> Any:
+    import constriction
+
     total = sum(weights)
     return constriction.stream.model.Categorical(np.array([weight / total for weight in weights]), perfect=False)
 

@@ -12,7 +12,7 @@ class Group:
 
     frames: tuple[int, ...]
     sides: tuple[tuple[int, int], ...] = ()  # for each, the decoded frames before and after it; none for a key frame
-    height: int = 0  # how many levels of frames lean on these
+    height: int = 0  # how many levels of frames are predicted from these
 
 
 KEY = Group((0,))

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dmvc_torch.ldpc.method import Method
 from dmvc_torch.streams.declaration import BUDGET_VERSION, VERSION, Section, StreamFormat
 from dmvc_torch.streams.remote import RemoteRecord
 
-FULL_CRC_BITS, FINGERPRINT_BITS = 32, 16
+FULL_CRC_BITS, FINGERPRINT_BITS, PRIOR_HASH_BITS = 32, 16, 24
 MOST_CAMERAS = 16  # of a rig
 
 
@@ -45,8 +46,9 @@ class Receipt:
     crc_bits: int
     fingerprints: tuple[int, ...]  # one per reference
     settings: tuple[int, ...] = ()  # the model's own
-    prior: int | None = None  # the hash of its prior, if it has one
+    prior: int | None = None  # the hash of its prior, if it has one; see `hashes`
     rig: Membership | None = None
+    method: Method | None = None  # a receipt without one is of the short form, and replays by trial
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The CDF 9/7 wavelet's lifting steps (Daubechies and Sweldens 1998), and its analysis in numpy, for cameras.
 
 Each step is a sum, a product and a sum in float32, which IEEE 754 rounds alike everywhere. `wavelet` is the tensor
-twin, and gives the same bits.
+counterpart, and gives the same bits.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""One level of the CDF 9/7 wavelet transform, as tensor code. `lifting` has its constants and its numpy twin."""
+"""One level of the CDF 9/7 wavelet transform, as tensor code. `lifting` has its constants and its numpy version."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,4 @@
-"""Full-range BT.601 with 4:2:0 chroma in numpy, for cameras. `colour.to_planes` is its tensor twin.
+"""Full-range BT.601 with 4:2:0 chroma in numpy, for cameras. `colour.to_planes` is its tensor version.
 
 Received clips name their references by these samples, so the roundings are frozen: float32, with fused multiply-adds.
 """

@@ -26,7 +26,7 @@ def plot_bits(result: DecodeResult) -> Figure:
         >>> viz.plot_bits(dmvc_torch.decode("right.dmvc", ["left.png"])).savefig("bits.png")
     """
     if result.block_bits is None:
-        raise DmvcError("only the codecs progressive and em have bits per block")
+        raise DmvcError("only the codecs pyramid, progressive and em have bits per block")
     figure, (left, right) = panels_for(result.image, 2)
     draw(left, result.image, f"{len(result.received)} bytes")
     (rows, columns), (_, height, width) = result.block_bits.shape, result.image.shape

@@ -1,21 +1,21 @@
 import gc
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import pytest
 import torch
 from allocations import Allocations
 from containers import unpack
+from progressive_contexts import stages_of
 from scenery import psnr, views
 
-from dmvc_torch import DmvcError, LaplacianPrior, decode, decode_batch, encode, load_prior
+from dmvc_torch import DmvcError, decode, decode_batch, encode, load_prior
 from dmvc_torch.api.threads import in_threads
+from dmvc_torch.codecs.blocks.layout import Layout
+from dmvc_torch.codecs.blocks.model import concatenate
+from dmvc_torch.codecs.blocks.pictures import PictureJob
 from dmvc_torch.codecs.progressive.encoder import SCHEME
-from dmvc_torch.codecs.progressive.rate import examples
-from dmvc_torch.codecs.progressive.views import ViewPredictor
-from dmvc_torch.codecs.wynerziv.layout import Layout
-from dmvc_torch.codecs.wynerziv.model import concatenate
-from dmvc_torch.codecs.wynerziv.pictures import PictureJob
+from dmvc_torch.progressive import LaplacianPrior
 from dmvc_torch.streams.container import pack
 from dmvc_torch.transform.colour import to_planes
 
@@ -25,7 +25,7 @@ SHIFTS = ((3, 0), (5, 0), (-5, 0), (0, 4))  # ranges that share a window, one ap
 @cache
 def pictures(channels=1):
     pairs = [views(32, 48, shift, channels=channels, seed=seed) for seed, shift in enumerate(SHIFTS)]
-    return [encode(target, quality=60) for target, _ in pairs], [[reference] for _, reference in pairs]
+    return [encode(target, "progressive", 60) for target, _ in pairs], [[reference] for _, reference in pairs]
 
 
 class Watched(LaplacianPrior):
@@ -67,11 +67,10 @@ def test_contexts_of_a_batch_are_those_of_each_picture_where_rounding_plays_no_p
 
     def contexts(places):
         target = [torch.cat(planes) for planes in zip(*(targets[place] for place in places), strict=True)]
-        predictor = partial(ViewPredictor, [[references[place]] for place in places], layout.whole)
-        return [each.context for each in examples(layout, target, predictor, layout.whole)]
+        return [context for context, _ in stages_of(layout, target, [[references[place]] for place in places])]
 
-    for run_tasks, *alone in zip(contexts([0, 1, 2]), *(contexts([place]) for place in range(3)), strict=True):
-        torch.testing.assert_close(vars(run_tasks), vars(concatenate(alone)), atol=1e-7, rtol=0)
+    for together, *alone in zip(contexts([0, 1, 2]), *(contexts([place]) for place in range(3)), strict=True):
+        torch.testing.assert_close(vars(together), vars(concatenate(alone)), atol=1e-7, rtol=0)
 
 
 def test_mixed_streams_are_grouped_and_come_back_in_their_order(device):
@@ -176,7 +175,7 @@ def test_a_batch_that_a_cpu_cannot_hold_is_split():
 @pytest.mark.parametrize("references", [0, 1])
 def test_the_memory_estimate_covers_what_a_gpu_would_allocate(references, monkeypatch):
     pairs, estimates, estimate = [views(64, 96, (3, 0), seed=seed) for seed in range(3)], [], PictureJob.memory
-    streams, prior = [encode(target) for target, _ in pairs], load_prior()
+    streams, prior = [encode(target, "progressive") for target, _ in pairs], load_prior("stereo-1")
 
     def on_a_gpu(job):
         estimates.append(estimate(replace(job, device=torch.device("cuda")))[0])

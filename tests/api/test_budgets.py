@@ -13,14 +13,14 @@ UNRELATED = views(48, 64, seed=5)[0]
 
 @cache
 def received():
-    return decode(encode(EARLIER, quality=70), [EARLIER_LEFT]).received
+    return decode(encode(EARLIER, "progressive", 70), [EARLIER_LEFT]).received
 
 
 def test_a_budget_needs_no_request_and_gives_the_picture_of_the_buffer():
     stream = encode(TARGET, budget_from=received(), margin=0.5)
     result = decode(stream, [LEFT])
     assert (result.requests, result.received, result.unverified) == (0, stream, ())
-    assert torch.equal(result.image, decode(encode(TARGET, quality=70), [LEFT]).image)
+    assert torch.equal(result.image, decode(encode(TARGET, "progressive", 70), [LEFT]).image)
 
 
 def test_with_no_margin_each_word_has_the_bits_of_the_earlier_one():

@@ -13,7 +13,7 @@ from scenery import clip, psnr, texture
 
 from dmvc_torch import DecodeOptions, DmvcError, decode, decode_clip, encode, encode_clip
 from dmvc_torch.codecs.clip_inputs import HeldClip
-from dmvc_torch.codecs.wynerziv import exchange
+from dmvc_torch.exchange.channel import exchange
 from dmvc_torch.media.playback import Playback
 from dmvc_torch.streams.clip_container import pack_header, pack_record
 
@@ -118,7 +118,7 @@ def test_a_scene_cut_only_costs_rate_and_another_camera_wins_it_back(codec):
 
 
 def test_gops_in_a_batch_give_the_same_frames_with_fewer_requests():
-    single = decode_clip(encode_clip(SMALL, quality=60, gop=3), batch=1)
+    single = decode_clip(encode_clip(SMALL, "progressive", 60, gop=3), batch=1)
     assert torch.equal(single.frames, small("progressive").frames) and small("progressive").requests < single.requests
 
 
@@ -134,13 +134,12 @@ def test_other_arithmetic_gives_the_very_same_frames_down_a_long_gop(tmp_path):
 
 def test_a_wrong_word_that_passes_its_short_crc_is_caught_in_its_group(monkeypatch):
     checks = iter([False])
-    real = exchange.exchange
 
-    def doubting(streams, receipt, run):
-        return real(streams, receipt, lambda source, careful: (run(source, careful), None)[not next(checks, True)])
+    def failing_once(streams, receipt, run):
+        return exchange(streams, receipt, lambda source: (run(source), None)[not next(checks, True)])
 
-    monkeypatch.setattr("dmvc_torch.codecs.wynerziv.decoder.exchange", doubting)
-    longer = decode_clip(encode_clip(SMALL, quality=60, gop=3), batch=1)
+    monkeypatch.setattr("dmvc_torch.codecs.blocks.decoder.exchange", failing_once)
+    longer = decode_clip(encode_clip(SMALL, "progressive", 60, gop=3), batch=1)
     monkeypatch.undo()
     assert len(longer.received) > len(small("progressive").received)
     assert torch.equal(decode_clip(longer.received).frames, small("progressive").frames)
@@ -215,7 +214,7 @@ def test_planes_stay_in_the_clips_own_range():
     [
         (lambda: encode_clip(SMALL, "geometric"), "codes no clips"),
         (lambda: encode_clip(SMALL, gop=0), "GOP must be a whole number from 1 to 512"),
-        (lambda: encode_clip(SMALL, table="flat"), "table does not apply to the progressive"),
+        (lambda: encode_clip(SMALL, table="flat"), "table does not apply to the pyramid"),
         (lambda: encode_clip(SMALL, "em", table="annex-k", domain="pixel"), "its table is flat"),
         (lambda: encode_clip(SMALL, frame_rate="1/0"), "frame rate must be above 0"),
         (lambda: encode_clip(SMALL, size=(4, 4)), "only for a raw"),

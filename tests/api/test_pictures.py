@@ -17,7 +17,7 @@ from scenery import psnr, seeded, texture, views
 
 import dmvc_torch
 from dmvc_torch import DmvcError, DmvcNotice, decode, decode_batch, encode
-from dmvc_torch.codecs.wynerziv import decoder
+from dmvc_torch.codecs.blocks import decoder
 from dmvc_torch.streams.container import pack
 
 each_codec = pytest.mark.parametrize("codec", ["em", "progressive", "pyramid"])

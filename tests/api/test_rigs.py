@@ -105,7 +105,7 @@ def files(command):
     contents = {
         "left": buffers()[0],
         "right": buffers()[1],
-        "blocks": encode(VIEWS[0][:, :8]),
+        "blocks": encode(VIEWS[0][:, :8], "progressive"),
         "cut": buffers()[2][:99],
     }
     contents |= {"got/left": pair()[0].received, "got/right": pair()[1].received, "single": alone(0).received}

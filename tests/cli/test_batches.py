@@ -82,7 +82,7 @@ def test_manifests_as_people_write_them(tmp_path, name, content):
     [
         ("stream,left\na.dmvc,l.png", "line 2: unknown column 'left'"),
         ("reference,output\nl.png,a.png", "line 2: it needs one stream"),
-        ("a\0.dmvc,l.png", "cannot name a file"),
+        ("aaaa\0.dmvc,l.png", "cannot name a file"),
     ],
 )
 def test_a_manifest_that_would_be_misread_is_refused(tmp_path, content, cause):

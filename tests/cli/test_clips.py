@@ -108,7 +108,7 @@ def test_info_on_a_clip_needs_no_torch(run):
         ("encode missing.mp4 -o out", "cannot read missing.mp4"),
         ("encode buffer.dmvc --gop 4 -o out", "not a clip in a known format"),
         ("encode clip.mkv -o clip.mkv", "also an input"),
-        ("encode clip.mkv --independent -o out", "independent does not apply to the progressive codec"),
+        ("encode clip.mkv --independent -o out", "independent does not apply to the pyramid codec"),
         ("encode clip.mkv --resolution 64 -o out", "--resolution does not apply to a clip"),
         ("encode frames/0.png --table flat -o out", "--table does not apply to a picture"),
         ("decode buffer.dmvc --ref short.mkv -o out.y4m", "short.mkv is too short"),

@@ -48,8 +48,11 @@ def test_a_dataset_is_evaluated_pair_by_pair(command):
         Path("set", scene).mkdir(parents=True)
         for name, view in (("left", LEFT), ("right", TARGET)):
             Image.fromarray(view[0].numpy() // 2 + shift).save(f"set/{scene}/{name}.png")
-    status, out, note = command("evaluate set --qualities 50 --prior laplacian --json")
-    found, second = json.loads(out), evaluate("set/b/right.png", "set/b/left.png", qualities=[50], prior="laplacian")
+    status, out, note = command("evaluate set --qualities 50 --codec progressive --prior laplacian --json")
+    found, second = (
+        json.loads(out),
+        evaluate("set/b/right.png", "set/b/left.png", qualities=[50], codec="progressive", prior="laplacian"),
+    )
     sizes = [each["curves"]["dmvc progressive"][0]["bytes"] for each in found["scenes"].values()]
     assert status == 0 and "'left and right', such as set/a/left.png with set/a/right.png" in note
     assert sizes[1] == second.curves["dmvc progressive"][0].bytes

@@ -201,7 +201,7 @@ def test_a_dictionary_is_named_by_its_values(tmp_path):
     assert decode(stream, REFERENCE, pose=POSE, dictionary=tmp_path / "mine.pt").image.shape == TARGET.shape
     with pytest.raises(DmvcError, match=r"another dictionary, [0-9a-f]{6};"):
         decode(stream)
-    with pytest.raises(DmvcError, match="another dictionary, sphere-1"):
+    with pytest.raises(DmvcError, match="another dictionary, sphere-2"):
         decode(buffer(), dictionary="uniform")
 
 
@@ -235,7 +235,7 @@ BAD = {
     "must lie from": lambda: encode(TARGET, "geometric", dictionary=Dictionary(torch.tensor([[900.0, 2.0]]))),
     "not a int": lambda: encode(TARGET, "geometric", dictionary=3),
     "independent does not apply to the em": lambda: encode(TARGET, "em", independent=True),
-    "resolution does not apply to the progressive": lambda: encode(TARGET, resolution=32),
+    "resolution does not apply to the pyramid": lambda: encode(TARGET, resolution=32),
     "pose does not apply to the em": lambda: decode(encode(TARGET, "em"), REFERENCE, pose=POSE),
     "prior does not apply": lambda: decode(buffer(), prior="laplacian"),
     "whole-pixel does not apply": lambda: decode(buffer(), options=DecodeOptions(half_pixel=False)),
@@ -244,7 +244,9 @@ BAD = {
     "4097 atoms": lambda: decode(changed(buffer(), section={"count": 4097})),
     "damaged: its entropy": lambda: decode(changed(buffer(), section={"count": 3})),
     "damaged: it holds a pose": lambda: decode(changed(decoded().received, receipt={"settings": (0,) * 6}), REFERENCE),
-    "decoder model em-1": lambda: decode(changed(decoded().received, receipt={"model": "em-1"}), REFERENCE),
+    "decoder model em-1": lambda: decode(
+        changed(decoded().received, receipt={"model": "em-1", "method": None}), REFERENCE
+    ),
 }
 
 
@@ -268,7 +270,7 @@ def test_a_dictionary_with_profiles_and_odds_codes_colour_and_replays(alone):
     assert psnr(live.image, COLOUR_TARGET) > psnr(COLOUR_REFERENCE, COLOUR_TARGET) + 2
     assert torch.equal(decode(live.received, **given).image, live.image)
     with pytest.raises(DmvcError, match="another dictionary, sphere-2"):
-        decode(live.received, given["references"])
+        decode(live.received, given["references"], dictionary="sphere-1")
 
 
 def test_a_batch_runs_alike_panoramas_together_and_gives_their_single_decodes(monkeypatch):

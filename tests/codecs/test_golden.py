@@ -109,11 +109,6 @@ def test_a_stored_stream_decodes_to_its_picture(name, device):
         prior=prior_of(name),
         calibration=GOLDEN / "calib.txt" if "calibrated" in name else None,
         pose=POSE if panorama and ("pyramid" in name or stream.form == "buffer") else None,
-        dictionary="uniform"
-        if "uniform" in name
-        else "sphere-2"
-        if "odds" in name or "geometric-link" in name
-        else None,
         device=device,
     )
     assert result.image.device == device

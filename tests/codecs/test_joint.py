@@ -149,7 +149,7 @@ def test_the_commands_and_the_same_pixels_with_other_arithmetic(run):
         ("encode right.png --codec joint --ref left.png --method fixed --block-size 7", "one of 32, 16, 8, 4"),
         ("encode right.png --codec joint --ref left.png --search 5:1", "a least and a most shift"),
         ("encode right.png --codec joint --ref left.png --search 1:2,1:2,1:2", "a least and a most shift"),
-        ("encode right.png --ref left.png", "ref does not apply to the progressive codec"),
+        ("encode right.png --ref left.png", "ref does not apply to the pyramid codec"),
         ("decode right.dmvc", "needs one reference"),
         ("decode right.dmvc --ref right.png", "right.png is not the one that the stream was encoded with"),
         ("decode right.dmvc --ref small.png", "56x30"),

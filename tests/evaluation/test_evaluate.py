@@ -28,7 +28,7 @@ def test_our_points_are_real_bytes_and_every_anchor_buys_psnr_with_bytes(shape):
     assert [point.bytes for point in ours] == [
         len(decode(encode(target, quality=quality), [reference]).received) for quality in (20, 70)
     ]
-    assert list(found.bd_rates) == ["JPEG", "AVIF", "HEVC intra"]
+    assert list(found.bd_rates) == ["JPEG", "AVIF", "HEVC intra", *["HEVC intra 4:4:4"] * (shape[0] == 3)]
     for points in anchors:
         assert points[0].bytes < points[-1].bytes and points[0].psnr + 8 < points[-1].psnr
     assert found.bd_rates["JPEG"] < -50

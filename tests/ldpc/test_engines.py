@@ -1,4 +1,4 @@
-"""The compiled kernels beside their twins in tensor code."""
+"""The compiled kernels beside their counterparts in tensor code."""
 
 import itertools
 import math
@@ -16,8 +16,8 @@ import torch
 from scenery import seeded
 
 from dmvc_torch import DmvcError
-from dmvc_torch.codecs.wynerziv.binarisation import to_bits
-from dmvc_torch.codecs.wynerziv.words import SymbolNodes, code_for
+from dmvc_torch.exchange.binarisation import to_bits
+from dmvc_torch.exchange.nodes import SymbolNodes, code_for
 from dmvc_torch.ldpc import LDPCA, Camera, Word, protect, recover
 from dmvc_torch.ldpc.active_graph import MergedChecks
 from dmvc_torch.ldpc.compiled import batch
@@ -156,7 +156,7 @@ def test_the_kernel_serves_plain_values_unless_the_switch_is_set(engine, monkeyp
 
 
 @pytest.mark.parametrize("share", [0.002, 0.12, 1.0])
-def test_a_words_graph_follows_its_twin_through_every_step(share):
+def test_a_words_graph_follows_its_counterpart_through_every_step(share):
     nodes, bits, code = indices_of_a_picture()
     llr, parity = nodes(None).clamp(-20, 20).numpy(), code.encode(bits).numpy()
     graphs, states = [kind(code, llr, 12.0, nodes.table.given(bits[:0].numpy())) for kind in GRAPHS.values()], []
@@ -169,9 +169,9 @@ def test_a_words_graph_follows_its_twin_through_every_step(share):
             graph.wake(6.0), graph.send_to_frozen()
             figures += [graph.freeze(5.0, 6.0), *graph.iterate(1, 0.1)]
         states.append((figures, torch.tensor(graph.from_checks()).sigmoid(), graph.decisions()))
-    (figures, extrinsic, decisions), twin = states
-    assert figures == pytest.approx(twin[0], rel=0.01, abs=0.01) and (decisions != twin[2]).sum() <= 1
-    assert (extrinsic - twin[1]).abs().mean() < 1e-4
+    (figures, extrinsic, decisions), counterpart = states
+    assert figures == pytest.approx(counterpart[0], rel=0.01, abs=0.01) and (decisions != counterpart[2]).sum() <= 1
+    assert (extrinsic - counterpart[1]).abs().mean() < 1e-4
 
 
 def test_only_the_uncertain_bits_are_iterated():

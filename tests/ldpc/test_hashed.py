@@ -5,7 +5,7 @@ import pytest
 import torch
 from scenery import seeded
 
-from dmvc_torch.codecs.wynerziv.families import HASHED
+from dmvc_torch.exchange.families import HASHED
 from dmvc_torch.ldpc import Camera, Word, protect, recover
 from dmvc_torch.ldpc.code import HashedCode
 from dmvc_torch.ldpc.hashed import HashedGraph

@@ -94,7 +94,7 @@ def test_a_checkpoint_holds_both_dictionaries(tmp_path):
     assert [load_dictionary(tmp_path / "mine.pt", view).scales.tolist() for view in (0, 1)] == [
         d.scales.tolist() for d in pair
     ]
-    assert pair[0].scales.shape == load_dictionary("uniform").scales.shape == (5, 2)
+    assert pair[0].scales.shape == (10, 2) and load_dictionary("uniform").scales.shape == (5, 2)
     with pytest.raises(DmvcError, match="a checkpoint of prior"):
         load_dictionary(shipped("stereo-1.pt"))
     (tmp_path / "odd.pt").write_bytes(checkpoint_bytes("dictionary edges-1", {"scales": torch.ones(3)}))

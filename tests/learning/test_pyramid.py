@@ -12,12 +12,20 @@ from scenery import views
 from torch import nn
 from torch.utils.data import IterableDataset, TensorDataset
 
-from dmvc_torch import DmvcError, PairsDataModule, PyramidModule, Training, load_prior, pyramid, train_prior
-from dmvc_torch.learning.muon import Muon, MuonAndAdam
+from dmvc_torch import (
+    DmvcError,
+    PairsDataModule,
+    PyramidModule,
+    PyramidPrior,
+    ScenesDataModule,
+    load_prior,
+    pyramid,
+)
 from dmvc_torch.media.pixels import to_pillow
 
 PAIRS = [views(40, 48, (2, 0), channels=3, seed=seed) for seed in range(4)]
 QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+SMALL = pyramid.Configuration(pyramid.Sizes(4, 4, (8, 8, 8), 0, (8, 8), (0, 0)))
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
 
@@ -69,9 +77,6 @@ def test_crops_are_cut_at_one_place_from_any_kind_of_item():
         (lambda: PairsDataModule([(PAIRS[0][0], PAIRS[0][1][:, :9])]), "one size, not 48x40 and 48x9"),
         (lambda: PyramidModule(distortion="lpips"), "unknown distortion"),
         (lambda: PyramidModule(nn.Identity()), "Identity has no parameters"),
-        (lambda: train_prior(load_prior(), PAIRS, Training(distortion="ms-ssim")), "--distortion does not apply"),
-        (lambda: train_prior(load_prior(), PAIRS, Training(codec="pyramid")), "of the progressive codec"),
-        (lambda: train_prior(Wide(), PAIRS, Training(codec="pyramid", cached=True)), "does not apply to --cached"),
     ],
 )
 def test_bad_arguments_are_named(call, cause):
@@ -79,20 +84,21 @@ def test_bad_arguments_are_named(call, cause):
         call()
 
 
-def test_the_single_optimiser_takes_the_steps_of_muon_and_of_adam_and_resumes():
-    first, second = nn.Linear(32, 32), nn.Linear(32, 32)
-    second.load_state_dict(first.state_dict())
-    apart = Muon([second.weight], 0.05), torch.optim.AdamW([second.bias], 0.1, (0.9, 0.99), weight_decay=0)
-    apart[0].param_groups[0]["lr"], together = 0.1, MuonAndAdam(first.parameters(), 0.1)
-    for _ in range(2):
-        for layer, optimisers in ((first, [together]), (second, apart)):
-            layer.zero_grad()
-            layer(torch.eye(32)).pow(4).sum().backward()
-            for each in optimisers:
-                each.step()
-        state, together = together.state_dict(), MuonAndAdam(first.parameters(), 0.1)
-        together.load_state_dict(state)
-    torch.testing.assert_close(first.state_dict(), second.state_dict())
+@pytest.mark.parametrize("cached", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_mixed_precision_reaches_only_the_prior_and_the_restorer(cached):
+    module, seen = PyramidModule(PyramidPrior(generation=SMALL), quality=50, alone=0), {}
+    for name in ("matcher.leave", "prior.enter", "restorer.fine.enter"):
+        hook = lambda _, __, output, name=name: seen.update({name: output.dtype}) if output.requires_grad else None  # noqa: E731
+        module.prior.get_submodule(name).register_forward_hook(hook)
+    data = ScenesDataModule(PAIRS, batch_size=1) if cached else PairsDataModule(PAIRS, batch_size=1, crop=16)
+    options = {"precision": "bf16-mixed", "limit_val_batches": 0, "logger": False, "enable_checkpointing": False}
+    (trainer := lightning.Trainer(max_steps=1, **options, **QUIET)).fit(module, data)
+    assert seen == {
+        "matcher.leave": torch.float32,
+        "prior.enter": torch.bfloat16,
+        "restorer.fine.enter": torch.bfloat16,
+    }
+    assert trainer.callback_metrics["loss"].isfinite()
 
 
 @pytest.mark.slow
@@ -101,13 +107,13 @@ def test_two_processes_train_one_prior_and_only_one_writes(command):
         Path(f"scenes/{number}").mkdir(parents=True)
         for name, view in zip(("right", "left"), pair, strict=True):
             to_pillow(view.numpy()).save(f"scenes/{number}/{name}.png")
-    line = "train prior scenes -o mine.pt --start pyramid-1 --batch-size 1 --validate-every 2"
+    line = "train prior scenes -o mine.pt --batch-size 1 --validate-every 2"
     status, _, error = command(f"{line} --steps 2 --devices 2")
     assert status == 0 and error.count("step 2:") == 1 and command(f"{line} --steps 3 --resume")[0] == 0
     assert {each.name for each in Path().iterdir()} == {
         "scenes",
         *(f"mine.pt{x}" for x in ("", ".csv", ".png", ".state")),
     }
-    rows = [row[:2] for row in csv.reader(Path("mine.pt.csv").read_text().splitlines())][1:]
-    assert [step + phase[0] for step, phase in rows] == ["1t", "2t", "2v", "3t", "3v"]
+    rows = csv.DictReader(Path("mine.pt.csv").read_text().splitlines())
+    assert [row["step"] + "tv"[bool(row["validation_rate"])] for row in rows] == ["0t", "1t", "1v", "2t", "2v"]
     assert not load_prior("mine.pt").prior.enter.taps.weight.equal(load_prior("pyramid-1").prior.enter.taps.weight)

@@ -26,8 +26,8 @@ from dmvc_torch.streams.remote import BitRange
 
 TARGET, LEFT = views(32, 48, (3, 0))
 BUFFER = encode(TARGET, quality=70)
-WORD = unpack(BUFFER).words[3]
-PARITY = BitRange(0, 7, 5, 60)  # of that word
+NUMBER, WORD = max(enumerate(unpack(BUFFER).words), key=lambda each: len(each[1].parity))
+PARITY = BitRange(0, 2 * NUMBER + 1, 5, 60)  # of that word
 GOLDEN = Path(__file__).parents[1] / "golden"
 
 
@@ -156,9 +156,9 @@ def test_wrong_bits_give_no_picture(url, monkeypatch):
         b"\xff" * 40,
         "text",
         bytes(protocol.MOST_REQUEST_BYTES + 1),
-        protocol.pack_request([BitRange(0, 7, len(WORD.parity), 1)]),
+        protocol.pack_request([BitRange(0, 2 * NUMBER + 1, len(WORD.parity), 1)]),
         protocol.pack_request([BitRange(9, 7, 0, 1)]),
-        protocol.pack_request([BitRange(0, 7, 0, 2**30)]),
+        protocol.pack_request([BitRange(0, 2 * NUMBER + 1, 0, 2**30)]),
         protocol.pack_request([PARITY] * (protocol.MOST_RANGES + 1)),
     ],
     ids=len,
@@ -197,7 +197,11 @@ def test_connections_and_idle_time_are_bounded():
 def test_many_decoders_get_their_own_bits(url):
     with ThreadPoolExecutor(32) as threads:
         links = list(threads.map(lambda _: Client(url, LinkOptions()), range(32)))
-        found = list(threads.map(lambda n: (links[n].read([BitRange(0, 7, n, 9)])[0], links[n].close())[0], range(32)))
+        found = list(
+            threads.map(
+                lambda n: (links[n].read([BitRange(0, 2 * NUMBER + 1, n, 9)])[0], links[n].close())[0], range(32)
+            )
+        )
     assert all(np.array_equal(bits, WORD.parity[n : n + 9]) for n, bits in enumerate(found))
 
 
@@ -241,7 +245,7 @@ def test_requests_of_any_size_are_split_within_the_limits_and_lose_no_bit(pieces
 
 
 def test_the_messages_of_version_1_are_fixed():
-    assert protocol.pack_request([BitRange(0, 7, 300, 60)]).hex() == "0007822c3c"
+    assert protocol.pack_request([BitRange(0, 2 * NUMBER + 1, 300, 60)]).hex() == "0007822c3c"
     holding = served_stream(GOLDEN / "1-progressive-colour.buffer.dmvc")
     assert (holding.greeting[:11].hex(), holding.reply([BitRange(0, 1, 3, 12), BitRange(0, 2, 0, 9)]).hex()) == (
         "3664926dd5d755e0015c44",

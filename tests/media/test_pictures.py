@@ -121,7 +121,7 @@ def test_lossless_outputs_come_back(tmp_path, suffix):
 
 
 @needs_data
-def test_every_png_form_reads_as_its_twin():
+def test_every_png_form_reads_as_its_counterpart():
     with warnings.catch_warnings(action="ignore", category=DmvcNotice):
         pictures = {path.stem: read_picture(path) for path in (DATA / "files/pngsuite").glob("*.png")}
     for name, pixels in pictures.items():

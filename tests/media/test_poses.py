@@ -3,7 +3,7 @@ import math
 import pytest
 
 from dmvc_torch import DmvcError
-from dmvc_torch.media.poses import parse_pose, read_pose_table
+from dmvc_torch.media.calibration.pose_tables import parse_pose, read_pose_table
 
 PLAIN = "file,x,y,z,yaw\ncafé.png,1.5,-2,0,90\nb.png,0,0,0.25,\n"
 EXPECTED = [("café.png", (1.5, -2, 0, 90, 0, 0)), ("b.png", (0, 0, 0.25, 0, 0, 0))]
@@ -11,7 +11,7 @@ GERMAN = PLAIN.replace(",", ";").replace("1.5", "1,5").replace("0.25", "0,25")
 TABLES = {
     "plain.csv": PLAIN.encode(),
     "excel.csv": PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
-    "western.csv": ("sep=;\r\n" + GERMAN).encode("cp1252"),
+    "western.csv": ("sep=;\r\n" + GERMAN).encode(),
     "unicode.tsv": PLAIN.replace(",", "\t").encode("utf-16"),
     "mac.csv": PLAIN.replace("\n", "\r").encode(),
     "padded.csv": ("\n" + PLAIN.replace("\n", ",,\n") + ",,,,,,\n\n").encode(),

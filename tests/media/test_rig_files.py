@@ -7,8 +7,8 @@ import pytest
 from scenery import DATA, needs_data
 
 from dmvc_torch import DmvcError
-from dmvc_torch.media.rig_files import read_cameras
-from dmvc_torch.sideinfo.cameras import Camera
+from dmvc_torch.media.calibration.readers import read_cameras
+from dmvc_torch.sideinfo.cameras import CameraModel
 
 K = np.array([[400, 0, 319.5], [0, 410, 239.5], [0, 0, 1]])
 R, T = np.array([[0.96, 0, 0.28], [0, 1, 0], [-0.28, 0, 0.96]]), np.array([-0.5, 0.1, 0])
@@ -90,9 +90,9 @@ def test_a_file_that_is_cut_or_changed_is_read_or_refused_in_one_line(name, tmp_
 @pytest.mark.parametrize(
     "camera",
     [
-        Camera("", K, distortion=(-0.28, 0.07, 1e-3, -1e-3, 0.01)),
-        Camera("", K, model="fisheye", distortion=(0.05, -0.01)),
-        Camera.panorama(640, 480).placed("", R, T),
+        CameraModel("", K, distortion=(-0.28, 0.07, 1e-3, -1e-3, 0.01)),
+        CameraModel("", K, model="fisheye", distortion=(0.05, -0.01)),
+        CameraModel.panorama(640, 480).placed("", R, T),
     ],
 )
 def test_a_pixels_ray_projects_to_that_pixel(camera):

@@ -39,5 +39,5 @@ def test_the_fitted_scale_is_the_one_that_made_the_noise():
     likelihood = torch.nn.functional.one_hot((candidates[:, 0] + noise).round().long() + 32, 64).double()
     blender, weight, guess = Blender(candidates, 64), torch.ones_like(candidates), torch.full_like(SCALE, 3)
     mean = (blender.blend(weight, guess) * likelihood).sum(-1, keepdim=True)
-    fitted = fit_scale(blender.count_distances(weight, likelihood / mean, guess), 4, guess, doubt=1.0)
+    fitted = fit_scale(blender.count_distances(weight, likelihood / mean, guess), 4, guess, deviation=1.0)
     torch.testing.assert_close(fitted, SCALE, rtol=0.1, atol=0)

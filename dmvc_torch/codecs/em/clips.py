@@ -6,17 +6,17 @@ from typing import Any, BinaryIO
 
 from torch import Tensor
 
+from dmvc_torch.codecs.blocks.clips.encoder import encode_groups
+from dmvc_torch.codecs.blocks.clips.model import ClipModel
+from dmvc_torch.codecs.blocks.clips.references import ReferenceFrames
+from dmvc_torch.codecs.blocks.clips.streaming import decode_groups
+from dmvc_torch.codecs.blocks.layout import LUMA, Layout, region_of
 from dmvc_torch.codecs.clip_inputs import ClipInput
 from dmvc_torch.codecs.clip_streams import ClipStreamInput
 from dmvc_torch.codecs.em.encoder import CLIP_SCHEMES
 from dmvc_torch.codecs.em.settings import Settings, checked_spans, reconstruction_of
 from dmvc_torch.codecs.em.tile import TileDecoder
 from dmvc_torch.codecs.options import DecodeOptions
-from dmvc_torch.codecs.wynerziv.clips.encoder import encode_groups
-from dmvc_torch.codecs.wynerziv.clips.model import ClipModel
-from dmvc_torch.codecs.wynerziv.clips.references import ReferenceFrames
-from dmvc_torch.codecs.wynerziv.clips.streaming import decode_groups
-from dmvc_torch.codecs.wynerziv.layout import LUMA, Layout, region_of
 from dmvc_torch.errors import DmvcError, damaged, refuse
 from dmvc_torch.sideinfo.candidates import Region, Window
 from dmvc_torch.sideinfo.flow import follow

@@ -6,15 +6,15 @@ from typing import Any
 
 from torch import Tensor
 
+from dmvc_torch.codecs.blocks.layout import LUMA, Layout
+from dmvc_torch.codecs.blocks.model import Model
+from dmvc_torch.codecs.blocks.pictures import SequentialModels, decode_pictures, prepare_blocks
 from dmvc_torch.codecs.em.encoder import SCHEME
 from dmvc_torch.codecs.em.settings import resolve_settings
 from dmvc_torch.codecs.em.tile import TileDecoder
 from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.options import DecodeOptions
 from dmvc_torch.codecs.references import as_reference
-from dmvc_torch.codecs.wynerziv.layout import LUMA, Layout
-from dmvc_torch.codecs.wynerziv.model import Model
-from dmvc_torch.codecs.wynerziv.pictures import SequentialModels, decode_pictures, prepare_blocks
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.sideinfo.candidates import Candidates
 from dmvc_torch.sideinfo.posterior import normalise

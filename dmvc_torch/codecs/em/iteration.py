@@ -10,7 +10,7 @@ from dmvc_torch.sideinfo.posterior import normalise
 
 _ROUNDS_PER_STEP = 2  # a step costs several rounds of LDPC decoding, and changes little after a single one
 _MANY_LEVELS = 128  # beyond this, steps are rarer: their cost grows with the square of the levels
-_SCALE_DOUBT = 1.0  # of log(scale), around the guess from the stage before
+_SCALE_DEVIATION = 1.0  # of log(scale), around the guess from the stage before
 _FIT_STEPS = 5
 _TINY = 1e-20
 
@@ -71,7 +71,7 @@ class WordEstimator:
         likelihood = likelihood / (weight * evidence).sum(1)[..., None]
         weights = weight.split(self._counts, dim=1)
         self._scales = [
-            fit_scale(blender.count_distances(part, likelihood, scale), self._fineness, guess, _SCALE_DOUBT)
+            fit_scale(blender.count_distances(part, likelihood, scale), self._fineness, guess, _SCALE_DEVIATION)
             for blender, part, scale, guess in zip(self._blenders, weights, self._scales, self._guesses, strict=True)
         ]
         self._side_information = self._blend(weights, self._scales)

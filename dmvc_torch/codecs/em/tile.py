@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmvc_torch.codecs.blocks.layout import CHROMA, LUMA, Layout, Stage, region_of
+from dmvc_torch.codecs.blocks.model import Reconstruction
 from dmvc_torch.codecs.em.iteration import Hypotheses, WordEstimator
 from dmvc_torch.codecs.em.search import Search
 from dmvc_torch.codecs.em.settings import Settings
-from dmvc_torch.codecs.wynerziv.layout import CHROMA, LUMA, Layout, Stage, region_of
-from dmvc_torch.codecs.wynerziv.model import Reconstruction
-from dmvc_torch.codecs.wynerziv.words import planes_needed
+from dmvc_torch.exchange.nodes import planes_needed
 from dmvc_torch.sideinfo.candidates import Region, Window
 from dmvc_torch.sideinfo.posterior import Match, Shifts, Smoothness, initial_motion_prior, neighbour_prior, normalise
 from dmvc_torch.sideinfo.reconstruction import RECONSTRUCTIONS
@@ -21,9 +21,9 @@ from dmvc_torch.transform.dct import BANDS, dct, inverse_dct
 _SHIFTS = Smoothness(vote_reach=3.5, vote_weight=0.3, share_reach=0.6, jump=0.015)
 _INITIAL_POWER = 0.2  # what is left of the initial prior of motion once neighbours vote; found on rendered clips
 _REFERENCES = Smoothness(vote_reach=1.0, vote_weight=0.4, share_reach=1.0, jump=0.05)
-# The bands' noises go together, so their product overstates the odds between two references that both match.
-# Those odds count to these powers, found on the training scenes: in a word's prior, and in the reconstruction.
-_ODDS_IN_WORD, _ODDS_IN_PICTURE = 0.15, 0.03
+# The bands' noises go together, so their product overstates the likelihood ratio of two references that both match.
+# That ratio counts to these powers, found on the training scenes: in a word's prior, and in the reconstruction.
+_POWER_IN_WORD, _POWER_IN_PICTURE = 0.15, 0.03
 _WIDE_BANDS = 3  # the range is found once the DC and the first diagonal are decoded
 _KEPT, _KEPT_WHILE_WIDE = 24, 96  # the most probable candidates of each block and search that a word blends
 # A clip has many frames to get through: its late stages blend fewer candidates, its last one is not searched, and it
@@ -116,7 +116,7 @@ class TileDecoder:
     def _estimator(self, stage: Stage, levels: int) -> WordEstimator:
         step = self._quantiser.step(self._indices)[stage.bands]
         hypotheses = []
-        for search, log_posterior in zip(self._searches, self._tempered(_ODDS_IN_WORD), strict=True):
+        for search, log_posterior in zip(self._searches, self._tempered(_POWER_IN_WORD), strict=True):
             late = self._settings.in_clip and stage.bands.start >= _LATE_BANDS
             count = min(len(log_posterior), _KEPT_WHILE_WIDE if self._wide else _KEPT_LATE if late else _KEPT)
             log_prior, chosen = log_posterior.topk(count, dim=0)
@@ -158,7 +158,7 @@ class TileDecoder:
         return (voted + _INITIAL_POWER * initial).log_softmax(0)
 
     def _tempered(self, power: float) -> list[Tensor]:
-        """Flatten the odds between the references in the log posterior, and keep their total."""
+        """Flatten the ratios between the references in the log posterior, and keep their total."""
         *matched, unmatched = self._log_posterior
         if self._wide or len(matched) < 2:
             return self._log_posterior
@@ -201,7 +201,7 @@ class TileDecoder:
 
     def _coefficients(self) -> Tensor:
         candidates, weights = [], []
-        for search, log_posterior in zip(self._searches, self._tempered(_ODDS_IN_PICTURE), strict=True):
+        for search, log_posterior in zip(self._searches, self._tempered(_POWER_IN_PICTURE), strict=True):
             log_weight, best = log_posterior.max(0, keepdim=True)
             candidates.append(search.candidates.coefficients(slice(0, BANDS), best)[:, :, 0])
             weights.append(log_weight.exp())

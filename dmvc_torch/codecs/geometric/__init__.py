@@ -45,7 +45,7 @@ class AtomSection:
         return {"resolution": self.rows, "atoms": self.count, "dictionary": f"{self.dictionary:06x}"}
 
 
-_DICTIONARY = "A checkpoint, sphere-2 or uniform. Default: sphere-1."
+_DICTIONARY = "A checkpoint, sphere-1 or uniform. Default: sphere-2; a decoder finds a shipped one itself."
 CODEC = Codec(
     name="geometric",
     number=2,

@@ -9,7 +9,6 @@ from threading import Event
 import torch
 from torch import Tensor
 
-from dmvc_torch.codecs.geometric.dictionaries import as_dictionary
 from dmvc_torch.codecs.geometric.job import PanoramaJob
 from dmvc_torch.codecs.geometric.model import Model, references_of
 from dmvc_torch.codecs.geometric.output import by_block, draw
@@ -18,15 +17,15 @@ from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.poses import as_poses, require_poses
 from dmvc_torch.codecs.references import References
 from dmvc_torch.codecs.results import DecodeResult, OnStep, PictureDecoder, Step
-from dmvc_torch.codecs.wynerziv.exchange import (
+from dmvc_torch.errors import DmvcError, notice
+from dmvc_torch.exchange.channel import (
     Transmission,
     bits_sent,
     exchange,
     source_for,
     transmission_of,
 )
-from dmvc_torch.codecs.wynerziv.words import SymbolNodes, code_for, to_indices
-from dmvc_torch.errors import DmvcError, notice
+from dmvc_torch.exchange.nodes import SymbolNodes, code_for, to_indices
 from dmvc_torch.ldpc import Word
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.ldpc.layered_decoder import LayeredPolicy
@@ -55,14 +54,14 @@ def prepare_picture(inputs: StreamInput, pose: object = None, dictionary: object
     require_poses(poses, count)
     references = References.of(inputs)
     poses = poses and [poses[place] for place in references.order]
-    job = PanoramaJob.of(inputs, references, poses, as_dictionary(dictionary))
+    job = PanoramaJob.of(inputs, references, poses, dictionary)
     return PictureDecoder(partial(_decode, job), references.order, job)
 
 
 @torch.no_grad()
 def decode_batch(jobs: Sequence[PanoramaJob], abandoned: Event) -> list[DecodeResult | None]:
     """Decode panoramas of one kind together. One that fails its checksum is returned as None, to be retried alone."""
-    sources = [source_for([job.stream]) for job in jobs]
+    sources = [source_for([job.stream], job.receipt.crc_bits) for job in jobs]
     return [
         None if model is None else _result(job, transmission_of(model, [job.stream], source, job.receipt))
         for job, source, model in zip(jobs, sources, _decode_stages(jobs, sources, None, abandoned), strict=True)
@@ -71,7 +70,7 @@ def decode_batch(jobs: Sequence[PanoramaJob], abandoned: Event) -> list[DecodeRe
 
 @torch.no_grad()
 def _decode(job: PanoramaJob, on_step: OnStep | None) -> DecodeResult:
-    def decode(source: ParitySource, careful: bool) -> Model | None:
+    def decode(source: ParitySource) -> Model | None:
         return _decode_stages([job], [source], on_step, Event())[0]
 
     return _result(job, exchange([job.stream], job.receipt, decode))
@@ -90,12 +89,12 @@ def _decode_stages(
         products: Tensor | list[None] = [None] * len(asking)
         if asking and correlator is not None:
             products = correlator(torch.stack([models[n].expected() for n in asking]))
-        odds = {
+        probabilities = {
             n: models[n].side_information(*jobs[n].stages[number], own) for n, own in zip(asking, products, strict=True)
         }
-        words = [(sources[n], number, _word(jobs[n].stream.words[number], own)) for n, own in odds.items()]
+        words = [(sources[n], number, _word(jobs[n].stream.words[number], own)) for n, own in probabilities.items()]
         # In float64 every machine takes the live decoder's path, so a replay starts with that.
-        found = dict(zip(odds, recover_each(words, _POLICY, retrace=True), strict=True))
+        found = dict(zip(probabilities, recover_each(words, _POLICY, retrace=True), strict=True))
         for n, (job, model) in enumerate(zip(jobs, models, strict=True)):
             (stage, cosets), members, sent, ideal_bits = job.stages[number], model.number[:0], 0, 0.0
             if isinstance(bits := found.get(n), DmvcError):
@@ -105,7 +104,7 @@ def _decode_stages(
                     to_indices(bits, cosets.planes) % 2**cosets.planes,
                     bits_sent(job.stream, sources[n], number),
                 )
-                ideal_bits = float(-odds[n].gather(1, members[:, None]).log2().sum())
+                ideal_bits = float(-probabilities[n].gather(1, members[:, None]).log2().sum())
             model.update(stage, cosets, members)
             if on_step is not None:
                 on_step(Step(number + 1, stages, f"atoms up to {stage.stop}", sent, ideal_bits, []))

@@ -4,6 +4,7 @@ import os
 import zlib
 from collections.abc import Sequence
 from dataclasses import fields
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -13,18 +14,18 @@ from dmvc_torch.codecs.geometric import DICTIONARY_BITS
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.files import write_files
 from dmvc_torch.sphere.dictionary import SCALE_RANGE, Dictionary
-from dmvc_torch.sphere.odds import Odds
 from dmvc_torch.sphere.profiles import lookup_tables
+from dmvc_torch.sphere.usage_counts import UsageCounts
 from dmvc_torch.streams.checkpoints import checkpoint_bytes, read_checkpoint, shipped
 
-SHIPPED, LATEST, UNIFORM = "sphere-1", "sphere-2", "uniform"  # the first is the default
-NAMES = (SHIPPED, LATEST, UNIFORM)
+DEFAULT, UNIFORM = "sphere-2", "uniform"
+NAMES = (UNIFORM, "sphere-1", DEFAULT)
 _PLAIN, _WITH_TABLES = "dictionary edges-1", "dictionary edges-2"  # kinds of checkpoint
 _PEAKS = (1e-6, 1e9)  # of a generating function, whose squares are summed in float32
-_ODDS = tuple(field.name for field in fields(Odds))
+_USAGE = tuple(field.name for field in fields(UsageCounts))
 
 
-def load_dictionary(source: str | os.PathLike[str] = SHIPPED, view: int = 0) -> Dictionary:
+def load_dictionary(source: str | os.PathLike[str] = DEFAULT, view: int = 0) -> Dictionary:
     """Load a dictionary of the `geometric` codec.
 
     Args:
@@ -51,13 +52,13 @@ def load_dictionary(source: str | os.PathLike[str] = SHIPPED, view: int = 0) -> 
     weights = read_checkpoint(path, _PLAIN, _WITH_TABLES)
     gaussians = weights.pop("gaussians", None)
     paired = all(each.shape[:1] == (2,) for each in weights.values())
-    whole = "scales" in weights and len({name in weights for name in _ODDS}) == 1
+    whole = "scales" in weights and len({name in weights for name in _USAGE}) == 1
     if gaussians is None or gaussians.dim() != 1 or not paired or not whole:
         raise DmvcError(f"the weights in {path} are not those of two dictionaries")
     own = {name: each[view] for name, each in weights.items()}
-    odds = Odds(*(own[name] for name in _ODDS)) if _ODDS[0] in own else None
+    usage = UsageCounts(*(own[name] for name in _USAGE)) if _USAGE[0] in own else None
     try:
-        return as_dictionary(Dictionary(own["scales"], tuple(gaussians.tolist()), own.get("profiles"), odds))
+        return as_dictionary(Dictionary(own["scales"], tuple(gaussians.tolist()), own.get("profiles"), usage))
     except DmvcError as error:
         raise DmvcError(f"{path}: {error}") from None
 
@@ -90,7 +91,7 @@ def dictionary_bytes(dictionaries: Dictionary | Sequence[Dictionary]) -> bytes:
     if (first.scales.shape, first.gaussians) != (second.scales.shape, second.gaussians):
         raise DmvcError("the two dictionaries of a checkpoint need as many scales each, and the same Gaussians")
     if (own := _tables(first)).keys() != (other := _tables(second)).keys():
-        raise DmvcError("of the two dictionaries of a checkpoint, only one has profiles or odds")
+        raise DmvcError("of the two dictionaries of a checkpoint, only one has profiles or usage counts")
     weights = {"scales": torch.stack([first.scales, second.scales])}
     weights["gaussians"] = torch.tensor(first.gaussians, dtype=torch.float32)
     weights |= {name: torch.stack([own[name], other[name]]) for name in own}
@@ -100,7 +101,7 @@ def dictionary_bytes(dictionaries: Dictionary | Sequence[Dictionary]) -> bytes:
 def as_dictionary(source: object) -> Dictionary:
     """Return a caller's dictionary as a file would hold it: on the CPU, and rounded to float32."""
     if source is None or isinstance(source, str | os.PathLike):
-        return load_dictionary(SHIPPED if source is None else source)
+        return load_dictionary(DEFAULT if source is None else source)
     if not isinstance(source, Dictionary):
         raise DmvcError(f"a dictionary is a sphere.Dictionary, a file or a name, not a {type(source).__name__}")
     scales, gaussians = source.scales.detach().float().cpu(), torch.tensor(source.gaussians, dtype=torch.float32)
@@ -119,6 +120,21 @@ def dictionary_hash(dictionary: Dictionary) -> int:
     """Hash a dictionary's numbers, so that a stream can name it. It is no cryptographic signature."""
     parts = [dictionary.scales, dictionary.scales.new_tensor([0, *dictionary.gaussians]), *_tables(dictionary).values()]
     return zlib.crc32(b"".join(each.numpy().astype("<f4").tobytes() for each in parts)) % 2**DICTIONARY_BITS
+
+
+def dictionary_for(wanted: int, given: object) -> Dictionary:
+    """Return the dictionary that a stream names by its hash: the caller's, or else a shipped one."""
+    if given is not None and dictionary_hash(own := as_dictionary(given)) == wanted:
+        return own
+    if (name := _names_by_hash().get(wanted)) is not None and given is None:
+        return load_dictionary(name)
+    name = name or f"{wanted:06x}"
+    raise DmvcError(f"the stream was encoded with another dictionary, {name}; give that one with --dictionary")
+
+
+@cache
+def _names_by_hash() -> dict[int, str]:
+    return {dictionary_hash(load_dictionary(name)): name for name in NAMES}
 
 
 def _tables(dictionary: Dictionary) -> dict[str, Tensor]:

@@ -15,13 +15,13 @@ from dmvc_torch.codecs.geometric.panoramas import as_mask, as_rows, onto_grid, t
 from dmvc_torch.codecs.geometric.span import Span
 from dmvc_torch.codecs.geometric.syntax import STEP_PER_WEAKEST, WITHHELD, AtomFields, stage_cosets, step_size
 from dmvc_torch.codecs.poses import require_panorama
-from dmvc_torch.codecs.wynerziv.encoder import encode_words
-from dmvc_torch.codecs.wynerziv.families import MEMBER_FAMILY
 from dmvc_torch.devices import require_float64
+from dmvc_torch.exchange.families import MEMBER_FAMILY
+from dmvc_torch.exchange.nodes import encode_words
 from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.sphere.grid import mean_of
-from dmvc_torch.sphere.pursuit import HASTE, pursue
+from dmvc_torch.sphere.pursuit import SWEEP_TOLERANCE, pursue
 from dmvc_torch.sphere.runs import footprints_of
 from dmvc_torch.streams.entropy import tree_order
 from dmvc_torch.streams.stream import Stream
@@ -86,7 +86,7 @@ def strongest_first(number: Tensor, coefficients: Tensor) -> tuple[Tensor, float
 
 def _choose_atoms(planes: Tensor, dictionary: Dictionary, count: int, seen: Tensor | None) -> tuple[Tensor, float]:
     correlator = Correlator(dictionary.to(planes), planes.shape[1])
-    found = pursue(planes, dictionary, correlator, count, HASTE, seen, floor=step_size(0))
+    found = pursue(planes, dictionary, correlator, count, SWEEP_TOLERANCE, seen, floor=step_size(0))
     return strongest_first(found.number, found.coefficients)
 
 

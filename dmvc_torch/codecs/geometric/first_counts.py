@@ -1,4 +1,4 @@
-"""The counts that the entropy coder starts a stage with, from a dictionary's odds. All arithmetic is on integers."""
+"""The counts that the entropy coder starts a stage with, from a dictionary's usage. All arithmetic is on integers."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,9 @@ from torch import Tensor
 
 from dmvc_torch.codecs.geometric import AtomSection
 from dmvc_torch.codecs.geometric.cosets import Cosets
-from dmvc_torch.sphere.odds import BANDS, Odds, depths, ranks
+from dmvc_torch.sphere.usage_counts import BANDS, UsageCounts, depths, ranks
 
-_WEIGHT = 240  # of the odds in a context, where a coded symbol adds 3
+_WEIGHT = 240  # of the usage counts in a context, where a coded symbol adds 3
 
 
 @dataclass(frozen=True)
@@ -20,12 +20,12 @@ class FirstCounts:
     sizes: list[int]
 
     @staticmethod
-    def of(odds: Odds, section: AtomSection, stage: slice, cosets: Cosets) -> "FirstCounts":
-        shapes = odds.shapes[ranks(section.count, section.rows)[stage]].sum(0)
+    def of(usage: UsageCounts, section: AtomSection, stage: slice, cosets: Cosets) -> "FirstCounts":
+        shapes = usage.shapes[ranks(section.count, section.rows)[stage]].sum(0)
         return FirstCounts(
-            _scaled(shapes * odds.latitudes.T if section.complete else shapes[None]),
-            _scaled(odds.turns.unflatten(1, (-1, cosets.turns)).sum(1)),
-            _scaled(odds.sizes[int(section.complete), depths(section.count)[stage]].sum(0)[None])[0],
+            _scaled(shapes * usage.latitudes.T if section.complete else shapes[None]),
+            _scaled(usage.turns.unflatten(1, (-1, cosets.turns)).sum(1)),
+            _scaled(usage.sizes[int(section.complete), depths(section.count)[stage]].sum(0)[None])[0],
         )
 
     def band(self, row: int, rows: int) -> int:

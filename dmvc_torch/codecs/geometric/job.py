@@ -7,7 +7,7 @@ import torch
 
 from dmvc_torch.codecs.geometric import AtomSection
 from dmvc_torch.codecs.geometric.cosets import Cosets
-from dmvc_torch.codecs.geometric.dictionaries import NAMES, dictionary_hash, load_dictionary
+from dmvc_torch.codecs.geometric.dictionaries import dictionary_for
 from dmvc_torch.codecs.geometric.model import NAME
 from dmvc_torch.codecs.geometric.pairing import MOST_PAIRED
 from dmvc_torch.codecs.geometric.rig import pose_settings, settings_poses
@@ -15,9 +15,9 @@ from dmvc_torch.codecs.geometric.syntax import WITHHELD, AtomFields, read_fields
 from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.poses import is_panorama
 from dmvc_torch.codecs.references import References
-from dmvc_torch.codecs.wynerziv.exchange import require_words
 from dmvc_torch.devices import require_float64
-from dmvc_torch.errors import DmvcError, damaged
+from dmvc_torch.errors import damaged
+from dmvc_torch.exchange.channel import method_for, require_words, short_crc_bits
 from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.sphere.epipolar import Pose
 from dmvc_torch.streams.stream import Receipt, Stream
@@ -39,12 +39,12 @@ class PanoramaJob:
     device: torch.device
 
     @staticmethod
-    def of(inputs: StreamInput, references: References, poses: list[Pose], dictionary: Dictionary) -> "PanoramaJob":
-        """A received stream holds its poses, so it may come with none."""
+    def of(inputs: StreamInput, references: References, poses: list[Pose], given: object) -> "PanoramaJob":
+        """A received stream holds its poses, so it may come with none. given: the caller's dictionary."""
         stream, section = inputs.stream, inputs.stream.section
         assert isinstance(section, AtomSection)
         require_float64(inputs.device, "the geometric codec")
-        _require_dictionary(section, dictionary)
+        dictionary = dictionary_for(section.dictionary, given)
         _require_header(stream, section)
         settings = pose_settings(poses, len(references.pictures), stream.receipt)
         fields, stages = read_fields(section, dictionary, stream.header.shape[0]), stage_cosets(section, dictionary)
@@ -69,8 +69,10 @@ class PanoramaJob:
         """The atoms that are sought in each reference; -1 without one."""
         return min(MOST_PAIRED, self.section.count) if self.poses else -1
 
-    def receipt(self, crc_bits: int) -> Receipt:
-        return Receipt(NAME, crc_bits, self.references.fingerprints, self.settings)
+    @property
+    def receipt(self) -> Receipt:
+        crc_bits, method = short_crc_bits(len(self.stream.words)), method_for(self.device, bool(self.stream.remote))
+        return Receipt(NAME, crc_bits, self.references.fingerprints, self.settings, method=method)
 
     def memory(self) -> tuple[int, int]:
         """Estimate the bytes that the picture takes while its batch is decoded, and while it waits for that."""
@@ -87,10 +89,3 @@ def _require_header(stream: Stream, section: AtomSection) -> None:
         raise damaged(f"{width}x{height} is no panorama of {section.rows} rows")
     if stream.receipt is not None and (stream.receipt.model != NAME or section.complete):
         raise damaged(f"its decoder model {stream.receipt.model} is not one for its codec")
-
-
-def _require_dictionary(section: AtomSection, dictionary: Dictionary) -> None:
-    if dictionary_hash(dictionary) != section.dictionary:
-        known = (name for name in NAMES if dictionary_hash(load_dictionary(name)) == section.dictionary)
-        name = next(known, f"{section.dictionary:06x}")
-        raise DmvcError(f"the stream was encoded with another dictionary, {name}; give that one with --dictionary")

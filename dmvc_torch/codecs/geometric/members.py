@@ -26,7 +26,7 @@ _WEIGHTS = {
     "short": (-0.55, -0.5),
     "trusted short": (-0.5, -2.6),
     "over": (-4.6, -6.2),
-    "rare": (-1.0, -1.0),  # by a dictionary's odds
+    "rare": (-1.0, -1.0),  # by a dictionary's usage counts
     "rare and seen": (0.3, 0.5),  # the warp has then told part of that
 }
 
@@ -52,12 +52,12 @@ def position_features(candidates: Candidates, approximation: Approximation) -> d
 
 
 def warp_features(
-    candidates: Candidates, approximation: Approximation, products: Tensor, doubt: Tensor
+    candidates: Candidates, approximation: Approximation, products: Tensor, uncertainty: Tensor
 ) -> dict[str, Tensor]:
     """Compute the features from the warped reference.
 
     products: of the warp's residual with all atoms, [channels, forms, rows, rows]; it is overwritten.
-    doubt: see `Warp`.
+    uncertainty: see `Warp`.
     """
     unit = approximation.detail * approximation.pixel
     sent = candidates.coefficients[..., None] / unit
@@ -65,7 +65,7 @@ def warp_features(
     product = (products.flatten(1)[:, candidates.number] / unit * sent).sum(0) / (size + 1e-9)
     best = energy_of(products[None]).amax(1).sqrt() / unit + 0.1
     nearby = largest_nearby(best, rows=2)
-    nearby, best, trust = (_at(each, candidates) for each in (nearby, best, 1 / (1 + 4 * doubt[:, ::2])))
+    nearby, best, trust = (_at(each, candidates) for each in (nearby, best, 1 / (1 + 4 * uncertainty[:, ::2])))
     lead, ratio = (product / nearby).clamp(min=0), product / size.clamp(min=0.3)
     short = (1 - ratio).clamp(0, 1.3).square()
     return {

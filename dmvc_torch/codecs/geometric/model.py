@@ -18,12 +18,12 @@ from dmvc_torch.codecs.geometric.warping import Reference, warp
 from dmvc_torch.sphere.correlation import Correlator
 from dmvc_torch.sphere.dictionary import Dictionary
 from dmvc_torch.sphere.epipolar import Pose
-from dmvc_torch.sphere.pursuit import HASTE, pursue
+from dmvc_torch.sphere.pursuit import SWEEP_TOLERANCE, pursue
 
 NAME = "geometric-1"
 
-# The share of the atoms that the references say nothing true about is one of these, with these odds at first.
-_STRAY_SHARES, _STRAY_ODDS = (0.01, 0.05, 0.15, 0.4, 0.7, 0.95), (8.0, 4.0, 2.0, 1.0, 0.5, 0.5)
+# The share of the atoms that the references say nothing true about is one of these, with this prior.
+_STRAY_SHARES, _STRAY_PRIOR = (0.01, 0.05, 0.15, 0.4, 0.7, 0.95), (8.0, 4.0, 2.0, 1.0, 0.5, 0.5)
 _MEMORY = 0.3  # of the evidence for those shares; the warp gets better with each stage
 
 
@@ -53,17 +53,17 @@ class Model:
 
         products: of `expected` with all atoms; None without references.
         """
-        candidates, first, odds = self._candidates(stage, cosets), not stage.start, self._dictionary.odds
+        candidates, first, usage = self._candidates(stage, cosets), not stage.start, self._dictionary.odds
         features = position_features(candidates, self.approximation)
-        if odds is not None:
-            features["rare"] = odds.surprise(self._rows, self._coverage).flatten()[candidates.number // self._rows]
+        if usage is not None:
+            features["rare"] = usage.surprise(self._rows, self._coverage).flatten()[candidates.number // self._rows]
         seeing = blind = weigh(features, candidates.exists, first)
         if products is not None:
-            features |= warp_features(candidates, self.approximation, products, self.warp.doubt)
-            features |= {} if odds is None else {"rare and seen": features["rare"]}
+            features |= warp_features(candidates, self.approximation, products, self.warp.uncertainty)
+            features |= {} if usage is None else {"rare and seen": features["rare"]}
             seeing = weigh(features, candidates.exists, first)
         self._guesses = torch.stack([seeing, blind], dim=-1)
-        belief = (self._stray_evidence + blind.new_tensor(_STRAY_ODDS).log()).softmax(0)
+        belief = (self._stray_evidence + blind.new_tensor(_STRAY_PRIOR).log()).softmax(0)
         return torch.lerp(seeing, blind, belief @ self._stray_shares)
 
     def _candidates(self, stage: slice, cosets: Cosets) -> Candidates:
@@ -114,7 +114,7 @@ def references_of(views: Sequence[tuple[Tensor, Pose, AtomFields]], correlator: 
     on_grid = [reference_on_grid(picture, rows, fields.mask) for picture, _, fields in views]
     planes, seen = map(torch.stack, zip(*on_grid, strict=True))
     count, floors = min(MOST_PAIRED, len(views[0][2].members)), like.new_tensor([[each.step] for *_, each in views])
-    found = pursue(planes, dictionary, correlator, count, HASTE, seen[:, None], floors)
+    found = pursue(planes, dictionary, correlator, count, SWEEP_TOLERANCE, seen[:, None], floors)
     poses = [pose.to(like) for _, pose, _ in views]
     return [
         Reference(

@@ -39,7 +39,7 @@ def draw(model: Model, fields: AtomFields, references: Sequence[Tensor], height:
 
 
 def _detail(reference: Tensor, geometry: Geometry, rows: int) -> Tensor:
-    """What the grid lacks of a reference, warped. Where the parallax is in doubt, its samples cancel."""
+    """What the grid lacks of a reference, warped. Where the parallax is uncertain, its samples cancel."""
     grid = len(geometry.parallax)
     planes = to_channels(shrink(reference, rows).float())
     planes -= resize(resize(planes, grid, 2 * grid), rows, 2 * rows)

@@ -15,7 +15,7 @@ from dmvc_torch.sphere.grid import directions, resize, sample
 
 _WALL_ANGLE, _FLOOR_ANGLE = 0.75, 0.95  # the largest disparities, in radians
 _WALL_SPREAD = 0.5  # the nearer the walls, the further apart
-_WALL_ODDS, _FLOOR_ODDS = 5.0, 3.5  # nats against each unit of parallax
+_WALL_PENALTY, _FLOOR_PENALTY = 5.0, 3.5  # nats against each unit of parallax
 _SMOOTHING, _SHADING = 1.0, 20.0  # pixels: finer differences are not in the atoms, and coarser ones are the lighting
 _NOISE = 0.12  # of the sketch's detail
 _TEXTURE_ALLOWANCE = 0.25
@@ -63,10 +63,10 @@ def _robust(error: Tensor) -> Tensor:
 
 
 def _surfaces(rays: Tensor, pixel: float) -> tuple[Tensor, Tensor]:
-    """Upright cylinders, then level planes, about a pixel of disparity apart: [surfaces, H, W], and their log odds."""
+    """Upright cylinders, then level planes, about a pixel of disparity apart: [surfaces, H, W], with log priors."""
     pixel = max(pixel, math.pi / 128)  # a finer grid is left to the refinement
     steps = torch.arange(0, _FLOOR_ANGLE, pixel, dtype=rays.dtype, device=rays.device)[:, None, None]
     walls = steps + _WALL_SPREAD * steps.square()
     walls, floors = walls[walls[:, 0, 0] < _WALL_ANGLE].tan(), steps[1:].tan()
     parallax = torch.cat([walls * rays[..., :2].norm(dim=-1), floors * rays[..., 2].abs()])
-    return parallax, -torch.cat([_WALL_ODDS * walls, _FLOOR_ODDS * floors])
+    return parallax, -torch.cat([_WALL_PENALTY * walls, _FLOOR_PENALTY * floors])

@@ -20,7 +20,7 @@ _SPREAD = 1.2  # three samples of the parallax this many deviations apart have a
 _SHADING, _CONTRAST_WINDOW = 24.0, 48.0  # pixels
 _MISFIT_WINDOW, _MISFIT = 1.9, 0.18  # pixels, and the share of the sketch's detail at which trust halves
 _SURPLUS_SMOOTHING, _SURPLUS_WINDOW, _SURPLUS = 1.0, 1.25, 0.36
-_LEAST_DOUBT = 0.02
+_LEAST_UNCERTAINTY = 0.02
 _GAINS = (0.25, 4.0)
 
 
@@ -53,7 +53,7 @@ class Warp:
     """What the warped references add to the atoms."""
 
     residual: Tensor  # [channels, rows, 2 * rows], orthogonal to the atoms and not yet weighted by trust
-    doubt: Tensor  # [rows, 2 * rows]: the variance of its error, relative to that of the sketch
+    uncertainty: Tensor  # [rows, 2 * rows]: the variance of its error, relative to that of the sketch
     shares: Tensor  # [references, rows, 2 * rows]: their trust, which sums to at most 1
 
     def picture(self, approximation: Approximation) -> Tensor:
@@ -71,14 +71,14 @@ def warp(approximation: Approximation, references: Sequence[Reference], geometri
         _warp_one(approximation, reference, geometry)
         for reference, geometry in zip(references, geometries, strict=True)
     ]
-    residuals, odds = map(torch.stack, zip(*each, strict=True))
-    total = odds.sum(0)
-    weights = odds / total
-    return Warp((weights[:, None] * residuals).sum(0), 1 / total, odds / (1 + total))
+    residuals, precisions = map(torch.stack, zip(*each, strict=True))
+    total = precisions.sum(0)
+    weights = precisions / total
+    return Warp((weights[:, None] * residuals).sum(0), 1 / total, precisions / (1 + total))
 
 
 def _warp_one(approximation: Approximation, reference: Reference, geometry: Geometry) -> tuple[Tensor, Tensor]:
-    """Warp one reference. Returns its residual beyond the atoms, and the odds that this is right."""
+    """Warp one reference. Returns its residual beyond the atoms, and the precision of that."""
     offsets = geometry.spread * _SPREAD * geometry.spread.new_tensor([-1, 0, 1])[:, None, None]
     rays = geometry.rays(offsets)
     warped, seen = sample(reference.picture, rays).mean(1), sample(reference.seen, rays[1], "bilinear")[0]
@@ -92,8 +92,8 @@ def _warp_one(approximation: Approximation, reference: Reference, geometry: Geom
     # Only luma is judged, so that another white balance costs no trust.
     measured = approximation.blur(misfit[0].square(), _MISFIT_WINDOW) / (_MISFIT * approximation.detail) ** 2
     strong = approximation.blur(approximation.blur(residual[0], _SURPLUS_SMOOTHING).square(), _SURPLUS_WINDOW)
-    doubt = measured.clamp(min=0) + (strong / (_SURPLUS * approximation.detail) ** 2).square()
-    return residual, (seen + 1e-6) / (doubt + _LEAST_DOUBT)
+    uncertainty = measured.clamp(min=0) + (strong / (_SURPLUS * approximation.detail) ** 2).square()
+    return residual, (seen + 1e-6) / (uncertainty + _LEAST_UNCERTAINTY)
 
 
 def _gain(approximation: Approximation, luma: Tensor) -> Tensor:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from dmvc_torch.codecs.joint.tone import Tone
 from dmvc_torch.codecs.references import as_reference, reference_name
-from dmvc_torch.codecs.wynerziv.binarisation import check_indices
 from dmvc_torch.devices import require_float64
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.exchange.binarisation import check_indices
 from dmvc_torch.mrf.compensation import Samples
 from dmvc_torch.mrf.quadtree import CELL, Quadtree
 from dmvc_torch.transform.colour import MID_GREY, to_planes

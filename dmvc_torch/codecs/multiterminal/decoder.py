@@ -20,22 +20,22 @@ from dmvc_torch.codecs.multiterminal.h264.player import Player
 from dmvc_torch.codecs.multiterminal.h264.syntax import SIDE, Geometry, MalformedError, Picture
 from dmvc_torch.codecs.multiterminal.layout import RESIDUAL_STAGES, Layout
 from dmvc_torch.codecs.multiterminal.left_camera import open_left
-from dmvc_torch.codecs.multiterminal.priors import MODEL, shipped_priors
+from dmvc_torch.codecs.multiterminal.priors import HASH, MODEL, SHORT_FORM_HASH, shipped_priors
 from dmvc_torch.codecs.multiterminal.settings import as_settings, rig_for
 from dmvc_torch.codecs.multiterminal.side_information import SideInformationBuilder
 from dmvc_torch.codecs.multiterminal.syndromes import Adapters, SyndromeDecoder
 from dmvc_torch.codecs.references import fingerprint
 from dmvc_torch.codecs.results import CameraBits, ClipResult, DecodedFrame
-from dmvc_torch.codecs.wynerziv.exchange import exchange, require_words, short_crc_bits
 from dmvc_torch.errors import DmvcError, damaged, notice
+from dmvc_torch.exchange.channel import exchange, method_for, require_words, short_crc_bits
 from dmvc_torch.ldpc.feedback import ParitySource
+from dmvc_torch.media.calibration.rectification import RigSource
 from dmvc_torch.media.frames import Frame, with_channels
-from dmvc_torch.media.rigs import RigSource
 from dmvc_torch.mrf.rig import Rig
-from dmvc_torch.streams.checkpoints import module_hash
 from dmvc_torch.streams.clip_container import ClipHeader, StoredGop, pack_group, unpack_group
 from dmvc_torch.streams.container import word_bits
 from dmvc_torch.streams.damage import require_intact
+from dmvc_torch.streams.hashes import is_short_form
 from dmvc_torch.streams.schedule import KEY
 from dmvc_torch.streams.stream import Receipt, Stream
 
@@ -48,7 +48,7 @@ def decode_clip(inputs: ClipStreamInput, calibration: RigSource | None = None) -
     stack, reader, header = inputs.stack, inputs.reader, inputs.reader.header
     if len(inputs.references) > 1:
         raise DmvcError(f"the multiterminal codec takes one reference, the left camera, not {len(inputs.references)}")
-    weights = module_hash(shipped_priors(inputs.device))
+    weights = SHORT_FORM_HASH if is_short_form(header.receipt) else HASH
     if header.receipt is not None and (header.receipt.model, header.receipt.prior) != (MODEL, weights):
         raise DmvcError(f"the stream was received with another decoder model than this {MODEL}")
     if calibration is not None and not inputs.references:
@@ -56,7 +56,8 @@ def decode_clip(inputs: ClipStreamInput, calibration: RigSource | None = None) -
     require_intact(reader)
     display, rig = Display.of(header), rig_for(header, calibration)
     marks, left = open_left(stack, inputs.references, header, display)
-    receipt = header.receipt or Receipt(MODEL, short_crc_bits(_WORDS), marks, as_settings(rig), weights)
+    method = method_for(inputs.device, reader.is_remote)
+    receipt = header.receipt or Receipt(MODEL, short_crc_bits(_WORDS), marks, as_settings(rig), weights, method=method)
     received = header if header.variant == NOTHING else replace(header, receipt=receipt)
     outputs = ClipOutputs(stack, received, inputs.target, inputs.copy, display.shown(header))
     if header.variant == NOTHING and outputs.show is None and marks:
@@ -125,8 +126,8 @@ class _Decoder:
         ]
         require_words(stream, vectors + indices * withheld.residual)
 
-        def attempt(source: ParitySource, careful: bool) -> bytes | None:
-            requests = SyndromeDecoder(stream, source, self._priors, self._adapters, careful)
+        def attempt(source: ParitySource) -> bytes | None:
+            requests = SyndromeDecoder(stream, source, self._priors, self._adapters)
             if self._needs_side_information:
                 self._builder.complete(picture, layout, withheld, left, requests)
             try:
@@ -138,7 +139,7 @@ class _Decoder:
             self._adapters = requests.adapters
             return coded
 
-        done = exchange([stream], lambda bits: replace(self._receipt, crc_bits=bits), attempt, self._receipt.crc_bits)
+        done = exchange([stream], self._receipt, attempt)
         (received,) = done.received
         sizes = [word_bits(word, received.crc_bits) for word in received.words]
         differences = (value for each in picture.macroblocks for pair in each.differences for value in pair)

@@ -19,10 +19,10 @@ from dmvc_torch.codecs.multiterminal.h264.vectors import vectors_of
 from dmvc_torch.codecs.multiterminal.inputs import as_h264
 from dmvc_torch.codecs.multiterminal.layout import RESIDUAL_STAGES, Layout, luma_indices
 from dmvc_torch.codecs.options import DEFAULT_QUALITY
-from dmvc_torch.codecs.wynerziv.binarisation import Indices, planes_between
-from dmvc_torch.codecs.wynerziv.encoder import encode_words
-from dmvc_torch.codecs.wynerziv.families import family_for
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.exchange.binarisation import Indices, planes_between
+from dmvc_torch.exchange.families import family_for
+from dmvc_torch.exchange.nodes import encode_words
 from dmvc_torch.media.limits import MOST_FRAMES
 from dmvc_torch.streams.clip_container import ClipHeader, pack_group, pack_header, pack_record
 from dmvc_torch.streams.declaration import MAX_PLANES

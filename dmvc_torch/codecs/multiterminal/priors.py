@@ -10,6 +10,7 @@ from dmvc_torch.codecs.multiterminal.vector_prior import VectorPrior
 from dmvc_torch.streams.checkpoints import read_checkpoint, shipped
 
 MODEL, KIND = "multiterminal-1", "multiterminal priors-1"
+HASH, SHORT_FORM_HASH = 0x718E73, 0xF23163EF  # by which receipts name the shipped weights
 
 
 class Priors(nn.Module):

@@ -1,7 +1,7 @@
 """A received stream keeps its rig, so that it decodes again with no calibration file."""
 
 from dmvc_torch.errors import DmvcError, damaged
-from dmvc_torch.media.rigs import RigSource, as_rig
+from dmvc_torch.media.calibration.rectification import RigSource, as_rig
 from dmvc_torch.mrf.rig import Rig
 from dmvc_torch.streams.clip_container import ClipHeader
 

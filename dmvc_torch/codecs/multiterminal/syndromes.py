@@ -14,7 +14,7 @@ from dmvc_torch.codecs.multiterminal.layout import RESIDUAL_STAGES, Numbers
 from dmvc_torch.codecs.multiterminal.priors import Priors
 from dmvc_torch.codecs.multiterminal.residual_prior import IndexMixture, ResidualContext
 from dmvc_torch.codecs.multiterminal.vector_prior import VectorContext, VectorMixture
-from dmvc_torch.codecs.wynerziv.words import Probabilities, SymbolNodes, code_for, to_indices
+from dmvc_torch.exchange.nodes import Probabilities, SymbolNodes, code_for, to_indices
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.ldpc.rate_control import RequestPolicy, Word
 from dmvc_torch.ldpc.requests import recover
@@ -40,8 +40,8 @@ class Adapters:
 class SyndromeDecoder:
     """The `SymbolSource` of one picture. It adapts a copy of the adapters, since the picture may start again."""
 
-    def __init__(self, stream: Stream, source: ParitySource, priors: Priors, adapters: Adapters, careful: bool) -> None:
-        self._stream, self._source, self._priors, self._careful = stream, source, priors, careful
+    def __init__(self, stream: Stream, source: ParitySource, priors: Priors, adapters: Adapters) -> None:
+        self._stream, self._source, self._priors = stream, source, priors
         self.adapters, self._done = copy.deepcopy(adapters), 0
 
     def vectors(self, context: VectorContext, words: list[Numbers]) -> Tensor:
@@ -77,7 +77,7 @@ class SyndromeDecoder:
         half = 2 ** (stored.planes - 1)
         nodes = SymbolNodes(side(torch.arange(-half, half, dtype=torch.float32, device=device)), stored.planes)
         word = Word(code_for(count * stored.planes, stored.family), nodes)
-        return to_indices(recover({number: word}, self._source, pace, self._careful)[number], stored.planes)
+        return to_indices(recover({number: word}, self._source, pace)[number], stored.planes)
 
 
 def _vector_probabilities(mixture: VectorMixture, levels: Tensor) -> Probabilities:

@@ -1,6 +1,7 @@
 """Loading, saving and naming priors."""
 
 import os
+from collections.abc import Callable
 from functools import cache
 
 import torch
@@ -9,7 +10,8 @@ from torch import nn
 from dmvc_torch.codecs.progressive.network import LearnedPrior
 from dmvc_torch.codecs.progressive.priors import LaplacianPrior
 from dmvc_torch.errors import DmvcError, damaged
-from dmvc_torch.streams.checkpoints import checkpoint_bytes, load_module, module_hash, ready_on
+from dmvc_torch.streams.checkpoints import checkpoint_bytes, load_module, ready_on
+from dmvc_torch.streams.hashes import is_short_form, short_form_hash, weights_hash
 from dmvc_torch.streams.stream import Receipt
 
 STEREO, MOTION, LAPLACIAN = "stereo-1", "motion-1", "laplacian"
@@ -18,7 +20,9 @@ _KIND = "prior unet-1"
 
 def load_prior(source: str | os.PathLike[str] = STEREO) -> nn.Module:
     """Load a checkpoint or a named prior as a new module in evaluation mode."""
-    return LaplacianPrior() if source == LAPLACIAN else load_module(LearnedPrior, _KIND, source, (STEREO, MOTION))
+    if source == LAPLACIAN:
+        return LaplacianPrior()
+    return load_module(lambda _: LearnedPrior(), _KIND, source, {name: f"{name}.pt" for name in (STEREO, MOTION)})
 
 
 def prior_bytes(prior: nn.Module) -> bytes | None:
@@ -51,18 +55,18 @@ def resolve_priors(
     model: str, default: str, given: object, receipt: Receipt | None, device: torch.device
 ) -> tuple[nn.Module, nn.Module, int]:
     """Choose the prior and check it against the receipt. Returns it, the module that restores, and its hash."""
-    prior = as_prior(given, device, default)
-    value = module_hash(prior)
+    prior, hash_of = as_prior(given, device, default), short_form_hash if is_short_form(receipt) else weights_hash
+    value = hash_of(prior)
     if receipt is not None:
         if receipt.model != model or receipt.prior is None or receipt.settings:
             raise damaged(f"{receipt.model} with its settings is no decoder model of the progressive codec")
         if receipt.prior != value:
-            expected, found = (_describe(each, device) for each in (receipt.prior, value))
+            expected, found = (_describe(each, hash_of, device) for each in (receipt.prior, value))
             named = f" ({given})" if isinstance(given, str | os.PathLike) and given != found else ""
             raise DmvcError(f"the stream was received with the prior {expected}, not with {found}{named}")
     return prior, prior if hasattr(prior, "restore") else shipped_prior(default, device), value
 
 
-def _describe(value: int, device: torch.device) -> str:
-    names = {module_hash(shipped_prior(name, device)): name for name in (STEREO, MOTION)}
-    return {**names, module_hash(LaplacianPrior()): LAPLACIAN}.get(value, f"{value:08x}")
+def _describe(value: int, hash_of: Callable[[nn.Module], int], device: torch.device) -> str:
+    names = {hash_of(shipped_prior(name, device)): name for name in (STEREO, MOTION)}
+    return {**names, hash_of(LaplacianPrior()): LAPLACIAN}.get(value, f"{value:06x}")

@@ -3,21 +3,21 @@
 import copy
 from functools import partial
 
+from dmvc_torch.codecs.blocks.clips.encoder import encode_groups
+from dmvc_torch.codecs.blocks.clips.model import ClipModel
+from dmvc_torch.codecs.blocks.clips.references import ReferenceFrames
+from dmvc_torch.codecs.blocks.clips.streaming import decode_groups
+from dmvc_torch.codecs.blocks.layout import Layout
 from dmvc_torch.codecs.clip_streams import ClipStreamInput
 from dmvc_torch.codecs.progressive.checkpoints import MOTION, resolve_priors
 from dmvc_torch.codecs.progressive.encoder import CLIP_SCHEME
 from dmvc_torch.codecs.progressive.keys import restore_key
 from dmvc_torch.codecs.progressive.motion import MotionPredictor
 from dmvc_torch.codecs.progressive.tile import TileDecoder
-from dmvc_torch.codecs.wynerziv.clips.encoder import encode_groups
-from dmvc_torch.codecs.wynerziv.clips.model import ClipModel
-from dmvc_torch.codecs.wynerziv.clips.references import ReferenceFrames
-from dmvc_torch.codecs.wynerziv.clips.streaming import decode_groups
-from dmvc_torch.codecs.wynerziv.layout import Layout
 from dmvc_torch.sideinfo.candidates import Region
 
 CLIP_MODEL = "progressive-clip-1"
-# What a frame passes on is worth more than what it shows, so the more frames lean on it, the finer it is coded.
+# What a frame passes on is worth more than what it shows, so the more are predicted from it, the finer it is coded.
 # In points of quality, by height. Found on rendered clips with a GOP of 8, where the optimum is flat.
 _CASCADE = (-29, -16, -5, 0, 3, 5, 6)
 _KEY_LEAD = 5  # points above the clip's quality

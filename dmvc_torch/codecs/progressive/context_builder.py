@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmvc_torch.codecs.blocks.layout import CHROMA, LUMA, Stage, region_of
 from dmvc_torch.codecs.progressive.bins import DecodedBins
 from dmvc_torch.codecs.progressive.context import Context
-from dmvc_torch.codecs.wynerziv.layout import CHROMA, LUMA, Stage, region_of
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.posterior import Match, Shifts
 from dmvc_torch.transform.constants import constant

@@ -6,15 +6,14 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from dmvc_torch.codecs.blocks.layout import Layout
+from dmvc_torch.codecs.blocks.model import Model
+from dmvc_torch.codecs.blocks.pictures import decode_pictures, prepare_blocks
 from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.progressive.checkpoints import STEREO, as_prior, load_prior, prior_bytes, resolve_priors
 from dmvc_torch.codecs.progressive.encoder import SCHEME
-from dmvc_torch.codecs.progressive.network import LearnedPrior
 from dmvc_torch.codecs.progressive.tile import TileDecoder
 from dmvc_torch.codecs.progressive.views import ViewPredictor
-from dmvc_torch.codecs.wynerziv.layout import Layout
-from dmvc_torch.codecs.wynerziv.model import Model
-from dmvc_torch.codecs.wynerziv.pictures import decode_pictures, prepare_blocks
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.transform.colour import to_planes
 
@@ -49,5 +48,4 @@ def merge(several: list[ViewModels]) -> ViewModels:
 
 
 prepare_picture = partial(prepare_blocks, SCHEME, build_model)
-new_prior = LearnedPrior
 decode_batch = partial(decode_pictures, merge)

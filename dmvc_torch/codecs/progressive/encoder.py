@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from dmvc_torch.codecs.wynerziv.encoder import encode_blocks
-from dmvc_torch.codecs.wynerziv.layout import CLIP_STAGES, Scheme
+from dmvc_torch.codecs.blocks.encoder import encode_blocks
+from dmvc_torch.codecs.blocks.layout import CLIP_STAGES, Scheme
 from dmvc_torch.transform.dct import BANDS
 from dmvc_torch.transform.quantiser import Quantiser, flat_step
 

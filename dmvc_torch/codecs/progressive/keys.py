@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor, nn
 
+from dmvc_torch.codecs.blocks.layout import CHROMA, Layout, region_of
 from dmvc_torch.codecs.progressive.context import Context
 from dmvc_torch.codecs.progressive.context_builder import Prediction, assemble, guide_of
-from dmvc_torch.codecs.progressive.rate import restored
+from dmvc_torch.codecs.progressive.prediction import restored
 from dmvc_torch.codecs.progressive.shrinkage import shrink
-from dmvc_torch.codecs.wynerziv.layout import CHROMA, Layout, region_of
 from dmvc_torch.media.h264 import step_of
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.transform.dct import BANDS, dct, inverse_dct, pad_to_blocks

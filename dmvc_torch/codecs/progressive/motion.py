@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from dmvc_torch.codecs.blocks.clips.references import ReferenceFrames
+from dmvc_torch.codecs.blocks.layout import CHROMA, LUMA, region_of
 from dmvc_torch.codecs.progressive.bins import DecodedBins
 from dmvc_torch.codecs.progressive.context_builder import Prediction, spread_of
 from dmvc_torch.codecs.progressive.tracking import Tracker, correction, shares
 from dmvc_torch.codecs.progressive.views import ViewPredictor
-from dmvc_torch.codecs.wynerziv.clips.references import ReferenceFrames
-from dmvc_torch.codecs.wynerziv.layout import CHROMA, LUMA, region_of
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.flow import CELL, follow
 from dmvc_torch.sideinfo.posterior import Match, Shifts

@@ -7,13 +7,13 @@ from operator import itemgetter
 import torch
 from torch import Tensor, nn
 
+from dmvc_torch.codecs.blocks.layout import Layout, Stage
+from dmvc_torch.codecs.blocks.model import Reconstruction
 from dmvc_torch.codecs.progressive.bins import DecodedBins
 from dmvc_torch.codecs.progressive.context import Context
 from dmvc_torch.codecs.progressive.context_builder import ContextBuilder, Predictor
-from dmvc_torch.codecs.progressive.rate import probabilities, restored
+from dmvc_torch.codecs.progressive.prediction import probabilities, restored
 from dmvc_torch.codecs.progressive.vmap_tasks import planes_per_call
-from dmvc_torch.codecs.wynerziv.layout import Layout, Stage
-from dmvc_torch.codecs.wynerziv.model import Reconstruction
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.posterior import Match
 from dmvc_torch.transform.dct import BANDS, inverse_dct

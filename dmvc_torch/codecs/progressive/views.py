@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmvc_torch.codecs.blocks.layout import CHROMA
+from dmvc_torch.codecs.blocks.model import concatenate
 from dmvc_torch.codecs.progressive.alignment import ridge
 from dmvc_torch.codecs.progressive.bins import DecodedBins
 from dmvc_torch.codecs.progressive.context import HYPOTHESES
@@ -15,8 +17,6 @@ from dmvc_torch.codecs.progressive.cost_volume import AlignedReference, CostVolu
 from dmvc_torch.codecs.progressive.matching import Matcher
 from dmvc_torch.codecs.progressive.modes import Modes
 from dmvc_torch.codecs.progressive.vmap_tasks import Result, Task, batched, planes_per_call, run_tasks
-from dmvc_torch.codecs.wynerziv.layout import CHROMA
-from dmvc_torch.codecs.wynerziv.model import concatenate
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.sideinfo.posterior import Match, Shifts
 from dmvc_torch.transform.constants import constant

@@ -1,19 +1,19 @@
 """The `pyramid` codec: wavelet levels from coarse to fine, each predicted from a dense match of the one before.
 
-Frozen: released streams depend on the arithmetic of this folder and on its shipped weights. Do not tune them;
-a better model gets a new name.
+Released streams depend on the arithmetic of this folder and on the shipped weights. Do not tune them: a better model
+is a new row of `generations`.
 """
 
 from dmvc_torch.codecs.codec import Codec
 from dmvc_torch.codecs.options import POSE, Option, Use
-from dmvc_torch.codecs.pyramid.clips.schedule import order_of
+from dmvc_torch.codecs.pyramid.clips.schedule import order_for
 
-MODEL = "pyramid-1"  # and the name of its shipped weights
+MODEL = "pyramid-1"  # the decoder's arithmetic, which all generations of weights share
 RIG_MODEL = "pyramid-rig-1"
 VARIANT, BUDGETED = "wavelet", "wavelet-budgeted"  # of its clips
 
 _CALIBRATION = "A calibration, a reconstruction or a file of poses. It is never needed."
-_LOW_DELAY = "Clips: lean only on earlier frames, and write each frame as it comes."
+_LOW_DELAY = "Clips: predict only from earlier frames, and write each frame as it comes."
 CODEC = Codec(
     name="pyramid",
     number=5,
@@ -24,7 +24,7 @@ CODEC = Codec(
     clips={VARIANT: 6, BUDGETED: 7},
     budgeted_variant=BUDGETED,
     short_words=True,
-    order_of=order_of,
+    order_of=order_for,
     clip_rigs=True,
     float64_clips=False,
     batches=True,

@@ -25,7 +25,7 @@ class Hypotheses:
     slopes: Tensor  # [B, H, 2, 4, h, w]: how luma's bands change with a shift in x and in y
     gains: Tensor  # [B, H, h, w]: the contrast that both were given
     lows: Tensor  # [B, H, C, h, w]: the whole low band, without that gain
-    logits: Tensor  # [B, H, h, w]: their odds before any evidence
+    logits: Tensor  # [B, H, h, w]: their log prior, before any evidence
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class SideInformation:
 
     details: Tensor  # [B, 9, h, w]
     low: Tensor  # [B, 3, h, w]: the low band without its local mean
-    doubt: Tensor  # [B, 3, h, w]: a variance for each of luma's details, from the hypotheses' differences and slopes
+    uncertainty: Tensor  # [B, 3, h, w]: a variance for each of luma's details, from the hypotheses' spread and slopes
     weights: Tensor  # [B, H, h, w]: the hypotheses' posterior
 
     @classmethod
@@ -108,10 +108,10 @@ class Blender(nn.Module):
         share, scale = weights[:, :, None, None], _UNSURE_SHARE * variance / determinant
         mean = torch.cat([(each * share).sum(1) for each in (luma, chroma)], 1)
         dx, dy, apart = dx[:, :, :, 1:], dy[:, :, :, 1:], luma[:, :, :, 1:] - mean[:, None, :1, 1:]
-        doubt = (dx * (yy * scale)).addcmul_(dy, -2 * xy * scale) * dx
-        doubt = doubt.addcmul(dy.square(), xx * scale).addcmul_(apart, apart)
-        mean, doubt = in_colour(mean), (doubt * share).sum(1)[:, 0].clamp(min=0)
-        return SideInformation(mean[:, :, 1:].flatten(1, 2), mean[:, :, 0], doubt, weights)
+        uncertainty = (dx * (yy * scale)).addcmul_(dy, -2 * xy * scale) * dx
+        uncertainty = uncertainty.addcmul(dy.square(), xx * scale).addcmul_(apart, apart)
+        mean, uncertainty = in_colour(mean), (uncertainty * share).sum(1)[:, 0].clamp(min=0)
+        return SideInformation(mean[:, :, 1:].flatten(1, 2), mean[:, :, 0], uncertainty, weights)
 
 
 @dataclass(frozen=True)

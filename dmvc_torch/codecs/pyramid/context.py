@@ -31,7 +31,7 @@ class Context:
     parents: Tensor  # [B, 2, h, w]: the summed magnitudes of the coarser level's indices, for luma and for chroma
     predicted: Tensor  # [B, 9, h, w]: the blend of the references' details
     predicted_low: Tensor  # [B, 3, h, w]: that of their low bands, less the mean of 3x3 samples
-    doubt: Tensor  # [B, 3, h, w]: a variance for each of luma's predictions
+    doubt: Tensor  # [B, 3, h, w]: the uncertainty of each of luma's predictions, as a variance
     conditions: Tensor  # [B, 6]
     quarters: range  # of each band that this stage holds; the earlier ones are decoded
     finest: bool  # whether this is level 1

@@ -6,29 +6,23 @@ from functools import partial
 from threading import Event
 
 from dmvc_torch.codecs.inputs import StreamInput
-from dmvc_torch.codecs.pyramid import MODEL
-from dmvc_torch.codecs.pyramid.checkpoints import as_prior, load_prior, new_prior, prior_bytes
+from dmvc_torch.codecs.pyramid.checkpoints import as_prior, load_prior, prior_bytes
 from dmvc_torch.codecs.pyramid.guide import find_geometry
-from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, job_of, require_sound, result_of, views_of
+from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, job_of, result_of, views_of
 from dmvc_torch.codecs.pyramid.loop import Decoding, receive
+from dmvc_torch.codecs.pyramid.members import require_no_member
 from dmvc_torch.codecs.pyramid.rig import decode_rig
 from dmvc_torch.codecs.references import References
 from dmvc_torch.codecs.results import DecodeResult, PictureDecoder, Step
-from dmvc_torch.codecs.wynerziv.decoder import Retries
-from dmvc_torch.codecs.wynerziv.exchange import (
-    source_for,
-    transmission_of,
-)
-from dmvc_torch.codecs.wynerziv.members import require_no_member
+from dmvc_torch.exchange.channel import source_for, transmission_of
 
-__all__ = ["as_prior", "decode_batch", "decode_rig", "load_prior", "new_prior", "prepare_picture", "prior_bytes"]
+__all__ = ["as_prior", "decode_batch", "decode_rig", "load_prior", "prepare_picture", "prior_bytes"]
 
 
 def prepare_picture(
     inputs: StreamInput, prior: object = None, salvage: bool = False, calibration: object = None, pose: object = None
 ) -> PictureDecoder:
     require_no_member(inputs.stream.receipt)
-    require_sound(inputs.stream, MODEL)
     references = References.of(inputs, any_size=True)
     job = job_of(inputs, references, prior, find_geometry(inputs, references, calibration, pose))
     job = replace(job, salvage=bool(salvage))
@@ -37,8 +31,8 @@ def prepare_picture(
 
 def decode_batch(jobs: Sequence[PictureJob], abandoned: Event) -> list[DecodeResult | None]:
     """Decode pictures of one kind as a batch. One that fails is returned as None, to get the slow retries alone."""
-    sources = [source_for([job.stream], job.crc_bits) for job in jobs]
-    found = Decoding(replace(batch_of(jobs), abandoned=abandoned), sources, Retries(rescue=False)).run(views_of(jobs))
+    sources = [source_for([job.stream], job.receipt.crc_bits, retries=False) for job in jobs]
+    found = Decoding(replace(batch_of(jobs), abandoned=abandoned), sources).run(views_of(jobs))
     return [
         result_of(transmission_of(found, [job.stream], source, job.receipt), job, place, job.given)
         if verified
@@ -49,4 +43,4 @@ def decode_batch(jobs: Sequence[PictureJob], abandoned: Event) -> list[DecodeRes
 
 def _decode_picture(job: PictureJob, on_step: Callable[[Step], None] | None = None) -> DecodeResult:
     batch = replace(batch_of([job]), on_step=on_step, salvage=job.salvage)
-    return result_of(receive(batch, partial(views_of, [job]), job.receipt, job.crc_bits), job, 0, job.given)
+    return result_of(receive(batch, partial(views_of, [job]), job.receipt), job, 0, job.given)

@@ -1,26 +1,31 @@
 """The `pyramid` camera. It needs only numpy, and gives the same bytes on every machine."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from dmvc_torch.codecs.camera_inputs import PictureInput
+from dmvc_torch.codecs.pyramid.generations import OF_THE_CAMERA
 from dmvc_torch.codecs.pyramid.layout import CHANNEL_GAINS, FROM_CB_CR, MID_GREY, Layout
 from dmvc_torch.codecs.pyramid.quantiser import LARGEST, quantise
-from dmvc_torch.codecs.wynerziv.binarisation import Indices
-from dmvc_torch.codecs.wynerziv.significance import Parity, check_sparse, encode_indices, encode_values
+from dmvc_torch.errors import damaged
+from dmvc_torch.exchange.binarisation import Indices
+from dmvc_torch.exchange.families import FamilyChoice
+from dmvc_torch.exchange.significance import Parity, check_sparse, encode_indices, encode_values, plain_indices
 from dmvc_torch.ldpc.hashed import HashedGraph
 from dmvc_torch.media.frames import Frame
 from dmvc_torch.media.pixels import Pixels
-from dmvc_torch.streams.stream import Header, Stream
+from dmvc_torch.streams.stream import EMPTY_WORD, Header, Stream
 from dmvc_torch.transform import lifting
-from dmvc_torch.transform.lifting import Plane
+from dmvc_torch.transform.lifting import DETAILS, Plane
 
 
 @dataclass(frozen=True)
 class Routines:
-    """The steps that take a camera's time, so that compiled twins can stand in for them."""
+    """The steps that take a camera's time, so that compiled versions can stand in for them."""
 
     analyse: Callable[[Plane], tuple[Plane, Plane]]
     quantise: Callable[[Sequence[Plane]], Indices]
@@ -32,19 +37,43 @@ NUMPY = Routines(lifting.analyse, quantise, HashedGraph.parity)
 
 def encode_picture(picture: PictureInput) -> Stream:
     layout = Layout.of(picture.header)
-    return _stream(picture.header, layout, *find_indices(picture.array, layout), NUMPY.parity)
+    return _stream(picture.header, layout, *find_indices(picture.array, layout))
 
 
 def encode_frame(frame: Frame, header: Header, layout: Layout, routines: Routines) -> Stream:
-    return _stream(header, layout, *find_frame_indices(frame, layout, routines), routines.parity)
+    return _stream(header, layout, *find_frame_indices(frame, layout, routines), parity=routines.parity)
 
 
-def _stream(header: Header, layout: Layout, low: Indices, levels: list[Indices], parity: Parity) -> Stream:
-    words, check = [encode_values(low.ravel(), parity)], check_sparse(low.ravel(), 0)
+def restaged(buffer: Stream, layout: Layout, wanted: Layout, families: FamilyChoice) -> Stream:
+    """Form a buffer's words anew, for a decoder of other stages or families. This is the camera's work."""
+    words, size = iter(buffer.words), layout.size(layout.levels)
+    low = plain_indices(EMPTY_WORD, next(words), layout.channels * math.prod(size))
+    levels = [
+        np.zeros((DETAILS * layout.channels_of(n), *layout.size(n)), np.int16) for n in range(1, layout.levels + 1)
+    ]
+    check = check_sparse(low, 0)
+    for stage in layout.stages:
+        runs = [plain_indices(next(words), next(words), run.stop - run.start) for run in stage.runs]
+        stage.put(levels[stage.level - 1], np.concatenate(runs))
+        check = reduce(lambda so_far, run: check_sparse(run, so_far), runs, check)
+    if check != buffer.header.index_check:
+        raise damaged("its indices do not have their checksum")
+    return _stream(buffer.header, wanted, low, levels, families)
+
+
+def _stream(
+    header: Header,
+    layout: Layout,
+    low: Indices,
+    levels: list[Indices],
+    families: FamilyChoice = OF_THE_CAMERA.families,
+    parity: Parity = NUMPY.parity,
+) -> Stream:
+    words, check = [encode_values(low.ravel(), families, parity)], check_sparse(low.ravel(), 0)
     for stage in layout.stages:
         indices = stage.take(levels[stage.level - 1])
         for run in stage.runs:
-            words += encode_indices(indices[run], parity)
+            words += encode_indices(indices[run], families, parity)
             check = check_sparse(indices[run], check)
     return Stream(replace(header, index_check=check), tuple(words))
 

@@ -17,12 +17,12 @@ from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.references import Fitted
 from dmvc_torch.codecs.references import References, reference_name
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.media.calibration.readers import read_cameras
 from dmvc_torch.media.names import InputName
-from dmvc_torch.media.rig_files import read_cameras
-from dmvc_torch.sideinfo.cameras import Camera
+from dmvc_torch.sideinfo.cameras import CameraModel
 from dmvc_torch.streams.stream import FINGERPRINT_BITS, Receipt
 
-Couple = tuple[Camera, Camera]  # the coded camera and a reference's
+Couple = tuple[CameraModel, CameraModel]  # the coded camera and a reference's
 Size = tuple[int, int]  # width and height
 
 _NEAREST = 4  # cameras beside a reference's, any of which may be the coded one
@@ -74,10 +74,10 @@ def find_geometry(inputs: StreamInput, references: References, calibration: obje
             )
         back = (poses[place].inverse() for place in references.order)
         own = (
-            replace(Camera.panorama(*coded), rotation=each.rotation.numpy(), translation=each.translation.numpy())
+            replace(CameraModel.panorama(*coded), rotation=each.rotation.numpy(), translation=each.translation.numpy())
             for each in back
         )
-        found = Geometry([[(a, Camera.panorama(*b))] for a, b in zip(own, sizes, strict=True)])
+        found = Geometry([[(a, CameraModel.panorama(*b))] for a, b in zip(own, sizes, strict=True)])
     elif calibration is not None:
         if not sizes:
             raise DmvcError("a calibration needs a reference")
@@ -119,7 +119,12 @@ def guide_of(
 
 
 def _couples(
-    cameras: list[Camera], path: object, coded: tuple[int, int], picture: object, number: int, size: tuple[int, int]
+    cameras: list[CameraModel],
+    path: object,
+    coded: tuple[int, int],
+    picture: object,
+    number: int,
+    size: tuple[int, int],
 ) -> list[Couple]:
     theirs = cameras
     if len(cameras) > 2:
@@ -140,15 +145,15 @@ def _couples(
     return couples
 
 
-def _serves(camera: Camera, size: Size) -> bool:
+def _serves(camera: CameraModel, size: Size) -> bool:
     return is_twice_as_wide(*size[::-1]) if camera.model == "panorama" else camera.size in (None, size)
 
 
-def _size_of(camera: Camera) -> str:
+def _size_of(camera: CameraModel) -> str:
     return "the shape 2:1" if camera.model == "panorama" else "x".join(f"{side:g}" for side in camera.size or ())
 
 
-def _named(cameras: list[Camera], file: Path) -> list[Camera]:
+def _named(cameras: list[CameraModel], file: Path) -> list[CameraModel]:
     """Find the camera whose name is the end of a file's path, or else its stem, or else one of its folders."""
     whole = file.absolute()
     names = [_without_suffix(each.name.replace("\\", "/")).parts for each in cameras]
@@ -163,7 +168,7 @@ def _without_suffix(name: str) -> Path:
     return Path(name) if Path(name).suffix[1:].isdigit() or not Path(name).name else Path(name).with_suffix("")
 
 
-def _sweep(own: Camera, theirs: Camera, fitted: Fitted, layout: Layout, level: int) -> np.ndarray:
+def _sweep(own: CameraModel, theirs: CameraModel, fitted: Fitted, layout: Layout, level: int) -> np.ndarray:
     """Compute the flows of spheres around the coded camera, [depths, 2, h, w], at even steps of 1 / radius."""
     height, width = layout.size(level)
     places = np.stack(np.meshgrid(np.arange(width), np.arange(height)), -1).astype(np.float64)

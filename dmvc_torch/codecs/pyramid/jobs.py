@@ -11,21 +11,24 @@ from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.pyramid import MODEL
 from dmvc_torch.codecs.pyramid.analysis import to_opponent
 from dmvc_torch.codecs.pyramid.checkpoints import resolve_prior
+from dmvc_torch.codecs.pyramid.encoder import restaged
+from dmvc_torch.codecs.pyramid.generations import OF_THE_CAMERA, Configuration, Stages
 from dmvc_torch.codecs.pyramid.guide import Geometry, guide_of
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.loop import Decoding, StreamBatch
-from dmvc_torch.codecs.pyramid.model import Views
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.references import Fitted, fit
-from dmvc_torch.codecs.pyramid.words import fits
+from dmvc_torch.codecs.pyramid.state import Views
 from dmvc_torch.codecs.references import References
 from dmvc_torch.codecs.results import DecodeResult
-from dmvc_torch.codecs.wynerziv.exchange import (
+from dmvc_torch.errors import DmvcError, damaged
+from dmvc_torch.exchange.channel import (
     Transmission,
+    method_for,
     require_families,
     short_crc_bits,
 )
-from dmvc_torch.errors import damaged
+from dmvc_torch.exchange.runs import fits
 from dmvc_torch.streams.container import pack
 from dmvc_torch.streams.stream import Receipt, Stream
 
@@ -42,7 +45,7 @@ class PictureJob:
     parts: PyramidPrior
     references: list[Fitted]
     geometry: Geometry | None
-    receipt: Callable[[int], Receipt]
+    receipt: Receipt
     device: torch.device
     salvage: bool = False
 
@@ -50,16 +53,18 @@ class PictureJob:
     def kind(self) -> Hashable:
         """A key that is equal for the jobs that can form a batch."""
         candidates = self.geometry and self.geometry.candidates
-        return replace(self.stream.header, index_check=0), len(self.references), candidates, self.device
+        return (
+            replace(self.stream.header, index_check=0),
+            len(self.references),
+            candidates,
+            self.receipt.prior,
+            self.device,
+        )
 
     @property
     def given(self) -> int:
         """The number of references that the caller gave."""
-        return len(self.receipt(0).fingerprints)
-
-    @property
-    def crc_bits(self) -> int:
-        return short_crc_bits(len(self.stream.words)) + LINK_CRC_BITS * (self.stream.remote is not None)
+        return len(self.receipt.fingerprints)
 
     def memory(self) -> tuple[int, int]:
         """Estimate the bytes that the picture takes while its batch is decoded, and while it waits for that."""
@@ -67,18 +72,36 @@ class PictureJob:
         return pixels * (_PER_PIXEL + _PER_REFERENCE * references), pixels * _PER_RESULT * (1 + references)
 
 
-def job_of(inputs: StreamInput, references: References, prior: object, geometry: Geometry | None) -> PictureJob:
-    stream, receipt, layout = inputs.stream, inputs.stream.receipt, Layout.of(inputs.stream.header)
-    parts, value = resolve_prior(prior, None if receipt is None else receipt.prior, inputs.device)
+def job_of(
+    inputs: StreamInput, references: References, prior: object, geometry: Geometry | None, model: str = MODEL
+) -> PictureJob:
+    parts, value = resolve_prior(prior, inputs.stream.receipt, inputs.device)
+    stream, layout = in_stages_of(parts.configuration, inputs.stream, model, partial(Layout.of, inputs.stream.header))
     fitted = [each for number, picture in enumerate(references.pictures) for each in fit(picture, number, layout)]
-    settings = () if geometry is None else (geometry.fingerprint,)
-    receipt_for = partial(Receipt, MODEL, fingerprints=references.fingerprints, settings=settings, prior=value)
-    return PictureJob(stream, layout, parts, fitted, geometry, receipt_for, inputs.device)
+    settings, link = () if geometry is None else (geometry.fingerprint,), stream.remote is not None
+    crc_bits = short_crc_bits(len(stream.words)) + LINK_CRC_BITS * link
+    method = method_for(inputs.device, link, splits=True)
+    receipt = Receipt(model, crc_bits, references.fingerprints, settings, value, method=method)
+    return PictureJob(stream, layout, parts, fitted, geometry, receipt, inputs.device)
 
 
-def require_sound(stream: Stream, model: str, layout: Layout | None = None) -> None:
+def in_stages_of(
+    configuration: Configuration, stream: Stream, model: str, layout_for: Callable[[Stages], Layout]
+) -> tuple[Stream, Layout]:
+    """Check a stream, and have a camera's file answer in the stages and families that the prior is made for."""
+    wanted = layout_for(configuration.stages)
+    own = wanted if stream.form == "received" else layout_for(OF_THE_CAMERA.stages)
+    _require_valid(stream, model, own)
+    if stream.form == "received" or (own, OF_THE_CAMERA.families) == (wanted, configuration.families):
+        return stream, wanted
+    if stream.budgeted or stream.remote is not None:
+        raise DmvcError("the prior has other stages or codes than the camera, so it needs the camera's whole file")
+    return restaged(stream, own, wanted, configuration.families), wanted
+
+
+def _require_valid(stream: Stream, model: str, layout: Layout) -> None:
     """Check all that the header tells of the words. The length of values after flags shows only when those decode."""
-    layout, receipt = layout or Layout.of(stream.header), stream.receipt
+    receipt = stream.receipt
     if receipt is not None and (receipt.model != model or receipt.prior is None or len(receipt.settings) > 1):
         raise damaged(f"{receipt.model} with its settings is no decoder model of the pyramid codec")
     if len(stream.words) != layout.word_count:

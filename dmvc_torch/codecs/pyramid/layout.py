@@ -1,4 +1,4 @@
-"""Which levels, stages and words a picture has. Only the header decides that, and only numpy is needed here."""
+"""Which levels, stages and words a picture has. Only numpy is needed here."""
 
 import math
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from dmvc_torch.codecs.pyramid.generations import OF_THE_CAMERA, Stages
 from dmvc_torch.streams.stream import Header
 from dmvc_torch.transform.lifting import DETAILS
 
@@ -17,13 +18,10 @@ CHANNEL_GAINS = (1 / 3, math.sqrt(1 / 6), math.sqrt(1 / 18))
 # For Cb and Cr: a rotation to about those chromas, and a gain of 1.25, as in video they get about the step of luma.
 FROM_CB_CR = ((-1.0, 0.75), (0.75, 1.0))
 QUARTERS = 4
-HALVES, WHOLE = (range(2), range(2, 4)), (range(4),)  # the quarters in each stage of a level
 
 _STEP_AT_0 = 128.0
 _SMALLEST_SIDE = 4  # the pyramid ends when no side is longer
 _LEVELS_AT_STEP_1 = 6  # more would take the lowest band's indices beyond 15 bits
-_HALVES_FROM = 200  # positions of a level. Four stages would need 1.5% fewer ideal bits, and waste more in short words
-_HALVES_IN_TIME_FROM = 8000  # for frames that lean on others, whose words are much shorter
 _CHROMA_APART_FROM = 150_000  # indices of luma in a stage. Chroma's word is often empty then, which costs nothing
 _LONGEST_WORD = 2**19  # indices at level 1. It halves with each level, as the range of the indices doubles
 _LARGEST_COEFFICIENT = 600  # over 2**level: mid grey times the L1 norm of the longest filter, with some room
@@ -33,6 +31,11 @@ _PHASES = ((0, 0), (1, 1), (0, 1), (1, 0))
 def step_of(quality: int) -> float:
     """Return the quantiser's step in grey levels. It halves every 20 points."""
     return round(_STEP_AT_0 * 2 ** (-quality / 20) * 64) / 64  # exact in every floating-point format
+
+
+def divided(stages: int) -> tuple[range, ...]:
+    """List the quarters in each of a level's 1, 2 or 4 stages."""
+    return tuple(range(first, first + QUARTERS // stages) for first in range(0, QUARTERS, QUARTERS // stages))
 
 
 def phase_of(band: int, quarter: int) -> tuple[int, int]:
@@ -78,6 +81,12 @@ class Stage:
         """Pick the stage's values from a level's bands [bands, h, w]."""
         return np.concatenate([bands[band, row::2, column::2] for band, row, column in self.parts], None)
 
+    def put(self, bands: np.ndarray, values: np.ndarray) -> None:
+        """Invert `take`."""
+        for band, row, column in self.parts:
+            part = bands[band, row::2, column::2]
+            part[:], values = values[: part.size].reshape(part.shape), values[part.size :]
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -88,17 +97,19 @@ class Layout:
     colour: bool
     step: float
     subsampled: bool = False  # whether its chroma is 4:2:0. That is the low band of level 1, which has no details then
-    halves_from: int = _HALVES_FROM
+    splits: tuple[int, ...] = OF_THE_CAMERA.stages.pictures  # see `Stages`
 
     @classmethod
-    def of(cls, header: Header) -> Self:
-        return cls(header.width, header.height, header.colour, step_of(header.quality))
+    def of(cls, header: Header, stages: Stages = OF_THE_CAMERA.stages) -> Self:
+        return cls(header.width, header.height, header.colour, step_of(header.quality), False, stages.pictures)
 
     @classmethod
-    def of_frame(cls, width: int, height: int, colour: bool, quality: int, key: bool) -> Self:
+    def of_frame(
+        cls, width: int, height: int, colour: bool, quality: int, key: bool, stages: Stages = OF_THE_CAMERA.stages
+    ) -> Self:
         """Lay out a clip's frame, with its sides rounded up to even numbers."""
-        halves_from = _HALVES_FROM if key else _HALVES_IN_TIME_FROM
-        return cls(width + width % 2, height + height % 2, colour, step_of(quality), True, halves_from)
+        splits = stages.pictures if key else stages.frames
+        return cls(width + width % 2, height + height % 2, colour, step_of(quality), True, splits)
 
     @property
     def channels(self) -> int:
@@ -123,7 +134,7 @@ class Layout:
 
     def stages_of(self, level: int) -> list[Stage]:
         size = self.size(level)
-        stages = HALVES if math.prod(size) >= self.halves_from else WHOLE
+        stages = divided(2 ** sum(math.prod(size) >= each for each in self.splits))
         return [Stage(level, each, size, self.channels_of(level)) for each in stages]
 
     @cached_property

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from threading import Event
 
 import numpy as np
@@ -13,24 +13,25 @@ from torch.nn import functional
 from dmvc_torch.codecs.pyramid.analysis import Pyramid, from_opponent
 from dmvc_torch.codecs.pyramid.context import Mixture
 from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, Layout, Stage
-from dmvc_torch.codecs.pyramid.model import Views, Walk
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
-from dmvc_torch.codecs.pyramid.words import Run, decode_runs
+from dmvc_torch.codecs.pyramid.state import DecoderState, Views
 from dmvc_torch.codecs.results import Step
-from dmvc_torch.codecs.wynerziv.decoder import Retries
-from dmvc_torch.codecs.wynerziv.exchange import Transmission, bits_sent, exchange
-from dmvc_torch.codecs.wynerziv.significance import check_sparse
-from dmvc_torch.codecs.wynerziv.words import code_for, to_indices
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.exchange.channel import Transmission, bits_sent, exchange
+from dmvc_torch.exchange.nodes import code_for, to_indices
+from dmvc_torch.exchange.runs import Run, decode_runs
+from dmvc_torch.exchange.significance import check_sparse
 from dmvc_torch.ldpc.engine import runs_compiled
 from dmvc_torch.ldpc.feedback import ParitySource
-from dmvc_torch.ldpc.rate_control import UndecodableError, Word
+from dmvc_torch.ldpc.rate_control import RequestPolicy, UndecodableError, Word
 from dmvc_torch.ldpc.requests import recover_each
-from dmvc_torch.streams.stream import Receipt, Stream
+from dmvc_torch.streams.stream import FULL_CRC_BITS, Receipt, Stream
 
 BLOCK_LEVEL = 3  # results are reported for blocks of 8x8 pixels
 _LONGEST_ON_HOST = 2**17  # indices of a stage. A GPU would spend its time on launches and waits for shorter words
 _RUNS_AT_ONCE = 4  # of each stream
+_POLICY = replace(RequestPolicy.for_long_words(), start=0.93)  # the prior is well calibrated
+_BOOST_FROM, _FULL_BOOST = 500_000, 2_000_000  # pixels. A large picture has more words, and can spare more bits
 _LOWEST = "the lowest band"
 
 
@@ -53,14 +54,14 @@ class Decoding:
     `run` does it all. A rig calls `begin`, `decode_level` and `restore` itself, and changes the references between.
     """
 
-    walk: Walk
+    state: DecoderState
     _low: Tensor
     flows: Tensor  # [B * references, hypotheses, 2, h, w] of level 1, if there are references
     weights: Tensor  # their posterior
     planes: Tensor  # [B, 3, H, W]: the restorer's, unless every stream has failed
 
-    def __init__(self, job: StreamBatch, sources: Sequence[ParitySource], retries: Retries) -> None:
-        self._job, self._sources, self._retries, self._number = job, sources, retries, 0
+    def __init__(self, job: StreamBatch, sources: Sequence[ParitySource]) -> None:
+        self._job, self._sources, self._number = job, sources, 0
         self._levels: list[Tensor] = []  # the indices of each, from the coarsest
         self._checks = [0] * len(job.streams)
         self.faults: list[dict[str, DmvcError]] = [{} for _ in job.streams]  # by the name of their stage
@@ -92,7 +93,7 @@ class Decoding:
     def shifts(self, place: int, numbers: Sequence[int], count: int) -> tuple[Tensor, Tensor]:
         """Summarise the last match for each reference and block: its mean shift in pixels, and its share.
 
-        numbers: for each of the walk's references, which of so many it stands for.
+        numbers: for each of the state's references, which of so many it stands for.
         """
         layout = self._job.layout
         sums = self.ideal_bits.new_zeros(count, 3, *layout.size(BLOCK_LEVEL))
@@ -110,7 +111,7 @@ class Decoding:
 
     def run(self, views: Views) -> "Decoding":
         self.begin(views)
-        del views  # the walk lets go of them as early as it can
+        del views  # the state lets go of them as early as it can
         while self.level > 1 and not self.stopped:
             self.decode_level()
         if self.stopped:
@@ -124,25 +125,25 @@ class Decoding:
         """Take these references from now on, and match them through the levels that are decoded."""
         if not self._number:
             self._low, self._number = self._lowest_band(), 1
-        self.walk = Walk(self._job.layout, self._job.parts, views, self._low)
-        self.walk.replay(self._levels)
+        self.state = DecoderState(self._job.layout, self._job.parts, views, self._low)
+        self.state.replay(self._levels)
 
     @torch.no_grad()
     def decode_level(self) -> Tensor:
         """Decode the next finer level, and return its indices."""
-        self.walk.begin()
-        for stage in self._job.layout.stages_of(self.walk.level):
+        self.state.begin()
+        for stage in self._job.layout.stages_of(self.state.level):
             if not self.stopped:
                 self._decode(stage)
-        self._levels.append(self.walk.indices)
-        return self.walk.indices
+        self._levels.append(self.state.indices)
+        return self.state.indices
 
     @torch.no_grad()
     def restore(self) -> None:
-        self.planes = self._job.parts.restore(self.walk.decoded(), self.walk.in_time)
-        if self.walk.references:
-            self.flows, self.weights = self.walk.flows.hypotheses, self.walk.weights
-        del self.walk
+        self.planes = self._job.parts.restore(self.state.decoded(), self.state.temporal)
+        if self.state.references:
+            self.flows, self.weights = self.state.flows.hypotheses, self.state.weights
+        del self.state
 
     def _lowest_band(self) -> Tensor:
         """Its few indices come as plain bits."""
@@ -154,7 +155,7 @@ class Decoding:
             (self._sources[n], 0, Word(code_for(size, stored[n].family), low.new_zeros(size)))
             for n, size in lengths.items()
         ]
-        for place, bits in zip(lengths, recover_each(words, rescue=False), strict=True):
+        for place, bits in zip(lengths, recover_each(words), strict=True):
             if isinstance(bits, DmvcError):
                 self._fail(place, _LOWEST, bits)
             else:
@@ -171,7 +172,7 @@ class Decoding:
         self._number += 2 * len(stage.runs)
         inside, mixture = _inside(stage, found), None
         if any(word.planes for stream in job.streams for word in stream.words[first : self._number]):
-            mixture = job.parts.predict(self.walk.context(stage.quarters), self.walk.in_time)
+            mixture = job.parts.predict(self.state.context(stage.quarters), self.state.temporal)
             mixture = mixture.apply(lambda each: each.flatten(2).to(found.device))
             mixture = mixture if inside is None else mixture.apply(lambda each: each.index_select(2, inside))
         self._decode_runs(stage, first, mixture, found)
@@ -184,20 +185,22 @@ class Decoding:
         else:
             whole.index_copy_(2, inside, found)
         indices, bits = whole.to(self.ideal_bits).view(2, *shape)
-        self.walk.update(stage.quarters, indices)
+        self.state.update(stage.quarters, indices)
         self.ideal_bits += _to_blocks(bits.sum(1) / 4 ** (stage.level + 1 - BLOCK_LEVEL), stage.level + 1, job.layout)
 
     def _decode_runs(self, stage: Stage, first: int, mixture: Mixture | None, found: Tensor) -> None:
         """Fill found [2, B, indices] with the indices and their information. Without a mixture, all words are empty."""
-        job, numbered = self._job, list(enumerate(stage.runs))
+        job, numbered, header = self._job, list(enumerate(stage.runs)), self._job.streams[0].header
+        boost = (header.width * header.height - _BOOST_FROM) / (_FULL_BOOST - _BOOST_FROM)
+        policy = replace(_POLICY, link_boost=min(max(boost, 0), 1), long=stage.runs[-1].stop > _LONGEST_ON_HOST)
         for start in range(0, len(numbered), _RUNS_AT_ONCE):
             runs = {
-                (place, n): Run(stream, source, first + 2 * n, mixture.apply(_part(place, run)), *found[:, place, run])
+                (place, n): Run(stream, source, first + 2 * n, _Symbols.of(mixture, place, run), *found[:, place, run])
                 for place, (stream, source) in enumerate(zip(job.streams, self._sources, strict=True))
                 for n, run in numbered[start:][:_RUNS_AT_ONCE]
                 if mixture is not None and (job.salvage or not self.faults[place])
             }
-            decode_runs(list(runs.values()), self._retries)
+            decode_runs(list(runs.values()), policy)
             for (place, _), own in runs.items():
                 if own.fault is not None:
                     self._fail(place, stage.name, own.fault)
@@ -219,21 +222,19 @@ class Decoding:
             job.on_step(Step(number + 1, job.layout.word_count, name, bits, float(ideal_bits), []))
 
 
-def receive(
-    job: StreamBatch, views: Callable[[], Views], receipt: Callable[[int], Receipt], crc_bits: int
-) -> Transmission[Decoding]:
+def receive(job: StreamBatch, views: Callable[[], Views], receipt: Receipt) -> Transmission[Decoding]:
     """Decode a single stream, if need be a second time with whole CRCs. A fault is raised, unless it is salvaged."""
 
-    def decode(source: ParitySource, careful: bool) -> Decoding | None:
-        found = Decoding(job, [source], Retries(careful, rescue=not job.streams[0].budgeted)).run(views())
+    def decode(source: ParitySource) -> Decoding | None:
+        found = Decoding(job, [source]).run(views())
         for fault in found.faults[0].values():
-            if isinstance(fault, UndecodableError) and source.live and not careful:
+            if isinstance(fault, UndecodableError) and source.live and source.crc_bits < FULL_CRC_BITS:
                 return None  # wrong flags may have passed their short CRC
             if not (job.salvage and isinstance(fault, UndecodableError)):
                 raise fault
         return found if found.faults[0] or found.verified[0] else None
 
-    return exchange(job.streams, receipt, decode, crc_bits)
+    return exchange(job.streams, receipt, decode)
 
 
 def _to_blocks(planes: Tensor, level: int, layout: Layout) -> Tensor:
@@ -244,8 +245,27 @@ def _to_blocks(planes: Tensor, level: int, layout: Layout) -> Tensor:
     return functional.interpolate(planes[None], scale_factor=2 ** (level - BLOCK_LEVEL))[0, :, :rows, :columns]
 
 
-def _part(place: int, run: slice) -> Callable[[Tensor], Tensor]:
-    return lambda values: values[place : place + 1, :, run]
+@dataclass(frozen=True)
+class _Symbols:
+    """One picture's mixture [1, components, n], as the exchange's `SymbolModel`."""
+
+    mixture: Mixture
+
+    @classmethod
+    def of(cls, mixture: Mixture, place: int, run: slice) -> "_Symbols":
+        return cls(mixture.apply(lambda each: each[place : place + 1, :, run]))
+
+    def take(self, places: Tensor | slice) -> "_Symbols":
+        if isinstance(places, slice):
+            return self.of(self.mixture, 0, places)
+        return _Symbols(self.mixture.apply(lambda each: each.index_select(2, places)))
+
+    def zero_and_other(self) -> tuple[Tensor, Tensor]:
+        zero, other = self.mixture.zero_and_other()
+        return zero[0], other[0]
+
+    def probabilities(self, least: int, most: int) -> Tensor:
+        return self.mixture.probabilities(least, most)[0]
 
 
 def _inside(stage: Stage, like: Tensor) -> Tensor | None:

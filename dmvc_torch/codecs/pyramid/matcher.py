@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from dmvc_torch.codecs.pyramid.analysis import from_opponent
+from dmvc_torch.codecs.pyramid.generations import Sizes
 from dmvc_torch.codecs.pyramid.search import CONTRAST, Search, features, normal_equations, on_grid, pulled
 from dmvc_torch.codecs.pyramid.strips import in_strips, rows_of
 from dmvc_torch.sideinfo.exact import box_mean, doubled, neighbours, sample
@@ -22,7 +23,7 @@ _ROUNDS = (
     [((3, 9), (0.5, 2)), ((1, 4), ())],
     [((1, 3, 9, 16), (0.5, 2, 5)), ((1, 3, 9), (0.5, 1, 3)), ((1, 3), ())],
 )
-_CLUES, _WIDTH, _MARGIN = 12, 16, 12
+_CLUES, _MARGIN = 12, 12
 _DISTANCES = (1, 3)  # of the learned window
 _LEAST_ANCHOR = 0.01  # of the data term, which bounds the condition number
 
@@ -66,10 +67,11 @@ class Matcher(nn.Module):
 
     dmvc_codec, dmvc_part = "pyramid", "matcher"
 
-    def __init__(self) -> None:
+    def __init__(self, sizes: Sizes = Sizes()) -> None:
         super().__init__()
-        self.layers = nn.ModuleList(Convolution(_WIDTH if n else _CLUES, _WIDTH, 3, dilation=2**n) for n in range(3))
-        self.leave = Convolution(_WIDTH, HYPOTHESES * (2 + 4 * len(_DISTANCES)), 1)
+        width = sizes.matcher
+        self.layers = nn.ModuleList(Convolution(width if n else _CLUES, width, 3, dilation=2**n) for n in range(3))
+        self.leave = Convolution(width, HYPOTHESES * (2 + 4 * len(_DISTANCES)), 1)
         with torch.no_grad():
             self.leave.taps.weight.mul_(0.1)
             self.leave.taps.bias.view(HYPOTHESES, -1)[0, 2:] -= torch.tensor([1.0, 3.0]).repeat_interleave(4)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid.blending import Blender, derivatives
+from dmvc_torch.codecs.pyramid.generations import Sizes
 from dmvc_torch.codecs.pyramid.matcher import solve_in_windows
 from dmvc_torch.codecs.pyramid.references import warp
 from dmvc_torch.sideinfo.exact import box_mean, doubled, neighbours, positions, sample
@@ -21,7 +22,7 @@ from dmvc_torch.sideinfo.unet import Convolution
 FRAMES = 2  # references of a frame
 COARSEST = 4  # level. Above it, frames are matched as views are
 _ROUNDS, _DISTANCES = 2, (1, 3, 9)
-_CLUES, _WIDTH, _CONDITIONS = 16, 16, 6
+_CLUES, _CONDITIONS = 16, 6
 _OUTPUTS = (2, 2 * FRAMES, 3, 4 * len(_DISTANCES), 4 * len(_DISTANCES), 2 * FRAMES)  # see `Motion._round`
 _NOISE = 0.05  # squared steps: the least variance of an error
 _LEAST_ANCHOR = 0.01  # of the data term, which bounds the condition number
@@ -60,12 +61,13 @@ class _Match:
 class Motion(nn.Module):
     """Gauss-Newton steps on the span and the deviation, in windows and with weights that a small network chooses."""
 
-    def __init__(self) -> None:
+    def __init__(self, sizes: Sizes = Sizes()) -> None:
         super().__init__()
+        width = sizes.motion
         self.blender = Blender()  # frames want other settings than views
-        self.condition = nn.Linear(_CONDITIONS, _WIDTH)
-        self.layers = nn.ModuleList(Convolution(_WIDTH if n else _CLUES, _WIDTH, 3, dilation=2**n) for n in range(3))
-        self.leave = Convolution(_WIDTH, sum(_OUTPUTS), 1)
+        self.condition = nn.Linear(_CONDITIONS, width)
+        self.layers = nn.ModuleList(Convolution(width if n else _CLUES, width, 3, dilation=2**n) for n in range(3))
+        self.leave = Convolution(width, sum(_OUTPUTS), 1)
         with torch.no_grad():
             self.leave.taps.weight.mul_(0.1)
             of_span, of_deviation = self.leave.taps.bias.split(_OUTPUTS)[3:5]

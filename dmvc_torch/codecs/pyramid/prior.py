@@ -6,11 +6,12 @@ from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid.blending import high_pass
 from dmvc_torch.codecs.pyramid.context import Context, Mixture
+from dmvc_torch.codecs.pyramid.generations import Sizes
 from dmvc_torch.codecs.pyramid.layout import BANDS, phase_of
 from dmvc_torch.codecs.pyramid.quantiser import FRACTION, NARROWEST, WIDEST
 from dmvc_torch.sideinfo.unet import Convolution, Enlargement, Residual, log_size, soft_limit
 
-_FEATURES, _FINE, _COARSE, _HEAD = 48, 32, 64, 64
+_FEATURES = 48
 _COMPONENTS = 2
 _OUTPUTS = 4 * _COMPONENTS + 1  # for each: a logit, a scale, the prediction's gain and an offset; and the dead zone
 _PHASE_BANDS = (0, 1, 2, 5)  # one band of each order of phases
@@ -31,8 +32,8 @@ class Conditioning(nn.Module):
         level = level.clamp(max=_DEEPEST_LEVEL)
         inputs = level / 2 - 1.5, level.clamp(max=3) - 2, (log_step - level) / 2 - 1, log_step / 2 - 2, 2 * colour - 1
         counts = 2 * references.clamp(max=1) - 1, references.clamp(1, 2) - 1
-        in_time = frames, finer, frames * (references - frames).clamp(max=1)
-        return self.layers(torch.stack([*inputs, *counts, *in_time], 1))[..., None, None].split(self.widths, 1)
+        temporal = frames, finer, frames * (references - frames).clamp(max=1)
+        return self.layers(torch.stack([*inputs, *counts, *temporal], 1))[..., None, None].split(self.widths, 1)
 
 
 class Prior(nn.Module):
@@ -40,18 +41,20 @@ class Prior(nn.Module):
 
     dmvc_codec, dmvc_part = "pyramid", "prior"
 
-    def __init__(self) -> None:
+    def __init__(self, sizes: Sizes = Sizes()) -> None:
         super().__init__()
-        self.condition = Conditioning(_FINE, _COARSE, _HEAD)
-        self.enter = Convolution(_FEATURES, _FINE, 3)
-        self.down = Convolution(_FINE, _COARSE, 2, stride=2)
-        self.coarse = Convolution(_COARSE, _COARSE, 3)
-        self.deep_coarse = nn.Sequential(Residual(_COARSE), Residual(_COARSE))
-        self.deep_fine = nn.ModuleList([Residual(_FINE), Residual(_FINE)])
-        self.up = Enlargement(_COARSE, _FINE)
-        self.fine = Convolution(_FINE, _FINE, 3)
-        self.mix = nn.ModuleList(Convolution(_FINE + _FEATURES, _HEAD, 1) for _ in range(2))
-        self.heads = nn.ModuleList(nn.Linear(_HEAD, BANDS * _OUTPUTS) for _ in range(2))
+        fine, coarse, width = sizes.prior
+        self.margins = 6, 12 + 4 * sizes.prior_blocks  # the rows that it looks at, on level 1 and on the others
+        self.condition = Conditioning(fine, coarse, width)
+        self.enter = Convolution(_FEATURES, fine, 3)
+        self.down = Convolution(fine, coarse, 2, stride=2)
+        self.coarse = Convolution(coarse, coarse, 3)
+        self.deep_coarse = nn.Sequential(*(Residual(coarse) for _ in range(sizes.prior_blocks)))
+        self.deep_fine = nn.ModuleList([Residual(fine), Residual(fine)])
+        self.up = Enlargement(coarse, fine)
+        self.fine = Convolution(fine, fine, 3)
+        self.mix = nn.ModuleList(Convolution(fine + _FEATURES, width, 1) for _ in range(2))
+        self.heads = nn.ModuleList(nn.Linear(width, BANDS * _OUTPUTS) for _ in range(2))
         with torch.no_grad():
             for head in self.heads.children():
                 weight, bias = head.parameters()
@@ -68,7 +71,7 @@ class Prior(nn.Module):
         fine = self.up((coarse if context.finest else self.deep_coarse(coarse)).relu()).add_(fine)
         fine = self.fine(fine.relu()).add_(fine)
         fine = fine if context.finest else self.deep_fine[1](fine)
-        outputs = self._outputs(fine, features, head_bias, context)
+        outputs = self._outputs(fine, features, head_bias, context).to(features.dtype)  # under autocast too
         logits, sizes, gains, offsets, dead_zone = outputs.split(_COMPONENTS, 1)
         scales = ((sizes * (2 / _LOG_SCALE_RANGE)).tanh() * _LOG_SCALE_RANGE - 1).exp()
         means = self._gain(gains) * context.select(context.predicted)[:, None] + offsets * (scales + 0.1)
@@ -95,7 +98,7 @@ class Prior(nn.Module):
 
 
 class FramePrior(Prior):
-    """The shipped prior for frames that lean on other frames. One for both cost pictures without a reference 7%."""
+    """The shipped prior for frames that are predicted from frames. Sharing one costs lone pictures 7%."""
 
     def _gain(self, output: Tensor) -> Tensor:
         return (4 * output + 0.4).sigmoid()  # it saturates, since a large coefficient needs a gain of just 1

@@ -1,4 +1,4 @@
-"""The camera's quantiser, in numpy. Coefficients are in steps. `analysis` has its tensor twin.
+"""The camera's quantiser, in numpy. Coefficients are in steps. `analysis` has its tensor version.
 
 A lone coefficient costs about ten bits, and one among others two. So the zero bin narrows as the neighbours grow, which
 is most of what rate-distortion optimised quantisation gains. The neighbours are those in space, in orientation and in
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dmvc_torch.codecs.wynerziv.binarisation import Indices
+from dmvc_torch.exchange.binarisation import Indices
 from dmvc_torch.transform.lifting import Plane
 
 FRACTION = 32  # magnitudes are whole 32nds of a step

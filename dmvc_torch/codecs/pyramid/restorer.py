@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid.analysis import Pyramid, compose, zero_padded
 from dmvc_torch.codecs.pyramid.blending import high_pass
+from dmvc_torch.codecs.pyramid.generations import Sizes
 from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS
 from dmvc_torch.codecs.pyramid.prior import Conditioning
 from dmvc_torch.codecs.pyramid.strips import in_strips, rows_of
@@ -17,7 +18,7 @@ from dmvc_torch.sideinfo.unet import Convolution, Enlargement, Residual, log_siz
 from dmvc_torch.transform import wavelet
 
 LEVELS = 5  # that are restored; coarser ones hold under 1% of the error
-_FEATURES, _FINE, _COARSE = 44, 48, 64
+_FEATURES = 44
 _OUTPUTS = 2 * BANDS + 4 * CHANNELS  # for each band a gate and an offset, and offsets for 2x2 samples of the synthesis
 _OFFSET = 0.1  # steps
 _BIN_MIDDLE, _MOST_GATE = 0.1, 1.05  # steps beyond a dequantised index; a sigmoid would never reach 1
@@ -31,7 +32,7 @@ class Decoded:
     low: Tensor  # [B, 3, h, w], of the last of these levels
     details: list[Tensor]  # each [B, 9, h, w], dequantised
     predicted: list[Tensor]  # the same of the blended references, or 0
-    doubts: list[Tensor]  # each [B, 1, h, w]: a variance of luma's prediction
+    doubts: list[Tensor]  # each [B, 1, h, w]: the uncertainty of luma's prediction, as a variance
     conditions: Tensor  # as in `Context`, for level 1
     size: tuple[int, int]  # of the picture
 
@@ -43,20 +44,20 @@ class Decoded:
 class _Scale(nn.Module):
     """The layers of one scale, on the way down and on the way up."""
 
-    def __init__(self, width: int, blocks: int) -> None:
+    def __init__(self, width: int, coarser: int, blocks: int) -> None:
         super().__init__()
         self.condition = Conditioning(width, width)
         self.enter = Convolution(_FEATURES, width, 3)
         self.before = Residual(width)
-        self.down = Convolution(width, _COARSE, 2, stride=2)
-        self.up = Enlargement(_COARSE, width)
+        self.down = Convolution(width, coarser, 2, stride=2)
+        self.up = Enlargement(coarser, width)
         self.after = nn.Sequential(*(Residual(width) for _ in range(blocks)))
         self.leave = Convolution(width, _OUTPUTS, 3)
         with torch.no_grad():
             self.leave.taps.weight.mul_(0.1)
 
     def descend(self, bias: Tensor, *planes: Tensor) -> Tensor:
-        """Take in a level's details, their prediction and its doubt, its views, and the finer scale, halved."""
+        """Take in a level's details, their prediction and its uncertainty, its views, and the finer scale, halved."""
         return in_strips(lambda rows: self._enter(bias, *rows_of(rows, *planes)), planes[0].shape[2:], _MARGIN)
 
     def ascend(self, bias: Tensor, skip: Tensor, coarser: Tensor | None, last: bool) -> tuple[Tensor | None, Tensor]:
@@ -70,19 +71,27 @@ class _Scale(nn.Module):
                 ]
             return self.after(own)
 
+        margin = max(_MARGIN, 2 * (len(self.after) + last))
         if last:
-            return None, in_strips(lambda rows: self.leave(features(rows)).contiguous(), skip.shape[2:], _MARGIN)
-        return (hidden := in_strips(features, skip.shape[2:], _MARGIN)), self.leave(hidden).contiguous()
+            return None, in_strips(lambda rows: self.leave(features(rows)).contiguous(), skip.shape[2:], margin)
+        return (hidden := in_strips(features, skip.shape[2:], margin)), self.leave(hidden).contiguous()
 
     def _enter(
-        self, bias: Tensor, details: Tensor, predicted: Tensor, doubt: Tensor, views: Tensor, *finer: Tensor
+        self, bias: Tensor, details: Tensor, predicted: Tensor, uncertainty: Tensor, views: Tensor, *finer: Tensor
     ) -> Tensor:
         luma, towards = details[:, :3], predicted - details
         error = towards.unflatten(1, (CHANNELS, -1)).abs().sum(2)
         signed = soft_limit(torch.cat([details, views], 1))
         sizes = log_size(
             torch.cat(
-                [luma.abs(), error[:, :1], error[:, 1:].sum(1, True), (doubt + 1e-4).sqrt(), predicted[:, :3].abs()], 1
+                [
+                    luma.abs(),
+                    error[:, :1],
+                    error[:, 1:].sum(1, True),
+                    (uncertainty + 1e-4).sqrt(),
+                    predicted[:, :3].abs(),
+                ],
+                1,
             )
         )
         features = torch.cat([signed, 2 * towards.tanh(), sizes], 1).contiguous(memory_format=torch.channels_last)
@@ -98,9 +107,10 @@ class Restorer(nn.Module):
 
     dmvc_codec, dmvc_part = "pyramid", "restorer"
 
-    def __init__(self) -> None:
+    def __init__(self, sizes: Sizes = Sizes()) -> None:
         super().__init__()
-        self.fine, self.coarse = _Scale(_FINE, 1), _Scale(_COARSE, 2)
+        each = zip(sizes.restorer, sizes.restorer_blocks, strict=True)
+        self.fine, self.coarse = (_Scale(width, sizes.restorer[1], blocks) for width, blocks in each)
 
     def forward(self, decoded: Decoded) -> Tensor:
         """Estimate the picture's luma and chromas, [B, 3, H, W]."""
@@ -118,7 +128,7 @@ class Restorer(nn.Module):
         for place in reversed(range(len(scales))):
             scale, details, predicted = scales[place], decoded.details[place], decoded.predicted[place]
             hidden, outputs = scale.ascend(biases[place][1], skips.pop(), hidden, last=not place)
-            gates, offsets, samples = outputs.split([BANDS, BANDS, 4 * CHANNELS], 1)
+            gates, offsets, samples = outputs.to(details.dtype).split([BANDS, BANDS, 4 * CHANNELS], 1)
             towards = self._towards(predicted, details)
             details = details.addcmul((gates - 1).sigmoid_(), towards).add_(offsets, alpha=_OFFSET)
             low = wavelet.synthesise(low, details.unflatten(1, (CHANNELS, -1)), sizes[place])
@@ -131,7 +141,7 @@ class Restorer(nn.Module):
 
 
 class FrameRestorer(Restorer):
-    """The shipped restorer for frames that lean on other frames. It can take a prediction as it is, within its bin."""
+    """The shipped restorer for frames that are predicted from frames. It can keep a prediction within its bin."""
 
     def _towards(self, predicted: Tensor, details: Tensor) -> Tensor:
         sign = details.sign()

@@ -4,32 +4,30 @@ The coarse levels go down an order of the cameras, and the fine levels back up i
 A reference is the plain synthesis of a camera's verified indices: unlike a restored picture, it is the same everywhere.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from dmvc_torch.codecs.inputs import StreamInput
-from dmvc_torch.codecs.pyramid import RIG_MODEL
+from dmvc_torch.codecs.pyramid import MODEL, RIG_MODEL
 from dmvc_torch.codecs.pyramid.analysis import from_opponent, reconstruct
 from dmvc_torch.codecs.pyramid.checkpoints import as_prior
 from dmvc_torch.codecs.pyramid.guide import as_received, calibrated
-from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, job_of, require_sound, result_of, views_of
+from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, job_of, result_of, views_of
 from dmvc_torch.codecs.pyramid.layout import CHANNELS
 from dmvc_torch.codecs.pyramid.loop import Decoding
+from dmvc_torch.codecs.pyramid.members import membership, places_of
 from dmvc_torch.codecs.pyramid.neighbours import THUMBNAIL, Neighbours
 from dmvc_torch.codecs.pyramid.references import fit
 from dmvc_torch.codecs.references import References, as_reference
 from dmvc_torch.codecs.results import DecodeResult, Outcome, Show
-from dmvc_torch.codecs.wynerziv.decoder import Retries
-from dmvc_torch.codecs.wynerziv.exchange import explained_failure, source_for, transmission_of
-from dmvc_torch.codecs.wynerziv.members import membership, places_of
-from dmvc_torch.errors import DmvcError, damaged, refuse
+from dmvc_torch.errors import DamagedError, DmvcError, damaged, refuse
+from dmvc_torch.exchange.channel import explained_failure, source_for, transmission_of
 from dmvc_torch.ldpc.rate_control import UndecodableError
-from dmvc_torch.streams.stream import FULL_CRC_BITS, Membership, Receipt
+from dmvc_torch.streams.stream import FULL_CRC_BITS, Membership
 
 _PREDICTING, _RESTORING = 2, 3  # the most other cameras that serve for each, so that time grows with their number
 _TURN_BELOW = (
@@ -49,10 +47,11 @@ def decode_rig(
     calibration: object = None,
     **others: object,
 ) -> list[Outcome]:
-    """A camera that fails is left out, and the others start again: their received streams must not lean on it."""
+    """A camera that fails is left out, and the others start again: their received streams must not depend on it."""
     refuse("--together", **others)
     first = next(iter(cameras.values()))
-    prior, replay = prior if prior is None else as_prior(prior, first.device), first.stream.receipt is not None
+    replay = first.stream.receipt is not None
+    prior = prior if prior is None or replay else as_prior(prior, first.device)
     left = {name: cameras[name] for name in places_of({name: each.stream for name, each in cameras.items()})}
     outcomes: dict[str, Outcome] = {}
     careful: set[str] = set()
@@ -77,12 +76,12 @@ def decode_rig(
 
 
 @dataclass
-class _Camera:
+class _Member:
     name: str
     job: PictureJob  # with the caller's references only
     order: list[int]  # see `References`
     decoding: Decoding
-    seen: PictureJob  # with the other cameras that it leans on now
+    seen: PictureJob  # with the other cameras that it is predicted from now
     picture: Tensor | None = None  # uint8, from the levels so far
 
     @property
@@ -104,15 +103,10 @@ class _Rig:
     ) -> None:
         self._show, self._steps, self._cameras, self._sources = show, 0, [], []
         streams = {name: each.stream for name, each in inputs.items()}
-        for place, (name, own) in enumerate(inputs.items()):
-            try:
-                require_sound(own.stream, RIG_MODEL)
-            except DmvcError as error:
-                raise _FailedError(name, error) from None
-            job, order = _job(own, inputs, membership(streams, place), prior, calibration)
-            self._sources.append(source_for([own.stream], FULL_CRC_BITS if name in careful else job.crc_bits))
-            retries = Retries(name in careful, rescue=not own.stream.budgeted)
-            self._cameras.append(_Camera(name, job, order, Decoding(batch_of([job]), self._sources[-1:], retries), job))
+        for place, name in enumerate(inputs):
+            job, order = _job(name, inputs, membership(streams, place), prior, calibration)
+            self._sources.append(source_for([job.stream], FULL_CRC_BITS if name in careful else job.receipt.crc_bits))
+            self._cameras.append(_Member(name, job, order, Decoding(batch_of([job]), self._sources[-1:]), job))
 
     def decode(self) -> dict[str, DecodeResult]:
         everyone, turn = range(len(self._cameras)), self._lead()
@@ -133,7 +127,7 @@ class _Rig:
                 camera.decoding.restore()
             else:
                 unrestored.append((number, best))
-                del camera.decoding.walk
+                del camera.decoding.state
         for number, best in unrestored:
             self._begin(number, best).restore()
         return {each.name: self._result(number) for number, each in enumerate(self._cameras)}
@@ -167,14 +161,14 @@ class _Rig:
         camera.decoding.begin(views)
         return camera.decoding
 
-    def _conclude(self, camera: _Camera) -> None:
+    def _conclude(self, camera: _Member) -> None:
         decoding, layout = camera.decoding, camera.job.layout
         for fault in decoding.faults[0].values():
             raise _FailedError(camera.name, fault)
         pixels = from_opponent(reconstruct(decoding.known, layout.size(0)), layout.step, layout.colour)
         camera.picture = pixels[0].round_().clamp_(0, 255).to(torch.uint8)
         if decoding.level > 1:
-            del decoding.walk
+            del decoding.state
 
     def _result(self, number: int) -> DecodeResult:
         """Its references are the caller's, in the caller's order, and then the other cameras in the rig's."""
@@ -194,25 +188,23 @@ def _beside(job: PictureJob, number: int, pictures: Mapping[int, Tensor | None])
 
 
 def _job(
-    own: StreamInput, everyone: Mapping[str, StreamInput], rig: Membership | None, prior: object, calibration: object
+    name: str, everyone: Mapping[str, StreamInput], rig: Membership | None, prior: object, calibration: object
 ) -> tuple[PictureJob, list[int]]:
     """Prepare one camera's job, and return it with the order of the caller's references."""
+    own = everyone[name]
     references, header, geometry = References.of(own, any_size=True), own.stream.header, None
     pairs = zip(references.order, references.pictures, strict=True)
     seen = [(own.references[n], n, (each.shape[2], each.shape[1])) for n, each in pairs]
-    for name, other in zip(rig.names, everyone.values(), strict=True) if rig else ():
+    for stem, other in zip(rig.names, everyone.values(), strict=True) if rig else ():
         if other is not own:
-            seen.append((Path(f"{name}.dmvc"), 0, (other.stream.header.width, other.stream.header.height)))
+            seen.append((Path(f"{stem}.dmvc"), 0, (other.stream.header.width, other.stream.header.height)))
     if calibration is not None and seen:
         geometry = calibrated(calibration, (header.width, header.height), seen)
-    job = job_of(own, references, prior, as_received(geometry, own.stream.receipt))
-    if rig is not None:
-        job = replace(job, receipt=partial(_rig_receipt, job.receipt, rig))
-    return job, references.order
-
-
-def _rig_receipt(alone: Callable[[int], Receipt], rig: Membership, crc_bits: int) -> Receipt:
-    return replace(alone(crc_bits), model=RIG_MODEL, rig=rig)
+    try:
+        job = job_of(own, references, prior, as_received(geometry, own.stream.receipt), RIG_MODEL if rig else MODEL)
+    except DamagedError as error:
+        raise _FailedError(name, error) from None
+    return replace(job, receipt=replace(job.receipt, rig=rig)), references.order
 
 
 def _for_caller(outcome: Outcome, name: str, given: list[str], decoded: list[str]) -> Outcome:

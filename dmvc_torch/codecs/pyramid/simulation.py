@@ -12,9 +12,10 @@ from dmvc_torch.codecs.options import DEFAULT_QUALITY, as_quality
 from dmvc_torch.codecs.pyramid import analysis, quantiser
 from dmvc_torch.codecs.pyramid.checkpoints import as_prior
 from dmvc_torch.codecs.pyramid.layout import Layout, step_of
-from dmvc_torch.codecs.pyramid.model import Views, Walk
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
+from dmvc_torch.codecs.pyramid.state import DecoderState, Views
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.precision import Autocast, present_autocast, without_autocast
 from dmvc_torch.transform.colour import luma_of
 
 _SOFTNESS = 0.15  # steps: the width of the sigmoid that stands in for a bin's edge
@@ -37,6 +38,7 @@ def simulate(
     references: Sequence[Tensor] | Tensor = (),
     quality: int = DEFAULT_QUALITY,
     prior: nn.Module | str | os.PathLike[str] | None = None,
+    mixed_precision: bool = False,
 ) -> Simulation:
     """Run `pyramid` on a batch with a perfect code in place of the parity, differentiably.
 
@@ -48,6 +50,7 @@ def simulate(
         quality: From 1 to 100.
         prior: A `PyramidPrior`, one part of it, a checkpoint or a name. The default is the shipped one, whose weights
             get no gradient. A module is used as it is, in its mode and on its device.
+        mixed_precision: Let your autocast reach the prior and the restorer. All else keeps the parts' own dtype.
 
     Returns:
         The estimated `bits` and the decoded `images`. Their gradients reach the prior and all pictures.
@@ -67,30 +70,35 @@ def simulate(
     layout = Layout(images.shape[3], images.shape[2], images.shape[1] == 3, step_of(as_quality(quality)))
     parts = _parts(prior, images.device)
     dtype = parts.blender.settings.dtype
-    with torch.autocast(images.device.type, enabled=False) if _autocasts(images.device) else nullcontext():
+    networks = present_autocast(images.device) if mixed_precision else nullcontext
+    with without_autocast():
         pixels, *others = (255 * each.to(dtype) for each in (images, *_as_references(references, images)))
         planes = torch.stack([analysis.to_opponent(each, layout.step) for each in (pixels, *others)], 1)
         views = Views(planes[:, 1:], wraps=layout.width == 2 * layout.height)
-        bits, restored = _code(analysis.decompose(planes[:, 0], layout.levels), views, layout, parts)
+        bits, restored = _code(analysis.decompose(planes[:, 0], layout.levels), views, layout, parts, networks)
         decoded = analysis.from_opponent(restored, layout.step, layout.colour) / 255
     return Simulation(bits, decoded.clamp(0, 1))
 
 
-def _code(coefficients: analysis.Pyramid, views: Views, layout: Layout, parts: PyramidPrior) -> tuple[Tensor, Tensor]:
+def _code(
+    coefficients: analysis.Pyramid, views: Views, layout: Layout, parts: PyramidPrior, networks: Autocast
+) -> tuple[Tensor, Tensor]:
     """Return each picture's bits and its restored planes."""
     indices = analysis.quantise(coefficients)
-    walk = Walk(layout, parts, views, _with_gradient(indices.low, coefficients.low))
+    state = DecoderState(layout, parts, views, _with_gradient(indices.low, coefficients.low))
     bits = _plain_bits(indices.low[:, : layout.channels].flatten(1))
     for level in reversed(range(layout.levels)):
-        walk.begin()
+        state.begin()
         sent = torch.ones_like(indices.details[level])
         sent[:, layout.channels_of(level + 1) :] = 0
         bands = [
             analysis.zero_padded(each.flatten(1, 2))
             for each in (indices.details[level], coefficients.details[level], sent)
         ]
-        for stage in layout.stages_of(walk.level):
-            mixture = parts.predict(context := walk.context(stage.quarters))
+        for stage in layout.stages_of(state.level):
+            context = state.context(stage.quarters)
+            with networks():
+                mixture = parts.predict(context)
             own, exact, counted = map(context.select, bands)
             cost = mixture.information(own)
             if exact.requires_grad:
@@ -102,8 +110,10 @@ def _code(coefficients: analysis.Pyramid, views: Views, layout: Layout, parts: P
                     _with_gradient(own, exact.sign() * outward * counted),
                 )
             bits = bits + (cost * counted).sum((1, 2, 3))
-            walk.update(stage.quarters, own)
-    return bits, parts.restore(walk.decoded())
+            state.update(stage.quarters, own)
+    decoded = state.decoded()
+    with networks():
+        return bits, parts.restore(decoded)
 
 
 def _between_indices(coefficients: Tensor) -> tuple[Tensor, Tensor]:
@@ -122,10 +132,6 @@ def _plain_bits(indices: Tensor) -> Tensor:
     """Count the bits of the lowest band's indices [B, n] in two's complement."""
     largest = torch.maximum(indices, -1 - indices).amax(1)
     return indices.shape[1] * (indices != 0).any(1) * ((largest + 0.5).log2().floor() + 2)
-
-
-def _autocasts(device: torch.device) -> bool:
-    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
 
 
 def _parts(prior: object, device: torch.device) -> PyramidPrior:

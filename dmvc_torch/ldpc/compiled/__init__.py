@@ -1,6 +1,6 @@
 """The compiled engine: belief propagation and parity on a CPU, in Numba. Import a kernel only if `is_available`.
 
-Each kernel has a twin in tensor code, and tests/ldpc/test_engines.py holds the two together. The kernels use only
+Each kernel has a tensor version, and tests/ldpc/test_engines.py holds the two together. The kernels use only
 operations that IEEE 754 defines exactly, in a fixed order, so all processors with a fused multiply-add agree.
 """
 

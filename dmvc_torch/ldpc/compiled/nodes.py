@@ -1,4 +1,4 @@
-"""The rules of check nodes and symbol nodes, on lanes. Their twins are in `propagation` and `symbols`."""
+"""The rules of check nodes and symbol nodes, on lanes. Their counterparts are in `propagation` and `symbols`."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,4 @@
-"""The parity of a `HashedGraph` in one pass over a word's set bits. `HashedGraph.parity` is its twin."""
+"""The parity of a `HashedGraph` in one pass over a word's set bits. `HashedGraph.parity` is its counterpart."""
 
 import numpy as np
 from numpy.typing import NDArray

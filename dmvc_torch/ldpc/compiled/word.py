@@ -146,7 +146,7 @@ def freeze(
     soft: Floats,
     gain: float,
     active_below: float,
-    doubt: float,
+    wake_below: float,
     certain: float,
 ) -> tuple[int, int, float]:
     """Activate the frozen bits that are uncertain, and multiply the soft bits of the others into `by_cell`.
@@ -162,7 +162,7 @@ def freeze(
         for bit in range(count):
             size = np.float32(gain) * abs(own[bit]) + (-total[bit] if own[bit] < 0 else total[bit])
             is_frozen = slots[bit] == 0
-            if is_frozen & ((abs(own[bit]) < active_below) | (size < doubt)):
+            if is_frozen & ((abs(own[bit]) < active_below) | (size < wake_below)):
                 slots[bit], bit_of[active], is_frozen = active, first_bit + bit, False
                 active, edges = active + 1, edges + degree
             chosen[found], soft[found] = bit, np.copysign(size, own[bit])

@@ -89,12 +89,12 @@ class CompiledGraph:
         if shift != self._shift:
             self._shift, self._frozen = shift, np.ones(cells, np.float32)
 
-    def freeze(self, active_below: float, doubt: float) -> float:
+    def freeze(self, active_below: float, wake_below: float) -> float:
         old, bits = self._slots, self._watched
         self._slots, edges, errors = word.freeze(
             *(bits.groups, bits.position, self._shift, self._frozen, self._llr, self._from_checks, self._slot_of),
             *(self._bit_of, old, np.empty_like(self._bit_of), np.empty_like(self._llr)),
-            *(self._gain, float(active_below), float(doubt), CERTAIN),
+            *(self._gain, float(active_below), float(wake_below), CERTAIN),
         )
         new, layers = slice(old, self._slots), layer_shift(len(self._first), len(self._rate.ends))
         self._slot_llr[new] = self._llr.take(self._bit_of[new])
@@ -123,10 +123,10 @@ class CompiledGraph:
     def send_to_frozen(self) -> None:
         self._send(self._watched, self._llr, self._from_checks)
 
-    def wake(self, doubt: float) -> None:
+    def wake(self, wake_below: float) -> None:
         self._send(self._whole, self._idle_llr, from_checks := np.zeros_like(self._idle_llr))
         from_checks += np.float32(self._gain) * self._idle_llr
-        bits = np.setdiff1d((from_checks[:-LANES] < doubt).nonzero()[0], self._woken, True)
+        bits = np.setdiff1d((from_checks[:-LANES] < wake_below).nonzero()[0], self._woken, True)
         if len(bits):
             old, self._woken = len(self._watched.place), np.append(self._woken, bits)
             self._watch(self._watched.extended(self._whole, bits))

@@ -44,7 +44,15 @@ class WholeFrame:
 Batch = list[Stack] | list[WholeFrame]
 
 
-class CropBatches(IterableDataset[dict[str, Batch]]):
+@dataclass(frozen=True)
+class CachedBatch:
+    """A batch for each part that trains, on the device of the parts."""
+
+    parts: dict[str, Batch]
+    temporal: bool  # whether it is for the prior and the restorer of frames
+
+
+class CropBatches(IterableDataset[CachedBatch]):
     """An endless dataset with a batch for each named part, drawn from pools of the latest scenes' crops."""
 
     def __init__(
@@ -59,10 +67,11 @@ class CropBatches(IterableDataset[dict[str, Batch]]):
         self._scenes, self._footage, self._parts = scenes, footage, parts
         self._names, self._size, self._seed = names, batch_size / 16, seed
 
-    def __iter__(self) -> Iterator[dict[str, Batch]]:
+    def __iter__(self) -> Iterator[CachedBatch]:
         rngs = {name: Rng(f"{self._seed} {name} {process_rank()}") for name in self._names}
         each = (self._crops(RECIPES[name], rng) if name in RECIPES else self._frames(rng) for name, rng in rngs.items())
-        return (dict(zip(self._names, batches, strict=True)) for batches in zip(*each, strict=True))
+        for batches in zip(*each, strict=True):
+            yield CachedBatch(dict(zip(self._names, batches, strict=True)), self._footage is not None)
 
     def _crops(self, recipe: Recipe, rng: Rng) -> Iterator[Batch]:
         frames = frame_scenes(self._footage, self._parts, _FRAME, _COLOUR, True, rng) if self._footage else None
@@ -81,7 +90,7 @@ class CropBatches(IterableDataset[dict[str, Batch]]):
                     chosen = rng.choices(held, k=math.ceil(group.in_batch * self._size))
                     stacked = {key: _stacked([crop[key] for crop in chosen]) for key in chosen[0]}
                     stacked["weight"] *= len(held) / len(pool) / len(chosen)
-                    batch.append(Stack(name, rng.choice(group.stages), stacked))
+                    batch.append(Stack(name, group.draw_stage(self._parts, rng), stacked))
             yield batch
 
     def _frames(self, rng: Rng) -> Iterator[Batch]:

@@ -11,11 +11,11 @@ from torch.nn import functional
 from dmvc_torch.codecs.pyramid import analysis
 from dmvc_torch.codecs.pyramid.blending import in_colour
 from dmvc_torch.codecs.pyramid.context import Context
-from dmvc_torch.codecs.pyramid.layout import HALVES, QUARTERS, WHOLE
+from dmvc_torch.codecs.pyramid.layout import QUARTERS, divided
 from dmvc_torch.codecs.pyramid.matcher import linearise
-from dmvc_torch.codecs.pyramid.model import Views, Walk, decoded_from
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.restorer import LEVELS, Decoded
+from dmvc_torch.codecs.pyramid.state import DecoderState, Views, decoded_from
 from dmvc_torch.learning.datasets.scenes import Scene
 from dmvc_torch.learning.synthetic.rng import Rng
 
@@ -24,7 +24,7 @@ Crop = dict[str, Tensor]  # its tensors have no batch dimension; "weight" turns 
 _SMALL = 8  # the side of crops from coarse levels, whose values are large
 _LEAST_BITS, _LEAST_ERROR = 0.01, 2e-4  # for each pixel, so that an empty scene does not outweigh the others
 _PLANES = ("low", "parents")
-_BY_LEVEL = ("details", "predicted", "doubt", "error")
+_BY_LEVEL = ("details", "predicted", "uncertainty", "error")
 _BY_STAGE = ("predicted", "predicted_low", "doubt")
 
 
@@ -36,7 +36,14 @@ class Group:
     side: int
     in_batch: float  # for a batch size of 16
     kept: int  # of each scene
-    stages: tuple[range, ...] = HALVES
+    whole: float = 0.0  # the share of the batches in which a level is one stage
+    finished: float = 0.0  # and of those after its last stage
+
+    def draw_stage(self, parts: PyramidPrior, rng: Rng) -> range:
+        counts = _stage_counts(parts)
+        if rng.happens(self.finished):
+            return range(QUARTERS, QUARTERS)
+        return rng.choice(divided(1 if rng.happens(self.whole) else rng.choice(counts[1:] or counts)))
 
 
 @dataclass(frozen=True)
@@ -50,44 +57,49 @@ class Recipe:
     frames: float = field(default=0.0, kw_only=True)  # their share of the scenes, if there is footage
 
 
+def _stage_counts(parts: PyramidPrior) -> list[int]:
+    """List the numbers of stages that a level can have."""
+    return [2**n for n in range(1 + max(map(len, vars(parts.configuration.stages).values())))]
+
+
 def context_of(crop: Crop, quarters: range, finest: bool) -> Context:
     """Rebuild the context of a stage from a batch of the prior's crops."""
     planes = {name: crop[name] for name in ("indices", "conditions", *_PLANES)}
-    planes |= {name: crop[name][:, quarters.start // 2] for name in _BY_STAGE}
+    planes |= {name: crop[name][:, quarters.start * crop[name].shape[1] // QUARTERS] for name in _BY_STAGE}
     context = Context(quarters=quarters, finest=finest, **planes)
     return replace(context, indices=context.indices * context.known)
 
 
 def decoded_of(crop: Crop) -> tuple[Decoded, Tensor]:
     """Rebuild a batch of the restorer's crops. Returns it with the true pictures."""
-    details, predicted, doubts = ([crop[f"{name} {n}"] for n in range(LEVELS)] for name in _BY_LEVEL[:3])
+    details, predicted, uncertainties = ([crop[f"{name} {n}"] for n in range(LEVELS)] for name in _BY_LEVEL[:3])
     size = 2 * details[0].shape[2], 2 * details[0].shape[3]
-    decoded = Decoded(crop["true low"], details, predicted, doubts, crop["conditions"], size)
+    decoded = Decoded(crop["true low"], details, predicted, uncertainties, crop["conditions"], size)
     return decoded, decoded.synthesise([own + crop[f"error {n}"] for n, own in enumerate(details)])
 
 
-def _levels(scene: Scene, parts: PyramidPrior) -> Iterator[tuple[Walk, Tensor, Tensor]]:
-    """Yield a walk at the start of each level, with that level's coefficients and indices, [1, 9, h, w]."""
+def _levels(scene: Scene, parts: PyramidPrior) -> Iterator[tuple[DecoderState, Tensor, Tensor]]:
+    """Yield the state at the start of each level, with that level's coefficients and indices, [1, 9, h, w]."""
     coefficients = analysis.decompose(scene.target, scene.layout.levels)
     indices = analysis.quantise(coefficients)
-    walk = Walk(scene.layout, parts, scene.views, indices.low)
+    state = DecoderState(scene.layout, parts, scene.views, indices.low)
     for own, quantised in zip(coefficients.details[::-1], indices.details[::-1], strict=True):
-        walk.begin()
-        yield walk, own.flatten(1, 2), quantised.flatten(1, 2)
-        walk.indices = quantised.flatten(1, 2)
+        state.begin()
+        yield state, own.flatten(1, 2), quantised.flatten(1, 2)
+        state.indices = quantised.flatten(1, 2)
 
 
 def _cut_for_prior(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, list[Crop]]:
     levels, bits = {}, {}
-    for walk, _, indices in _levels(scene, parts):
+    for state, _, indices in _levels(scene, parts):
         contexts = []
-        for quarters in HALVES:
-            contexts.append(context := walk.context(quarters))
-            walk.update(quarters, context.select(analysis.zero_padded(indices)))
+        for quarters in divided(_stage_counts(parts)[-1]):
+            contexts.append(context := state.context(quarters))
+            state.update(quarters, context.select(analysis.zero_padded(indices)))
         planes = {"indices": indices} | {name: getattr(context, name) for name in _PLANES}
         planes |= {name: torch.stack([getattr(each, name) for each in contexts], 1) for name in _BY_STAGE}
-        levels[walk.level] = planes, context.conditions[0]
-        bits[walk.level] = _rough_bits(indices, contexts[1].predicted[..., : indices.shape[2], : indices.shape[3]])
+        levels[state.level] = planes, context.conditions[0]
+        bits[state.level] = _rough_bits(indices, contexts[-1].predicted[..., : indices.shape[2], : indices.shape[3]])
     total = sum(float(each.sum()) for each in bits.values()) + _LEAST_BITS * scene.target[0, 0].numel()
     found: dict[str, list[Crop]] = {}
     for name, group in _PRIOR.items():
@@ -127,12 +139,12 @@ def _cut_for_restorer(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, 
 
 def _cut_for_matcher(scene: Scene, parts: PyramidPrior, rng: Rng) -> dict[str, list[Crop]]:
     """Each crop holds the part of the reference around its median flow."""
-    first, levels, bits, state = Views(scene.views.planes[:, :1]), {}, {}, None
-    for walk, coefficients, indices in _levels(replace(scene, views=first), parts):
-        state, terms = linearise(replace(walk.pair, coarser=state))
-        planes = {"flow": state, "terms": terms, "low": walk.low, "coefficients": coefficients, "indices": indices}
-        levels[walk.level] = planes, in_colour(walk.sources[walk.level - 1])[0], walk.mid_grey
-        bits[walk.level] = _rough_bits(indices, 0 * indices)
+    first, levels, bits, flow = Views(scene.views.planes[:, :1]), {}, {}, None
+    for state, coefficients, indices in _levels(replace(scene, views=first), parts):
+        flow, terms = linearise(replace(state.pair, coarser=flow))
+        planes = {"flow": flow, "terms": terms, "low": state.low, "coefficients": coefficients, "indices": indices}
+        levels[state.level] = planes, in_colour(state.sources[state.level - 1])[0], state.mid_grey
+        bits[state.level] = _rough_bits(indices, 0 * indices)
     total, found = sum(float(each.sum()) for each in bits.values()) + _LEAST_BITS * scene.target[0, 0].numel(), {}
     for name, group in _MATCHER.items():
         crops = []
@@ -174,8 +186,8 @@ def _choose(
     if not places:
         return []
     floor = 0.25 * sum(a * b for a, b in zip(sums, shares, strict=True)) / sum(shares) + 1e-3
-    odds = [share * (each + floor) for each, share in zip(sums, shares, strict=True)]
-    drawn, total = rng.choices(range(len(places)), odds, k=group.kept), sum(odds)
+    chances = [share * (each + floor) for each, share in zip(sums, shares, strict=True)]
+    drawn, total = rng.choices(range(len(places)), chances, k=group.kept), sum(chances)
     return [(*places[n], total / (sums[n] + floor) / group.kept) for n in drawn]
 
 
@@ -192,15 +204,15 @@ def _crop(planes: Crop, corner: tuple[int, int], side: int, **more: Any) -> Crop
 
 _REACH = 16  # samples around a crop's median flow
 _PRIOR = {
-    "finest": Group(range(1, 2), 32, 2, 12, 2 * HALVES + WHOLE),
-    "middle": Group(range(2, 4), 24, 8, 24, 2 * HALVES + WHOLE),
-    "upper": Group(range(4, 5), 16, 5, 6, HALVES + WHOLE),
-    "coarse": Group(range(5, 7), 6, 12, 10, HALVES + WHOLE),
-    "coarsest": Group(range(7, 10), 2, 8, 3, WHOLE),
+    "finest": Group(range(1, 2), 32, 2, 12, whole=1 / 5),
+    "middle": Group(range(2, 4), 24, 8, 24, whole=1 / 5),
+    "upper": Group(range(4, 5), 16, 5, 6, whole=1 / 3),
+    "coarse": Group(range(5, 7), 6, 12, 10, whole=1 / 3),
+    "coarsest": Group(range(7, 10), 2, 8, 3, whole=1),
 }
 _RESTORER = {"all": Group(range(LEVELS, LEVELS + 1), 4, 4, 24)}
 _MATCHER = {
-    "finest": Group(range(1, 2), 32, 3, 6, (*HALVES, range(QUARTERS, QUARTERS))),
+    "finest": Group(range(1, 2), 32, 3, 6, finished=1 / 3),
     "middle": Group(range(2, 5), 24, 8, 12),
 }
 RECIPES = {

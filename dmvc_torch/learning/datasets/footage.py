@@ -11,7 +11,7 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.learning.datasets.contexts import Pictures
+from dmvc_torch.learning.datasets.views import Pictures
 from dmvc_torch.learning.synthetic import augment
 from dmvc_torch.learning.synthetic.clips import render_clip, walk
 from dmvc_torch.learning.synthetic.drives import render_drive

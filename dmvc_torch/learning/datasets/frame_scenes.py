@@ -13,15 +13,15 @@ from dmvc_torch.codecs.pyramid.clips import schedule
 from dmvc_torch.codecs.pyramid.clips.references import Reference, views_of
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.matcher import Flows
-from dmvc_torch.codecs.pyramid.model import Views, Walk, decoded_from
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
+from dmvc_torch.codecs.pyramid.state import DecoderState, Views, decoded_from
 from dmvc_torch.learning.datasets.footage import Footage
 from dmvc_torch.learning.datasets.scenes import Scene
 from dmvc_torch.learning.synthetic.rng import Rng
 
 _GOP, _QUALITIES = 8, (8, 92, 45)  # the least, the most and the likeliest
 _LOW_DELAY, _LAST_GOP, _LEADING = 0.15, 0.05, 0.25  # shares of the clips, and of a pair's frames
-_LEAVES = 0.5  # the share of the frames that no other leans on and that are kept
+_LEAVES = 0.5  # the share of the frames that are no reference and that are kept
 
 
 @dataclass(frozen=True)
@@ -36,16 +36,16 @@ class MatchedFrame:
     @classmethod
     def of(cls, scene: Scene, parts: PyramidPrior) -> Self:
         indices = analysis.quantise(coefficients := analysis.decompose(scene.target, scene.layout.levels))
-        walk, flows = Walk(scene.layout, parts, Views(scene.views.planes), indices.low), {}
+        state, flows = DecoderState(scene.layout, parts, Views(scene.views.planes), indices.low), {}
         for details in reversed(indices.details):
-            walk.replay([details.flatten(1, 2)])
-            flows[walk.level] = walk.flows
+            state.replay([details.flatten(1, 2)])
+            flows[state.level] = state.flows
         return cls(scene, coefficients, indices, flows)
 
-    def walk(self, parts: PyramidPrior) -> Walk:
-        """Begin a walk that takes these flows in place of a match."""
+    def state(self, parts: PyramidPrior) -> DecoderState:
+        """Begin a decode that takes these flows in place of a match."""
         views = self.scene.views
-        return Walk(self.scene.layout, parts, views, self.indices.low, lambda pair: self.flows[pair.level])
+        return DecoderState(self.scene.layout, parts, views, self.indices.low, lambda pair: self.flows[pair.level])
 
 
 def frame_scenes(
@@ -61,7 +61,7 @@ def _of_gop(clips: Tensor, parts: PyramidPrior, keys: bool, rng: Rng) -> Iterato
     quality, (*_, channels, height, width) = round(rng.triangular(*_QUALITIES)), clips.shape
     device, low_delay, last = parts.blender.settings.device, rng.happens(_LOW_DELAY), rng.happens(_LAST_GOP)
     groups = schedule.low_delay(_GOP, _GOP - 2, True) if low_delay else schedule.hierarchy(_GOP, _GOP, last)
-    leaned_on, held, depth = {side for group in groups for side in group.sides[0]}, {}, rng.uniform(0.7, 1.4)
+    needed, held, depth = {side for group in groups for side in group.sides[0]}, {}, rng.uniform(0.7, 1.4)
     key = schedule.quality_of(quality, 0, _GOP)
 
     def scene(camera: int, number: int, level: float, references: list[Reference], position: float | None) -> Scene:
@@ -70,13 +70,13 @@ def _of_gop(clips: Tensor, parts: PyramidPrior, keys: bool, rng: Rng) -> Iterato
         planes = analysis.from_frame([luma, functional.avg_pool2d(chroma, 2)] if layout.colour else [luma])
         return Scene(planes / layout.step, views_of(references, position, layout, device), layout)
 
-    for number in leaned_on & {0, _GOP}:
+    for number in needed & {0, _GOP}:
         held[number] = _decoded(own := scene(0, number, key, [], None), parts)
         if keys and not number:
             yield own
     for group in groups:
         (number,), (sides,) = group.frames, group.sides
-        if number not in leaned_on and not rng.happens(_LEAVES):
+        if number not in needed and not rng.happens(_LEAVES):
             continue
         level = key + depth * (schedule.quality_of(quality, number, _GOP) - key) + rng.gauss(0, 2)
         references = [held[side] for side in sides]
@@ -84,7 +84,7 @@ def _of_gop(clips: Tensor, parts: PyramidPrior, keys: bool, rng: Rng) -> Iterato
             plain, better = (scene(1, number, each, [], None) for each in (level, level + 0.5 * (key - level)))
             references.append(Reference(_decoded(plain, None).plain, _decoded(better, parts).restored))
         yield (own := scene(0, number, level, references, schedule.position_of(number, *sides)))
-        if number in leaned_on:
+        if number in needed:
             held[number] = _decoded(own, parts)
 
 
@@ -92,7 +92,7 @@ def _of_gop(clips: Tensor, parts: PyramidPrior, keys: bool, rng: Rng) -> Iterato
 def _decoded(scene: Scene, parts: PyramidPrior | None) -> Reference:
     """Restore a scene from its indices; without a model, leave it as it is."""
     indices = analysis.quantise(analysis.decompose(scene.target, scene.layout.levels))
-    planes, in_time = scene.target, scene.views is not None and scene.views.timing is not None
+    planes = scene.target
     if parts is not None:
-        planes = parts.restore(decoded_from(indices, scene.views, scene.layout, parts), in_time)
+        planes = parts.restore(decoded_from(indices, scene.views, scene.layout, parts), scene.views.timing is not None)
     return Reference.of(indices, planes, scene.layout)

@@ -11,6 +11,7 @@ from dmvc_torch.codecs.inputs import Picture, PoseSource
 from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.learning.datasets.panorama_pairs import collect, find_mask
 from dmvc_torch.learning.datasets.panoramas import MEMORY, Panoramas, PosedBatch, PosedBatches
+from dmvc_torch.learning.settings import DictionaryTraining
 from dmvc_torch.learning.synthetic.rng import Rng
 
 
@@ -39,14 +40,14 @@ class PanoramaDataModule(lightning.LightningDataModule):
         >>> import dmvc_torch
         >>> data = dmvc_torch.PanoramaDataModule("panoramas", resolution=16)
         >>> next(iter(data.train_dataloader())).pictures.shape
-        torch.Size([2, 2, 16, 32])
+        torch.Size([1, 2, 16, 32])
     """
 
     def __init__(
         self,
         data: object,
-        resolution: int = 64,
-        batch_size: int = 2,
+        resolution: int = DictionaryTraining.resolution,
+        batch_size: int = DictionaryTraining.batch_size,
         *,
         pose: PoseSource | None = None,
         poses: str | os.PathLike[str] | None = None,

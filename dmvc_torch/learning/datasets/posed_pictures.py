@@ -10,11 +10,11 @@ from pathlib import Path
 import torch
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.media.calibration.pose_files import Located, read_poses
+from dmvc_torch.media.calibration.pose_tables import TABLE_SUFFIXES, read_pose_table
+from dmvc_torch.media.calibration.reconstructions import is_reconstruction, is_trajectory
 from dmvc_torch.media.datasets import is_training_output
 from dmvc_torch.media.files import is_hidden
-from dmvc_torch.media.pose_files import Located, read_poses
-from dmvc_torch.media.poses import TABLE_SUFFIXES, read_pose_table
-from dmvc_torch.media.reconstructions import is_reconstruction, is_trajectory
 from dmvc_torch.sphere.epipolar import Pose
 
 _TIME = re.compile(r"\d+(\.\d+)?$")

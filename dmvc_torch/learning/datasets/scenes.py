@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib.util import find_spec
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.codecs.pyramid import analysis, model
+from dmvc_torch.codecs.pyramid import analysis, state
 from dmvc_torch.codecs.pyramid.layout import Layout, step_of
-from dmvc_torch.evaluation.anchors import hevc_full_colour
-from dmvc_torch.learning.datasets.contexts import Pictures
-from dmvc_torch.learning.datasets.stereo_tiles import Views, choose_views, stack_views
+from dmvc_torch.errors import notice
+from dmvc_torch.learning.datasets.views import Pictures, Views, choose_views, stack_views
 from dmvc_torch.learning.synthetic import augment, cameras
 from dmvc_torch.learning.synthetic.layers import render_views
 from dmvc_torch.learning.synthetic.patterns import render_pattern
@@ -35,7 +35,7 @@ class Scene:
     """A picture or a frame to code."""
 
     target: Tensor  # [1, 3, H, W]: luma and chromas in steps
-    views: model.Views
+    views: state.Views
     layout: Layout
 
 
@@ -55,7 +55,7 @@ class Scenes:
         pixels = torch.stack([to_grey(each) if grey else each for each in views]).float()
         layout = Layout(pixels.shape[3], pixels.shape[2], not grey, step_of(quality))
         planes = analysis.to_opponent(pixels.to(device), layout.step)
-        return Scene(planes[:1], model.Views(planes[None, 1:]), layout)
+        return Scene(planes[:1], state.Views(planes[None, 1:]), layout)
 
     def _views(self, rng: Rng, alone: bool) -> Tensor:
         if alone and rng.happens(_TEXTURE_ALONE):
@@ -103,6 +103,11 @@ def _from_another_camera(view: Tensor, quality: int, grey: bool, rng: Rng) -> Te
             analysis.from_opponent(analysis.reconstruct(indices, layout.size(0)), layout.step, True)[0]
         )
     if rng.happens(_HEVC / (1 + grey)):
+        if find_spec("av") is None:
+            notice("without PyAV, the references in training are compressed by JPEG and WebP in place of HEVC")
+            return augment.compress(view, quality, rng)
+        from dmvc_torch.evaluation.anchors import hevc_full_colour
+
         qp = min(max(round(rng.gauss(45.5 - 0.31 * quality, 2.5)), 10), 48)
         return torch.from_numpy(hevc_full_colour(view.numpy(), qp, "veryfast")[1])
     return augment.compress(view, quality, rng) if rng.happens(_OTHER_CODEC) else view

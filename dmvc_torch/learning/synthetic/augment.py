@@ -70,7 +70,7 @@ def to_bytes(view: Tensor) -> Tensor:
 
 
 def compress(view: Tensor, quality: int, rng: Rng) -> Tensor:
-    """A uint8 view after JPEG or WebP, at about the fidelity of a `progressive` picture of this quality."""
+    """A uint8 view after JPEG or WebP, at about the fidelity of a decoded picture of this quality."""
     file = io.BytesIO()
     level = min(max(round(quality * 1.2 + rng.gauss(0, 12)), 8), 95)
     name, options = ("JPEG", {}) if rng.happens(0.35) else ("WEBP", {"method": 1})

@@ -277,7 +277,7 @@ def test_a_stream_in_a_container_is_accepted(run, name):
         ("decode buffer.dmvc --ref narrow.h264", "48x48, not the coded 64x48"),
         ("decode buffer.dmvc --ref cut-left.h264", "cut short"),
         ("decode buffer.dmvc --ref left.h264 --ref left.h264", "one reference"),
-        ("decode buffer.dmvc --ref left.h264 --calib right.h264", "no calibration file"),
+        ("decode buffer.dmvc --ref left.h264 --calib right.h264", "is not a text file"),
         ("decode buffer.dmvc --salvage", "salvage does not apply"),
         ("decode buffer.dmvc --prior laplacian", "prior does not apply"),
     ],

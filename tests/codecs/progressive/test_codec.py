@@ -1,17 +1,20 @@
 """What real cameras do to a reference, and what it costs."""
 
 import io
+from functools import partial
 
 import pytest
 import torch
-from containers import unpack
 from PIL import Image
+from progressive_contexts import ideal_bits
 from scenery import psnr, seeded, views
 
-from dmvc_torch import decode, encode, estimate_bits
+import dmvc_torch
+from dmvc_torch import decode
 from dmvc_torch.media.pixels import to_pillow
 
 SIZE = (128, 160)
+encode = partial(dmvc_torch.encode, codec="progressive")
 
 
 def noisy(view):
@@ -25,13 +28,9 @@ def jpeg(view):
 
 def share_of_the_saving(target, plain, reference):
     """How much of what a plain reference saves is still saved with this one."""
-    alone, best, found = (float(estimate_bits(target, each)) for each in ([], [plain], [reference]))
+    alone, best, found = (ideal_bits(target, each) for each in ([], [plain], [reference]))
     assert best < 0.6 * alone
     return (alone - found) / (alone - best)
-
-
-def test_it_is_the_default_codec():
-    assert unpack(encode(views(8, 8)[0])).header.codec.name == "progressive"
 
 
 @pytest.mark.parametrize("shift", [(-9, 0), (0, 9), (0, -9), (9, 3), (9, -2), (-2, 9)])

@@ -4,11 +4,12 @@ from scenery import psnr, seeded, views
 from torch import nn
 from torch.distributions import Laplace, Normal, Poisson
 
-from dmvc_torch import DmvcError, LaplacianPrior, LearnedPrior, decode, encode, estimate_bits, load_prior, save_prior
+from dmvc_torch import DmvcError, decode, encode, load_prior, save_prior
+from dmvc_torch.progressive import LaplacianPrior, LearnedPrior
 from dmvc_torch.streams.checkpoints import shipped
 
 TARGET, LEFT = views(40, 56, (4, 0))
-BUFFER = encode(TARGET)
+BUFFER = encode(TARGET, "progressive")
 
 
 class Rule(nn.Module):
@@ -53,7 +54,7 @@ def test_a_prior_sees_nothing_of_the_stage_that_it_predicts():
     changed[:, 8:16, 8:16] += (torch.tensor([1, 0, 1, 0, 1, 0, 1, 0]) * 40).byte() - 20  # the same DC
     for number, picture in enumerate((TARGET, changed)):
         (prior := LaplacianPrior()).register_forward_pre_hook(lambda _, given, n=number: contexts[n].append(given[0]))
-        estimate_bits(picture, [LEFT], prior)
+        decode(encode(picture, "progressive"), [LEFT], prior=prior.eval())
     before_first_ac, after = zip(contexts[0][3:5], contexts[1][3:5], strict=True)
     assert all(torch.equal(value, vars(before_first_ac[1])[name]) for name, value in vars(before_first_ac[0]).items())
     assert not torch.equal(after[0].indices, after[1].indices)
@@ -61,28 +62,13 @@ def test_a_prior_sees_nothing_of_the_stage_that_it_predicts():
 
 # The picture is small, so its words are short; and a prior that misjudges its own errors wastes further parity.
 @pytest.mark.parametrize(("prior", "overhead"), [(None, 1.25), (LaplacianPrior(), 1.35)])
-def test_the_estimate_is_close_to_the_real_bytes(prior, overhead):
+def test_the_ideal_bits_are_close_to_the_real_bytes(prior, overhead):
     target, reference = views(160, 224, (5, 0))
     reference = (reference + 5 * torch.randn(reference.shape, generator=seeded())).clamp(0, 255).byte()
     steps = []
-    real = 8 * len(decode(encode(target, quality=75), [reference], prior=prior, on_step=steps.append).received)
-    estimate = float(estimate_bits(target, [reference], prior, quality=75))
-    assert estimate == pytest.approx(sum(step.ideal_bits for step in steps), rel=0.001)
+    real = 8 * len(decode(encode(target, "progressive", 75), [reference], prior=prior, on_step=steps.append).received)
+    estimate = sum(step.ideal_bits for step in steps)
     assert estimate < real < overhead * estimate
-
-
-def test_the_gradient_of_the_estimate_is_its_slope():
-    prior = Scaled()
-    estimate_bits(TARGET, [LEFT], prior).backward()
-    above, below = (estimate_bits(TARGET, [LEFT], Scaled(scale)).item() for scale in (3.05, 2.95))
-    assert float(prior.scale.grad) == pytest.approx((above - below) / 0.1, rel=0.01)
-
-
-def test_every_weight_that_the_rate_depends_on_gets_a_gradient():
-    prior = load_prior()
-    estimate_bits(TARGET, [LEFT], prior).backward()
-    without = [name for name, weight in prior.named_parameters() if weight.grad is None or not weight.grad.any()]
-    assert without == ["placement.weight", "placement.bias"]
 
 
 def test_a_received_stream_with_another_prior_is_refused_by_name():
@@ -90,7 +76,7 @@ def test_a_received_stream_with_another_prior_is_refused_by_name():
         decode(decode(BUFFER, [LEFT]).received, [LEFT], prior=LaplacianPrior())
     received = decode(BUFFER, [LEFT], prior=(prior := Scaled())).received
     prior.scale.data += 1
-    with pytest.raises(DmvcError, match=r"with the prior [0-9a-f]{8}, not with [0-9a-f]{8}"):
+    with pytest.raises(DmvcError, match=r"with the prior [0-9a-f]{6}, not with [0-9a-f]{6}"):
         decode(received, [LEFT], prior=prior)
 
 
@@ -105,7 +91,7 @@ def test_a_saved_prior_replays_what_the_module_received(tmp_path):
 def test_a_wild_restoration_stays_inside_the_verified_bins():
     prior = LaplacianPrior()
     prior.restore = lambda context: context.mean + 1e9
-    assert psnr(TARGET, decode(encode(TARGET, quality=90), [LEFT], prior=prior).image) > 33
+    assert psnr(TARGET, decode(encode(TARGET, "progressive", 90), [LEFT], prior=prior).image) > 33
 
 
 @pytest.mark.parametrize(
@@ -123,10 +109,9 @@ def test_a_wild_restoration_stays_inside_the_verified_bins():
     ],
 )
 def test_a_bad_prior_gets_one_line(prior, cause):
-    for call in (lambda: decode(BUFFER, [LEFT], prior=prior), lambda: estimate_bits(TARGET, [LEFT], prior)):
-        with pytest.raises(DmvcError, match=cause) as caught:
-            call()
-        assert "\n" not in str(caught.value)
+    with pytest.raises(DmvcError, match=cause) as caught:
+        decode(BUFFER, [LEFT], prior=prior)
+    assert "\n" not in str(caught.value)
 
 
 def test_a_foreign_or_cut_checkpoint_is_refused(tmp_path):

@@ -1,4 +1,4 @@
-"""The camera in numpy beside its tensor twin, and what it must not import."""
+"""The camera in numpy beside its tensor version, and what it must not import."""
 
 import subprocess
 import sys
@@ -17,8 +17,9 @@ from dmvc_torch.cli.encoding import plain_encoding
 from dmvc_torch.codecs.pyramid import analysis
 from dmvc_torch.codecs.pyramid.encoder import find_indices
 from dmvc_torch.codecs.pyramid.layout import Layout, step_of
-from dmvc_torch.codecs.wynerziv.binarisation import planes_between
-from dmvc_torch.codecs.wynerziv.significance import encode_indices
+from dmvc_torch.exchange.binarisation import planes_between
+from dmvc_torch.exchange.families import FamilyChoice
+from dmvc_torch.exchange.significance import encode_indices, plain_indices
 from dmvc_torch.transform import wavelet
 
 SHAPES = [(1, 1, 1), (3, 2, 19), (1, 23, 3), (3, 41, 50), (3, 96, 128)]
@@ -26,13 +27,15 @@ SHAPES = [(1, 1, 1), (3, 2, 19), (1, 23, 3), (3, 41, 50), (3, 96, 128)]
 
 @pytest.mark.parametrize("quality", [10, 100])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_the_camera_and_its_tensor_twin_give_the_same_indices(shape, quality):
+def test_the_camera_and_tensor_code_give_the_same_indices(shape, quality):
     pixels = texture(*shape[1:], shape[0]) ^ torch.randint(32, shape, generator=seeded(), dtype=torch.uint8)
     layout = Layout(shape[2], shape[1], shape[0] == 3, step_of(quality))
     low, levels = find_indices(pixels.numpy(), layout)
-    twin = analysis.quantise(analysis.decompose(analysis.to_opponent(pixels[None].float(), layout.step), layout.levels))
-    assert np.array_equal(twin.low[0, : shape[0]], low)
-    for own, theirs in zip(levels, twin.details, strict=True):
+    counterpart = analysis.quantise(
+        analysis.decompose(analysis.to_opponent(pixels[None].float(), layout.step), layout.levels)
+    )
+    assert np.array_equal(counterpart.low[0, : shape[0]], low)
+    for own, theirs in zip(levels, counterpart.details, strict=True):
         assert np.array_equal(theirs[0, : shape[0]].flatten(0, 1), own) and not theirs[0, shape[0] :].any()
 
 
@@ -81,11 +84,19 @@ def test_no_picture_needs_more_planes_than_a_decoder_allows(level):
 
 
 def test_sparse_indices_become_flags_and_values_and_dense_ones_a_single_word():
-    flags, values = encode_indices(np.array([0, 1, 0, 0, -2] + [0] * 60, np.int16))
+    flags, values = encode_indices(np.array([0, 1, 0, 0, -2] + [0] * 60, np.int16), FamilyChoice())
     assert flags.plain.tolist() == [0, 1, 0, 0, 1] + [0] * 60 and values.plain.tolist() == [0, 1, 0, 1]
-    flags, values = encode_indices(np.array([0, 1, -2], np.int16))
+    flags, values = encode_indices(np.array([0, 1, -2], np.int16), FamilyChoice())
     assert (flags.planes, values.planes, len(values.plain)) == (0, 2, 6)
-    assert [word.planes for word in encode_indices(np.zeros(5, np.int16))] == [0, 0]
+    assert [word.planes for word in encode_indices(np.zeros(5, np.int16), FamilyChoice())] == [0, 0]
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.3, 0.9])
+@pytest.mark.parametrize("largest", [1, 3, 2**14 - 1])
+def test_the_plain_bits_give_the_indices_back(share, largest):
+    indices = torch.randint(-largest, largest + 1, (9000,), generator=seeded(), dtype=torch.int16)
+    indices = (indices * (torch.rand(9000, generator=seeded(1)) < share)).numpy()
+    assert np.array_equal(plain_indices(*encode_indices(indices, FamilyChoice()), 9000), indices)
 
 
 @pytest.mark.parametrize(
@@ -106,23 +117,28 @@ def test_a_camera_encodes_and_serves_with_only_the_packages_of_its_install(tmp_p
     Image.fromarray(texture(40, 50, 3).permute(1, 2, 0).numpy()).save(tmp_path / "a.png")
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["torch", "av", "numba", "yaml", "constriction", "matplotlib", "pi_heif"]))
+sys.modules.update(dict.fromkeys(["torch", "av", "numba", "yaml", "constriction", "matplotlib", "pi_heif", "scipy"]))
 import dmvc_torch
 from dmvc_torch.cli import main
-assert main("encode a.png -o a.dmvc --codec pyramid".split()) == 0 and "typer" not in sys.modules
-assert main("encode a.png -o b.dmvc --codec pyramid --gray".split()) == main(["info", "a.dmvc"]) == 0
+assert main("encode a.png -o a.dmvc".split()) == 0 and "typer" not in sys.modules
+assert main("encode a.png -o b.dmvc --gray".split()) == main(["info", "a.dmvc"]) == 0
 dmvc_torch.serve(["a.dmvc"]).close()
 assert main("decode a.dmvc -o b.png".split()) == 1
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
-    assert done.stderr == "dmvc: error: this needs torch, which a camera's install lacks; install dmvc-torch for it\n"
+    assert done.stderr.startswith('dmvc: error: this needs torch, which comes with the extra "decoder": pip install')
     assert (tmp_path / "a.dmvc").read_bytes() == encode(tmp_path / "a.png", "pyramid")
 
 
-def test_the_cameras_install_is_a_part_of_the_whole_one():
-    root = Path(__file__).parents[3]
-    whole, camera = (tomllib.loads((root / each / "pyproject.toml").read_text())["project"] for each in (".", "camera"))
-    assert set(camera["dependencies"]) < set(whole["dependencies"]) and camera["version"] == whole["version"]
+def test_the_plain_install_is_the_cameras():
+    project = tomllib.loads((Path(__file__).parents[3] / "pyproject.toml").read_text())["project"]
+    assert [each.partition(">")[0] for each in project["dependencies"]] == [
+        "numpy",
+        "pillow",
+        "typer",
+        "rich",
+        "websockets",
+    ]
 
 
 @pytest.mark.parametrize(

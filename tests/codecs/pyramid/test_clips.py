@@ -16,7 +16,7 @@ import dmvc_torch
 from dmvc_torch import DmvcError, decode_clip, decode_rig, encode_clip
 from dmvc_torch.codecs.clip_inputs import HeldClip
 from dmvc_torch.codecs.pyramid import analysis
-from dmvc_torch.codecs.pyramid.clips import camera, kernels, schedule
+from dmvc_torch.codecs.pyramid.clips import camera_decoder, kernels, schedule
 from dmvc_torch.codecs.pyramid.encoder import NUMPY, encode_frame, find_frame_indices
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.table import CODECS
@@ -73,13 +73,13 @@ def test_low_delay_needs_more_bytes_and_cannot_replay_a_hierarchy():
 
 
 def test_low_delay_writes_each_frame_before_it_asks_a_camera_for_the_next(tmp_path, monkeypatch):
-    target, sizes, receive = tmp_path / "out.yuv", [], camera.Camera.receive
+    target, sizes, receive = tmp_path / "out.yuv", [], camera_decoder.CameraDecoder.receive
 
     def watched(self, *arguments):
         sizes.append(target.stat().st_size if target.exists() else 0)
         receive(self, *arguments)
 
-    monkeypatch.setattr(camera.Camera, "receive", watched)
+    monkeypatch.setattr(camera_decoder.CameraDecoder, "receive", watched)
     with dmvc_torch.serve({"clip": encode_clip(CLIP[:4, :, :16, :16], "pyramid", gop=3)}) as served:
         result = decode_clip(served.urls["clip"], output=target, low_delay=True)
     assert sizes == [0, 384, 768, 1152] and result.round_trips > 4
@@ -108,16 +108,18 @@ def test_the_compiled_camera_gives_the_bytes_of_numpy(height, width, colour):
         assert first == second
 
 
-def test_the_tensor_twin_finds_a_frames_indices():
+def test_the_tensor_counterpart_finds_a_frames_indices():
     frame, layout = random_frame(40, 56, True), Layout.of_frame(56, 40, True, 50, True)
     planes = analysis.from_frame([torch.tensor(each[None]).float() for each in frame]) / layout.step
-    twin, (low, levels) = (
+    counterpart, (low, levels) = (
         analysis.quantise(analysis.decompose(planes, layout.levels)),
         find_frame_indices(frame, layout),
     )
-    same = [each[0].flatten(0, 1)[: len(own)].numpy() == own for each, own in zip(twin.details, levels, strict=True)]
-    assert np.concatenate(same, None).mean() > 0.999 and np.array_equal(twin.low[0], low)
-    assert not twin.details[0][0, 1:].any()
+    same = [
+        each[0].flatten(0, 1)[: len(own)].numpy() == own for each, own in zip(counterpart.details, levels, strict=True)
+    ]
+    assert np.concatenate(same, None).mean() > 0.999 and np.array_equal(counterpart.low[0], low)
+    assert not counterpart.details[0][0, 1:].any()
 
 
 @pytest.mark.parametrize(("height", "width"), [(1, 1), (9, 15)])
@@ -154,7 +156,7 @@ def test_damage_loses_only_the_frames_that_lean_on_it(low_delay, record, lost):
 
 
 def test_a_wrong_word_that_passes_a_short_crc_is_asked_for_again(monkeypatch):
-    monkeypatch.setattr(camera, "_CRC_BITS", 1)
+    monkeypatch.setattr(camera_decoder, "_CRC_BITS", 1)
     result = decode_clip(buffer())
     assert torch.equal(result.frames, decoded()[0].frames)
     assert torch.equal(decode_clip(result.received).frames, result.frames)

@@ -11,7 +11,8 @@ from scenery import panorama_pair, psnr, texture, views
 
 import dmvc_torch
 from dmvc_torch import DmvcError, decode, decode_batch, encode, load_prior, save_prior
-from dmvc_torch.codecs.pyramid import layout, words
+from dmvc_torch.codecs.pyramid import layout
+from dmvc_torch.exchange import runs
 from dmvc_torch.media.pixels import to_pillow
 from dmvc_torch.streams.container import pack
 
@@ -91,7 +92,7 @@ def test_a_pose_finds_a_panorama_that_is_tilted():
     [
         ("--ref left.png --calib small.txt", "small.txt is for pictures of 64x96, not 128x96"),
         ("--ref left.png --calib model", "model does not name the reference left.png; its cameras are a.png, b.png, c"),
-        ("--ref left.png --calib left.png", "left.png is no calibration"),
+        ("--ref left.png --calib left.png", "left.png is not a text file"),
         ("--ref left.png --calib absent.yaml", "absent.yaml"),
         ("--calib small.txt", "needs a reference"),
         ("--ref left.png --pose 0,0,1", "twice as wide as high, not 128x96"),
@@ -114,7 +115,7 @@ def test_a_prior_of_ones_own_is_saved_named_by_the_receipt_and_refused_by_the_ot
     save_prior(prior, path := tmp_path / "mine.pt")
     result = decode(buffer(), [LEFT], prior=prior)
     assert torch.equal(decode(result.received, [LEFT], prior=load_prior(path)).image, result.image)
-    with pytest.raises(DmvcError, match=r"received with the prior \w{8}, not with pyramid-1"):
+    with pytest.raises(DmvcError, match=r"received with the prior \w{6}, not with pyramid-1"):
         decode(result.received, [LEFT])
     ours, theirs = decode_batch([buffer(), encode(TARGET[:, :8])], [[LEFT], []], prior=path)
     assert ours.received == result.received and "a checkpoint of prior pyramid-1" in str(theirs)
@@ -170,7 +171,7 @@ def test_long_stages_are_cut_into_runs(monkeypatch):
 
 
 def test_wrong_flags_that_pass_their_short_crc_are_caught_and_decoded_again(monkeypatch):
-    expected, recover = coded().image, words.recover_each
+    expected, recover = coded().image, runs.recover_each
 
     def fooled(asked, **options):
         found = recover(asked, **options)
@@ -179,7 +180,7 @@ def test_wrong_flags_that_pass_their_short_crc_are_caught_and_decoded_again(monk
                 bits[0] ^= 1
         return found
 
-    monkeypatch.setattr(words, "recover_each", fooled)
+    monkeypatch.setattr(runs, "recover_each", fooled)
     result = decode(buffer(), [LEFT])
     assert unpack(result.received).crc_bits == 32 and torch.equal(result.image, expected)
 

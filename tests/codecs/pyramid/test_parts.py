@@ -10,8 +10,9 @@ from scenery import psnr, views
 from torch import nn
 from torchvision.models.optical_flow import raft_small
 
-from dmvc_torch import DmvcError, LearnedPrior, PyramidPrior, decode, encode, load_prior, pyramid, save_prior, simulate
+from dmvc_torch import DmvcError, PyramidPrior, decode, encode, load_prior, pyramid, save_prior, simulate
 from dmvc_torch.media.pixels import to_pillow
+from dmvc_torch.progressive import LearnedPrior
 
 TARGET, LEFT = views(40, 56, (4, 0), channels=3)
 MINE = """
@@ -128,7 +129,7 @@ def test_a_module_in_the_wrong_place_is_refused():
     with pytest.raises(DmvcError, match="a Restorer is a restorer, not a matcher"):
         PyramidPrior(matcher=pyramid.Restorer())
     with pytest.raises(DmvcError, match="Part failed on a Context of the progressive codec"):
-        decode(encode(TARGET[:, :8]), prior=Part("prior", laplace))
+        decode(encode(TARGET[:, :8], "progressive"), prior=Part("prior", laplace))
 
 
 @pytest.fixture

@@ -3,6 +3,6 @@
 The decoders load on first use, so that a camera needs no torch.
 """
 
-import lazy_loader
+from dmvc_torch.lazy import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from dmvc_torch.codecs.pyramid.clips.schedule import order_of
-from dmvc_torch.codecs.wynerziv.budget import ClipBudget, cut, require_alike
 from dmvc_torch.errors import DmvcError, damaged
+from dmvc_torch.exchange.budget import ClipBudget, cut, require_alike
 from dmvc_torch.streams.clip_container import ClipHeader, unpack_group
 from dmvc_torch.streams.damage import require_intact
 from dmvc_torch.streams.stream import Stream

@@ -6,18 +6,18 @@ from contextlib import ExitStack
 
 from dmvc_torch.codecs.clip_streams import ClipStreamInput
 from dmvc_torch.codecs.pyramid.checkpoints import as_prior
-from dmvc_torch.codecs.pyramid.clips.camera import Camera
+from dmvc_torch.codecs.pyramid.clips.camera_decoder import CameraDecoder
 from dmvc_torch.codecs.pyramid.clips.schedule import order_of
+from dmvc_torch.codecs.pyramid.members import membership, places_of, require_no_member
 from dmvc_torch.codecs.pyramid.neighbours import Neighbours
 from dmvc_torch.codecs.results import ClipResult
-from dmvc_torch.codecs.wynerziv.members import membership, places_of, require_no_member
 from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.streams.clip_container import ClipHeader, ClipReader, unpack_group
 from dmvc_torch.streams.damage import require_intact
 from dmvc_torch.streams.schedule import KEY
 from dmvc_torch.streams.stream import Stream
 
-_BESIDE_KEY, _BESIDE_OTHERS = 2, 1  # the most other cameras that a frame leans on, so that time grows with their number
+_BESIDE_KEY, _BESIDE_OTHERS = 2, 1  # the most other cameras that serve a frame, so that time grows with their number
 
 
 class _FailedError(Exception):
@@ -31,7 +31,7 @@ def decode_clip(
     _require_order(header, low_delay)
     if not salvage:
         require_intact(inputs.reader, order_of(header, low_delay))
-    camera = Camera(inputs.stack, inputs, prior, bool(low_delay), bool(salvage))
+    camera = CameraDecoder(inputs.stack, inputs, prior, bool(low_delay), bool(salvage))
     try:
         _decode_all([camera])
     except _FailedError as failure:
@@ -42,11 +42,11 @@ def decode_clip(
 def decode_rig(
     cameras: Mapping[str, ClipStreamInput], prior: object = None, low_delay: bool = False, **others: object
 ) -> list[ClipResult | DmvcError]:
-    """A camera that fails is left out, and the others start again: their received streams must not lean on it."""
+    """A camera that fails is left out, and the others start again: their received streams must not depend on it."""
     refuse("--together", **others)
     first, keys, outcomes = next(iter(cameras.values())), {}, dict[str, ClipResult | DmvcError]()
-    prior = prior if prior is None else as_prior(prior, first.device)
     replay = any(each.reader.header.receipt is not None for each in cameras.values())
+    prior = prior if prior is None or replay else as_prior(prior, first.device)
     _require_alike({name: each.reader.header for name, each in cameras.items()})
     for name, each in cameras.items():
         _require_order(each.reader.header, low_delay)
@@ -59,7 +59,7 @@ def decode_rig(
         try:
             with ExitStack() as stack:
                 rig = [
-                    Camera(stack, cameras[name], prior, bool(low_delay), rig=membership(keys, place))
+                    CameraDecoder(stack, cameras[name], prior, bool(low_delay), rig=membership(keys, place))
                     for place, name in enumerate(keys)
                 ]
                 _decode_all(rig)
@@ -71,7 +71,7 @@ def decode_rig(
     return [outcomes.get(name) or DmvcError(f"it does not replay without {next(iter(outcomes))}") for name in cameras]
 
 
-def _decode_all(cameras: Sequence[Camera]) -> None:
+def _decode_all(cameras: Sequence[CameraDecoder]) -> None:
     """Decode GOP by GOP. A clip may end before the others."""
     longest = max(cameras, key=lambda camera: camera.header.count)
     gop, neighbours = longest.header.gop, _neighbours(cameras, 0)
@@ -86,7 +86,7 @@ def _decode_all(cameras: Sequence[Camera]) -> None:
 
 
 def _decode_moment(
-    cameras: Sequence[Camera], number: int, sides: Mapping[int, Sequence[int]], neighbours: Neighbours
+    cameras: Sequence[CameraDecoder], number: int, sides: Mapping[int, Sequence[int]], neighbours: Neighbours
 ) -> None:
     """Decode each camera from those before it. Then restore those again that have a nearer one after them.
 
@@ -107,7 +107,7 @@ def _decode_moment(
             cameras[place].restore(number, sides[place], [cameras[other].held[number] for other in best])
 
 
-def _neighbours(cameras: Sequence[Camera], key: int) -> Neighbours:
+def _neighbours(cameras: Sequence[CameraDecoder], key: int) -> Neighbours:
     """Compare the cameras' latest key frames. Before there are any, they are all equally near."""
     frames = (camera.held.get(key) if len(cameras) > 2 else None for camera in cameras)
     return Neighbours([None if each is None else each.plain_luma() for each in frames])
@@ -120,7 +120,7 @@ def _first_key(reader: ClipReader, low_delay: bool) -> Stream:
 
 def _require_order(header: ClipHeader, low_delay: bool) -> None:
     if low_delay and header.receipt is not None and not header.receipt.settings:
-        raise DmvcError("the stream was received without --low-delay, so its frames lean on later ones")
+        raise DmvcError("the stream was received without --low-delay, so its frames are predicted from later ones")
 
 
 def _require_alike(headers: Mapping[str, ClipHeader]) -> None:

@@ -12,8 +12,8 @@ from dmvc_torch.codecs.pyramid.clips.budget import cut_frames
 from dmvc_torch.codecs.pyramid.clips.schedule import quality_of
 from dmvc_torch.codecs.pyramid.encoder import NUMPY, Routines, encode_frame
 from dmvc_torch.codecs.pyramid.layout import Layout
-from dmvc_torch.codecs.wynerziv.budget import ClipBudget
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.exchange.budget import ClipBudget
 from dmvc_torch.ldpc.compiled import is_available
 from dmvc_torch.media.frames import Frame
 from dmvc_torch.media.limits import MOST_FRAMES

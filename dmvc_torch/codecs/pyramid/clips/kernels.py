@@ -1,4 +1,4 @@
-"""The camera's transform and quantiser in Numba, for long clips. They give the bits of their numpy twins."""
+"""The camera's transform and quantiser in Numba, for long clips. They give the bits of their numpy versions."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ from dmvc_torch.codecs.pyramid.quantiser import (
     ROUNDING,
     WIDEST,
 )
-from dmvc_torch.codecs.wynerziv.binarisation import Indices
+from dmvc_torch.exchange.binarisation import Indices
 from dmvc_torch.ldpc.compiled.jit import helper, kernel
 from dmvc_torch.ldpc.compiled.parity import parity_of
 from dmvc_torch.transform.lifting import DETAILS, LOW_GAIN, STEPS, Plane

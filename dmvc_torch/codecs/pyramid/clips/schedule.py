@@ -9,11 +9,11 @@ from functools import partial
 from dmvc_torch.streams.clip_container import ClipHeader
 from dmvc_torch.streams.schedule import Group, Order
 
-# What a frame passes on is worth more than what it shows, so the more frames lean on it, the finer it is coded.
+# What a frame passes on is worth more than what it shows, so the more are predicted from it, the finer it is coded.
 # In points of quality, by its height in the hierarchy. From a search on train/video with a GOP of 8.
 _CASCADE = (-24, -18, -11, 0, 3, 5, 6)
 _KEY_LEAD = 9  # points above the clip's quality
-_FARTHEST = 4  # frames between the two references of a frame that leans on the past
+_FARTHEST = 4  # frames between the two references of a frame at low delay
 
 
 def quality_of(quality: int, frame: int, gop: int) -> int:
@@ -27,10 +27,14 @@ def quality_of(quality: int, frame: int, gop: int) -> int:
     return min(max(quality + _KEY_LEAD + own - key, 1), 100)
 
 
+def order_for(gop: int, settings: tuple[int, ...]) -> Order:
+    """Return the order that a receipt names: its one setting is 1 for low delay."""
+    return partial(low_delay if settings == (1,) else hierarchy, gop)
+
+
 def order_of(header: ClipHeader, past_only: bool = False) -> Order:
-    """Choose a decoder's order. A received stream names it: the one setting of its receipt is 1 for low delay."""
-    past_only = past_only if header.receipt is None else header.receipt.settings == (1,)
-    return partial(low_delay if past_only else hierarchy, header.gop)
+    """Choose a decoder's order, unless the stream was received in one."""
+    return order_for(header.gop, (1,) * past_only if header.receipt is None else header.receipt.settings)
 
 
 def hierarchy(gop: int, length: int, last: bool) -> list[Group]:
@@ -51,7 +55,7 @@ def hierarchy(gop: int, length: int, last: bool) -> list[Group]:
 
 
 def low_delay(gop: int, length: int, last: bool) -> list[Group]:
-    """Order the frames as they were taken. Each leans on the one before it, and on a finer one before that."""
+    """Order the frames as they were taken. Each is predicted from the one before it, and a finer earlier one."""
     return [Group((n + 1,), ((n - min(n & -n, _FARTHEST), n),)) for n in range(length - 1)]
 
 

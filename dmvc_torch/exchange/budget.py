@@ -1,0 +1,65 @@
+"""A buffer cut to what an earlier picture needed, for a camera that no request can reach."""
+
+import math
+from dataclasses import dataclass, replace
+
+from dmvc_torch.errors import DmvcError, damaged
+from dmvc_torch.streams.clip_container import ClipReader
+from dmvc_torch.streams.stream import Header, StoredWord, Stream
+
+DEFAULT_MARGIN = 0.2
+# What a short word needs varies more from picture to picture. So the margin is a share of the word's bits, of so many
+# times their root, and of so many more.
+_ROOTS, _BITS = 40, 100
+
+
+@dataclass(frozen=True)
+class ClipBudget:
+    """An earlier clip's received stream."""
+
+    reader: ClipReader
+    name: str  # for messages
+    margin: float
+
+
+def require_budget(form: str, name: str) -> None:
+    if form != "received":
+        raise DmvcError(
+            f"a budget comes from a received stream (decode --save-received), but the form of {name} is {form}"
+        )
+
+
+def as_margin(margin: object) -> float:
+    margin = DEFAULT_MARGIN if margin is None else margin
+    if not isinstance(margin, int | float) or not 0 <= margin <= 10:
+        raise DmvcError(f"the margin is a share from 0 to 10, such as {DEFAULT_MARGIN}, not {margin!r}")
+    return margin
+
+
+def require_alike(own: Header, earlier: Header, name: str) -> None:
+    for (what, value), theirs in zip(_kind(own).items(), _kind(earlier).values(), strict=True):
+        if value != theirs:
+            raise DmvcError(f"the {what} is {value}, but {theirs} in {name}, which gives the budget")
+
+
+def cut_to_budget(buffer: Stream, earlier: Stream, margin: float, name: str) -> Stream:
+    require_alike(buffer.header, earlier.header, name)
+    if len(earlier.words) != len(buffer.words):
+        raise damaged(f"{name} has {len(earlier.words)} words where its picture has {len(buffer.words)}")
+    pairs = zip(buffer.words, earlier.words, strict=True)
+    words = (cut(word, len(needed.parity), len(needed.plain), margin) for word, needed in pairs)
+    return replace(buffer, words=tuple(words), budgeted=True)
+
+
+def cut(word: StoredWord, parity: int, plain: int, margin: float) -> StoredWord:
+    """Keep so many of a word's parity and plain bits, and the margin."""
+    bits = parity + plain
+    total = bits + math.ceil(margin * (bits + _ROOTS * math.sqrt(bits) + _BITS))
+    if total >= len(word.plain):
+        return replace(word, parity=word.parity[:0])
+    return replace(word, parity=word.parity[: total - plain], plain=word.plain[:plain])
+
+
+def _kind(header: Header) -> dict[str, object]:
+    size, picture = f"{header.width}x{header.height}", "in colour" if header.colour else "grey"
+    return {"codec": header.codec.name, "size": size, "picture": picture, "quality": header.quality}

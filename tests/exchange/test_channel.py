@@ -1,0 +1,72 @@
+"""A receipt says how to replay."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from containers import unpack
+from scenery import views
+
+from dmvc_torch import DmvcError, decode, encode, serve
+from dmvc_torch.codecs.pyramid import loop
+from dmvc_torch.ldpc import method
+from dmvc_torch.ldpc.method import Method
+from dmvc_torch.ldpc.rate_control import RateController
+from dmvc_torch.streams.container import pack
+
+TARGET, LEFT = views(32, 48, (3, 0))
+BUFFER = encode(TARGET, quality=85)
+
+
+@pytest.fixture
+def tries(monkeypatch):
+    """The first steps of each replayed word, by the names of their methods."""
+    seen = []
+    for name in ("_tries_by_trial", "_layered_try", "_retraced", "_flooding_try"):
+        real = getattr(RateController, name)
+
+        def noted(self, *arguments, name=name, real=real):
+            seen.append((self._number, name))
+            return real(self, *arguments)
+
+        monkeypatch.setattr(RateController, name, noted)
+    return seen
+
+
+@pytest.mark.parametrize("link", [False, True])
+@pytest.mark.parametrize(("live", "replaying"), [("auto", "tensor"), ("tensor", "auto")])
+def test_a_replay_takes_the_live_decoders_path_at_once_on_either_engine(monkeypatch, tries, live, replaying, link):
+    monkeypatch.setenv("DMVC_ENGINE", live)
+    with serve({"a": BUFFER}) as camera:
+        result = decode(camera.urls["a"] if link else BUFFER, [LEFT])
+    engine, schedule = ("compiled", "layered") if live == "auto" else ("tensor", "flooding")
+    assert unpack(result.received).receipt.method == Method(engine, schedule, link)
+    monkeypatch.setenv("DMVC_ENGINE", replaying)
+    assert torch.equal(decode(result.received, [LEFT]).image, result.image)
+    assert {name for _, name in tries} == {"_layered_try" if live == "auto" else "_retraced"}
+    assert len(tries) == len(set(tries)) > 3
+
+
+def test_a_gpu_names_both_schedules_and_each_stage_replays_on_its_own(gpu, monkeypatch, tries):
+    monkeypatch.setattr(loop, "_LONGEST_ON_HOST", 300)
+    received = decode(BUFFER, [LEFT], device=gpu).received
+    assert unpack(received).receipt.method == Method("both", "split", False)
+    decode(received, [LEFT])
+    names = [name for _, name in dict(tries).items()]
+    assert (names[0], names[-1]) == ("_layered_try", "_retraced")
+
+
+def test_naming_the_method_costs_no_byte():
+    stream = unpack(received := decode(BUFFER, [LEFT]).received)
+    assert len(pack(replace(stream, receipt=replace(stream.receipt, method=None)))) == len(received)
+
+
+def test_a_method_of_a_later_release_is_refused(monkeypatch):
+    stream = unpack(decode(BUFFER, [LEFT]).received)
+    with monkeypatch.context() as later:
+        later.setattr("dmvc_torch.streams.container.GAINS", (*method.GAINS, "later"))
+        data = pack(
+            replace(stream, receipt=replace(stream.receipt, method=Method("tensor", "layered", False, "later")))
+        )
+    with pytest.raises(DmvcError, match="gains number 1, which only a newer"):
+        decode(data, [LEFT])
