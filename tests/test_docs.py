@@ -23,6 +23,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [
     ROOT / "README.md",
     ROOT / "CONTRIBUTING.md",
+    ROOT / "CHANGELOG.md",
     ROOT / "checkpoints/README.md",
     *sorted(ROOT.glob("docs/**/*.md")),
 ]
@@ -113,15 +114,23 @@ def test_the_papers_table_names_code_and_tests_that_exist():
         assert f"def {test}(" in text_of(ROOT / "tests" / tests)
 
 
-def test_the_readme_lists_every_page_and_the_manual_every_public_name_and_benchmark():
+def test_the_readme_lists_every_page_and_the_manual_every_public_name():
     listed = [*ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
     assert [page for page in listed if f"({page.relative_to(ROOT).as_posix()})" not in text_of(PAGES[0])] == []
     manual, names = " ".join(map(text_of, PAGES)), [name for package in PACKAGES for name in package.__all__]
     assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", manual)] == []
-    everything = text_of(ROOT / "benchmarks/everything.py")
-    assert {name for name in re.findall(r"benchmarks/(\w+\.py)", manual) if f'"{name}' not in everything} == {
-        "everything.py"
-    }
+
+
+def test_the_tables_are_those_of_the_benchmarks_and_each_part_has_its_place(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    import tables
+
+    assert [page.name for page, text in tables.pages().items() if text != text_of(page)] == []
+    manual = " ".join(map(text_of, PAGES))
+    assert set(re.findall(r"<!-- table (\S+) -->", manual)) == set(tables.all_tables())
+    for path in ROOT.glob("benchmarks/results/*.json"):
+        parts = re.search(r"^PARTS = (.*)", text_of(ROOT / f"benchmarks/{path.stem}.py"), re.MULTILINE)[1].split(", ")
+        assert set(parts) == set(tables.stored(path.stem))
 
 
 @pytest.mark.parametrize(

@@ -245,7 +245,7 @@ def test_requests_of_any_size_are_split_within_the_limits_and_lose_no_bit(pieces
 
 
 def test_the_messages_of_version_1_are_fixed():
-    assert protocol.pack_request([BitRange(0, 2 * NUMBER + 1, 300, 60)]).hex() == "0007822c3c"
+    assert protocol.pack_request([BitRange(0, 7, 300, 60)]).hex() == "0007822c3c"
     holding = served_stream(GOLDEN / "1-progressive-colour.buffer.dmvc")
     assert (holding.greeting[:11].hex(), holding.reply([BitRange(0, 1, 3, 12), BitRange(0, 2, 0, 9)]).hex()) == (
         "3664926dd5d755e0015c44",

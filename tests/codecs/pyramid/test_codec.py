@@ -117,10 +117,10 @@ def test_a_prior_of_ones_own_is_saved_named_by_the_receipt_and_refused_by_the_ot
     assert torch.equal(decode(result.received, [LEFT], prior=load_prior(path)).image, result.image)
     with pytest.raises(DmvcError, match=r"received with the prior \w{6}, not with pyramid-1"):
         decode(result.received, [LEFT])
-    ours, theirs = decode_batch([buffer(), encode(TARGET[:, :8])], [[LEFT], []], prior=path)
+    ours, theirs = decode_batch([buffer(), encode(TARGET[:, :8], "progressive")], [[LEFT], []], prior=path)
     assert ours.received == result.received and "a checkpoint of prior pyramid-1" in str(theirs)
     with pytest.raises(DmvcError, match="a prior of the pyramid codec"):
-        decode(encode(TARGET[:, :8]), prior=prior)
+        decode(encode(TARGET[:, :8], "progressive"), prior=prior)
 
 
 @pytest.mark.parametrize(("receiver", "replayer"), [("auto", "tensor"), ("tensor", "auto")])
