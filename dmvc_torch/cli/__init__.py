@@ -29,7 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (DmvcError, OSError) as error:
             return _fail(str(error), 3 if isinstance(error, IncompleteError) else 1)
         except ModuleNotFoundError as error:
-            return _fail(f'this needs {error.name}, which comes with the extra "decoder": pip install ".[decoder]"', 1)
+            extra = "video" if error.name == "av" else "decoder"
+            return _fail(f'this needs {error.name}, which comes with the extra "{extra}": pip install ".[{extra}]"', 1)
         except (MemoryError, RuntimeError) as error:
             if isinstance(error, MemoryError):
                 return _fail("out of memory", 1)

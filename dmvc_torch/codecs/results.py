@@ -123,7 +123,7 @@ class Step:
     stage: str
     bits: int  # parity, plain bits and CRC
     ideal_bits: float  # an estimate: what a perfect code would need with the side information before any parity
-    matches: list[Match] = field(repr=False)  # for the current tile, one per reference; `geometric` has none
+    matches: list[Match] = field(repr=False)  # for the current tile, one per reference; only of `em` and `progressive`
 
 
 OnStep = Callable[[Step], None]

@@ -172,20 +172,25 @@ def plot_posteriors(steps: Sequence[Step], row: int, reference: int = 0) -> Figu
     """Draw a column for each step: the likeliest shifts, and below them the posterior along a row of blocks.
 
     Args:
-        steps: Some of those that `decode` passed to `on_step`.
+        steps: Some of those that `decode` passed to `on_step`, for a stream of `em` or `progressive`.
         row: The row of blocks.
         reference: The index of the reference.
 
     Returns:
         A matplotlib figure.
 
+    Raises:
+        DmvcError: If the steps have no posterior for that reference.
+
     Example:
         >>> import dmvc_torch
         >>> from dmvc_torch import viz
         >>> steps = []
-        >>> result = dmvc_torch.decode("right.dmvc", ["left.png"], on_step=steps.append)
+        >>> result = dmvc_torch.decode(dmvc_torch.encode("right.png", "em"), ["left.png"], on_step=steps.append)
         >>> viz.plot_posteriors(steps[:3], row=1).savefig("posteriors.png")
     """
+    if not steps or any(len(step.matches) <= reference for step in steps):
+        raise DmvcError(f"these steps have no posterior for reference {reference}: only em and progressive keep one")
     figure = Plot(2.9 * len(steps), 4.4)
     last = steps[-1].matches[reference]
     axis = 0 if last.window.shape[0] == 1 else 1
