@@ -5,4 +5,5 @@
 
 from dmvc_torch.lazy import attach
 
+__version__ = "0.1.0"
 __getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -75,3 +75,5 @@ __all__ = [
     "train_prior",
     "viz",
 ]
+
+__version__: str

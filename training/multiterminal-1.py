@@ -20,7 +20,7 @@ from dmvc_torch.learning.datasets.views import Pictures
 from dmvc_torch.learning.muon import Muon, rate_factor
 from dmvc_torch.learning.synthetic.rng import Rng
 from dmvc_torch.media.datasets import find_pictures
-from dmvc_torch.media.files import write_files
+from dmvc_torch.media.staging import write_files
 from dmvc_torch.streams.checkpoints import checkpoint_bytes
 
 CROP, CROPS, VECTORS = 64, 8, 512  # pixels, and the sizes of batches

@@ -17,9 +17,14 @@ from dmvc_torch.codecs.options import Use, as_count, as_quality
 from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, accepted
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.exchange.budget import ClipBudget, as_margin, require_budget
-from dmvc_torch.media.files import explained, require_writable, staging
+from dmvc_torch.media.files import explained
 from dmvc_torch.media.limits import MOST_GOP
 from dmvc_torch.media.names import files_of
+from dmvc_torch.media.outputs import (
+    STREAM,
+    require_writable,
+)
+from dmvc_torch.media.staging import Staging
 from dmvc_torch.streams.clip_container import read_clip
 
 Output = str | os.PathLike[str]
@@ -104,7 +109,7 @@ def _written(write: Callable[[BinaryIO], None], output: Output | None, inputs: l
     if output is None:
         write(memory := io.BytesIO())
         return memory.getvalue()
-    require_writable([path := Path(output)], files_of(*inputs))
-    with staging(path) as staged, explained("write", path), staged[0].open("xb") as file:
+    require_writable([(path := Path(output), STREAM)], files_of(*inputs))
+    with Staging() as staging, explained("write", path), staging.add(path).open("xb") as file:
         write(file)
         return file.seek(0, os.SEEK_END)

@@ -1,12 +1,13 @@
 """`decode_clip`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from dmvc_torch.api.clip_encoding import Output
-from dmvc_torch.api.sources import StreamSource, open_source
+from dmvc_torch.api.memory import require_memory
+from dmvc_torch.api.sources import Source, StreamSource, open_source
 from dmvc_torch.codecs.clip_inputs import ClipSource
 from dmvc_torch.codecs.clip_streams import ClipStreamInput, as_clips
 from dmvc_torch.codecs.inputs import Prior
@@ -16,14 +17,17 @@ from dmvc_torch.codecs.table import CODECS, accepted, files_among
 from dmvc_torch.devices import Device, decoding_device, require_float64
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.media.calibration.rectification import RigSource
-from dmvc_torch.media.files import require_writable
 from dmvc_torch.media.names import files_of
+from dmvc_torch.media.outputs import (
+    STREAM,
+    require_writable,
+)
+from dmvc_torch.media.staging import Staging
 from dmvc_torch.media.video_output import is_folder_output, is_h264_output
 from dmvc_torch.precision import ieee_float32
 from dmvc_torch.streams.clip_container import read_clip
 
 
-@ieee_float32()
 def decode_clip(
     stream: StreamSource,
     references: Sequence[ClipSource] | ClipSource = (),
@@ -72,25 +76,33 @@ def decode_clip(
         >>> result.shape
         (2, 3, 32, 32)
     """
-    given = as_clips(references)
     more = decoder_options(options, more, prior=prior, batch=batch, salvage=salvage, calibration=calibration)
-    more |= {"low_delay": low_delay}
     target, copy = (None if path is None else Path(path) for path in (output, save_received))
-    _outputs([target, copy], [getattr(stream, "content", stream), *given, *files_among(more)], target)
+    with Staging() as staging, open_source(stream, link) as source:
+        return decode_into(staging, source, references, target, copy, device, on_frame, more | {"low_delay": low_delay})
+
+
+@ieee_float32()
+def decode_into(
+    staging: Staging,
+    source: Source,
+    references: object,
+    target: Path | None,
+    copy: Path | None,
+    device: Device,
+    on_frame: Callable[[DecodedFrame], None] | None,
+    options: Mapping[str, Any],
+) -> ClipResult:
+    """Do as `decode_clip` does, and leave it to the caller to put the files in place."""
+    given = as_clips(references)
+    folders = [target] if target is not None and not is_h264_output(target) and is_folder_output(target) else []
+    require_writable([target, (copy, STREAM)], files_of(source.content, *given, *files_among(options)), folders)
     device = decoding_device(device, given)
     with ExitStack() as stack:
-        source = stack.enter_context(open_source(stream, link))
         reader = stack.enter_context(read_clip(source.content, CODECS, source.link))
+        require_memory([reader.header.frame], device)
         codec = CODECS[reader.header.frame.codec.name]
         if codec.float64_clips:
             require_float64(device, f"a clip's decoder in {codec}")
-        inputs = ClipStreamInput(stack, reader, given, target, copy, device, on_frame)
-        return source.with_traffic(codec.clip_coder.decode_clip(inputs, **accepted(codec, Use.DECODE_CLIP, more)))
-
-
-def _outputs(outputs: list[Output | None], inputs: list[object], frames: Path | None = None) -> list[Path]:
-    """Check that the given outputs can be written, and return them. frames: the output that may be a folder."""
-    paths = [Path(path) for path in outputs if path is not None]
-    folders = [frames] if frames is not None and not is_h264_output(frames) and is_folder_output(frames) else []
-    require_writable(paths, files_of(*inputs), folders)
-    return paths
+        inputs = ClipStreamInput(stack, staging, reader, given, target, copy, device, on_frame)
+        return source.with_traffic(codec.clip_coder.decode_clip(inputs, **accepted(codec, Use.DECODE_CLIP, options)))

@@ -91,15 +91,15 @@ def encode(
     options = accepted(chosen, Use.ENCODE, more | {"budget_from": budget_from})
     options.pop("budget_from", None)
     try:
-        picture = as_pixels(image, "the image")
+        picture, tags = as_pixels(image, "the image")
     except DmvcError as error:
         if getattr(image, "ndim", 0) == 4:
             raise DmvcError(f"{error}; for a clip, use encode_clip, and for a batch encode_batch") from None
         if is_video(image):
             raise DmvcError(f"{error}; for a clip, use encode_clip") from None
         raise
-    picture = as_grey(picture) if gray else picture
-    header = Header(chosen, picture.shape[2], picture.shape[1], len(picture) == 3, as_quality(quality), 0)
+    picture, tags = (as_grey(picture), tags.in_grey()) if gray else (picture, tags)
+    header = Header(chosen, picture.shape[2], picture.shape[1], len(picture) == 3, as_quality(quality), 0, tags)
     with arithmetic_of(chosen):
         stream = chosen.encoder.encode_picture(
             PictureInput(picture, header, picture_name(image, "the image")), **options

@@ -3,11 +3,13 @@
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
+from dmvc_torch.api.origins import identity
 from dmvc_torch.api.rigs import decode_cameras, name_cameras, wrong_count
+from dmvc_torch.api.sources import Source, open_source
 from dmvc_torch.codecs.inputs import Picture, Prior
 from dmvc_torch.codecs.results import Outcome
 from dmvc_torch.devices import Device
@@ -40,7 +42,7 @@ def follow(
     on_fault: Callable[[str], None] = notice,
     **more: Any,
 ) -> Iterator[Moment]:
-    """Decode each new moment of live cameras together, as `decode_rig` does. Streams of one name are a moment.
+    """Decode each new moment of live cameras together, as `decode_rig` does. Streams of one name belong together.
 
     Args:
         cameras: The address of each of 2 to 16 cameras, such as ws://127.0.0.1:8765; or those by their names.
@@ -76,15 +78,23 @@ def follow(
     options, link = more | {"prior": prior}, link or LinkOptions()
     listers = {name: Lister(url, link) for name, url in named.items()}
 
+    def identify(camera: str, name: str) -> str | None:
+        with suppress(DmvcError), open_source(address_of(named[camera], name), link) as source:
+            return identity(source)
+        return None
+
     def moments() -> Iterator[Moment]:
-        pairing = Moments(link.timeout)
+        pairing = Moments(link.timeout, identify)
         for listings in _listings(listers, named, link.timeout, on_fault):
             if (choice := pairing.choose(listings, time.monotonic())) is None:
                 time.sleep(_POLL_SECONDS)
                 continue
             streams = {name: address_of(named[name], each) for name, each in choice.streams.items()}
-            found = decode_cameras(streams, references, device, link, None, options, whole=False)
-            yield Moment(choice.name, dict(zip(streams, found, strict=True)), choice.skipped)
+            found = decode_cameras(streams, references, device, link, None, options)
+            for camera, result in found.items():
+                if not isinstance(result, DmvcError):
+                    pairing.remember(camera, choice.streams[camera], identity(Source(result.received)))
+            yield Moment(choice.name, found, choice.skipped)
 
     return moments()
 

@@ -1,8 +1,10 @@
 """`decode` for single pictures."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+from dmvc_torch.api.memory import require_memory
 from dmvc_torch.api.sources import StreamSource, open_source
 from dmvc_torch.codecs import inputs
 from dmvc_torch.codecs.inputs import DictionarySource, Picture, PoseSource, Prior, as_list
@@ -69,4 +71,6 @@ def prepare(stream: Stream, references: object, device: Device, options: Mapping
     if isinstance(pose := options.get("pose"), list | tuple) and not pose:
         options = {**options, "pose": None}
     options = accepted(codec, Use.DECODE, options)
-    return codec.decoder.prepare_picture(inputs.StreamInput(stream, given, decoding_device(device, given)), **options)
+    require_memory([stream.header], place := decoding_device(device, given))
+    decoder = codec.decoder.prepare_picture(inputs.StreamInput(stream, given, place), **options)
+    return replace(decoder, tags=stream.header.tags)

@@ -7,7 +7,7 @@ from torch import nn
 
 from dmvc_torch.codecs.table import CODECS, DEFAULT_PRIOR
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.media.files import write_files
+from dmvc_torch.media.staging import write_files
 from dmvc_torch.streams.checkpoints import OtherKindError, load_weights, module_bytes
 
 

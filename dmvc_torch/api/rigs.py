@@ -3,32 +3,38 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
+import torch
+
 from dmvc_torch.api.batches import with_name
 from dmvc_torch.api.clip_encoding import Output
-from dmvc_torch.api.rig_clips import ClipFiles, clip_inputs, folders_for
+from dmvc_torch.api.memory import require_memory
+from dmvc_torch.api.origins import identity
+from dmvc_torch.api.rig_outputs import CameraFiles, RigOutputs
 from dmvc_torch.api.sources import Source, StreamSource, open_source, require_address
 from dmvc_torch.codecs.clip_inputs import ClipSource
-from dmvc_torch.codecs.clip_streams import as_clips
+from dmvc_torch.codecs.clip_streams import ClipStreamInput, as_clips
 from dmvc_torch.codecs.codec import Codec
 from dmvc_torch.codecs.inputs import Picture, Prior, StreamInput, as_list
 from dmvc_torch.codecs.options import Use
-from dmvc_torch.codecs.results import ClipResult, Outcome
+from dmvc_torch.codecs.results import ClipResult, DecodedFrame, Outcome, Show
 from dmvc_torch.codecs.table import CODECS, accepted, files_among
 from dmvc_torch.devices import Device, decoding_device
-from dmvc_torch.errors import DmvcError, refuse
+from dmvc_torch.errors import DmvcError
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.media.files import is_url
 from dmvc_torch.media.manifest import Entry
 from dmvc_torch.media.names import files_of
 from dmvc_torch.precision import ieee_float32
 from dmvc_torch.streams.clip_container import ClipReader, holds_clip, read_clip
-from dmvc_torch.streams.stream import MOST_CAMERAS, Receipt, Stream
+from dmvc_torch.streams.stream import MOST_CAMERAS, Header, Receipt, Stream
 
 
 def decode_rig(
@@ -41,6 +47,7 @@ def decode_rig(
     on_step: Callable[[int, int, str], None] | None = None,
     output: Output | None = None,
     save_received: Output | None = None,
+    overwrite: bool = False,
     **more: Any,
 ) -> list[Any]:
     """Decode the pictures of one moment, or clips, as each other's references. None of them is a key camera.
@@ -55,6 +62,7 @@ def decode_rig(
         on_step: Called with (done, total, a camera's name) as the work goes on.
         output: For clips: a folder that gets NAME.y4m for each camera, so that no frames stay in memory.
         save_received: For clips: a folder that gets NAME.dmvc for each camera.
+        overwrite: Whether those files may replace ones that were not decoded from the same streams.
         **more: Further options that the codec declares, such as `calibration` or `low_delay`.
 
     Returns:
@@ -74,16 +82,13 @@ def decode_rig(
     """
     cameras = name_cameras(streams)
     require_address(cameras.values(), link)
-
-    def files(clips: bool) -> ClipFiles:
-        if not clips:
-            refuse("pictures", output=output, save_received=save_received)
-        folders = (output, "y4m"), (save_received, "dmvc")
-        return {
-            name: [None if each is None else Path(each, f"{name}.{end}") for each, end in folders] for name in cameras
-        }
-
-    return decode_cameras(cameras, references, device, link, on_step, more | {"prior": prior}, True, files)
+    folders = CameraFiles(*(None if each is None else Path(each) for each in (output, save_received)))
+    options = more | {"prior": prior}
+    inputs = files_of(*cameras.values(), *as_clips(references), *files_among(options))
+    with RigOutputs(folders, None, overwrite, inputs, pictures=False) as outputs:
+        found = decode_cameras(cameras, references, device, link, on_step, options, outputs)
+        outputs.conclude({name: each for name, each in found.items() if isinstance(each, DmvcError)})
+    return list(found.values())
 
 
 @ieee_float32()
@@ -92,57 +97,74 @@ def decode_cameras(
     references: object,
     device: Device,
     link: LinkOptions | None,
-    on_step: Callable[[int, int, str], None] | None,
+    on_step: Show | None,
     options: Mapping[str, Any],
-    whole: bool,
-    files: Callable[[bool], ClipFiles] | None = None,
-) -> list[Any]:
-    """Do as `decode_rig` does.
-
-    whole: whether to refuse a single buffer. files: it is told whether the streams are clips, before they are decoded.
-    Without it, clips are refused.
-    """
+    outputs: RigOutputs | None = None,
+) -> dict[str, Any]:
+    """Do as `decode_rig` does. Without outputs it is a live moment: of pictures, and of any number of cameras."""
     given, labels = as_list(references), {name: _label(name, each) for name, each in cameras.items()}
     place, outcomes = decoding_device(device, given), dict[str, Outcome | ClipResult]()
     with ExitStack() as stack:
         opened: dict[str, tuple[Source, Stream | ClipReader]] = {}
         with ThreadPoolExecutor(len(cameras)) as threads:  # so that the cameras' delays do not add up
-            for name, found in zip(
-                cameras,
-                threads.map(lambda each: _open(each, link, stack, files is not None), cameras.values()),
-                strict=True,
-            ):
+            each_open = threads.map(lambda each: _open(each, link, stack, outputs is None), cameras.values())
+            for name, found in zip(cameras, each_open, strict=True):
                 if isinstance(found, DmvcError):
                     outcomes[name] = with_name(labels[name], found)
                 else:
                     opened[name] = found
-        replay = any((receipt := _receipt(stream)) and receipt.rig for _, stream in opened.values())
-        if whole and len(cameras) < 2 and not replay:
+        streams = {name: stream for name, (_, stream) in opened.items()}
+        replay = any((receipt := _receipt(stream)) and receipt.rig for stream in streams.values())
+        if outputs is not None and len(cameras) < 2 and not replay:
             raise outcomes.popitem()[1] if outcomes else DmvcError(wrong_count(len(cameras)))  # type: ignore[misc]
         if replay and outcomes:
             raise DmvcError(f"the rig does not replay without all its members: {next(iter(outcomes.values()))}")
         if opened:
-            codec, clips = _kind_of({labels[name]: stream for name, (_, stream) in opened.items()})
-            paths, streams = files(clips) if files else {}, {name: stream for name, (_, stream) in opened.items()}
+            codec = _kind_of({labels[name]: stream for name, stream in streams.items()})
+            require_memory([*map(_header, streams.values())], place)
+            readers = {name: each for name, each in streams.items() if isinstance(each, ClipReader)}
+            if outputs is not None:
+                identities = {name: identity(source) for name, (source, _) in opened.items()}
+                outputs.plan(cameras, identities, {name: each.header for name, each in readers.items()})
             decoded: Sequence[Any]
-            if clips:
-                given = as_clips(references)
-                stack.enter_context(folders_for(paths, files_of(*cameras.values(), *given, *files_among(options))))
-                readers = cast(dict[str, ClipReader], streams)
-                decoded = codec.clip_coder.decode_rig(
-                    clip_inputs(readers, given, paths, place, on_step, stack),
-                    **accepted(codec, Use.DECODE_CLIP, options),
-                )
+            if readers and outputs is not None:
+                clips = _clip_inputs(readers, as_clips(references), outputs, place, on_step, stack)
+                decoded = codec.clip_coder.decode_rig(clips, **accepted(codec, Use.DECODE_CLIP, options))
             else:
                 inputs = {name: StreamInput(cast(Stream, each), given, place) for name, each in streams.items()}
                 decoded = codec.decoder.decode_rig(inputs, on_step, **accepted(codec, Use.DECODE, options))
-            for (name, (source, _)), each in zip(opened.items(), decoded, strict=True):
-                outcomes[name] = (
-                    with_name(labels[name], each)
-                    if isinstance(each, DmvcError)
-                    else source.with_traffic(cast(Any, each))
-                )
-    return [outcomes[name] for name in cameras]
+            for (name, (source, stream)), each in zip(opened.items(), decoded, strict=True):
+                if isinstance(each, DmvcError):
+                    outcomes[name] = with_name(labels[name], each)
+                else:
+                    outcomes[name] = source.with_traffic(
+                        cast(Any, each if readers else replace(each, tags=_header(stream).tags))
+                    )
+    return {name: outcomes[name] for name in cameras}
+
+
+def _clip_inputs(
+    readers: Mapping[str, ClipReader],
+    references: list[object],
+    outputs: RigOutputs,
+    device: torch.device,
+    show: Show | None,
+    stack: ExitStack,
+) -> dict[str, ClipStreamInput]:
+    if any(isinstance(each, Iterator) for each in references):
+        raise DmvcError("each camera of a rig reads the references, so they cannot be iterators")
+    total = max(reader.header.count for reader in readers.values())
+
+    def report(name: str, frame: DecodedFrame) -> None:
+        if show is not None:
+            show(frame.number + 1, total, name)
+
+    return {
+        name: ClipStreamInput(
+            stack, outputs.staging, reader, references, *outputs.files[name][:2], device, partial(report, name)
+        )
+        for name, reader in readers.items()
+    }
 
 
 def name_cameras(streams: Iterable[StreamSource] | Mapping[str, StreamSource]) -> dict[str, StreamSource]:
@@ -166,23 +188,32 @@ def name_cameras(streams: Iterable[StreamSource] | Mapping[str, StreamSource]) -
 
 
 def _open(
-    stream: StreamSource, link: LinkOptions | None, stack: ExitStack, clips: bool
+    stream: StreamSource, link: LinkOptions | None, stack: ExitStack, live: bool
 ) -> tuple[Source, Stream | ClipReader] | DmvcError:
     try:
         source = stack.enter_context(open_source(stream, link if is_url(stream) else None))
-        if clips and holds_clip(source.content):
+        if not live and holds_clip(source.content):
             return source, stack.enter_context(read_clip(source.content, CODECS, source.link))
-        return source, source.picture()
+        picture = source.picture()
+        if live and (
+            not picture.header.codec.rig_model or picture.receipt is not None
+        ):  # which must not end a follower
+            raise DmvcError(f"a rig cannot take a {picture.form} stream of the {picture.header.codec} codec")
+        return source, picture
     except DmvcError as error:
         return error
+
+
+def _header(stream: Stream | ClipReader) -> Header:
+    return stream.header if isinstance(stream, Stream) else stream.header.frame
 
 
 def _receipt(stream: Stream | ClipReader) -> Receipt | None:
     return stream.receipt if isinstance(stream, Stream) else stream.header.receipt
 
 
-def _kind_of(streams: Mapping[str, Stream | ClipReader]) -> tuple[Codec, bool]:
-    """Find the codec of all streams, and whether they are clips."""
+def _kind_of(streams: Mapping[str, Stream | ClipReader]) -> Codec:
+    """Find the codec of all streams, which are all pictures or all clips."""
     (first, (codec, clips)), *others = (
         (label, (each.header.codec, False) if isinstance(each, Stream) else (each.header.frame.codec, True))
         for label, each in streams.items()
@@ -196,7 +227,7 @@ def _kind_of(streams: Mapping[str, Stream | ClipReader]) -> tuple[Codec, bool]:
     able = [name for name, each in CODECS.items() if (each.clip_rigs if clips else each.rig_model)]
     if codec.name not in able:
         raise DmvcError(f"the {codec} codec does not decode cameras together; encode them with {' or '.join(able)}")
-    return CODECS[codec.name], clips
+    return CODECS[codec.name]
 
 
 def wrong_count(count: int) -> str:

@@ -82,7 +82,7 @@ def serve(
         refuse("a camera that watches no folder", quality=quality)
     most = max(len(named), DEFAULT_KEEP) if keep is None else as_count(keep, "the number of streams to keep", MOST_KEPT)
     shelf, quality = Shelf(named, most, CODECS), as_quality(DEFAULT_QUALITY if quality is None else quality)
-    folder = None if watch is None else WatchedFolder(Path(watch), most, quality, shelf.add, on_fault)
+    folder = None if watch is None else WatchedFolder(Path(watch), most, quality, shelf, on_fault)
     server = Server(RequestHandler(shelf, secret, connections, idle), listen(host, port, secret is not None), host, tls)
     if folder is not None:
         server.repeat(folder.poll, POLL_SECONDS)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from dmvc_torch.api.encoding import encode
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.link.shelf import Shelf
 from dmvc_torch.media.files import explained, natural
 from dmvc_torch.media.pictures import PICTURE_SUFFIXES
 
@@ -26,13 +27,13 @@ class WatchedFolder:
         folder: Path,
         keep: int,
         quality: int,
-        add: Callable[[str, bytes | Path], object],
+        shelf: Shelf,
         on_fault: Callable[[str], None],
     ) -> None:
-        self._folder, self._keep, self._quality, self._add, self._on_fault = folder, keep, quality, add, on_fault
+        self._folder, self._keep, self._quality, self._shelf, self._on_fault = folder, keep, quality, shelf, on_fault
         self._seen, self._done = self._versions(), dict[str, _Version]()
         self._unread: dict[str, tuple[_Version, float]] = {}
-        self._is_lost = False
+        self._at_start, self._is_lost = self._seen, False
 
     def poll(self) -> None:
         try:
@@ -47,13 +48,19 @@ class WatchedFolder:
         fresh = [name for name, each in self._seen.items() if before.get(name) == each != self._done.get(name)]
         fresh.sort(key=lambda name: (self._seen[name][0], natural(Path(name))))
         for place, name in enumerate(fresh, start=1):
-            if place <= len(fresh) - self._keep or self._is_finished(self._folder / name):
+            if (is_behind := place <= len(fresh) - self._keep) and self._at_start.get(name) != self._seen[
+                name
+            ]:  # what was there at the start is no loss
+                self._shelf.skip()
+            if is_behind or self._is_finished(self._folder / name):
                 self._done[name] = self._seen[name]
 
     def _is_finished(self, path: Path) -> bool:
         """Serve a file. One that does not read may still be growing, so it gets some time."""
         try:
-            self._add(path.stem, path if path.suffix.lower() == _STREAM_SUFFIX else encode(path, quality=self._quality))
+            self._shelf.add(
+                path.stem, path if path.suffix.lower() == _STREAM_SUFFIX else encode(path, quality=self._quality)
+            )
             return True
         except DmvcError as error:
             version, since = self._unread.get(path.name, (None, 0.0))

@@ -1,7 +1,10 @@
 """The commands and their flags, as Typer parses them."""
 
+from typing import Annotated
+
 import typer
 
+import dmvc_torch
 from dmvc_torch.cli import train
 from dmvc_torch.cli.arguments import with_codec_flags
 from dmvc_torch.cli.decode import decode
@@ -26,6 +29,20 @@ def run(words: list[str]) -> int:
         return _USAGE
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dmvc-torch {dmvc_torch.__version__}")
+        raise typer.Exit
+
+
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
 def _build_app() -> typer.Typer:
     """Assemble the commands, with the flags of the codecs that are in the table now."""
     app = typer.Typer(
@@ -35,6 +52,7 @@ def _build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
+    app.callback()(_options)
     coding = with_codec_flags(encode, ENCODING), with_codec_flags(decode, DECODING)
     for command in (*coding, serve, info, disparity, pose, with_codec_flags(evaluate, Use.EVALUATE)):
         app.command()(command)

@@ -3,25 +3,34 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import typer
 
+from dmvc_torch.api import digests, origins
 from dmvc_torch.api.batches import BatchScheduler, Item, with_name
-from dmvc_torch.api.sources import require_address
+from dmvc_torch.api.origins import Origin
+from dmvc_torch.api.sources import open_source, require_address
 from dmvc_torch.cli.arguments import entries_among
 from dmvc_torch.cli.decoding import DecodeTask, Flags, Summary, decode_task, require_picture, write_picture
 from dmvc_torch.cli.processes import gathered, own_device, place
 from dmvc_torch.cli.terminal import print_error, progress_bar, report
+from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.media.files import explained, is_url, write_files
+from dmvc_torch.media.files import explained, is_url
 from dmvc_torch.media.manifest import Entry, ReferenceFolder
 from dmvc_torch.media.names import files_of
+from dmvc_torch.media.outputs import portable_name
 from dmvc_torch.media.picture_output import output_format
-from dmvc_torch.streams.clip_container import holds_clip
+from dmvc_torch.media.staging import Staging
+from dmvc_torch.media.video_output import default_name
+from dmvc_torch.streams.clip_container import ClipHeader, holds_clip, read_clip
+
+_Outcome = Summary | DmvcError | None  # the last: finished already
 
 
 @dataclass(frozen=True)
@@ -32,7 +41,6 @@ class Batch:
     folders: DecodeTask  # its outputs are folders, and its references may be
     format: str
     memory: str | None
-    overwrite: bool
 
 
 @dataclass
@@ -42,7 +50,10 @@ class _Outcomes:
     failed: list[dict[str, str]] = field(default_factory=list)
     salvaged: list[str] = field(default_factory=list)
 
-    def add(self, task: DecodeTask, outcome: Summary | DmvcError) -> None:
+    def add(self, task: DecodeTask, outcome: _Outcome) -> None:
+        if outcome is None:
+            self.skipped.append(task.stream)
+            return
         if isinstance(outcome, DmvcError):
             print_error(message := str(with_name(task.stream, outcome)))
             self.failed.append({"stream": task.stream, "error": message})
@@ -66,64 +77,78 @@ def decode_many(batch: Batch, flags: Flags, as_json: bool) -> None:
     for folder in {path.parent for task in tasks for path in task.outputs}:
         with explained("make the folder", folder):
             folder.mkdir(parents=True, exist_ok=True)
-    tally, todo = _Outcomes(), []
-    for task in tasks[rank::processes]:
-        if not batch.overwrite and _is_finished(task):
-            tally.skipped.append(task.stream)
-        else:
-            todo.append(task)
+    tally, todo = _Outcomes(), tasks[rank::processes]
     with progress_bar("decoding", hidden=rank > 0) as show:
-        show(0, len(todo), "")
-        for done, (task, outcome) in enumerate(_outcomes(todo, folders, decoder, flags), start=1):
+
+        def tell(task: DecodeTask, outcome: _Outcome) -> None:
             tally.add(task, outcome)
+            done = len(tally.decoded) + len(tally.skipped) + len(tally.failed)
             show(done, len(todo), f"{done} of {len(todo)}")
+
+        show(0, len(todo), "")
+        _decode_all(todo, folders, decoder, flags, tell)
     _conclude(tally, batch.folders.output, as_json)
 
 
-def _outcomes(
-    tasks: list[DecodeTask], folders: dict[str, ReferenceFolder], decoder: BatchScheduler, flags: Flags
-) -> Iterator[tuple[DecodeTask, Summary | DmvcError]]:
+def _decode_all(
+    tasks: list[DecodeTask],
+    folders: dict[str, ReferenceFolder],
+    decoder: BatchScheduler,
+    flags: Flags,
+    tell: Callable[[DecodeTask, _Outcome], None],
+) -> None:
     """Decode the tasks. Clips go one by one, since each is a batch of frames already."""
-    pictures = []
-    for task in tasks:
-        try:
-            name, is_clip = Entry(task.stream).name, _is_clip(task.stream)
-            task = replace(
-                task, references=[folders[r].of(name, is_clip) if r in folders else r for r in task.references]
-            )
-            if is_clip:
-                yield task, _marked(task, flags, partial(decode_task, task, replace(flags, link=None), lambda *_: None))
+    settings, of_inputs = digests.of_options(flags.options), cache(digests.of_inputs)
+    pictures: list[tuple[DecodeTask, Origin, ExitStack]] = []
+
+    def start(task: DecodeTask, stack: ExitStack) -> Item | _Outcome:
+        name, is_clip = Entry(task.stream).name, not is_url(task.stream) and holds_clip(Path(task.stream))
+        task = replace(task, references=[folders[r].of(name, is_clip) if r in folders else r for r in task.references])
+        references = list(map(flags.describe, task.references))
+        source = stack.enter_context(open_source(task.stream, flags.link if is_url(task.stream) else None))
+        inputs = digests.digest(settings, source.content, of_inputs(*references), task.poses)
+        origin = Origin(frozenset([origins.identity(source)]), inputs)
+        if not flags.overwrite:
+            if origins.is_finished(dict.fromkeys(task.outputs, origin)):
+                return None
+            origins.require_own(dict.fromkeys(task.outputs, origin))
+        if is_clip:
+            return _written(task, origin, lambda staging: decode_task(task, source, flags, staging, lambda *_: None))
+        require_picture(task, flags)
+        pictures.append((task, origin, stack.pop_all()))
+        return Item(task.stream, source, references, task.poses)
+
+    def items() -> Iterator[Item]:
+        for task in tasks:
+            try:
+                with ExitStack() as stack:
+                    found = start(task, stack)
+            except DmvcError as error:
+                found = error
+            if isinstance(found, Item):
+                yield found
             else:
-                require_picture(task, flags)
-                pictures.append(task)
-        except DmvcError as error:
-            yield task, error
-    items = (
-        Item(each.stream, each.stream, list(map(flags.describe, each.references)), each.poses) for each in pictures
-    )
-    for number, result in decoder.decode(items):
+                tell(task, found)
+
+    for number, result in decoder.decode(items()):
+        task, origin, stack = pictures[number]
+        stack.close()
         try:
-            write = partial(write_picture, pictures[number], flags)
-            outcome = (
-                result if isinstance(result, DmvcError) else _marked(pictures[number], flags, partial(write, result))
-            )
+            if isinstance(result, DmvcError):
+                raise result
+            tell(task, _written(task, origin, partial(write_picture, task, flags, result)))
         except DmvcError as error:
-            outcome = error
-        yield pictures[number], outcome
+            tell(task, error)
 
 
-def _marked(task: DecodeTask, flags: Flags, write: Callable[[], Summary]) -> Summary:
-    """Write a task's outputs. The marker comes first and goes last, so no kill leaves a salvaged output without it."""
-    was_marked = task.marker.exists()
-    if flags.options["salvage"]:
-        write_files({task.marker: b"The output of this name is incomplete. A batch will decode it again.\n"})
-    try:
-        was_marked = (summary := write()).shortfall is not None
-    except DmvcError:
-        if not was_marked:
-            task.marker.unlink(missing_ok=True)
-        raise
-    if not was_marked:
+def _written(task: DecodeTask, origin: Origin, write: Callable[[Staging], Summary]) -> Summary:
+    """Write a task's outputs with their origin. A salvaged one gets a marker, and never counts as finished."""
+    with Staging() as staging:
+        if (summary := write(staging)).shortfall is not None:
+            origin = replace(origin, inputs="")
+            staging.write({task.marker: b"The output of this name is incomplete. A batch will decode it again.\n"})
+        origins.record(staging, dict.fromkeys(task.outputs, origin))
+    if summary.shortfall is None:
         task.marker.unlink(missing_ok=True)
     return summary
 
@@ -133,7 +158,10 @@ def _tasks(batch: Batch) -> list[DecodeTask]:
     output_format(Path(f"pictures.{extension}"))
     tasks = []
     for entry in dict.fromkeys(entries_among(batch.streams)):
-        output = Path(entry.output or f"{entry.name}.{'y4m' if _is_clip(entry.stream) else extension}")
+        stem, clip = portable_name(entry.name) if is_url(entry.stream) else entry.name, _clip_header(entry.stream)
+        output = Path(
+            entry.output or (default_name(stem, clip.playback, clip.frame.colour) if clip else f"{stem}.{extension}")
+        )
         received, disparity = (
             folder and folder / f"{output.parent / output.stem}{suffix}"
             for folder, suffix in ((given.received, ".dmvc"), (given.disparity, ".png"))
@@ -151,20 +179,12 @@ def _tasks(batch: Batch) -> list[DecodeTask]:
     return tasks
 
 
-def _is_clip(stream: str) -> bool:
-    try:
-        return not is_url(stream) and holds_clip(Path(stream))
-    except DmvcError:
-        return False
-
-
-def _is_finished(task: DecodeTask) -> bool:
-    """Check that all outputs exist, are no older than the stream, and were not salvaged."""
-    try:
-        changed = 0 if is_url(task.stream) else Path(task.stream).stat().st_mtime
-        return not task.marker.exists() and all(path.stat().st_mtime >= changed for path in task.outputs)
-    except OSError:
-        return False
+def _clip_header(stream: str) -> ClipHeader | None:
+    with suppress(DmvcError):  # which its decode will name
+        if not is_url(stream) and holds_clip(Path(stream)):
+            with read_clip(Path(stream), CODECS) as reader:
+                return reader.header
+    return None
 
 
 def _conclude(own: _Outcomes, folder: Path, as_json: bool) -> None:

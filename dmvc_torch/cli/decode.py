@@ -8,21 +8,25 @@ from typing import Annotated, Any
 
 from typer import Argument
 
+from dmvc_torch.api.sources import open_source
 from dmvc_torch.cli import arguments
 from dmvc_torch.cli.arguments import BATCHES, LINK, MAIN, RIGS, DeviceOption, JsonFlag, TokenOption, flag, lists_streams
 from dmvc_torch.cli.decoding import DecodeTask, Flags, decode_task
 from dmvc_torch.cli.inputs import described
 from dmvc_torch.cli.modules import files_behind, with_own_prior
+from dmvc_torch.cli.pipes import as_files
 from dmvc_torch.cli.terminal import progress_bar, report, terminable
 from dmvc_torch.codecs.table import files_among
 from dmvc_torch.errors import IncompleteError, refuse
 from dmvc_torch.link.options import DEFAULT_TIMEOUT, LinkOptions
 from dmvc_torch.media.files import is_url
+from dmvc_torch.media.staging import Staging
 from dmvc_torch.streams.clip_container import holds_clip
 
 _STREAMS = "A buffer, a received stream or a ws:// address. Several, a folder or a manifest are a batch."
 _OUTPUT = "The picture to write, or a batch's folder. For a clip: .y4m, .mp4, .mkv, .yuv, .h264, or a folder."
 _REFERENCE = "Another view or camera. Repeat it for several. In a batch, a folder pairs them by name."
+_OVERWRITE = "Decode finished outputs again, and replace files that are not from the same stream. For rigs too."
 _MEMORY = "Such as 4G. Default: 1G, or half of a GPU's free memory."
 
 
@@ -42,7 +46,7 @@ def decode(
     bits: arguments.BitsOption = None,
     extension: Annotated[str | None, flag(BATCHES, "The extension. Default: png, or y4m.", None, "--format")] = None,
     memory: Annotated[str | None, flag(BATCHES, _MEMORY, "SIZE")] = None,
-    overwrite: Annotated[bool, flag(BATCHES, "Decode finished outputs again.", None, "--overwrite")] = False,
+    overwrite: Annotated[bool, flag(BATCHES, _OVERWRITE, None, "--overwrite")] = False,
     token: TokenOption = None,
     timeout: Annotated[float | None, flag(LINK, f"For each request. Default: {DEFAULT_TIMEOUT:g}.", "SECONDS")] = None,
     tls_ca: Annotated[Path | None, flag(LINK, "For wss://: the certificate to trust.", "FILE")] = None,
@@ -60,28 +64,28 @@ def decode(
         link = LinkOptions(token=token, timeout=DEFAULT_TIMEOUT if timeout is None else timeout, tls_ca=tls_ca)
     pose, read = options.pop("pose"), [*files_among(options), *files_behind(options["prior"], weights)]
     describe = partial(described, bits=bits, pixel_format=pixel_format)
-    flags = Flags(device, link, with_own_prior(options, weights), describe, read)
-    task = DecodeTask(streams[0], ref or [], pose, Path(output), save_received, save_disparity)
+    flags = Flags(device, link, with_own_prior(options, weights), describe, read, overwrite)
     if not follow:
         refuse("a decode without --follow", moments=moments)
-    with terminable():
+    with terminable(), as_files(*streams, *(ref or []), live=True) as names:
+        streams, references = names[: len(streams)], names[len(streams) :]
+        task = DecodeTask(streams[0], references, pose, Path(output), save_received, save_disparity)
         if together:
             from dmvc_torch.cli.rig import decode_together, follow_cameras
 
-            refuse("--together", memory=memory, overwrite=overwrite)
+            refuse("--together", memory=memory)
             extension = extension and extension.lower().lstrip(".")
             if follow:
-                return follow_cameras(streams, task, extension or "png", flags, as_json, moments)
+                return follow_cameras(streams, task, extension, flags, as_json, moments)
             return decode_together(streams, task, extension, flags, as_json)
         refuse("a decode without --together", follow=follow)
         if _is_batch(streams, task.references, output):
             from dmvc_torch.cli.batch import Batch, decode_many
 
-            decode_many(Batch(streams, task, extension or "png", memory, overwrite), flags, as_json)
-            return
+            return decode_many(Batch(streams, task, extension or "png", memory), flags, as_json)
         refuse("a single stream", format=extension, memory=memory, overwrite=overwrite)
-        with progress_bar("decoding") as show:
-            done = decode_task(task, flags, show)
+        with progress_bar("decoding") as show, Staging() as staging, open_source(task.stream, link) as source:
+            done = decode_task(task, source, flags, staging, show)
     report(done.figures, done.line, as_json)
     if done.shortfall:
         raise IncompleteError(done.shortfall)

@@ -6,17 +6,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dmvc_torch
+from dmvc_torch.api.memory import require_memory
 from dmvc_torch.cli.terminal import Show
 from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.link.options import LinkOptions
-from dmvc_torch.media.files import require_writable, write_files
 from dmvc_torch.media.names import files_of
+from dmvc_torch.media.outputs import (
+    STREAM,
+    require_writable,
+)
 from dmvc_torch.media.picture_output import output_format, picture_bytes
+from dmvc_torch.media.staging import Staging
 from dmvc_torch.streams.clip_container import holds_clip, read_clip
-from dmvc_torch.streams.damage import describe
+from dmvc_torch.streams.damage import describe, require_intact
 
 if TYPE_CHECKING:
+    from dmvc_torch.api.sources import Source
     from dmvc_torch.codecs.results import ClipResult, DecodeResult
 
 
@@ -29,6 +35,7 @@ class Flags:
     options: dict[str, Any]  # of the codecs
     describe: Callable[[str], str]  # see `described`
     inputs: Sequence[object]  # the files that they name
+    overwrite: bool
 
 
 @dataclass(frozen=True)
@@ -61,28 +68,37 @@ class Summary:
     shortfall: str | None  # of a salvaged output
 
 
-def decode_task(task: DecodeTask, flags: Flags, show: Show) -> Summary:
-    from dmvc_torch.api.sources import open_source
-
-    options: dict[str, Any] = flags.options | {"pose": task.poses, "device": flags.device}
+def decode_task(task: DecodeTask, source: "Source", flags: Flags, staging: Staging, show: Show) -> Summary:
+    """Decode one stream. All that can be refused without torch is refused first, since that takes seconds to load."""
+    options: dict[str, Any] = flags.options | {"pose": task.poses}
     references = list(map(flags.describe, task.references))
-    with open_source(task.stream, flags.link) as source:
-        if not holds_clip(source.content):
-            require_picture(task, flags)
-            options["on_step"] = lambda step: show(step.done, step.total, step.stage)
-            return write_picture(task, flags, dmvc_torch.decode(source, references, **options))
-        refuse("a clip", save_disparity=task.disparity)
-        if task.received is not None and task.received.exists():
-            require_writable([task.received], files_of(*flags.inputs))
-        with read_clip(source.content, CODECS) as reader:
-            options["on_frame"] = lambda frame: show(frame.number + 1, reader.header.count, f"frame {frame.number}")
-        options |= {"output": task.output, "save_received": task.received}
-        return summarise(task.output, dmvc_torch.decode_clip(source, references, **options), flags)
+    if not holds_clip(source.content):
+        require_picture(task, flags)
+        require_memory([source.picture().header], flags.device)
+        options["on_step"] = lambda step: show(step.done, step.total, step.stage)
+        return write_picture(
+            task, flags, dmvc_torch.decode(source, references, device=flags.device, **options), staging
+        )
+    refuse("a clip", save_disparity=task.disparity)
+    if task.received is not None and task.received.exists():
+        require_writable([(task.received, STREAM)], files_of(*flags.inputs))
+    with read_clip(source.content, CODECS) as reader:
+        require_memory([reader.header.frame], flags.device)
+        if not options["salvage"] and not options["low_delay"] and not reader.header.key_qp:
+            require_intact(reader)
+    from dmvc_torch.api.clips import decode_into
+
+    def on_frame(frame: Any) -> None:
+        show(frame.number + 1, reader.header.count, f"frame {frame.number}")
+
+    result = decode_into(staging, source, references, task.output, task.received, flags.device, on_frame, options)
+    return summarise(task.output, result, flags)
 
 
 def require_picture(task: DecodeTask, flags: Flags) -> None:
     """Check a picture's outputs before any work is done."""
-    require_writable(task.outputs, files_of(task.stream, *task.references, *flags.inputs))
+    inputs = files_of(task.stream, *task.references, *flags.inputs)
+    require_writable([task.output, task.disparity, (task.received, STREAM)], inputs)
     for path in (task.output, task.disparity):
         if path:
             output_format(path)
@@ -90,14 +106,14 @@ def require_picture(task: DecodeTask, flags: Flags) -> None:
         raise DmvcError("--save-disparity needs a reference")
 
 
-def write_picture(task: DecodeTask, flags: Flags, result: "DecodeResult") -> Summary:
-    files = {task.output: picture_bytes(result.image.cpu().numpy(), task.output)}
+def write_picture(task: DecodeTask, flags: Flags, result: "DecodeResult", staging: Staging) -> Summary:
+    files = {task.output: picture_bytes(result.image.cpu().numpy(), task.output, result.tags)}
     if task.received:
         files[task.received] = result.received
     if task.disparity:
         draw = dmvc_torch.viz.disparity_picture if result.tree is None else dmvc_torch.viz.quadtree_picture
         files[task.disparity] = picture_bytes(draw(result).numpy(), task.disparity)
-    write_files(files)
+    staging.write(files)
     return summarise(task.output, result, flags)
 
 

@@ -11,9 +11,13 @@ from dmvc_torch.cli.inputs import described
 from dmvc_torch.cli.terminal import report
 from dmvc_torch.codecs.options import parse_span
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.media.files import is_device, require_writable, write_files
+from dmvc_torch.media.files import is_device
 from dmvc_torch.media.names import files_of
+from dmvc_torch.media.outputs import (
+    require_writable,
+)
 from dmvc_torch.media.picture_output import output_format, pfm_bytes, picture_bytes
+from dmvc_torch.media.staging import write_files
 
 _PRESETS = ("default", "paper")
 
@@ -42,7 +46,7 @@ def disparity(
         raise DmvcError(f"unknown preset {preset!r}; choose from {', '.join(_PRESETS)}")
     span = None if search is None else parse_span(search)
     as_numbers = output.suffix.lower() == ".pfm" or (is_device(output) and not output.suffix)
-    require_writable([path for path in (output, save_occlusion) if path], files_of(left, right, calib))
+    require_writable([output, save_occlusion], files_of(left, right, calib))
     if save_occlusion:
         output_format(save_occlusion)
     try:

@@ -16,7 +16,7 @@ def encode(
         str,
         Argument(
             metavar="INPUT",
-            help="A picture, a clip, a folder of frames or a pattern. NAME:left, :right, :top or :bottom is one view.",
+            help="A picture, a clip, a folder, a pattern or -. NAME:left, :right, :top or :bottom is one view.",
         ),
     ],
     output: Annotated[Path, flag(MAIN, "The buffer to write.", "FILE", "--output", "-o")],

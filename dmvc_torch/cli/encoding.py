@@ -1,17 +1,22 @@
 """The work of `dmvc encode`, apart from its flags."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import dmvc_torch
 from dmvc_torch.cli.inputs import described, names_clip
+from dmvc_torch.cli.pipes import as_files
 from dmvc_torch.cli.terminal import report, terminable
-from dmvc_torch.codecs.table import CODECS, files_among
+from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, codec_named, files_among
 from dmvc_torch.errors import refuse
-from dmvc_torch.media.files import require_writable, write_files
 from dmvc_torch.media.names import RAW_SUFFIXES, InputName, files_of
+from dmvc_torch.media.outputs import (
+    STREAM,
+    require_writable,
+)
+from dmvc_torch.media.staging import write_files
 
 _PLAIN_FLAGS = {"-o": "output", "--output": "output", "--codec": "codec", "--quality": "quality"}
 
@@ -34,6 +39,11 @@ class EncodeTask:
     options: dict[str, Any] = field(default_factory=dict)  # of the codecs
 
     def run(self) -> None:
+        is_clip = (self.size, self.gop) != (None, None)
+        with as_files(self.picture, live=is_clip) as (picture,):
+            replace(self, picture=picture)._encode()
+
+    def _encode(self) -> None:
         codec, output, options = self.codec, self.output, dict(self.options)
         if self.size is None and InputName.of(self.picture).path.suffix.lower() not in RAW_SUFFIXES:
             refuse("an input that is not raw video", pixel_format=self.pixel_format)
@@ -46,7 +56,8 @@ class EncodeTask:
                 count: object = dmvc_torch.encode_clip(picture, codec, self.quality, output=output, **options)
         else:
             refuse("a picture", frame_rate=self.frame_rate)
-            require_writable([output], files_of(picture, *files_among(options)))
+            codec_named(codec or DEFAULT_CODEC)
+            require_writable([(output, STREAM)], files_of(picture, *files_among(options)))
             write_files(
                 {output: (buffer := dmvc_torch.encode(picture, codec, self.quality, gray=self.gray, **options))}
             )

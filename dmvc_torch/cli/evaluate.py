@@ -14,12 +14,19 @@ from dmvc_torch.cli import arguments
 from dmvc_torch.cli.arguments import CLIPS, DATASETS, MAIN, flag
 from dmvc_torch.cli.inputs import described, names_clip
 from dmvc_torch.cli.modules import files_behind, with_own_prior
+from dmvc_torch.cli.pipes import as_files
 from dmvc_torch.cli.terminal import Show, progress_bar, report
 from dmvc_torch.codecs.options import DEFAULT_GOP
 from dmvc_torch.codecs.table import DEFAULT_CODEC, files_among
 from dmvc_torch.errors import DmvcError, refuse
-from dmvc_torch.media.files import require_writable, write_files
 from dmvc_torch.media.names import files_of
+from dmvc_torch.media.outputs import (
+    PLOT,
+    RESULTS,
+    TABLE,
+    require_writable,
+)
+from dmvc_torch.media.staging import write_files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +78,9 @@ def evaluate(
     inputs = files_of(
         target, *references, *files_among(options), *(published or ()), *files_behind(options["prior"], weights)
     )
-    require_writable([path for path in (plot, traces, output) if path], inputs)
+    require_writable(
+        [(plot, PLOT), (traces, TABLE if str(traces).lower().endswith(".csv") else PLOT), (output, RESULTS)], inputs
+    )
     for path, formats in drawn.items():
         if path.suffix.lower() not in formats:
             raise DmvcError(f"cannot write {path}: use {', '.join(formats)}")
@@ -79,10 +88,10 @@ def evaluate(
         raise DmvcError("published curves are only drawn, so --published needs --plot, and --published-on needs both")
     from dmvc_torch.cli.processes import own_device, place
     from dmvc_torch.evaluation.dataset import dataset_at
-    from dmvc_torch.evaluation.published import as_compressai, read_published
+    from dmvc_torch.evaluation.published import as_compressai, read_all_published
     from dmvc_torch.evaluation.scene import Protocol
 
-    theirs = {name: curve for path in published or () for name, curve in read_published(path).items()}
+    theirs = read_all_published(published or [])
     options, title, files = with_own_prior(options, weights), Path(target).name.encode(errors="replace").decode(), {}
     settings: dict[str, Any] = {
         "codec": codec or DEFAULT_CODEC,
@@ -92,7 +101,8 @@ def evaluate(
     }
     scoring: dict[str, Any] = {"together": together, "crop": crop, "anchors": anchors}
     found: Evaluation
-    with progress_bar("evaluating", hidden=place()[0] > 0) as show:
+    with progress_bar("evaluating", hidden=place()[0] > 0) as show, as_files(target, *references) as names:
+        target, *references = names
         scenes = [] if references or gop or size else dataset_at(target, together)
         target, references = (
             described(target, bits, pixel_format, bool(size)),

@@ -37,6 +37,7 @@ def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream."
     figures |= {"height": header.height, "channels": header.shape[0], "quality": header.quality, **own, "bytes": size}
     if header.codec.transcodes:  # those are the H.264 stream's own
         del figures["quality"], figures["gop"]
+    figures |= (clip.playback.picture_tags if version == CLIP_VERSION else header.tags).figures()
     if form != "buffer":
         figures["bits_per_pixel"] = round(8 * size / (frames * header.width * header.height), 4)
     if receipt is not None:
@@ -45,6 +46,7 @@ def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream."
             figures["prior"] = f"{receipt.prior:0{8 if receipt.method is None else 6}x}"
         if receipt.method is not None:
             figures |= vars(receipt.method)
+        figures["arithmetic"] = "the processor's own square root" if receipt.method is None else "IEEE 754"
         if receipt.rig is not None:
             figures |= {"camera": receipt.rig.names[receipt.rig.place], "rig": ", ".join(receipt.rig.names)}
     notes = {"bytes": " (all that the camera holds, not the compressed size)"} if form == "buffer" else {}

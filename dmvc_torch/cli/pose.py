@@ -13,7 +13,11 @@ from dmvc_torch.cli.inputs import described
 from dmvc_torch.cli.terminal import progress_bar, report
 from dmvc_torch.errors import DmvcError, notice, refuse
 from dmvc_torch.media.datasets import find_panoramas
-from dmvc_torch.media.files import require_writable, write_files
+from dmvc_torch.media.outputs import (
+    TABLE,
+    require_writable,
+)
+from dmvc_torch.media.staging import write_files
 
 if TYPE_CHECKING:
     from dmvc_torch.sphere.epipolar import Pose
@@ -42,7 +46,7 @@ def pose(
         raise DmvcError("a folder's poses need a table to go to, such as -o poses.csv")
     if len(paths := find_panoramas(Path(first))) < 2:
         raise DmvcError(f"{first} holds {len(paths)} picture(s), and a pose needs two")
-    require_writable([output], paths)
+    require_writable([(output, TABLE)], [Path(first)])
     from dmvc_torch.api.poses import require_baseline
 
     with progress_bar("matching") as show:

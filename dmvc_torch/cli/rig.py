@@ -1,25 +1,30 @@
 """`dmvc decode --together`: the cameras of one moment, with `--follow` of each new one, or their clips."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import typer
 
 import dmvc_torch
-from dmvc_torch.api.rig_clips import ClipFiles
+from dmvc_torch.api.origins import identity
+from dmvc_torch.api.rig_outputs import CameraFiles, RigOutputs
 from dmvc_torch.api.rigs import decode_cameras, name_cameras
-from dmvc_torch.api.sources import require_address
+from dmvc_torch.api.sources import Source, require_address
 from dmvc_torch.cli.arguments import entries_among
 from dmvc_torch.cli.decoding import DecodeTask, Flags, summarise, write_picture
 from dmvc_torch.cli.terminal import print_error, progress_bar, report
 from dmvc_torch.codecs.results import ClipResult, Outcome
-from dmvc_torch.errors import DmvcError, refuse
-from dmvc_torch.media.files import explained, require_writable
+from dmvc_torch.errors import DmvcError
+from dmvc_torch.media.files import is_hidden
 from dmvc_torch.media.manifest import Entry
 from dmvc_torch.media.names import files_of
+from dmvc_torch.media.outputs import (
+    portable_name,
+    require_writable,
+)
 from dmvc_torch.media.picture_output import output_format
 
 
@@ -32,39 +37,49 @@ def decode_together(
         raise DmvcError("with --together, a manifest lists only streams; give references with --ref")
     cameras = name_cameras([each.stream for each in entries])
     require_address(cameras.values(), flags.link)
-    tasks = {name: _task(folders, "", name, str(each), extension or "png") for name, each in cameras.items()}
-
-    def files(clips: bool) -> ClipFiles:
-        if clips:
-            refuse("a clip", save_disparity=folders.disparity)
-            tasks.update(
-                {name: _task(folders, "", name, each.stream, extension or "y4m") for name, each in tasks.items()}
-            )
-        else:
-            _require_outputs(folders, extension or "png", [*tasks.values()], flags)
-        return {name: (each.output, each.received) for name, each in tasks.items()}
-
     references, options = list(map(flags.describe, folders.references)), flags.options | {"pose": folders.poses}
-    with progress_bar("decoding") as show:
-        outcomes = decode_cameras(cameras, references, flags.device, flags.link, show, options, True, files)
-    figures = _write(tasks, dict(zip(cameras, outcomes, strict=True)), flags)
-    report(figures, f"{folders.output}: {_line(figures)}", as_json)
+    inputs = files_of(*cameras.values(), *folders.references, *flags.inputs)
+    _require_folders(folders, extension)
+    with (
+        progress_bar("decoding") as show,
+        RigOutputs(_below(folders, ""), extension, flags.overwrite, inputs) as outputs,
+    ):
+        outcomes = decode_cameras(cameras, references, flags.device, flags.link, show, options, outputs)
+        figures = _write({name: str(each) for name, each in cameras.items()}, outcomes, outputs, flags)
+    _report(figures, f"{folders.output}: {_line(figures)}", as_json)
     if figures["failed"]:
         raise typer.Exit(1)
 
 
 def follow_cameras(
-    cameras: Sequence[str], folders: DecodeTask, extension: str, flags: Flags, as_json: bool, most: int | None
+    cameras: Sequence[str], folders: DecodeTask, extension: str | None, flags: Flags, as_json: bool, most: int | None
 ) -> None:
     """Write each moment to a folder of its name, until so many are decoded or skipped, or until Ctrl-C."""
-    _require_outputs(folders, extension, [], flags)
-    moments, decoded, skipped = dmvc_torch.follow(cameras, on_fault=print_error, **_options(folders, flags)), 0, 0
+    output_format(Path(f"pictures.{extension or 'png'}"))
+    _require_folders(folders, extension)
+    references, inputs = list(map(flags.describe, folders.references)), files_of(*folders.references, *flags.inputs)
+    options: dict[str, Any] = flags.options | {"pose": folders.poses, "device": flags.device, "link": flags.link}
+    moments, decoded, skipped = dmvc_torch.follow(cameras, references, on_fault=print_error, **options), 0, 0
+    uses = Counter[str]()  # of each name
     with suppress(KeyboardInterrupt):
         for moment in moments:
-            tasks = {name: _task(folders, moment.name, name, name, extension) for name in moment.results}
-            figures = {"moment": moment.name, "skipped": moment.skipped} | _write(tasks, moment.results, flags)
+            results = {name: each for name, each in moment.results.items() if not isinstance(each, DmvcError)}
+            identities, stem = (
+                {name: identity(Source(each.received)) for name, each in results.items()},
+                portable_name(moment.name),
+            )
+            while True:
+                uses[stem] += 1
+                name = stem if uses[stem] == 1 else f"{stem}-{uses[stem]}"
+                outputs = RigOutputs(_below(folders, name), extension, True, inputs)
+                if flags.overwrite or (outputs.is_free(identities) and _holds_only(folders.output / name, outputs)):
+                    break
+            with outputs:
+                outputs.plan(results, identities, {})
+                figures = {"moment": moment.name, "skipped": moment.skipped}
+                figures |= _write({each: each for each in moment.results}, moment.results, outputs, flags)
             behind = f"; {moment.skipped} skipped to keep up" * bool(moment.skipped)
-            report(figures, f"{folders.output / moment.name}: {_line(figures)}{behind}", as_json)
+            _report(figures, f"{folders.output / name}: {_line(figures)}{behind}", as_json)
             decoded, skipped = decoded + 1, skipped + moment.skipped
             if most is not None and decoded + skipped >= most:
                 break
@@ -72,53 +87,55 @@ def follow_cameras(
     report({"moments": decoded, "skipped": skipped}, line, as_json)
 
 
-def _options(folders: DecodeTask, flags: Flags) -> dict[str, Any]:
-    references = list(map(flags.describe, folders.references))
-    return flags.options | {"references": references, "pose": folders.poses, "device": flags.device, "link": flags.link}
-
-
-def _task(folders: DecodeTask, moment: str, name: str, stream: str, extension: str) -> DecodeTask:
-    received, disparity = (
-        folder and folder / moment / f"{name}.{suffix}"
-        for folder, suffix in ((folders.received, "dmvc"), (folders.disparity, "png"))
+def _holds_only(folder: Path, outputs: RigOutputs) -> bool:
+    """Tell whether a folder has no pictures of other cameras, which would pass for those of this moment."""
+    own = {path for files in outputs.files.values() for path in files}
+    return not folder.exists() or (
+        folder.is_dir() and all(each in own or is_hidden(each, folder) for each in folder.iterdir())
     )
-    output = folders.output / moment / f"{name}.{extension}"
-    return replace(folders, stream=stream, output=output, received=received, disparity=disparity)
 
 
-def _require_outputs(folders: DecodeTask, extension: str, tasks: Sequence[DecodeTask], flags: Flags) -> None:
+def _below(folders: DecodeTask, name: str) -> CameraFiles:
+    return CameraFiles(*(each and each / name for each in (folders.output, folders.received, folders.disparity)))
+
+
+def _require_folders(folders: DecodeTask, extension: str | None) -> None:
     """Check all that can be checked without making a folder."""
-    output_format(Path(f"pictures.{extension}"))
-    if folders.disparity == folders.output and extension == "png":
+    if folders.disparity == folders.output and extension in (None, "png"):
         raise DmvcError("--save-disparity needs another folder than the pictures'")
     for folder in folders.outputs:
         nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists())
         if not nearest.is_dir():
             raise DmvcError(f"cannot write into {folder}: {nearest} is no folder")
         require_writable([nearest / ".dmvc-probe"])
-    inputs = files_of(*(each.stream for each in tasks), *folders.references, *flags.inputs)
-    require_writable([path for task in tasks for path in task.outputs if path.parent.is_dir()], inputs)
 
 
 def _write(
-    tasks: Mapping[str, DecodeTask], outcomes: Mapping[str, Outcome | ClipResult], flags: Flags
+    streams: Mapping[str, str], outcomes: Mapping[str, Outcome | ClipResult], outputs: RigOutputs, flags: Flags
 ) -> dict[str, Any]:
-    decoded, failed = [], []
+    decoded, failed = list[dict[str, Any]](), {}
     for name, outcome in outcomes.items():
         if isinstance(outcome, DmvcError):
-            print_error(str(outcome))
-            failed.append({"stream": tasks[name].stream, "error": str(outcome)})
+            failed[name] = outcome
             continue
+        output, received, disparity = outputs.files[name]
+        assert output is not None
         if isinstance(outcome, ClipResult):
-            decoded.append({"stream": tasks[name].stream, **summarise(tasks[name].output, outcome, flags).figures})
-            continue
-        task = tasks[name] if len(outcome.share) else replace(tasks[name], disparity=None)
-        for path in task.outputs:
-            with explained("make the folder", path.parent):
-                path.parent.mkdir(parents=True, exist_ok=True)
-        decoded.append({"stream": task.stream, **write_picture(task, flags, outcome).figures})
-    totals = {key: sum(each[key] for each in decoded if key in each) for key in ("received_bytes", "round_trips")}  # type: ignore[misc]
-    return {"decoded": decoded, "failed": failed, **totals}
+            summary = summarise(output, outcome, flags)
+        else:
+            task = DecodeTask(streams[name], (), None, output, received, disparity if len(outcome.share) else None)
+            summary = write_picture(task, flags, outcome, outputs.staging)
+        decoded.append({"stream": streams[name], **summary.figures})
+    outputs.conclude(failed)
+    totals = {key: sum(each.get(key, 0) for each in decoded) for key in ("received_bytes", "round_trips")}
+    errors = [{"stream": streams[name], "error": str(error)} for name, error in failed.items()]
+    return {"decoded": decoded, "failed": errors, **totals}
+
+
+def _report(figures: Mapping[str, Any], line: str, as_json: bool) -> None:
+    for each in figures["failed"]:
+        print_error(each["error"])
+    report(figures, line, as_json)
 
 
 def _line(figures: Mapping[str, Any]) -> str:

@@ -20,8 +20,14 @@ from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.learning.settings import DictionaryTraining, Training
 from dmvc_torch.media.calibration.pose_tables import parse_pose
 from dmvc_torch.media.datasets import describe_scenes, find_pictures, find_scenes
-from dmvc_torch.media.files import require_writable, write_files
 from dmvc_torch.media.names import files_of
+from dmvc_torch.media.outputs import (
+    CHECKPOINT,
+    PLOT,
+    TABLE,
+    require_writable,
+)
+from dmvc_torch.media.staging import write_files
 
 app = typer.Typer(
     help="Train a model on your own pictures.",
@@ -72,9 +78,8 @@ def prior(
         raise DmvcError("--prior and --weights are for a class, as in --prior mine.py:Mine; a checkpoint is --start")
     refuse("--prior, which starts from --weights", start=module and start)
     state, *curves = (output.with_name(output.name + suffix) for suffix in (".state", ".csv", ".png"))
-    require_writable([output], files_of(module and module.source))
-    require_writable([state, *curves])
     scenes = find_scenes(*data, clips=motion)
+    _require_outputs(output, files_of(*data, textures, module and module.source))
     pictures = [str(path) for path in find_pictures(textures)] if textures else []
     if textures and not pictures:
         raise DmvcError(f"{textures} is no folder with pictures")
@@ -170,10 +175,8 @@ def dictionary(
     """
     if (own := OwnModule.named(generator, "--generator")) is None and generator is not None:
         raise DmvcError(f"--generator takes FILE.py:CLASS, not {generator}")
-    inputs = files_of(poses, mask, own and own.source)
-    require_writable([output], inputs)
+    _require_outputs(output, files_of(data, poses, mask, own and own.source))
     state, picture, log = (output.with_name(output.name + suffix) for suffix in (".state", ".png", ".csv"))
-    require_writable([state, picture, log], inputs)
     numbers = None if pose is None else parse_pose(pose)
     training = _settings(DictionaryTraining, context, state=state, generator=own and own.build_seeded(seed))
     measure = "energy" if objective == "energy" else "cost"
@@ -216,6 +219,12 @@ def dictionary(
         figures["report"] = asdict(trained.report) | {"verdict": trained.report.verdict}
         line += f"\n{trained.report}" + "; the default objective, bytes, learns more" * (objective == "energy")
     report(figures | {"found": str(panoramas), "warning": warning}, f"{output}: {line}", as_json)
+
+
+def _require_outputs(output: Path, inputs: list[Path]) -> None:
+    require_writable([(output, CHECKPOINT)], inputs)
+    beside = {".state": CHECKPOINT, ".csv": TABLE, ".png": PLOT}
+    require_writable([(output.with_name(output.name + end), kind.unasked) for end, kind in beside.items()], inputs)
 
 
 def _losses(validation: Any) -> str:

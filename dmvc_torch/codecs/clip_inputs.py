@@ -10,11 +10,13 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from dmvc_torch.codecs.camera_inputs import as_array, as_pixels, picture_name
+from dmvc_torch.codecs.camera_inputs import as_raster, picture_name
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.media.clip import Clip, from_pictures
+from dmvc_torch.media.clip import Clip, Reading, from_pictures
 from dmvc_torch.media.frames import Frame
+from dmvc_torch.media.limits import MOST_FRAME_RATE
 from dmvc_torch.media.names import InputName
+from dmvc_torch.media.pixels import Raster
 from dmvc_torch.media.playback import Playback
 from dmvc_torch.media.video import open_clip
 from dmvc_torch.streams.declaration import StreamFormat
@@ -47,33 +49,38 @@ class ClipInput:
 
     @contextmanager
     def open(self, name: str = "the clip") -> Iterator[Clip]:
-        with as_clip(self.source, name, self.size) as clip:
+        with as_clip(self.source, name, self.size, Reading(colour=not self.gray)) as clip:
             clip = clip.in_grey() if self.gray else clip
             yield replace(clip, playback=clip.playback.at_rate(self.frame_rate))
 
 
 @contextmanager
-def as_clip(source: object, name: str, size: Size | None = None) -> Iterator[Clip]:
+def as_clip(source: object, name: str, size: Size | None = None, reading: Reading = Reading()) -> Iterator[Clip]:
     """Open a file or its bytes, a folder, or anything that yields pictures, such as a tensor [T, C, H, W]."""
     if isinstance(source, str | os.PathLike):
-        with open_clip(source, None if size is None else _as_size(size)) as clip:
+        with open_clip(source, None if size is None else _as_size(size), reading) as clip:
             yield clip
         return
     if size is not None:
         raise DmvcError("a size is only for a raw video file")
     if isinstance(source, bytes):
-        from dmvc_torch.media.demux import from_container, open_container
+        from dmvc_torch.media.demux import open_video
 
-        with open_container(io.BytesIO(source), name) as container:
-            yield from_container(container, InputName(Path(name)))
+        with open_video(io.BytesIO(source), InputName(Path(name)), reading) as clip:
+            yield clip
         return
     if isinstance(source, HeldClip):
         yield Clip.of(source.name, source.playback, iter(source.frames))
         return
     if not isinstance(source, Iterable) or getattr(source, "ndim", 3) not in (3, 4):
         raise DmvcError(f"{name} is no clip; pass a path, a tensor [T, C, H, W] or a sequence of pictures")
-    labelled = ((picture_name(each, f"frame {number} of {name}"), each) for number, each in enumerate(source))
-    yield from_pictures(name, ((label, as_array(as_pixels(each, label))) for label, each in labelled))
+
+    def rasters() -> Iterator[Raster]:
+        for number, each in enumerate(source):
+            yield as_raster(each, picture_name(each, f"frame {number} of {name}"), reading.short_form)
+
+    can_repeat = isinstance(source, Sequence) or hasattr(source, "ndim")
+    yield from_pictures(name, rasters(), reading, rasters if can_repeat else None)
 
 
 def as_frame_rate(rate: Fraction | float | str) -> Fraction:
@@ -81,8 +88,10 @@ def as_frame_rate(rate: Fraction | float | str) -> Fraction:
         value = Fraction(rate).limit_denominator(2**16)
     except (ValueError, TypeError, ZeroDivisionError, OverflowError):
         value = Fraction(0)
-    if not 0 < value <= 10_000:
-        raise DmvcError(f"the frame rate must be above 0 and at most 10000, such as 15 or 30000/1001, not {rate!r}")
+    if not 0 < value <= MOST_FRAME_RATE:
+        raise DmvcError(
+            f"the frame rate must be above 0 and at most {MOST_FRAME_RATE}, such as 30000/1001, not {rate!r}"
+        )
     return value
 
 

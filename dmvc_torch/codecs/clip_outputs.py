@@ -2,17 +2,16 @@
 
 import io
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import torch
 
+from dmvc_torch.codecs.clip_streams import ClipStreamInput
 from dmvc_torch.codecs.results import ClipResult, DecodedFrame
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.media.display import to_picture
-from dmvc_torch.media.files import explained, staging
+from dmvc_torch.media.files import explained
 from dmvc_torch.media.frames import Frame, with_channels
 from dmvc_torch.media.video_output import is_h264_output, writing
 from dmvc_torch.streams.clip_container import ClipHeader, pack_header, pack_record
@@ -21,25 +20,26 @@ from dmvc_torch.transform.colour import MID_GREY
 
 
 class ClipOutputs:
-    """Writes the frames to `target` and the received stream to `copy`; without a target, to memory.
+    """Writes the frames to the target and the received stream to the copy; without a target, to memory.
 
-    The files appear when the stack closes. header: of the received stream. shown: of the frames, if that differs.
-    live: whether the target grows in place from the first frame on, so that a player can follow it.
+    header: of the received stream. shown: of the frames, if that differs.
+    live: whether a new target grows in place from the first frame on, so that a player can follow it.
     """
 
     def __init__(
         self,
-        stack: ExitStack,
+        inputs: ClipStreamInput,
         header: ClipHeader,
-        target: Path | None,
-        copy: Path | None,
         shown: ClipHeader | None = None,
         live: bool = False,
     ) -> None:
+        stack, target, copy = inputs.stack, inputs.target, inputs.copy
+        if live and target is not None and target.is_file() and target.stat().st_size:
+            notice(f"{target} exists, so it is replaced only at the end; to watch it grow, remove it first")
+            live = False
         self.header, self._target, self._copy, self._size = header, target, copy, 0
         self._shown = shown = shown or header
-        paths = [path for path in (None if live else target, copy) if path]
-        staged = dict(zip(paths, stack.enter_context(staging(*paths)), strict=True))
+        staged = {path: inputs.staging.add(path) for path in (None if live else target, copy) if path}
         self._pictures: list[np.ndarray] = []
         self.show: Callable[[Frame], None] | None = None  # None if the target takes no pictures
         self._h264: io.BufferedIOBase | None = None
@@ -69,7 +69,8 @@ class ClipOutputs:
         pictures = None if self._target else torch.from_numpy(np.stack(self._pictures))
         received, shape = None if self._target else self._received.read(), (frames, *self._shown.frame.shape)
         h264 = (self._h264.getvalue() or None) if isinstance(self._h264, io.BytesIO) else None
-        return ClipResult(pictures, received, shape, self.header.playback.frame_rate, self._size, requests, lost, h264)
+        rate, tags = self.header.playback.frame_rate, self.header.playback.picture_tags
+        return ClipResult(pictures, received, shape, rate, self._size, requests, lost, h264, tags=tags)
 
     def _write(self, data: bytes) -> None:
         self._size += len(data)

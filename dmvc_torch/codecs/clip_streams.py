@@ -14,19 +14,22 @@ from dmvc_torch.codecs.inputs import as_list
 from dmvc_torch.codecs.references import fingerprint, received_order, reference_name, require_coded_size
 from dmvc_torch.codecs.results import DecodedFrame
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.media.clip import Clip
+from dmvc_torch.media.clip import Clip, Reading
 from dmvc_torch.media.files import is_device
 from dmvc_torch.media.frames import Frame, with_channels
 from dmvc_torch.media.names import InputName
+from dmvc_torch.media.staging import Staging
 from dmvc_torch.media.video import is_raw
 from dmvc_torch.streams.clip_container import ClipHeader, ClipReader
+from dmvc_torch.streams.stream import is_short_form
 
 
 @dataclass(frozen=True)
 class ClipStreamInput:
     """A clip's stream to decode, and where the results go."""
 
-    stack: ExitStack  # the output files appear when it closes
+    stack: ExitStack  # the output files are closed with it
+    staging: Staging  # which then puts them in place
     reader: ClipReader
     references: list[object]  # as the caller gave them
     target: Path | None  # for the frames
@@ -43,13 +46,14 @@ def as_clips(clips: object) -> list[object]:
 def as_camera(source: object, name: str, header: ClipHeader) -> Iterator[Iterator[Frame]]:
     """Open another camera's clip, checked against the coded one and converted to its channels."""
     is_path = isinstance(source, str | os.PathLike)
-    size = raw_size(source, header.frame.shape)
+    size, reading = raw_size(source, header.frame.shape), Reading(header.frame.colour, is_short_form(header.receipt))
 
     def frames(clip: Clip) -> Iterator[Frame]:
         require_coded_size(clip.shape, header.frame.shape, name)
         for number in range(header.count):
             if (frame := next(clip.frames, None)) is None:
-                raise DmvcError(f"{name} is too short: it has {number} frame(s), and the stream has {header.count}")
+                counts = f"it has {number} frame(s), and the stream has {header.count}"
+                raise DmvcError(f"{name} is too short: {counts}; it may be cut short")
             if header.frame.codec.transcodes and number == header.count - 1 and (more := sum(1 for _ in clip.frames)):
                 raise DmvcError(
                     f"{name} is too long: it has {header.count + more} frames, and the stream has {header.count}"
@@ -57,10 +61,12 @@ def as_camera(source: object, name: str, header: ClipHeader) -> Iterator[Iterato
             yield with_channels(frame, header.frame.shape[0])
 
     if not isinstance(source, Iterator) and not (is_path and is_device(InputName.of(str(source)).path)):
-        with as_clip(source, name, size) as clip:  # reading it once costs little beside a decode that fails late
+        with as_clip(
+            source, name, size, reading
+        ) as clip:  # reading it once costs little beside a decode that fails late
             for _ in frames(clip):
                 pass
-    with as_clip(source, name, size) as clip:
+    with as_clip(source, name, size, reading) as clip:
         yield frames(clip)
 
 

@@ -68,6 +68,7 @@ class Codec(StreamFormat):
 
     package: str  # which holds its modules `encoder`, `decoder` and `clips`
     own_options: tuple[Option, ...] = ()
+    least_bytes_per_pixel: int = 16  # that its decoder holds at its peak, whatever the picture shows
     batches: bool = False  # whether pictures of one kind share their tensor operations
     clip_rigs: bool = False  # whether it decodes the clips of several cameras together
     float64_clips: bool = True  # whether its clips' decoder needs that type

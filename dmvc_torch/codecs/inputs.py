@@ -30,9 +30,9 @@ class StreamInput:
     device: torch.device
 
 
-def as_picture(picture: object, name: str) -> Tensor:
+def as_picture(picture: object, name: str, short_form: bool = False) -> Tensor:
     """Convert a caller's picture to uint8 [1 or 3, H, W]. A tensor stays on its device."""
-    return as_tensor(as_pixels(picture, name))
+    return as_tensor(as_pixels(picture, name, short_form)[0])
 
 
 def as_list(given: Any, batch_dimensions: int = 4) -> list[object]:

@@ -12,15 +12,20 @@ from torch import Tensor
 
 from dmvc_torch.codecs.inputs import StreamInput, as_picture
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.streams.stream import FINGERPRINT_BITS
+from dmvc_torch.streams.stream import FINGERPRINT_BITS, is_short_form
 from dmvc_torch.transform.colour import to_grey
 
 
 def as_reference(
-    picture: object, name: str, shape: Sequence[int], device: torch.device, any_size: bool = False
+    picture: object,
+    name: str,
+    shape: Sequence[int],
+    device: torch.device,
+    any_size: bool = False,
+    short_form: bool = False,
 ) -> Tensor:
     """Convert a caller's picture to a reference for a target of the shape [channels, H, W]."""
-    pixels = as_picture(picture, name).to(device)
+    pixels = as_picture(picture, name, short_form).to(device)
     if not any_size:
         require_coded_size(pixels.shape, shape, name)
     return pixels.expand(3, -1, -1) if shape[0] == 3 else to_grey(pixels)
@@ -33,10 +38,14 @@ def require_coded_size(found: Sequence[int], coded: Sequence[int], name: str) ->
 
 
 def as_references(
-    pictures: Sequence[object], shape: Sequence[int], device: torch.device, any_size: bool = False
+    pictures: Sequence[object],
+    shape: Sequence[int],
+    device: torch.device,
+    any_size: bool = False,
+    short_form: bool = False,
 ) -> list[Tensor]:
     return [
-        as_reference(each, reference_name(each, number), shape, device, any_size)
+        as_reference(each, reference_name(each, number), shape, device, any_size, short_form)
         for number, each in enumerate(pictures)
     ]
 
@@ -78,7 +87,8 @@ class References:
 
     @classmethod
     def of(cls, inputs: StreamInput, any_size: bool = False) -> Self:
-        pictures = as_references(inputs.references, inputs.stream.header.shape, inputs.device, any_size)
+        header, short_form = inputs.stream.header, is_short_form(inputs.stream.receipt)
+        pictures = as_references(inputs.references, header.shape, inputs.device, any_size, short_form)
         fingerprints, order = [fingerprint([each.cpu().numpy()]) for each in pictures], list(range(len(pictures)))
         if inputs.stream.receipt is not None:
             names = [reference_name(picture, number) for number, picture in enumerate(inputs.references)]

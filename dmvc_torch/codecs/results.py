@@ -1,15 +1,21 @@
 """What a decoder returns and reports."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.media.picture_output import picture_bytes
 from dmvc_torch.media.preview import card, preview
+from dmvc_torch.media.staging import write_files
+from dmvc_torch.media.tags import Tags
 from dmvc_torch.mrf.quadtree import Quadtree
 from dmvc_torch.sideinfo.posterior import Match
 
@@ -31,6 +37,16 @@ class DecodeResult:
     unverified: tuple[str, ...] = ()  # only with salvage: the parts that did not decode, and were guessed
     round_trips: int | None = None  # over a link: the requests, and the opening of each connection
     socket_bytes: int | None = None  # over a link, both ways
+    tags: Tags = field(default=Tags(), repr=False)  # of the camera's file: its units, colours and projection
+
+    @property
+    def samples(self) -> Tensor:
+        """The picture in its original units: int32 on the CPU if a range of 16 bits was coded, and else `image`."""
+        return _in_units(self.image, self.tags)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the picture as `dmvc decode` does, in its original units and with its tags."""
+        write_files({Path(path): picture_bytes(self.image.cpu().numpy(), Path(path), self.tags)})
 
     @property
     def bits_per_pixel(self) -> float:
@@ -73,6 +89,12 @@ class ClipResult:
     bits: CameraBits | None = None  # multiterminal
     round_trips: int | None = None  # as in `DecodeResult`
     socket_bytes: int | None = None
+    tags: Tags = field(default=Tags(), repr=False)
+
+    @property
+    def samples(self) -> Tensor | None:
+        """The frames in their original units, as in `DecodeResult`."""
+        return None if self.frames is None else _in_units(self.frames, self.tags)
 
     @property
     def bits_per_pixel(self) -> float:
@@ -89,6 +111,12 @@ class ClipResult:
     def _repr_html_(self) -> str:
         figures = {"frames": self.shape[0], **_figures(self, self.shape, self.received_bytes)}
         return card(self._repr_png_(), figures | {"frames lost": sum(map(len, self.lost)) or None})
+
+
+def _in_units(pixels: Tensor, tags: Tags) -> Tensor:
+    if tags.samples is None:
+        return pixels
+    return torch.from_numpy(tags.samples.to_samples(pixels.cpu().numpy()).astype(np.int32))
 
 
 def _figures(result: DecodeResult | ClipResult, shape: Sequence[int], size: int) -> dict[str, object]:
@@ -138,6 +166,7 @@ class PictureDecoder:
     run: Callable[[OnStep | None], DecodeResult]
     order: Sequence[int] = ()  # see `References`
     job: Any = None  # what the codec's `decode_batch` takes: it has a `kind`, a `stream` and a `memory()`
+    tags: Tags = field(default_factory=Tags)
 
     def decode(self, on_step: OnStep | None = None) -> DecodeResult:
         """Decode the picture by itself."""
@@ -149,8 +178,8 @@ class PictureDecoder:
         return self.for_caller(self.run(on_step and report))
 
     def for_caller(self, result: DecodeResult) -> DecodeResult:
-        """Put a result's references back into the caller's order."""
-        return result.with_references(self._places)
+        """Put a result's references back into the caller's order, and give it its tags."""
+        return replace(result.with_references(self._places), tags=self.tags)
 
     @property
     def _places(self) -> list[int]:

@@ -1,6 +1,8 @@
 """The table of codecs, and the checks that shared code makes against it. It imports no torch."""
 
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from dmvc_torch.codecs import em, geometric, joint, multiterminal, progressive, pyramid
@@ -8,7 +10,7 @@ from dmvc_torch.codecs.codec import Codec
 from dmvc_torch.codecs.options import Option, Use
 from dmvc_torch.codecs.pyramid.generations import DEFAULT_GENERATION
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.streams.declaration import WITH_METHOD
+from dmvc_torch.streams.declaration import WITH_METHOD, WITH_TAGS
 
 CODECS = {each.CODEC.name: each.CODEC for each in (pyramid, em, geometric, multiterminal, joint, progressive)}
 DEFAULT_CODEC, DEFAULT_PRIOR = pyramid.CODEC.name, DEFAULT_GENERATION
@@ -18,7 +20,7 @@ def register(codec: Codec) -> None:
     """Add a codec from outside the package, for this process."""
     for other in CODECS.values():
         same_model = set(codec.models.values()) & {WITH_METHOD, *other.models.values()}
-        if codec.name == other.name or codec.number == other.number or same_model:
+        if codec.name == other.name or codec.number in (other.number, WITH_TAGS) or same_model:
             raise DmvcError(f"the codec {codec} has the name, the number or a model's number of {other}")
     CODECS[codec.name] = codec
 
@@ -50,6 +52,8 @@ def accepted(codec: Codec, use: Use, options: Mapping[str, Any]) -> dict[str, An
 
 
 def files_among(options: Mapping[str, Any]) -> list[Any]:
-    """List the values of the options that may name input files."""
-    values = (options.get(name) for name, each in declared_options(~Use(0)).items() if each.metavar == "FILE")
-    return [each for value in values for each in (value if isinstance(value, list) else [value])]
+    """List the values of the options that may name input files. A calibration's folder is not read for pictures."""
+    values = {name: options.get(name) for name, each in declared_options(~Use(0)).items() if each.metavar == "FILE"}
+    if isinstance(folder := values.get("calibration"), str | os.PathLike) and Path(folder).is_dir():
+        del values["calibration"]
+    return [each for value in values.values() for each in (value if isinstance(value, list) else [value])]

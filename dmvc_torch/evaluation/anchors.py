@@ -31,7 +31,7 @@ def pillow_curve(pixels: Pixels, measure: Measure = measure, *, name: str, **opt
         except (OSError, ValueError, RuntimeError) as error:
             raise DmvcError(f"{name} cannot code this picture: {error}") from None
         decoded = Image.open(file).convert("L" if len(pixels) == 1 else "RGB")
-        curve.append(measure(quality, len(file.getvalue()), pixels, from_pillow(decoded, name)))
+        curve.append(measure(quality, len(file.getvalue()), pixels, from_pillow(decoded, name).samples))
     return curve
 
 

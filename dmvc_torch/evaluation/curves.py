@@ -1,7 +1,7 @@
 """Rate-distortion curves, and how two of them compare."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from statistics import fmean
 
 import numpy as np
@@ -10,6 +10,7 @@ from dmvc_torch.media.pixels import Pixels
 from dmvc_torch.sphere.grid import area_weights
 
 _LEAST_OVERLAP = 0.5  # dB
+_BLANK = 4.0  # a variance, in squared levels: one flat colour then has over 42 dB
 _LEAST_ERROR = 1e-4  # so that an exact picture has a finite PSNR
 
 
@@ -42,6 +43,12 @@ def psnr(original: Pixels, decoded: Pixels, spherical: bool = False) -> float:
 
 def decibels(squared_error: float) -> float:
     return float(10 * np.log10(255**2 / max(squared_error, _LEAST_ERROR)))
+
+
+def is_trivial(original: Pixels, curves: Mapping[str, Curve]) -> bool:
+    """Tell whether a picture is blank, or has a PSNR that is really infinite."""
+    is_exact = any(point.psnr >= decibels(0) for curve in curves.values() for point in curve)
+    return is_exact or bool(original.var((1, 2)).mean() < _BLANK)
 
 
 def measure(setting: int, size: int, original: Pixels, decoded: Pixels, spherical: bool = False) -> Point:
@@ -97,6 +104,7 @@ def _front(curve: Curve) -> np.ndarray:
 class Evaluation:
     curves: dict[str, Curve]  # ours first, then the anchors
     bd_rates: dict[str, float | None]  # of ours against each anchor, in percent; negative is fewer bytes
+    trivial: bool = field(default=False, kw_only=True)  # blank, or coded exactly, so that its PSNR would swamp a mean
 
 
 def compare(curves: dict[str, Curve]) -> Evaluation:

@@ -1,23 +1,20 @@
 """The mean rate-distortion curves of a dataset's scenes."""
 
-import hashlib
 import json
 import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from torch import nn
-
+from dmvc_torch.api.digests import digest, of_inputs, of_options
 from dmvc_torch.codecs.results import Show
 from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.evaluation.curves import Evaluation, Point, compare, mean_curves
 from dmvc_torch.evaluation.scene import Protocol, evaluate_scene
 from dmvc_torch.media.datasets import Scene, describe_scenes, find_scenes, is_pair_of
-from dmvc_torch.media.files import explained, write_files
-from dmvc_torch.media.names import files_of
+from dmvc_torch.media.files import explained
 from dmvc_torch.media.pictures import PICTURE_SUFFIXES
-from dmvc_torch.streams.hashes import weights_hash
+from dmvc_torch.media.staging import write_files
 
 
 @dataclass(frozen=True)
@@ -61,12 +58,18 @@ def score_scenes(
 ) -> dict[str, Evaluation]:
     """Score each scene. kept: a folder for their results, so that another run with the same inputs does the rest."""
     found, protocol = {}, replace(protocol, similarity=True)
+    settings, reused = (
+        kept and digest(repr(replace(protocol, device=None, options={})), of_options(protocol.options)),
+        0,
+    )
     for done, scene in enumerate(scenes):
         *others, last = scene.views
         if on_step is not None:
             on_step(done, len(scenes), last)
-        path = None if kept is None else kept / f"{_key(scene, protocol)}.json"
-        if path is None or (own := _recalled(path)) is None:
+        path = None if kept is None else kept / f"{digest(settings, scene.views, of_inputs(*scene.views))}.json"
+        if path is not None and (own := _recalled(path)) is not None:
+            reused += 1
+        else:
             try:
                 own = evaluate_scene(last, others if protocol.together else others[:1], protocol, None)
             except DmvcError as error:
@@ -74,31 +77,28 @@ def score_scenes(
             if path is not None:
                 with explained("make the folder", path.parent):
                     path.parent.mkdir(exist_ok=True)
-                write_files({path: json.dumps(asdict(own)["curves"]).encode()})
+                write_files({path: json.dumps(asdict(own)).encode()})
         found[last] = own
+    if reused:
+        notice(f"reused {reused} of {len(scenes)} scene(s) from {kept}, since nothing that they depend on has changed")
     return found
 
 
 def summarise(scenes: dict[str, Evaluation]) -> DatasetEvaluation:
-    means = compare(mean_curves([each.curves for each in scenes.values()]))
-    return DatasetEvaluation(means.curves, means.bd_rates, scenes)
-
-
-def _key(scene: Scene, protocol: Protocol) -> str:
-    """Hash all that a scene's result depends on: the settings, a module's weights, and the files' sizes and times."""
-    given = {
-        name: weights_hash(each) if isinstance(each, nn.Module) else each for name, each in protocol.options.items()
-    }
-    files = [each for each in files_of(*scene.views, *given.values()) if each.exists()]
-    versions = [(each.stat().st_size, each.stat().st_mtime_ns) for each in files]
-    text = repr((scene.views, replace(protocol, device=None, options={}), sorted(given.items()), versions))
-    return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
+    """A scene whose PSNR says nothing about a codec is listed, and is left out of the means."""
+    counted = [each for each in scenes.values() if not each.trivial] or [*scenes.values()]
+    if trivial := [name for name, each in scenes.items() if each.trivial and len(counted) < len(scenes)]:
+        notice(
+            f"left out of the means {len(trivial)} scene(s) that are blank or come back exactly, such as {trivial[0]}"
+        )
+    means = compare(mean_curves([each.curves for each in counted]))
+    return DatasetEvaluation(means.curves, means.bd_rates, scenes, trivial=counted[0].trivial)
 
 
 def _recalled(path: Path) -> Evaluation | None:
     try:
-        return compare(
-            {name: [Point(**each) for each in curve] for name, curve in json.loads(path.read_text()).items()}
-        )
-    except (OSError, ValueError, TypeError, AttributeError):
+        stored = json.loads(path.read_text())
+        curves = {name: [Point(**each) for each in curve] for name, curve in stored["curves"].items()}
+        return replace(compare(curves), trivial=stored["trivial"])
+    except (OSError, ValueError, TypeError, AttributeError, KeyError):
         return None

@@ -28,7 +28,7 @@ def _cityscapes(pixels: Pixels) -> Pixels:
 
 def _kitti(pixels: Pixels) -> Pixels:
     """The centre of 740x370, scaled to 256x128."""
-    return from_pillow(to_pillow(_centre(pixels, 370, 740)).resize((256, 128), Image.Resampling.BILINEAR), "")
+    return from_pillow(to_pillow(_centre(pixels, 370, 740)).resize((256, 128), Image.Resampling.BILINEAR), "").samples
 
 
 CROPS: dict[str, Callable[[Pixels], Pixels]] = {"instereo2k": _instereo2k, "cityscapes": _cityscapes, "kitti": _kitti}

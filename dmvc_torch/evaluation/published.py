@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,16 @@ def read_published(path: Path) -> dict[str, Curve]:
     if not points:
         raise DmvcError(f"{path} holds no points")
     return {name: sorted(curve, key=lambda point: point.bits_per_pixel) for name, curve in points.items()}
+
+
+def read_all_published(paths: Sequence[Path]) -> dict[str, Curve]:
+    """Read several files. Curves of one name are told apart by their files' names."""
+    curves = [(name, path, curve) for path in dict.fromkeys(paths) for name, curve in read_published(path).items()]
+    names, files = Counter(name for name, *_ in curves), Counter((name, path.name) for name, path, _ in curves)
+    return {
+        name if names[name] == 1 else f"{name} ({path.name if files[name, path.name] == 1 else path})": curve
+        for name, path, curve in curves
+    }
 
 
 def as_compressai(name: str, description: str, curve: Curve) -> dict[str, Any]:

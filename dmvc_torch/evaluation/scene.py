@@ -16,9 +16,9 @@ from dmvc_torch.codecs.options import Use, as_quality
 from dmvc_torch.codecs.references import as_references
 from dmvc_torch.codecs.results import DecodeResult, Show
 from dmvc_torch.codecs.table import accepted, codec_named
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.evaluation.anchors import anchors_for
-from dmvc_torch.evaluation.curves import Curve, Evaluation, Point, compare, mean_curves, measure
+from dmvc_torch.evaluation.curves import Curve, Evaluation, Point, compare, is_trivial, mean_curves, measure
 from dmvc_torch.evaluation.protocols import crop_named
 from dmvc_torch.evaluation.similarity import LEAST_SIDE, ms_ssim
 from dmvc_torch.media.pixels import Pixels
@@ -79,7 +79,10 @@ def evaluate_scene(image: object, references: Sequence[object], protocol: Protoc
         show(done, total, name)
         for curves, view in zip(views, coded, strict=True):
             curves[name] = anchor(view.numpy(), point)
-    return compare(mean_curves(views))
+    counted = [curves for curves, view in zip(views, coded, strict=True) if not is_trivial(view.numpy(), curves)]
+    if 0 < len(counted) < len(views):
+        notice("left a view out of its scene's mean, since it is blank or comes back exactly")
+    return replace(compare(mean_curves(counted or views)), trivial=not counted)
 
 
 def as_qualities(qualities: Sequence[int]) -> list[int]:

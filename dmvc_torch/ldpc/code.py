@@ -85,7 +85,7 @@ class LDPCA(nn.Module):
 
     def encode(self, bits: Tensor) -> Tensor:
         """Compute the accumulated syndrome of words [..., n], in transmission order: [..., n], of their dtype."""
-        self._require_length(bits, "bits")
+        self._require_bits(bits)
         if bits.dim() == 1 and bits.device.type == "cpu":
             return torch.from_numpy(self._sparse.encode((bits != 0).numpy()[None])[0]).to(bits.dtype)
         graph = self._graph(self.length, bits.device)
@@ -265,6 +265,12 @@ class LDPCA(nn.Module):
     def _require_length(self, values: Tensor, name: str) -> None:
         if values.shape[-1:] != (self.length,):
             raise DmvcError(f"{name} must have the shape [..., {self.length}], not {list(values.shape)}")
+
+    def _require_bits(self, bits: Tensor) -> None:
+        """Values on another device are not looked at, since that would wait for it."""
+        self._require_length(bits, "bits")
+        if bits.device.type == "cpu" and len(others := bits[(bits != 0) & (bits != 1)]):
+            raise DmvcError(f"bits are 0 or 1, not {others[0].item()}")
 
     def _require_rate(self, m: int) -> None:
         if not 0 <= m <= self.length:

@@ -62,7 +62,7 @@ def protect(code: LDPCA, bits: Tensor) -> Reply:
         What a `Camera` takes for that word.
 
     Raises:
-        DmvcError: If the word does not have the code's length.
+        DmvcError: If the word does not have the code's length, or holds other values.
 
     Example:
         >>> import torch
@@ -70,8 +70,8 @@ def protect(code: LDPCA, bits: Tensor) -> Reply:
         >>> len(ldpc.protect(ldpc.LDPCA(96), torch.zeros(96)).parity)
         96
     """
-    code._require_length(bits, "bits")
-    return protect_all(code, bits.byte().cpu().numpy()[None])[0]
+    code._require_bits(bits := bits.cpu())
+    return protect_all(code, bits.byte().numpy()[None])[0]
 
 
 def protect_all(code: LDPCA, words: Bits) -> list[Reply]:

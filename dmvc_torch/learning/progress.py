@@ -14,7 +14,7 @@ from lightning.pytorch.loggers import CSVLogger
 from dmvc_torch.learning.settings import Training
 from dmvc_torch.learning.synthetic.rng import Rng
 from dmvc_torch.learning.trainer import Watcher
-from dmvc_torch.media.files import write_files
+from dmvc_torch.media.staging import write_files
 
 _LOSSES = ("rate", "distortion")
 

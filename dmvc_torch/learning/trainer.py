@@ -19,7 +19,8 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 
 from dmvc_torch.errors import DmvcError, notice
-from dmvc_torch.media.files import explained, write_files
+from dmvc_torch.media.files import explained
+from dmvc_torch.media.staging import write_files
 from dmvc_torch.streams.checkpoints import read_tensors
 
 Record = TypeVar("Record")

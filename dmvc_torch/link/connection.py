@@ -20,6 +20,7 @@ _REFUSALS: dict[int, str] = {
     HTTPStatus.UNAUTHORIZED: "it needs its token (--token, or DMVC_TOKEN)",
     HTTPStatus.NOT_FOUND: "it serves no stream of that name",
 }
+_PASSING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
 _MOST_UNANSWERED = 2 * MOST_REPLY_BYTES  # bytes that may arrive without completing a message
 
 
@@ -44,6 +45,8 @@ class Connection:
                 self._socket = tls.wrap_socket(self._socket, server_hostname=uri.host)
             except ssl.SSLCertVerificationError as error:
                 raise DmvcError(f"its certificate is not trusted ({error.verify_message}); see --tls-ca") from None
+            except (ssl.SSLEOFError, ssl.SSLZeroReturnError, ssl.SSLSyscallError):
+                raise ConnectionError("it closed the connection at once; if it does not speak TLS, try ws://") from None
             except ssl.SSLError:
                 raise DmvcError("it does not speak TLS; try ws://") from None
 
@@ -100,6 +103,8 @@ class Connection:
         if isinstance(error := self._protocol.handshake_exc, InvalidStatus):
             if (status := error.response.status_code) == HTTPStatus.SERVICE_UNAVAILABLE:
                 raise ConnectionError("it has no connection free")
+            if status >= HTTPStatus.INTERNAL_SERVER_ERROR or status in _PASSING:  # such as from a proxy
+                raise ConnectionError(f"it answers with HTTP status {status}")
             raise DmvcError(_REFUSALS.get(status, f"it answers with HTTP status {status}"))
         if error is not None:
             raise DmvcError("it does not speak WebSocket")

@@ -1,7 +1,7 @@
 """Pairing the streams of live cameras by their names, and choosing which moment to decode next."""
 
-from collections import Counter, deque
-from collections.abc import Mapping
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from dmvc_torch.errors import DmvcError
@@ -16,19 +16,25 @@ class Choice:
 
     name: str
     streams: dict[str, str]  # for each camera that has it, its name there
-    skipped: int  # moments since the one before
+    skipped: int  # since the moment before: the most streams that were passed over of one camera
 
 
 class Moments:
-    """Waits for a moment that all cameras hold. One that has nothing new for `patience` seconds is not waited for."""
+    """Waits for a moment that all cameras hold. One that has nothing new for `patience` seconds is not waited for.
 
-    def __init__(self, patience: float) -> None:
-        self._patience, self._have_met = patience, False
+    identify: names the content of a camera's stream, as `remember` was told it.
+    """
+
+    def __init__(self, patience: float, identify: Callable[[str, str], str | None]) -> None:
+        self._patience, self._identify, self._have_met = patience, identify, False
         self._waiting_since: float | None = None
         self._next: dict[str, tuple[bytes, int]] = {}  # for each camera: its run, and the number of its next stream
         self._stalled: set[str] = set()
-        self._passed = deque[str](maxlen=MOST_KEPT)  # so that a camera that starts again brings no old moment back
-        self._latest: set[str] = set()  # the cameras of the moment before
+        self._decoded: dict[str, deque[tuple[str, str]]] = defaultdict(lambda: deque(maxlen=MOST_KEPT))
+
+    def remember(self, camera: str, name: str, identity: str) -> None:
+        """Note a decoded stream, so that a camera that starts again does not bring it back."""
+        self._decoded[camera].append((name, identity))
 
     def choose(self, listings: Mapping[str, Listing], now: float) -> Choice | None:
         """Take the listings of the cameras that are up."""
@@ -56,21 +62,19 @@ class Moments:
         for camera, listing in listings.items():
             if (number := fresh[camera].get(name)) is not None:
                 skipped[camera] = number - self._next[camera][1]
-                self._passed += (
-                    each for each, own in fresh[camera].items() if own <= number and each not in self._passed
-                )
                 streams[camera], self._next[camera] = listing.names[number - listing.first], (listing.run, number + 1)
         self._have_met |= len(streams) > 1
-        steady = [count for camera, count in skipped.items() if camera in self._latest]
-        self._waiting_since, self._latest = None, set(streams)
-        return Choice(name, streams, max(steady or skipped.values()))
+        self._waiting_since = None
+        return Choice(name, streams, max(skipped.values()))
 
     def _fresh(self, camera: str, listing: Listing) -> dict[str, int]:
         """Number a camera's streams after the latest moment, by their names without .dmvc."""
         numbered = {each.removesuffix(".dmvc"): n for n, each in enumerate(listing.names, listing.first)}
         run, first = self._next.get(camera, (b"", 0))
-        first = first if run == listing.run else listing.first
-        if camera not in self._latest or run != listing.run:
-            first = max([first, *(number + 1 for name, number in numbered.items() if name in self._passed)])
+        if run != listing.run:  # its counter may have started again too, so only the content tells what is old
+            decoded, latest_first = self._decoded[camera], reversed([*enumerate(listing.names, listing.first)])
+            known = ((number, name) for number, name in latest_first if any(name == each for each, _ in decoded))
+            old = (number for number, name in known if (name, self._identify(camera, name)) in decoded)
+            first = next(old, listing.first - 1) + 1
         self._next[camera] = listing.run, first
         return {name: number for name, number in numbered.items() if number >= first and is_plain_name(name)}

@@ -25,7 +25,7 @@ from dmvc_torch.link.served import ServedStream
 from dmvc_torch.link.shelf import Shelf
 from dmvc_torch.media.files import explained
 
-_HANDSHAKE_SECONDS, _CLOSING_SECONDS = 5.0, 1.0
+_HANDSHAKE_SECONDS, _CLOSING_SECONDS, _WAKING_SECONDS = 5.0, 1.0, 0.2
 _UNGREETED = 64  # connections beyond the limit, which may wait to be told that the camera is busy
 _SILENT = logging.Logger(__name__, logging.CRITICAL)  # a client's fault is the client's to report
 
@@ -67,7 +67,8 @@ class Server:
 
     def wait(self) -> None:
         """Block until another thread closes the server."""
-        self._stop.result()
+        while not wait([self._stop], _WAKING_SECONDS).done:  # on Windows, Ctrl-C does not end a wait
+            pass
 
     def close(self) -> None:
         if not self._stop.done():

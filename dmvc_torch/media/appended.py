@@ -25,6 +25,10 @@ def has_video_after(data: bytes) -> bool:
     return data.startswith(JPEG) and re.search(rb"\0\0\0.ftyp", data[_end_of_jpeg(data, 0) :], re.DOTALL) is not None
 
 
+def is_whole_jpeg(data: bytes) -> bool:
+    return _end_of_jpeg(data + b"\0", 0) <= len(data)
+
+
 def _end_of_jpeg(data: bytes, position: int) -> int:
     """Step from segment to segment, since one may hold a thumbnail with its own end."""
     while (marker := _MARKER.search(data, position)) is not None:

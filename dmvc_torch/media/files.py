@@ -1,13 +1,9 @@
 """Reading files, and writing several so that all appear whole or none does."""
 
 import json
-import os
 import re
-import secrets
-import shutil
-import tempfile
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePath
 from typing import Any
@@ -43,77 +39,9 @@ def read_text(path: Path) -> str:
         raise DmvcError(f"{path}, line {line}: it is not text in UTF-8 or UTF-16; save it as UTF-8") from None
 
 
-def require_writable(outputs: Iterable[Path], inputs: Iterable[Path] = (), folders: Collection[Path] = ()) -> None:
-    """Fail before the work is done, if an output cannot be written or would replace an input or another output.
-
-    folders: the outputs that become folders. Each must be new or empty.
-    """
-    taken = {os.path.realpath(path): "an input" for path in inputs}
-    for path in outputs:
-        with explained("write", path):
-            if path in folders and path.exists() and (not path.is_dir() or any(path.iterdir())):
-                raise OSError("frames need a new or an empty folder")
-            if path.is_dir() and path not in folders:
-                raise OSError("it is a folder")
-            if any(Path(os.path.realpath(each)) in Path(os.path.realpath(path)).parents for each in folders):
-                raise OSError("it is inside the folder of frames")
-            if is_device(path):
-                continue
-            if role := taken.get(os.path.realpath(path)):
-                raise OSError(f"it is also {role}")
-            if path.exists() and not os.access(path, os.W_OK):
-                raise OSError("it is read-only")
-            taken[os.path.realpath(path)] = "another output"
-            probe = _beside(path)
-            probe.touch()
-            probe.unlink()
-
-
-def write_files(contents: Mapping[Path, bytes]) -> None:
-    with staging(*contents) as staged:
-        for (path, data), temporary in zip(contents.items(), staged, strict=True):
-            with explained("write", path), temporary.open("xb") as file:
-                file.write(data)
-
-
-@contextmanager
-def staging(*paths: Path) -> Iterator[list[Path]]:
-    """Yields a temporary name for each file or folder, and renames them once all are on the disk."""
-    staged = [_beside(Path(tempfile.gettempdir(), "device") if is_device(path) else path) for path in paths]
-    try:
-        yield staged
-        for path, temporary in zip(paths, staged, strict=True):
-            with explained("write", path):
-                _finish(temporary, path)
-        for path, temporary in zip(paths, staged, strict=True):
-            with explained("write", path):
-                if not is_device(path):
-                    temporary.replace(os.path.realpath(path))
-    finally:
-        for temporary in staged:
-            shutil.rmtree(temporary) if temporary.is_dir() else temporary.unlink(missing_ok=True)
-
-
-def _finish(temporary: Path, path: Path) -> None:
-    if temporary.is_dir():
-        return
-    with temporary.open("r+b") as file:
-        if is_device(path):
-            with path.open("wb") as device:
-                shutil.copyfileobj(file, device)
-            return
-        os.fsync(file.fileno())
-    if path.exists():
-        shutil.copymode(path, temporary)
-
-
 def is_device(path: Path) -> bool:
     """Tell whether a path is a device or a pipe, such as /dev/null, which a rename would replace."""
     return path.exists() and not path.is_file() and not path.is_dir()
-
-
-def _beside(path: Path) -> Path:
-    return Path(os.path.realpath(path)).with_name(f".dmvc-{secrets.token_hex(8)}.part")
 
 
 def is_hidden(path: Path, below: Path) -> bool:

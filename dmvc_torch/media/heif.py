@@ -2,11 +2,14 @@
 
 import io
 from collections.abc import Iterator
+from dataclasses import replace
 
-from PIL import Image
+import numpy as np
 
 from dmvc_torch.errors import notice
 from dmvc_torch.media.limits import require_size
+from dmvc_torch.media.pixels import Raster, from_array
+from dmvc_torch.media.tags import Tags
 
 _BRANDS = (b"heic", b"heix", b"heim", b"heis", b"mif1", b"mif2")
 _FLAGS = 4  # the bytes of a box's version and flags
@@ -20,26 +23,26 @@ def is_heif(start: bytes) -> bool:
 class Heif:
     """The pictures of a file. libheif joins their tiles, and applies their rotation and cropping."""
 
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: bytes, eight_bits: bool = False) -> None:
         import pi_heif
 
-        self._file = pi_heif.open_heif(io.BytesIO(data), convert_hdr_to_8bit=True)
+        self._file = pi_heif.open_heif(io.BytesIO(data), convert_hdr_to_8bit=eight_bits)
         self.sizes: list[tuple[int, int]] = [each.size for each in self._file]
         self.primary: int = self._file.primary_index
         self.views = _stereo_pair(data, len(self.sizes))
         if self.views is None and len(self.sizes) == 2 and self.sizes[0] == self.sizes[1]:
             self.views = 0, 1
 
-    def picture(self, number: int, name: str) -> Image.Image:
+    def raster(self, number: int, name: str) -> Raster:
         stored = self._file[number]
         require_size(stored.size[0], stored.size[1], name)
-        if stored.info["bit_depth"] > 8:
-            notice(f"{name}: reduced {stored.info['bit_depth']}-bit depth to 8 bits")
         if stored.info.get("depth_images") or stored.info.get("aux"):
             notice(f"{name}: left out its depth map, gain map or mattes")
-        picture = Image.frombytes(stored.mode, stored.size, stored.data, "raw", stored.mode, stored.stride)
-        picture.info["icc_profile"] = stored.info.get("icc_profile")  # not its EXIF, which would turn it again
-        return picture
+        raster = from_array(np.array(stored)[:, : stored.size[0]], name, channels_first=False)
+        info = {key: stored.info.get(key) for key in ("icc_profile", "xmp")}
+        if (codes := stored.info.get("nclx_profile")) and not info["icc_profile"]:
+            info["cicp"] = codes["color_primaries"], codes["transfer_characteristics"], True
+        return replace(raster, tags=Tags.of(info, len(raster.samples)))
 
 
 def _stereo_pair(data: bytes, count: int) -> tuple[int, int] | None:

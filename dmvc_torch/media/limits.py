@@ -3,6 +3,7 @@
 from dmvc_torch.errors import DmvcError
 
 MAX_PIXELS = 64_000_000
+MOST_FRAME_RATE = 10_000
 MOST_FRAMES, MOST_GOP = 2**24, 512  # a GOP is held in memory
 
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePosixPath, PureWindowsPath
 from urllib.parse import unquote
 
 from dmvc_torch.errors import DmvcError, notice
@@ -100,7 +100,7 @@ def _table_records(path: Path) -> Iterator[tuple[str, _Cells]]:
     rows = read_table(path)
     header = next((n for n, row in enumerate(rows) if {"stream", "ref"} & {*map(_column, row.cells)}), None)
     for row in rows[0 if header is None else header + 1 :]:
-        if not row.cells[0].startswith("#"):
+        if not (first := row.cells[0]).startswith("#") or os.path.isfile(path.parent / first):  # noqa: PTH113
             columns = ["stream", *["ref"] * len(row.cells)] if header is None else rows[header].cells
             yield f"line {row.line}", row.under(columns, path)
 
@@ -130,8 +130,11 @@ def _entry(cells: _Cells, folder: Path, where: str) -> Entry:
             raise DmvcError(f"{where}: unknown column {title!r}; use stream, reference, pose and output")
     if len(found["stream"]) != 1 or len(found["output"]) > 1:
         raise DmvcError(f"{where}: it needs one stream, and at most one output")
+    output = next((PureWindowsPath(each) for each in found["output"]), None)  # which knows both kinds of slash
+    if output is not None and (output.anchor or ".." in output.parts or ":" in str(output) or not output.name):
+        raise DmvcError(f"{where}: the output {found['output'][0]} is no name below the folder of outputs")
     stream, *references = (_located(name, folder) for name in (*found["stream"], *found["ref"]))
-    return Entry(stream, tuple(references), tuple(found["pose"]), next(iter(found["output"]), None))
+    return Entry(stream, tuple(references), tuple(found["pose"]), None if output is None else output.as_posix())
 
 
 def _column(title: str) -> str | None:

@@ -4,8 +4,8 @@ import os
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from dmvc_torch.errors import DmvcError, notice
@@ -59,7 +59,7 @@ class InputName:
             return [path for path in self.path.parent.glob(pattern) if not is_hidden(path, self.path.parent)]
 
 
-def half_of(pixels: NDArray[np.uint8], side: str, luma: tuple[int, ...] | None = None) -> NDArray[np.uint8]:
+def half_of(pixels: NDArray[Any], side: str, luma: tuple[int, ...] | None = None) -> NDArray[Any]:
     """Cut a half out of planes [..., H, W]. luma: for chroma at half the size, the shape of its luma."""
     axis, scale = -1 if side in ("left", "right") else -2, 1 if luma is None else 2
     whole = (luma or pixels.shape)[axis]

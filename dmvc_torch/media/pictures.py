@@ -4,19 +4,21 @@ import io
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-from PIL import ExifTags, Image, UnidentifiedImageError
+from PIL import Image, UnidentifiedImageError
 
 from dmvc_torch.errors import DmvcError, DmvcNotice, notice
 from dmvc_torch.media.appended import count_pictures, has_video_after
+from dmvc_torch.media.camera_raw import TIFF, developed, is_camera_raw
+from dmvc_torch.media.deep_files import colour_codes, in_full_depth
 from dmvc_torch.media.files import explained, read_file
 from dmvc_torch.media.heif import Heif, is_heif
 from dmvc_torch.media.limits import MAX_PIXELS, require_size
 from dmvc_torch.media.names import InputName, half_of, require_halves
-from dmvc_torch.media.pixels import Pixels, from_array, from_pillow, is_deep, to_pillow
+from dmvc_torch.media.pixels import Pixels, Raster, from_pillow
 
 PICTURE_SUFFIXES = {
     ".png",
@@ -37,31 +39,47 @@ _CONTAINERS = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".y4m", ".hevc",
 VIDEO_SUFFIXES = _CONTAINERS + H264_SUFFIXES + MJPEG_SUFFIXES
 _READ = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "GIF", "AVIF", "PPM", "JPEG2000", "QOI", "ICO", "TGA")
 _START = 64  # bytes that hold a file's signature
-_DARK = 64  # the 8-bit values of samples that use at most 14 of their 16 bits
 
 
 def read_picture(given: str | os.PathLike[str] | InputName) -> Pixels:
     """Read a file by its content, whatever its extension, and turn it upright."""
+    return read_raster(given).coded()[0]
+
+
+def read_raster(given: str | os.PathLike[str] | InputName, short_form: bool = False) -> Raster:
+    """Read a file in its own depth. short_form: as the reference of a stream with such a receipt was read."""
     name = InputName.of(given)
     data, path = read_file(name.path), name.path
     with _explained(path):
         if is_heif(data):
-            heif = Heif(data)
+            heif = Heif(data, eight_bits=short_form)
             number, side = _choose(name, len(heif.sizes), heif.views, heif.primary)
-            pixels = from_pillow(heif.picture(number, str(path)), str(path))
+            raster = heif.raster(number, str(path))
+        elif not short_form and is_camera_raw(data):
+            raster, side = developed(data, str(path)), name.side
         else:
-            pixels, side = _read_with_pillow(data, name)
+            raster, side = _read_with_pillow(data, name, short_form)
+    raster = replace(raster, bits=raster.bits or name.bits)
     if side is None:
-        return pixels
-    require_halves(name, pixels.shape)
-    return half_of(pixels, side)
+        return raster
+    require_halves(name, raster.samples.shape)
+    return replace(raster, samples=half_of(raster.samples, side), tags=raster.tags.of_half())
+
+
+def is_plain_grey(path: Path) -> bool:
+    """Tell without decoding it whether a picture is surely grey, in 8 bits."""
+    with suppress(Exception), warnings.catch_warnings(action="ignore"), Image.open(path, formats=_READ) as picture:
+        return picture.mode in ("1", "L") and picture.format in ("PNG", "JPEG", "PPM", "BMP")
+    return False
 
 
 def is_picture(path: Path) -> bool:
     """Tell whether a file begins as a picture does, whatever is wrong with it then."""
     try:
         with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-            return is_heif(file.read(_START)) or bool(Image.open(file, formats=_READ))
+            return (
+                is_heif(start := file.read(_START)) or start.startswith(TIFF) or bool(Image.open(file, formats=_READ))
+            )
     except Exception as error:
         return not isinstance(error, UnidentifiedImageError | PermissionError)
 
@@ -103,7 +121,7 @@ def _explained(path: Path) -> Iterator[None]:
         raise DmvcError(f"{path} is a damaged picture: {' '.join(str(error).split())}") from None
 
 
-def _read_with_pillow(data: bytes, name: InputName) -> tuple[Pixels, str | None]:
+def _read_with_pillow(data: bytes, name: InputName, short_form: bool) -> tuple[Raster, str | None]:
     """Decode the picture that the name chooses. Returns it with the half that is still to be cut out, if any."""
     picture, path = Image.open(io.BytesIO(data), formats=_READ), name.path
     require_size(*picture.size, str(path))
@@ -123,9 +141,9 @@ def _read_with_pillow(data: bytes, name: InputName) -> tuple[Pixels, str | None]
         if side is None:
             notice(f"{path} is a stereo photo; took both views side by side (name one as {path}:left or {path}:right)")
         side = {"left": "right", "right": "left"}.get(side or "", side)
-    if is_deep(picture) and picture.format in ("PNG", "TIFF") and not number and picture.mode.startswith("RGB"):
-        return _deep_colour(picture, data, name), side
-    return from_pillow(picture, str(path), name.bits), side
+    picture.info.update(colour_codes(picture, data).items())
+    deep = None if number else in_full_depth(picture, data, name, short_form)
+    return deep or from_pillow(picture, str(path), short_form), side
 
 
 def _choose(name: InputName, count: int, views: tuple[int, int] | None, main: int) -> tuple[int, str | None]:
@@ -141,21 +159,6 @@ def _choose(name: InputName, count: int, views: tuple[int, int] | None, main: in
     elif count > 1:
         notice(f"{path} holds {count} pictures; took the {'main one' if main else 'first'}")
     return main, name.side
-
-
-def _deep_colour(picture: Image.Image, data: bytes, name: InputName) -> Pixels:
-    """Pillow keeps only the high byte of 16-bit colour. Where the low one matters, FFmpeg decodes the file again."""
-    copy, label = Image.open(io.BytesIO(data)), str(name.path)  # loading a picture forgets its depth
-    orientation = copy.getexif().get(ExifTags.Base.Orientation)
-    if name.bits is None and np.asarray(copy)[..., :3].max() >= _DARK:
-        return from_pillow(picture, label)
-    import av
-
-    with av.open(io.BytesIO(data), "r", f"{picture.format}_pipe".lower()) as container:
-        samples = next(container.decode(video=0)).to_ndarray(format="rgba64le" if picture.mode == "RGBA" else "rgb48le")
-    scaled = to_pillow(from_array(samples, label, channels_first=False, bits=name.bits))
-    scaled.getexif()[ExifTags.Base.Orientation] = orientation or 1
-    return from_pillow(scaled, label)
 
 
 def _is_jps(picture: Image.Image) -> bool:

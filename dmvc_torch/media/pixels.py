@@ -1,46 +1,76 @@
 """Pillow's pictures and numpy's arrays, to and from uint8 arrays [C, H, W] with one or three channels."""
 
+import io
 import re
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image, ImageOps
 
 from dmvc_torch.errors import DmvcError, notice
+from dmvc_torch.media.depth import Samples, in_eight_bits, used_range
 from dmvc_torch.media.limits import require_size
+from dmvc_torch.media.tags import SampleRange, Tags
 
 Pixels = NDArray[np.uint8]
 _SIXTEEN_BITS = re.compile(r"(?<!BGR);16|'RGB', (1023|4095|65535)")  # in a raw mode, or as the maximum of a PPM
-_WIDE_GAMUTS = ("Display P3", "DCI-P3", "Adobe RGB", "ProPhoto", "2020")
-_DARK_BITS = 14  # 16-bit samples that use no more were most likely written without scaling
+_WHITE_IS_ZERO, _SIGNED = 0, 2  # values of TIFF's tags
 
 
-def from_pillow(picture: Image.Image, name: str, bits: int | None = None) -> Pixels:
-    """Convert a picture, and turn it upright. bits: those that its 16-bit samples use."""
+@dataclass(frozen=True)
+class Raster:
+    """A picture's samples in their own depth, upright and without alpha."""
+
+    samples: Samples
+    name: str
+    tags: Tags = field(default_factory=Tags)
+    bits: int | None = None  # that 16-bit samples use, if the user has said so
+
+    def coded(self) -> tuple[Pixels, Tags]:
+        """Return the 8 bits that are coded, and what they mean."""
+        used = None if self.bits else used_range([self.samples])
+        return self.over(used), replace(self.tags, samples=used)
+
+    def over(self, used: SampleRange | None) -> Pixels:
+        return in_eight_bits(self.samples, self.name, self.bits, used)
+
+
+def from_pillow(picture: Image.Image, name: str, as_stored: bool = False) -> Raster:
+    """Convert a picture, and turn it upright. as_stored: ignore its sign, its polarity, and a profile of CMYK."""
     require_size(*picture.size, name)
     # Pillow opens 16-bit grey with alpha as colour; only the file's raw mode tells.
     stored = "".join(str(tile.args) for tile in getattr(picture, "tile", ()))
-    deep, profile = is_deep(picture), (picture.info.get("icc_profile") or b"").replace(b"\0", b"")
-    if gamut := next((each for each in _WIDE_GAMUTS if each.encode() in profile and b"sRGB" not in profile), None):
-        notice(f"{name}: dropped its colour profile, {gamut}, so the decoded colours will look paler")
+    deep, fields = is_deep(picture), {} if as_stored else dict(getattr(picture, "tag_v2", {}))
     picture = ImageOps.exif_transpose(picture)
     if picture.has_transparency_data:
         notice(f"{name}: dropped the alpha channel")
-    if picture.mode == "F" or (picture.mode == "I" and not deep):
-        return from_array(np.asarray(picture), name, channels_first=False)
-    if picture.mode.startswith("I"):
-        return from_array(np.asarray(picture).astype(np.uint16), name, channels_first=False, bits=bits)
-    if deep:
-        notice(f"{name}: reduced 16-bit depth to 8 bits")
     picture.info.pop("transparency", None)
-    if picture.mode in ("1", "L", "LA", "La") or "LA;16" in stored:
-        return np.array(picture.convert("L") if picture.mode == "1" else picture.getchannel(0))[None]
-    pixels = np.array(picture.convert("RGB")).transpose(2, 0, 1)
-    return pixels[:1] if picture.mode in ("P", "PA") and (pixels == pixels[:1]).all() else pixels
+    if picture.mode == "CMYK" and (profile := picture.info.get("icc_profile")) and not as_stored:
+        from PIL import ImageCms
+
+        picture = (
+            ImageCms.profileToProfile(picture, io.BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB")
+            or picture
+        )
+    samples: Samples
+    if picture.mode == "F" or (picture.mode == "I" and not deep):
+        samples = from_array(np.asarray(picture), name, channels_first=False).samples
+    elif picture.mode.startswith("I"):
+        signed = fields.get(ExifTags.Base.SampleFormat) == (_SIGNED,)
+        samples = np.asarray(picture).astype(np.int16 if signed else np.uint16)[None]
+        samples = ~samples if fields.get(ExifTags.Base.PhotometricInterpretation) == _WHITE_IS_ZERO else samples
+    elif picture.mode in ("1", "L", "LA", "La") or "LA;16" in stored:
+        samples = np.array(picture.convert("L") if picture.mode == "1" else picture.getchannel(0))[None]
+    else:
+        samples = np.array(picture.convert("RGB")).transpose(2, 0, 1)
+        samples = samples[:1] if picture.mode in ("P", "PA") and (samples == samples[:1]).all() else samples
+    if deep and samples.itemsize == 1:
+        notice(f"{name}: reduced 16-bit depth to 8 bits")
+    return Raster(samples, name, Tags.of(picture.info, len(samples)))
 
 
-def from_array(array: NDArray[np.generic], name: str, channels_first: bool, bits: int | None = None) -> Pixels:
+def from_array(array: NDArray[np.generic], name: str, channels_first: bool) -> Raster:
     """Take [H, W], or three dimensions with the channels where they are expected or, failing that, at the other end."""
     if array.ndim == 2:
         array = array[None]
@@ -52,25 +82,13 @@ def from_array(array: NDArray[np.generic], name: str, channels_first: bool, bits
     if len(array) in (2, 4):
         notice(f"{name}: dropped the alpha channel")
         array = array[:-1]
-    return _from_sixteen_bits(array, name, bits) if array.dtype.str[1:] == "u2" else _to_eight_bits(array, name)
+    return Raster(array if array.dtype.str[1:] == "u2" else _to_eight_bits(array, name), name)
 
 
 def is_deep(picture: Image.Image) -> bool:
     """Tell whether a file that is not loaded yet has more than 8 bits. Pillow opens 16-bit colour as 8-bit."""
     stored = "".join(str(tile.args) for tile in getattr(picture, "tile", ()))
     return bool(_SIXTEEN_BITS.search(stored)) or (picture.format == "PPM" and picture.mode == "I")
-
-
-def _from_sixteen_bits(array: NDArray[Any], name: str, bits: int | None) -> Pixels:
-    used, white = int(array.max()).bit_length(), 2 ** (bits or 16) - 1
-    if bits is not None and used > bits:
-        raise DmvcError(f"{name} has values up to {array.max()}, which {bits} bits do not hold")
-    if bits is None and 0 < used <= _DARK_BITS:
-        likely = max(8, used + used % 2)
-        notice(f"{name} uses only {likely} bits of its 16-bit samples, so it is very dark; --bits {likely} scales them")
-    else:
-        notice(f"{name}: reduced {bits or 16}-bit depth to 8 bits")
-    return ((array.astype(np.uint32) * 255 + white // 2) // white).astype(np.uint8)
 
 
 def _to_eight_bits(array: NDArray[np.generic], name: str) -> Pixels:

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import statistics
 from collections import defaultdict
 from collections.abc import Sequence
 from decimal import Decimal
@@ -13,6 +14,7 @@ from dmvc_torch.media.names import InputName
 from dmvc_torch.media.pictures import PICTURE_SUFFIXES
 
 _NUMBER, _DECIMAL = re.compile(r"\d+"), re.compile(r"(?<![\d.])\d+\.(\d+)(?!\.?\d)")
+_ANY_NUMBER = re.compile(rf"{_DECIMAL.pattern}|\d+")
 
 
 def numbered_frames(name: InputName) -> list[Path]:
@@ -28,7 +30,22 @@ def numbered_frames(name: InputName) -> list[Path]:
         raise DmvcError(f"{name.path} holds {len(patterns)} series of pictures, {shown}; choose one, as in '{example}'")
     if len(numbered) < len(paths):
         notice(f"{name.path}: left out {len(paths) - len(numbered)} picture(s) with no number")
-    return in_time_order(numbered)
+    _note_gaps(name.path, ordered := in_time_order(numbered))
+    return ordered
+
+
+def _note_gaps(folder: Path, paths: Sequence[Path]) -> None:
+    """Tell of the places where the counter or the clock in the names takes a longer step than its usual one."""
+    numbers = [[Decimal(each[0]) for each in _ANY_NUMBER.finditer(path.stem)] for path in paths]
+    counter = next((own for own in zip(*numbers, strict=False) if len(set(own)) == len(paths)), ())
+    if not (steps := [after - before for before, after in itertools.pairwise(counter)]) or min(steps) <= 0:
+        return
+    usual = statistics.median_low(steps)
+    if gaps := {place: lost for place, step in enumerate(steps) if (lost := round(step / usual) - 1) > 0}:
+        where = ", ".join(paths[place].name for place in [*gaps][:3]) + " and others" * (len(gaps) > 3)
+        notice(
+            f"{folder}: {sum(gaps.values())} frame(s) are missing, after {where}; the later ones come that much early"
+        )
 
 
 def series_of(paths: Sequence[Path], by_digit: bool = True) -> list[str]:
@@ -56,8 +73,9 @@ def in_time_order(paths: Sequence[Path]) -> list[Path]:
     fractions = [found for path in paths for found in _DECIMAL.findall(path.stem)]
     if any(len(each) > 1 and each.endswith("0") for each in fractions):  # a printed float would not end with it
         return sorted(paths, key=natural)
-    number = re.compile(rf"{_DECIMAL.pattern}|\d+")
-    return sorted(paths, key=lambda path: ([Decimal(each[0]) for each in number.finditer(path.stem)], natural(path)))
+    return sorted(
+        paths, key=lambda path: ([Decimal(each[0]) for each in _ANY_NUMBER.finditer(path.stem)], natural(path))
+    )
 
 
 def _pattern(path: Path, place: int = -1, digit: str = "") -> str:

@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from dmvc_torch.errors import DmvcError, notice
+from dmvc_torch.media import matroska
+from dmvc_torch.media.depth import Samples
 from dmvc_torch.media.display import FULL, LIMITED, matrix_of, to_picture
 from dmvc_torch.media.files import explained, is_device
 from dmvc_torch.media.frames import Frame, full_chroma, tag, to_av, with_channels
@@ -55,15 +57,19 @@ def _planes(path: Path, staged: Path, playback: Playback, shape: Shape) -> Itera
     (_, channels, height, width), raw = shape, path.suffix.lower() in RAW_SUFFIXES
     if channels == 3 and matrix_of(playback.matrix, height, width) != matrix_of(None, height, width):
         notice(f"{path} cannot name the clip's colour matrix; .mp4 and .mkv keep it")
+    if playback.picture_tags.cicp:
+        notice(f"{path} cannot name the clip's primaries and transfer; .mp4, .mkv and a folder of frames keep them")
+    deep = _deep_grey(path, playback, channels, not raw)
     rate, aspect = (
         ":".join(map(str, each.as_integer_ratio())) for each in (playback.frame_rate, playback.pixel_aspect)
     )
-    layout = ("C420jpeg" if channels == 3 else "Cmono") + _RANGES.get(playback.range, "")
+    layout = ("C420jpeg" if channels == 3 else "Cmono16" if deep else "Cmono") + _RANGES.get(playback.range, "")
     with staged.open("wb") as file:
 
         def write(frame: Frame) -> None:
             file.write(b"" if raw else b"FRAME\n")
-            file.writelines(plane.tobytes() for plane in with_channels(frame, 3 if raw else channels))
+            planes = [deep(frame)] if deep else with_channels(frame, 3 if raw else channels)
+            file.writelines(plane.tobytes() for plane in planes)
             file.flush()
 
         file.write(b"" if raw else f"YUV4MPEG2 W{width} H{height} F{rate} Ip A{aspect} {layout}\n".encode())
@@ -76,7 +82,8 @@ def _pictures(path: Path, staged: Path, playback: Playback, shape: Shape) -> Ite
     names = (staged / f"{number:0{max(6, len(str(shape[0])))}}.png" for number in range(shape[0]))
 
     def write(frame: Frame) -> None:
-        (name := next(names)).write_bytes(picture_bytes(to_picture(frame, playback), name))
+        pixels = to_picture(frame, playback)
+        next(names).write_bytes(picture_bytes(pixels, path / "*.png", playback.picture_tags, playback.pixel_aspect))
 
     yield write
 
@@ -91,21 +98,47 @@ def _encoded(path: Path, staged: Path, playback: Playback, shape: Shape) -> Iter
     odd = channels == 3 and not lossless and (width % 2 or height % 2)
     if not lossless:
         notice(f"{path}: H.264 loses detail a second time; .y4m and .mkv keep the decoded frames exactly")
-    with staged.open("wb") as file, av.open(file, "w", _CONTAINERS[path.suffix.lower()]) as container:
+    deep, shaped = _deep_grey(path, playback, channels, lossless), lossless and playback.pixel_aspect != 1
+    options = {"write_crc32": "0"} if shaped else {}
+    with staged.open("wb") as file, av.open(file, "w", _CONTAINERS[path.suffix.lower()], options) as container:
         stream = container.add_stream("ffv1" if lossless else "libx264", playback.frame_rate)
         assert isinstance(stream, av.VideoStream)
         codec = stream.codec_context
+        stream.metadata.update({"title": matroska.ROOM} if shaped else {})
         codec.width, codec.height, codec.options = width, height, {} if lossless else dict(_NEARLY_LOSSLESS)
-        codec.pix_fmt = "gray" if channels == 1 else "yuv444p" if odd else "yuv420p"
+        codec.pix_fmt = "gray16le" if deep else "gray" if channels == 1 else "yuv444p" if odd else "yuv420p"
         tag(codec, playback)
 
         def write(frame: Frame) -> None:
-            import av
-
-            picture = av.VideoFrame.from_ndarray(full_chroma(frame), "yuv444p") if odd else to_av(frame)
+            if deep:
+                picture = av.VideoFrame.from_ndarray(deep(frame)[0], "gray16le")
+            else:
+                picture = av.VideoFrame.from_ndarray(full_chroma(frame), "yuv444p") if odd else to_av(frame)
             picture.pts, picture.time_base = next(numbers), 1 / playback.frame_rate
             picture.color_range, picture.colorspace = playback.range, playback.matrix
             container.mux(stream.encode(picture))
 
         yield write
         container.mux(stream.encode(None))
+    if shaped and not (staged.is_file() and matroska.set_display_shape(staged, width, height, playback.pixel_aspect)):
+        notice(f"{path} does not name the shape of its pixels; .y4m and .mp4 do")
+
+
+def _deep_grey(path: Path, playback: Playback, channels: int, can: bool) -> Callable[[Frame], Samples] | None:
+    """Return what gives a frame its original units, if it has some and the format can hold them."""
+    if playback.tags.profile or playback.tags.panorama:
+        notice(f"{path} cannot hold the pictures' colour profile or projection; a folder of frames keeps them")
+    if (used := playback.tags.samples) is None:
+        return None
+    if can and channels == 1 and used.low >= 0:
+        return lambda frame: used.to_samples(frame[0]).astype("<u2")
+    notice(f"{path} has 8 bits, whose ends stand for {used.low} and {used.high}; a folder of frames keeps the units")
+    return None
+
+
+def default_name(stem: str, playback: Playback, colour: bool) -> str:
+    """Name a clip as Y4M, or else as what holds the meaning of its samples: MKV, or a folder of frames."""
+    tags, used = playback.picture_tags, playback.tags.samples
+    if tags.profile or tags.panorama or (used is not None and (colour or used.low < 0)):
+        return stem.replace(".", "-")
+    return f"{stem}.{'mkv' if tags.cicp else 'y4m'}"

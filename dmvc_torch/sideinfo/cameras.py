@@ -1,14 +1,14 @@
-"""CameraModel models in numpy. A pinhole camera looks along z, with x to the right and y down, as in OpenCV."""
+"""Camera models in numpy. A pinhole camera looks along z, with x to the right and y down, as in OpenCV."""
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.polynomial.polynomial import polyval
 
-Array = NDArray[np.float64]
+from dmvc_torch.sideinfo.lenses import LENSES, Array
 
 FROM_OPENCV = np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])  # to the axes of a panorama
-_UNDISTORTIONS = 12  # fixed-point iterations
+_NEWTON_STEPS, _LONGEST_STEP, _NUDGE = 30, 0.2, 1e-7  # the last two in radians
 
 
 @dataclass(frozen=True)
@@ -19,9 +19,10 @@ class CameraModel:
     intrinsics: Array  # [3, 3]
     rotation: Array = field(default_factory=lambda: np.eye(3))  # a point of the rig is rotation @ p + translation here
     translation: Array = field(default_factory=lambda: np.zeros(3))
-    model: str = "pinhole"  # or "fisheye", which is equidistant, or "panorama", which has y forward and z up
-    distortion: tuple[float, ...] = ()  # k1, k2, p1, p2, k3, k4, k5, k6; for a fisheye, k1 to k4
+    model: str = "pinhole"  # one of `LENSES`, or "panorama", which has y forward and z up
+    distortion: tuple[float, ...] = ()  # the model's numbers
     size: tuple[float, float] | None = None  # width and height, if known
+    short_form: tuple[str, tuple[float, ...]] | None = None  # see `as_short_form`: another model and its numbers
 
     @classmethod
     def panorama(cls, width: int = 2, height: int = 1) -> "CameraModel":
@@ -50,36 +51,60 @@ class CameraModel:
         x, y, z = np.moveaxis(points, -1, 0)
         if self.model == "panorama":
             plane = np.stack([np.arctan2(x, y), -np.arctan2(z, np.hypot(x, y))], -1)
-        elif self.model == "fisheye":
-            angle = np.arctan2(radius := np.hypot(x, y) + 1e-12, z)
-            plane = points[..., :2] * (angle * self._polynomial(angle**2, self.distortion) / radius)[..., None]
         else:
-            plane = self._distorted(points[..., :2] / np.where(z > 0, z, np.nan)[..., None])
+            plane = self._lens(points)
         return plane @ self.intrinsics[:2, :2].T + self.intrinsics[:2, 2]
 
-    def rays(self, pixels: Array) -> Array:
-        """Invert `project`, for a point at the distance 1."""
-        seen = plane = (pixels - self.intrinsics[:2, 2]) @ np.linalg.inv(self.intrinsics[:2, :2]).T
+    def rays(self, pixels: Array, short_form: bool = False) -> Array:
+        """Invert `project`, for a point at the distance 1. short_form: as the decoders of such receipts did."""
+        seen = (pixels - self.intrinsics[:2, 2]) @ np.linalg.inv(self.intrinsics[:2, :2]).T
         if self.model == "panorama":
-            azimuth, down = np.moveaxis(plane, -1, 0)
+            azimuth, down = np.moveaxis(seen, -1, 0)
             return np.stack([np.cos(down) * np.sin(azimuth), np.cos(down) * np.cos(azimuth), -np.sin(down)], -1)
-        for _ in range(_UNDISTORTIONS):
+        return _ray(self._by_fixed_point(seen) if short_form else self._by_newton(seen))
+
+    def as_short_form(self) -> "CameraModel":
+        """Return it as the decoder of a short-form receipt read it from the same file."""
+        model, distortion = self.short_form or (self.model, self.distortion)
+        return replace(self, model=model, distortion=distortion)
+
+    def _lens(self, points: Array) -> Array:
+        return LENSES[self.model](points, self.distortion)
+
+    def _by_newton(self, seen: Array) -> Array:
+        """Walk out from the axis in bounded steps, so as to stay on the part of the lens that does not fold back."""
+        angles = np.zeros_like(seen)
+        with np.errstate(all="ignore"):
+            for _ in range(_NEWTON_STEPS):
+                here = self._lens(_ray(angles))
+                along_x, along_y = ((self._lens(_ray(angles + each)) - here) / _NUDGE for each in np.eye(2) * _NUDGE)
+                step = np.stack([_cross(seen - here, along_y), _cross(along_x, seen - here)], -1)
+                step = np.nan_to_num(step / _cross(along_x, along_y)[..., None], nan=0, posinf=0, neginf=0)
+                length = np.linalg.norm(step, axis=-1, keepdims=True)
+                if length.max(initial=0) < 1e-9:
+                    break
+                step *= np.minimum(1, _LONGEST_STEP / (length + 1e-30))
+                is_seen = np.isfinite(self._lens(_ray(angles + step))).all(-1, keepdims=True)
+                angles = angles + np.where(is_seen, step, step / 8)
+        return angles
+
+    def _by_fixed_point(self, seen: Array) -> Array:
+        """This diverges under strong pincushion."""
+        plane = seen
+        for _ in range(12):
             if self.model == "fisheye":
-                plane = seen / self._polynomial((plane**2).sum(-1, keepdims=True), self.distortion)
+                plane = seen / polyval((plane**2).sum(-1, keepdims=True), (1.0, *self.distortion))
             else:
-                plane = plane + seen - self._distorted(plane)
+                plane = plane + seen - self._lens(np.concatenate([plane, np.ones_like(plane[..., :1])], -1))
         radius = np.linalg.norm(plane, axis=-1, keepdims=True) + 1e-12
-        angle = radius if self.model == "fisheye" else np.arctan(radius)
-        return np.concatenate([plane * np.sin(angle) / radius, np.cos(angle)], -1)
+        return plane if self.model == "fisheye" else plane * (np.arctan(radius) / radius)
 
-    def _distorted(self, plane: Array) -> Array:
-        k1, k2, p1, p2, k3, *divisor = (*self.distortion, *[0.0] * 8)[:8]
-        x, y = np.moveaxis(plane, -1, 0)
-        square = x * x + y * y
-        radial = self._polynomial(square, (k1, k2, k3)) / self._polynomial(square, tuple(divisor))
-        tangential = 2 * p1 * x * y + p2 * (square + 2 * x * x), p1 * (square + 2 * y * y) + 2 * p2 * x * y
-        return np.stack([x * radial + tangential[0], y * radial + tangential[1]], -1)
 
-    @staticmethod
-    def _polynomial(square: Array, coefficients: tuple[float, ...]) -> Array:
-        return np.asarray(np.polynomial.polynomial.polyval(square, (1.0, *coefficients)), np.float64)
+def _ray(angles: Array) -> Array:
+    """Turn the axis by the length of these vectors [..., 2], towards their direction."""
+    angle = np.linalg.norm(angles, axis=-1, keepdims=True)
+    return np.concatenate([angles * np.sinc(angle / np.pi), np.cos(angle)], -1)
+
+
+def _cross(first: Array, second: Array) -> Array:
+    return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]

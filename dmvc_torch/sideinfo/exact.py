@@ -1,12 +1,16 @@
 """Filters and sampling that give the same bits on every device, so that hard choices can rest on them.
 
-IEEE 754 fixes the result of a single sum, product, quotient or root. It does not fix the order of a reduction or of a
+IEEE 754 fixes the result of a single sum, product or quotient. It does not fix the order of a reduction or of a
 convolution, so these functions use those only on whole numbers, where no order rounds.
 """
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+Root = Callable[[Tensor], Tensor]
 
 SUBPIXELS = 16  # `Sampler` takes positions in whole 16ths of a sample
 
@@ -95,3 +99,24 @@ def sample(planes: Tensor, x: Tensor, y: Tensor, mode: str = "bicubic", outside:
         return functional.grid_sample(planes.expand(x.shape[1], -1, -1, -1), grid[0], mode, outside, False)[None]
     found = functional.grid_sample(planes, grid.flatten(1, 2), mode, outside, False)
     return found.unflatten(2, x.shape[1:3]).transpose(1, 2)
+
+
+def root(values: Tensor) -> Tensor:
+    """Take a correctly rounded square root in float32. Torch's own, on a CPU, is often a last bit off.
+
+    One Newton step mends that: its residual is exact, from halves of 12 bits (Dekker 1971), and it is taken a little
+    low, since such a step always lands high. A test goes through every mantissa.
+    """
+    near = values.sqrt()
+    with torch.no_grad():
+        high = near * 4097
+        high -= high - near
+        low = near - high
+        step = (values - high * high - (high + high) * low - low * low) / (near + near).clamp_(min=1e-30)
+        step -= step.abs() * 2**-23
+    return near + step
+
+
+def host_root(values: Tensor) -> Tensor:
+    """Take torch's own root on the CPU, as the decoders of short-form receipts did."""
+    return values.cpu().sqrt().to(values.device)

@@ -14,6 +14,7 @@ from dmvc_torch.errors import DmvcError, damaged
 from dmvc_torch.media.files import explained
 from dmvc_torch.media.limits import MOST_FRAMES, MOST_GOP
 from dmvc_torch.media.playback import Playback
+from dmvc_torch.media.tags import Tags
 from dmvc_torch.streams import container, short_words
 from dmvc_torch.streams.bits import LONGEST_VARINT, BitReader, BitWriter, from_varints, varint
 from dmvc_torch.streams.container import CHECKSUM_BYTES, MAGIC, is_intact, lookup, parse, sealed, unpack
@@ -24,7 +25,9 @@ from dmvc_torch.streams.stream import FINGERPRINT_BITS, FULL_CRC_BITS, Header, R
 
 PREAMBLE = MAGIC + bytes([CLIP_VERSION])
 _MARKER = b"\xd7\x3c"
-_SCAN = 2**20  # bytes at a time, in the search for the next intact record
+_SCAN = 2**12  # bytes at a time, in the search for the next intact record
+# A record's number is at most what the bytes before it could hold, with some slack for bytes that were cut out.
+_LEAST, _SLACK = 8, 2**10
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,7 @@ def read_clip(source: Path | bytes, formats: Formats, link: Link | None = None) 
 def pack_header(header: ClipHeader) -> bytes:
     """Serialise the header. Its length does not depend on the count, so an encoder can fill that in at the end."""
     out, playback = BitWriter(), header.playback
-    container.write_header(out, replace(header.frame, index_check=header.count), header.receipt)
+    container.write_header(out, replace(header.frame, index_check=header.count, tags=playback.tags), header.receipt)
     out.golomb(header.gop - 1, 3)
     for ratio in (playback.frame_rate, playback.pixel_aspect):
         out.golomb(ratio.numerator - 1)
@@ -184,7 +187,7 @@ class ClipReader:
         self.stray_bytes = 0
         while position < self.size:
             found = self._sealed_at(position, len(_MARKER), 2)
-            if found is not None and least <= found[0][0] < self.header.count:
+            if found is not None and least <= found[0][0] < min(self.header.count, position // _LEAST + _SLACK):
                 (number, _), content, position = found
                 least = number + 1
                 yield number, content
@@ -223,6 +226,6 @@ def _read_header(reader: BitReader, formats: Formats) -> ClipHeader:
         raise damaged(f"its key frames or quantiser are not those of a clip in {codec}")
     if name == codec.budgeted_variant and receipt is not None:
         raise damaged("it is budgeted, and has a receipt")
-    playback = Playback(frame_rate, codes[0], codes[1], codes[2], codes[3], pixel_aspect)
-    frame = replace(frame, index_check=0)
+    playback = Playback(frame_rate, codes[0], codes[1], codes[2], codes[3], pixel_aspect, frame.tags)
+    frame = replace(frame, index_check=0, tags=Tags())
     return ClipHeader(frame, count, gop, playback, name, key_qp, parameter_sets, receipt)

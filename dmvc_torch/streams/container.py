@@ -11,8 +11,9 @@ from dmvc_torch.errors import DmvcError, damaged
 from dmvc_torch.ldpc.method import ENGINES, GAINS, SCHEDULES, Method
 from dmvc_torch.media.files import read_file
 from dmvc_torch.media.limits import require_size
+from dmvc_torch.media.tags import Tags
 from dmvc_torch.streams.bits import BitReader, BitWriter, OutOfBitsError
-from dmvc_torch.streams.declaration import BUDGET_VERSION, CLIP_VERSION, WITH_METHOD, Formats, StreamFormat
+from dmvc_torch.streams.declaration import BUDGET_VERSION, CLIP_VERSION, WITH_METHOD, WITH_TAGS, Formats, StreamFormat
 from dmvc_torch.streams.stream import (
     EMPTY_WORD,
     FINGERPRINT_BITS,
@@ -25,6 +26,7 @@ from dmvc_torch.streams.stream import (
     StoredWord,
     Stream,
 )
+from dmvc_torch.streams.tag_fields import read_tags, write_tags
 
 MAGIC = b"DMVC"
 _PREAMBLE, CHECKSUM_BYTES = len(MAGIC) + 1, 4
@@ -105,6 +107,9 @@ def _ends_early(reader: BitReader, formats: Formats) -> bool:
 
 
 def write_header(out: BitWriter, header: Header, receipt: Receipt | None) -> None:
+    if header.tags:
+        out.golomb(WITH_TAGS, 1)
+        write_tags(out, header.tags)
     out.golomb(header.codec.number, 1)
     out.unsigned(receipt is not None, 1)
     out.golomb(header.width - 1, 9)
@@ -117,11 +122,14 @@ def write_header(out: BitWriter, header: Header, receipt: Receipt | None) -> Non
 
 
 def read_header(reader: BitReader, formats: Formats) -> tuple[Header, Receipt | None]:
-    codec = lookup({each.number: each for each in formats.values()}, reader.golomb(1), "codec")
+    number, tags = reader.golomb(1), Tags()
+    if number == WITH_TAGS:
+        tags, number = read_tags(reader), reader.golomb(1)
+    codec = lookup({each.number: each for each in formats.values()}, number, "codec")
     received = reader.unsigned(1)
     width, height = reader.golomb(9) + 1, reader.golomb(9) + 1
     require_size(width, height, "the stream's picture")
-    header = Header(codec, width, height, bool(reader.unsigned(1)), read_quality(reader), reader.unsigned(32))
+    header = Header(codec, width, height, bool(reader.unsigned(1)), read_quality(reader), reader.unsigned(32), tags)
     return header, _read_receipt(reader, formats, codec) if received else None
 
 

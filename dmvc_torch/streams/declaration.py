@@ -9,6 +9,7 @@ from dmvc_torch.streams.schedule import Order
 
 VERSION, CLIP_VERSION, BUDGET_VERSION = 1, 2, 3
 WITH_METHOD = 10  # stands in place of a decoder model's number, in a receipt that names its method
+WITH_TAGS = 13  # stands before a codec's number, in a header that has tags
 MAX_PLANES = 12  # the indices of 8x8 blocks of 8-bit pictures stay within +-1024
 
 

@@ -5,7 +5,7 @@ import zlib
 import torch
 from torch import Tensor, nn
 
-from dmvc_torch.streams.stream import PRIOR_HASH_BITS, Receipt
+from dmvc_torch.streams.stream import PRIOR_HASH_BITS
 
 
 def weights_hash(*modules: nn.Module) -> int:
@@ -19,11 +19,6 @@ def weights_hash(*modules: nn.Module) -> int:
         settings = sorted(map(repr, _settings(module).values())) + [type(module).__name__] * (not weights)
         value = zlib.crc32(f"{sorted(map(zlib.crc32, weights.values()))} {settings}".encode(), value)
     return value % 2**PRIOR_HASH_BITS
-
-
-def is_short_form(receipt: Receipt | None) -> bool:
-    """Tell whether a stream names its prior by `short_form_hash`."""
-    return receipt is not None and receipt.method is None
 
 
 def short_form_hash(module: nn.Module, class_name: str | None = None) -> int:

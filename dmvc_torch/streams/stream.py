@@ -1,11 +1,12 @@
 """What a stream holds. `container` and `clip_container` turn that into bytes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dmvc_torch.ldpc.method import Method
+from dmvc_torch.media.tags import Tags
 from dmvc_torch.streams.declaration import BUDGET_VERSION, VERSION, Section, StreamFormat
 from dmvc_torch.streams.remote import RemoteRecord
 
@@ -23,6 +24,7 @@ class Header:
     colour: bool
     quality: int
     index_check: int  # CRC-32 over all quantisation indices
+    tags: Tags = field(default=Tags(), compare=False)  # pictures that differ only in these decode alike
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -89,3 +91,8 @@ class Stream:
 
 
 EMPTY_WORD = StoredWord(0, 0, np.zeros(0, np.uint8), np.zeros(0, np.uint8))
+
+
+def is_short_form(receipt: Receipt | None) -> bool:
+    """Tell whether a stream was received with no method named: docs/format.md lists how such a one replays."""
+    return receipt is not None and receipt.method is None

@@ -78,7 +78,7 @@ def plot_traces(traces: "ClipEvaluation | Mapping[str, Trace]", title: str = "")
     quality.xaxis.set_major_locator(MaxNLocator(integer=True))
     for axes in (rate, quality):
         axes.grid(alpha=0.3)
-    figure.legend(loc="outside lower center", ncols=2)
+    figure.legend(rate.lines, [str(each.get_label()) for each in rate.lines], loc="outside lower center", ncols=2)
     return figure
 
 
@@ -91,4 +91,4 @@ def draw_curves(axes: Axes, curves: Mapping[str, Curve], title: str) -> None:
     axes.set(xlabel="bits per pixel", ylabel="PSNR in dB", xlim=(0, 1.1 * widest), ylim=(low, high))
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
+    axes.legend(axes.lines, [*curves], loc="lower right")  # left to itself, it would drop a name that begins with _

@@ -4,7 +4,9 @@ import io
 from collections.abc import Mapping
 
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from torch import Tensor
 
 from dmvc_torch.codecs.inputs import Picture, as_picture
@@ -18,6 +20,13 @@ class Plot(Figure):
 
     def __init__(self, width: float, height: float) -> None:
         super().__init__(figsize=(width, height), layout="constrained")
+
+    def draw(self, renderer: RendererBase) -> None:
+        """Users' labels are text, whatever dollar signs they hold."""
+        for legend in self.findobj(Legend):
+            for text in (legend.get_title(), *legend.get_texts()):
+                text.set_parse_math(False)
+        super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
         self.savefig(file := io.BytesIO(), format="png")

@@ -86,7 +86,7 @@ def test_a_picture_of_several_tiles(codec):
 @pytest.mark.slow
 def test_tiles_side_by_side_give_what_they_give_in_turn():
     target, reference = views(16, 800, (3, 0))
-    buffer, found = encode(target), []
+    buffer, found = encode(target, "progressive"), []
     for threads in (2, 1):
         torch.set_num_threads(threads)
         steps = []

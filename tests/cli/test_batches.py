@@ -1,5 +1,4 @@
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -46,7 +45,7 @@ def test_a_folder_is_paired_by_name_a_bad_stream_fails_alone_and_a_rerun_does_th
     assert (status, json.loads(out)["skipped"]) == (0, ["streams/a.dmvc", "streams/c.dmvc"])
     assert all(is_decoded(f"out/{name}.png", name) for name in PAIRS)
     assert json.loads(out)["decoded"][0]["received_bytes"] == Path("got/b.dmvc").stat().st_size
-    os.utime("out/a.png", (0, 0))
+    Path("out/a.png").unlink()
     assert "1 decoded" in run(line.removesuffix("--json"))[1]
     assert "1 decoded" in run("decode got/a.dmvc --ref left -o out --overwrite")[1]
 
@@ -157,7 +156,7 @@ def test_a_rerun_decodes_what_was_salvaged_again(run):
     for _ in range(2):
         status, out, _ = run("decode streams --ref left/b.png -o out --salvage --json")
         assert (status, json.loads(out)["salvaged"]) == (3, ["streams/a.dmvc"])
-    assert "1 decoded" in run("decode streams --ref right -o out")[1] and is_decoded("out/a.png", "a")
+    assert "3 decoded" in run("decode streams --ref right -o out")[1] and is_decoded("out/a.png", "a")
     assert sorted(path.name for path in Path("out").iterdir()) == ["a.png", "b.png", "c.png"]
 
 

@@ -1,3 +1,4 @@
+import importlib.metadata
 import json
 import os
 import pty
@@ -132,3 +133,7 @@ def test_a_terminal_shows_progress(run):
             shown += os.read(ours, 4096)
     os.close(ours)
     assert process.returncode == 0 and b"decoding" in shown
+
+
+def test_the_version(command):
+    assert command("--version") == (0, f"dmvc-torch {importlib.metadata.version('dmvc-torch')}\n", "")

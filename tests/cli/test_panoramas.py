@@ -40,13 +40,13 @@ def run(command):
 
 @pytest.mark.slow
 def test_train_encode_decode_and_info(run):
-    status, out, err = run(f"{TRAIN} mine.pt")
+    status, out, err = run(f"{TRAIN} mine.pt --objective energy")
     figures = json.loads(out)
     assert status == 0 and figures["pictures"] == 2 and torch.tensor(figures["scales"]).shape == (2, 5, 2)
     assert "step 3: validation energy" in err and "epipolar" in err and picture_size(Path("mine.pt.png"))[0] > 500
     log = list(csv.DictReader(Path("mine.pt.csv").read_text().splitlines()))
     assert [row["step"] for row in log] == list("01233") and float(log[1]["coefficient"]) > 0
-    assert json.loads(run(f"{TRAIN} mine.pt --resume")[1]) == figures
+    assert json.loads(run(f"{TRAIN} mine.pt --objective energy --resume")[1]) == figures
 
     assert run("encode data/b.png -o b.dmvc --codec geometric --dictionary mine.pt --resolution 24")[0] == 0
     line = f"decode b.dmvc --ref data/a.png --pose {TYPED} -o out.png"
@@ -100,9 +100,11 @@ def test_a_received_stream_replays_in_a_new_process_with_other_arithmetic(run):
 
 @pytest.mark.slow
 def test_two_processes_train_one_dictionary(run):
-    done = subprocess.run([DMVC, *f"{TRAIN} two.pt --devices 2".split()], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [DMVC, *f"{TRAIN} two.pt --objective energy --devices 2".split()], capture_output=True, text=True, check=True
+    )
     assert [line.partition(":")[0] for line in done.stderr.splitlines()[1:]] == ["step 0", "step 3"]
-    both, alone = json.loads(done.stdout), json.loads(run(f"{TRAIN} one.pt")[1])
+    both, alone = json.loads(done.stdout), json.loads(run(f"{TRAIN} one.pt --objective energy")[1])
     assert both["energy_before"] == pytest.approx(alone["energy_before"], rel=1e-3)
     assert both["scales"] != alone["scales"]  # the second process saw other rooms
     trained = torch.load("two.pt.state")["state_dict"]["log_scales"].exp()
@@ -119,7 +121,7 @@ def test_a_generator_in_a_file_trains_for_bytes_and_the_command_says_whether_it_
 
 
 @pytest.mark.slow
-def test_two_processes_pool_their_odds(run):
+def test_two_processes_pool_their_usage_counts(run):
     line = f"{TRAIN} two.pt --objective bytes --fixed --start uniform"
     assert run(f"{line} --devices 2")[0] == run(line.replace("two", "one"))[0] == 0
     both, alone = (torch.load(f"{name}.pt.state")["state_dict"]["tally.shapes"].sum() for name in ("two", "one"))

@@ -7,6 +7,7 @@ Those of version 2 were coded from golden/clip.y4m, some with golden/camera.y4m,
 A joint one was coded from golden/target.png with some parts moved, and golden/left.png.
 A multiterminal one was coded from golden/right.h264, with golden/left.h264, and its picture is the last frame.
 The streams of a rig begin with rig- or trio-, and their CASE is the file that each was coded from.
+The cases "deep" and "fisheye" have inputs that were then read otherwise than they are for a new stream.
 The cases "link" came over a link, and "tensor" from the tensor engine. `PRIORS` has the priors that are not shipped.
 """
 
@@ -37,6 +38,7 @@ WITHOUT_FEEDBACK = {
     ("progressive", "budgeted"),
     ("pyramid", "budgeted"),
 }
+CALIBRATIONS = {"calibrated": "calib.txt", "fisheye": "fisheye.yml"}
 POSE = "0.006,-0.014,0.104"
 PRIORS = {
     "progressive-laplacian": lambda: "laplacian",
@@ -102,12 +104,13 @@ def test_a_stored_stream_decodes_to_its_picture(name, device):
     panorama = "geometric" in name or "panorama" in name
     views = ["panorama-reference.png"] * (stream.form != "complete") if panorama else ["left.png", "right.png"]
     views = ["left-half.png"] if "half" in name else views
+    views = ["left-deep.png"] if "deep" in name else views
     references = [GOLDEN / view for view in views[: len(stream.receipt.fingerprints) if stream.receipt else None]]
     result = decode(
         GOLDEN / name,
         references[:1] if "joint" in name else references,
         prior=prior_of(name),
-        calibration=GOLDEN / "calib.txt" if "calibrated" in name else None,
+        calibration=next((GOLDEN / file for case, file in CALIBRATIONS.items() if case in name), None),
         pose=POSE if panorama and ("pyramid" in name or stream.form == "buffer") else None,
         device=device,
     )

@@ -91,3 +91,34 @@ def test_the_crops_are_the_papers(name, size, shape, corner):
 )
 def test_bad_flags_get_one_line(command, assert_refused, pairs, flags, cause):
     assert_refused(command, f"{LINE} {flags}", cause)
+
+
+def test_a_kept_result_is_reused_with_a_note_and_not_once_the_priors_code_has_changed(command, pairs):
+    def run(width):
+        Path("wide.py").write_text(
+            "import torch, dmvc_torch\nclass Mine(torch.nn.Module):\n def forward(self, context):\n"
+            "  mean = context.select(context.predicted)\n"
+            f"  return dmvc_torch.pyramid.Mixture.single(mean, mean * 0 + {width})"
+        )
+        _, text, notes = command(f"{LINE} --no-anchors --json --prior wide.py:Mine")
+        return json.loads(text)["results"]["bpp"][0], "reused 2 of 2" in notes
+
+    first, again, changed = run(1), run(1), run(100)
+    assert (first[1], again, changed[1]) == (False, (first[0], True), False) and changed[0] > 1.5 * first[0]
+
+
+def test_a_black_scene_does_not_lift_the_mean(command, pairs):
+    before = json.loads(command(f"{LINE} --no-anchors --json")[1])
+    Path("pairs/2").mkdir()
+    for name in ("left", "right"):
+        to_pillow(np.zeros((3, 40, 48), np.uint8)).save(f"pairs/2/{name}.png")
+    _, text, notes = command(f"{LINE} --no-anchors --json")
+    assert json.loads(text)["results"] == before["results"] and "left out of the means 1 scene" in notes
+
+
+def test_published_curves_of_one_name_are_all_drawn_and_labels_stay_text(command, pairs):
+    for name, quality in (("a", 31), ("b", 35)):
+        Path(f"{name}.csv").write_text(f"codec,bpp,psnr\nBPG,0.5,{quality}\n_$\\frac{name}$,0.6,30\n")
+    line = "evaluate pairs/0/left.png --qualities 50 --no-anchors --plot a.svg --published a.csv --published b.csv"
+    assert command(f"{line} --published-on $\\x$")[0] == 0
+    assert all(each in Path("a.svg").read_text() for each in ("BPG (a.csv)", "BPG (b.csv)", r"_$\fracb$", r"$\x$"))

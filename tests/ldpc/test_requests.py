@@ -5,6 +5,7 @@ import pytest
 import torch
 from scenery import seeded
 
+from dmvc_torch import DmvcError, ldpc
 from dmvc_torch.ldpc import LDPCA, Camera, Word, protect, recover
 from dmvc_torch.ldpc.feedback import Recording
 from dmvc_torch.ldpc.rate_control import UndecodableError
@@ -79,3 +80,11 @@ def test_a_recording_with_too_little_parity_is_refused():
     held = protect(CODE, bits)
     with pytest.raises(UndecodableError, match="500 parity bits"):
         recover({0: Word(CODE, llr)}, Recording([replace(held, parity=held.parity[:500], plain=held.plain[:0])], 32))
+
+
+@pytest.mark.parametrize("value", [2, -1, 0.5, 256, float("nan")])
+def test_only_bits_are_protected(value):
+    code, word = ldpc.LDPCA(96), torch.tensor([value] + [1] * 95)
+    for call in (code.encode, lambda bits: ldpc.protect(code, bits)):
+        with pytest.raises(DmvcError, match="bits are 0 or 1"):
+            call(word)

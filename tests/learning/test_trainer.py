@@ -41,7 +41,7 @@ def test_training_does_not_start_cuda_before_a_notebook_forks(monkeypatch):
 
 def test_a_state_is_replaced_only_by_a_rename_within_its_folder(tmp_path, monkeypatch):
     def interrupted(source, target):
-        moves.append((Path(source).parent, Path(target)))
+        moves.append((Path(source).parents[1], Path(target)))
         raise KeyboardInterrupt
 
     (state := tmp_path / "mine.state").write_bytes(b"the only state")

@@ -1,3 +1,4 @@
+import _thread
 import socket
 import threading
 import time
@@ -224,7 +225,7 @@ def test_tls_needs_a_trusted_certificate(tmp_path, url):
         with pytest.raises(DmvcError, match="certificate is not trusted"):
             decode(camera.urls["a"])
     with pytest.raises(DmvcError, match="does not speak TLS"):
-        decode(url.replace("ws:", "wss:"))
+        decode(url.replace("ws:", "wss:"), link=LinkOptions(timeout=0.5))
     with pytest.raises(DmvcError, match="no matching"):
         serve({"a": BUFFER}, tls_cert=tmp_path / "ca.pem")
 
@@ -251,3 +252,37 @@ def test_the_messages_of_version_1_are_fixed():
         "3664926dd5d755e0015c44",
         "b04430",
     )
+
+
+@pytest.mark.parametrize("answer", [b"", b"HTTP/1.1 502 Bad Gateway\r\nContent-Length: 0\r\n\r\n"])
+def test_a_drop_in_the_tls_handshake_and_a_proxys_502_are_tried_again(tmp_path, monkeypatch, answer):
+    def fail_once():
+        with listener.accept()[0] as connection:
+            connection.recv(2**16)
+            connection.sendall(answer)
+
+    authority, real = trustme.CA(), socket.create_connection
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "camera.pem")
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    with (
+        serve({"a": BUFFER}, tls_cert=None if answer else tmp_path / "camera.pem") as camera,
+        socket.create_server(("127.0.0.1", 0)) as listener,
+    ):
+        threading.Thread(target=fail_once, daemon=True).start()
+        detours = [listener.getsockname()]
+        monkeypatch.setattr(
+            socket, "create_connection", lambda to, *more: real(detours.pop() if detours else to, *more)
+        )
+        assert_serves(camera.urls["a"], tls_ca=None if answer else tmp_path / "ca.pem")
+    assert not detours
+
+
+def test_a_server_that_is_waited_for_wakes_for_an_interruption_that_no_signal_brings():
+    """That is how Ctrl-C arrives on Windows."""
+    with serve({"a": BUFFER}) as camera:
+        threading.Timer(0.05, _thread.interrupt_main).start()
+        (late := threading.Timer(5, camera.close)).start()
+        with pytest.raises(KeyboardInterrupt):
+            camera.wait()
+        assert late.is_alive()
+        late.cancel()

@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import pytest
+import torch
 from scenery import psnr, views
 
 from dmvc_torch import DmvcError, LinkOptions, decode, encode, follow, serve
@@ -108,7 +109,7 @@ def test_names_that_never_meet_and_absent_cameras_get_one_line(command, assert_r
 
 
 def test_a_camera_that_lags_is_waited_for_and_one_that_stalls_only_once():
-    pairing = Moments(patience=5)
+    pairing = Moments(5, identify=None)
     assert pairing.choose({"a": held("1"), "b": held("")}, 0) is None
     assert pairing.choose({"a": held("1"), "b": held(["1.dmvc"])}, 1).streams == {"a": "1", "b": "1.dmvc"}
     assert pairing.choose({"a": held("12"), "b": held(["1.dmvc"])}, 2) is None
@@ -117,9 +118,60 @@ def test_a_camera_that_lags_is_waited_for_and_one_that_stalls_only_once():
 
 
 def test_dropped_moments_count_as_skipped_and_a_restart_brings_no_old_one_back():
-    pairing = Moments(patience=5)
+    pairing = Moments(5, identify=lambda camera, name: "as before")
+    pairing.remember("b", "5", "as before")
     assert pairing.choose({"a": held("1"), "b": held("1")}, 0).skipped == 0
     later = pairing.choose({"a": held("56", 4), "b": held("56", 4)}, 0)
     assert (later.name, later.skipped) == ("5", 3)
     assert pairing.choose({"a": held("56", 4), "b": held("156", run=b"2")}, 0).name == "6"
     assert pairing.choose({"a": held([".", "../x"], 6), "b": held([".", "../x"], 3, b"2")}, 0) is None
+
+
+def follows(command, cameras, moments):
+    line = f"decode {cameras[0].url} {cameras[1].url} --together --follow -o out --moments {moments} --json --timeout 2"
+    status, text, error = command(line)
+    assert status == 0
+    return [*map(json.loads, text.splitlines())], error
+
+
+def test_a_name_that_recurs_gets_a_folder_of_its_own_and_a_second_run_loses_nothing(command):
+    with serve(keep=4) as left, serve(keep=4) as right:
+        for number in (0, 1, 1):
+            for camera, view in zip((left, right), moment(number), strict=True):
+                camera.add("12:00", encode(view, "pyramid", 70))
+            follows(command, (left, right), 1)
+    found = {folder.name: sorted(folder.glob("*.png")) for folder in Path("out").iterdir()}
+    assert sorted(found) == ["12-00", "12-00-2"]
+    for number, name in enumerate(sorted(found)):
+        assert max(psnr(moment(number)[0], torch.tensor(read_picture(path))) for path in found[name]) > 33
+
+
+def test_a_counter_that_starts_again_drops_no_moment():
+    contents = {"1": "first", "2": "second"}
+    pairing = Moments(5, lambda camera, name: contents[name])
+    for names in ("1", "12"):
+        assert pairing.choose({"a": held(names), "b": held(names)}, 0).name == names[-1]
+        for camera in "ab":
+            pairing.remember(camera, names[-1], contents[names[-1]])
+    contents["1"] = "after the reboot"
+    again = pairing.choose({"a": held("21", run=b"2"), "b": held("1", run=b"2")}, 0)
+    assert (again.streams, again.skipped) == ({"a": "1", "b": "1"}, 0)
+
+
+def test_a_stream_that_is_replaced_counts_as_skipped_and_brings_no_other_back():
+    with serve(keep=4) as left, serve(keep=4) as right:
+        capture(0, left, right)
+        moments = follow([left.url, right.url])
+        assert next(moments).name == "00"
+        for _ in range(3):
+            capture(1, left, right)
+        assert ((found := next(moments)).name, found.skipped) == ("01", 2)
+
+
+def test_a_stream_of_another_codec_fails_alone(command):
+    with serve(keep=4) as left, serve(keep=4) as right:
+        capture(0, left)
+        right.add("00", encode(moment(0)[1], "em"))
+        capture(1, left, right)
+        lines, error = follows(command, (left, right), 2)
+    assert [len(each["decoded"]) for each in lines[:2]] == [1, 2] and "of the em codec" in error

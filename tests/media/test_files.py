@@ -4,7 +4,7 @@ import stat
 import pytest
 
 from dmvc_torch import DmvcError
-from dmvc_torch.media.files import write_files
+from dmvc_torch.media.staging import write_files
 
 
 def test_when_one_file_fails_the_others_stay_as_they_were(tmp_path):

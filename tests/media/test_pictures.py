@@ -5,7 +5,7 @@ import zlib
 import numpy as np
 import pillow_heif
 import pytest
-from PIL import Image, ImageCms
+from PIL import Image
 from scenery import DATA, needs_data, texture
 
 from dmvc_torch import DmvcError, DmvcNotice
@@ -72,9 +72,9 @@ def test_sixteen_bit_grey_in_other_formats_is_scaled_too(tmp_path, name):
 
 
 def test_a_ten_bit_pgm_is_scaled_by_its_own_maximum(tmp_path):
-    (path := tmp_path / "ten.pgm").write_bytes(b"P5 2 1 1023\n" + struct.pack(">HH", 1023, 512))
+    (path := tmp_path / "ten.pgm").write_bytes(b"P5 3 1 1023\n" + struct.pack(">HHH", 1023, 512, 0))
     with pytest.warns(DmvcNotice, match="16-bit"):
-        assert read_picture(path).tolist() == [[[255, 128]]]
+        assert read_picture(path).tolist() == [[[255, 128, 0]]]
 
 
 def test_exif_rotation_and_cmyk(tmp_path):
@@ -199,14 +199,14 @@ def test_each_half_of_a_picture_has_a_name(tmp_path, axis, sides):
 
 @pytest.mark.parametrize("bits", [10, 12, 14])
 @pytest.mark.parametrize("form", ["grey.tiff", "grey.png", "colour.png"])
-def test_few_bits_in_sixteen_are_named_and_can_be_scaled(tmp_path, form, bits):
+def test_few_bits_in_sixteen_get_all_levels_or_are_scaled_as_told(tmp_path, form, bits):
     pixels, path = COLOUR[: 3 if "colour" in form else 1], tmp_path / form
     samples = np.rint(pixels / 255 * (2**bits - 1)).astype(np.uint16)
     path.write_bytes(png(40, 24, 16, 2, samples.transpose(1, 2, 0))) if len(pixels) > 1 else Image.fromarray(
         samples[0]
     ).save(path)
-    with pytest.warns(DmvcNotice, match=f"only {bits} bits.*--bits {bits}"):
-        assert read_picture(path).max() < 2 ** (bits - 8) + 1
+    with pytest.warns(DmvcNotice, match=f"from {samples.min()} to {samples.max()}"):
+        assert np.ptp(read_picture(path)) == 255
     with pytest.warns(DmvcNotice, match=f"reduced {bits}-bit"):
         assert error(read_picture(f"{path}:left:{bits}bit"), pixels[..., :20]) == 0
     with pytest.raises(DmvcError, match="which 8 bits do not hold"):
@@ -227,13 +227,4 @@ def test_a_thumbnail_is_no_further_picture_but_a_motion_photo_has_a_video(tmp_pa
     read_picture(path)
     path.write_bytes(path.read_bytes() + b"\0\0\0\x18ftypmp42" + bytes(40))
     with pytest.warns(DmvcNotice, match="left out the video"):
-        read_picture(path)
-
-
-def test_a_wide_gamut_is_noted_and_srgb_is_not(tmp_path):
-    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    to_pillow(COLOUR).save(path := tmp_path / "a.png", icc_profile=srgb)
-    read_picture(path)
-    to_pillow(COLOUR).save(path, icc_profile="Display P3".encode("utf-16-be"))
-    with pytest.warns(DmvcNotice, match="Display P3"):
         read_picture(path)

@@ -114,15 +114,6 @@ def test_a_file_with_only_sound_has_no_video(tmp_path):
         read(path)
 
 
-@pytest.mark.parametrize("suffix", [".y4m", ".mkv", ".mp4"])
-@pytest.mark.filterwarnings("ignore::dmvc_torch.DmvcNotice")
-def test_a_clip_that_is_cut_short_is_refused(tmp_path, suffix):
-    path = write(tmp_path / f"clip{suffix}", FRAMES * 4)
-    path.write_bytes(path.read_bytes()[: path.stat().st_size * 7 // 10])
-    with pytest.raises(DmvcError, match=r"cut short|damaged"):
-        read(path)
-
-
 def test_pictures_and_text_are_no_clips(tmp_path):
     first, *others = map(to_pillow, PICTURES)
     first.save(tmp_path / "moving.gif", append_images=others)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dmvc_torch.codecs.geometric import DICTIONARY_BITS
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.media.files import write_files
+from dmvc_torch.media.staging import write_files
 from dmvc_torch.sphere.dictionary import SCALE_RANGE, Dictionary
 from dmvc_torch.sphere.profiles import lookup_tables
 from dmvc_torch.sphere.usage_counts import UsageCounts

@@ -35,9 +35,8 @@ from dmvc_torch.mrf.rig import Rig
 from dmvc_torch.streams.clip_container import ClipHeader, StoredGop, pack_group, unpack_group
 from dmvc_torch.streams.container import word_bits
 from dmvc_torch.streams.damage import require_intact
-from dmvc_torch.streams.hashes import is_short_form
 from dmvc_torch.streams.schedule import KEY
-from dmvc_torch.streams.stream import Receipt, Stream
+from dmvc_torch.streams.stream import Receipt, Stream, is_short_form
 
 _WORDS = 8  # of a small frame
 
@@ -59,7 +58,7 @@ def decode_clip(inputs: ClipStreamInput, calibration: RigSource | None = None) -
     method = method_for(inputs.device, reader.is_remote)
     receipt = header.receipt or Receipt(MODEL, short_crc_bits(_WORDS), marks, as_settings(rig), weights, method=method)
     received = header if header.variant == NOTHING else replace(header, receipt=receipt)
-    outputs = ClipOutputs(stack, received, inputs.target, inputs.copy, display.shown(header))
+    outputs = ClipOutputs(inputs, received, display.shown(header))
     if header.variant == NOTHING and outputs.show is None and marks:
         notice("the stream was coded independently, so no reference was used")
     decoder = _Decoder(header, receipt, rig, inputs.device, enhance=outputs.show is not None)

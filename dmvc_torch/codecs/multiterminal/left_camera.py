@@ -11,6 +11,7 @@ from dmvc_torch.codecs.clip_streams import open_cameras, raw_size
 from dmvc_torch.codecs.multiterminal.display import Display
 from dmvc_torch.codecs.references import reference_name
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.media.clip import Reading
 from dmvc_torch.media.files import is_device
 from dmvc_torch.media.frames import Frame, with_channels
 from dmvc_torch.media.names import InputName
@@ -60,11 +61,15 @@ def _hidden_frames(stack: ExitStack, source: object, count: int) -> Iterator[Fra
     """Yield the frames just before those that a file shows, which its own edit list hides; None where it has none."""
     held = 0
     if count and isinstance(source, str | os.PathLike) and is_video(source) and InputName.of(source).path.is_file():
-        with suppress(DmvcError), warnings.catch_warnings(action="ignore"), open_clip(source, hidden=True) as clip:
+        with (
+            suppress(DmvcError),
+            warnings.catch_warnings(action="ignore"),
+            open_clip(source, reading=Reading(hidden=True)) as clip,
+        ):
             held = sum(1 for _ in clip.frames)
     yield from itertools.repeat(None, count - held)
     if held:
         assert isinstance(source, str | os.PathLike)
         yield from itertools.islice(
-            stack.enter_context(open_clip(source, hidden=True)).frames, max(0, held - count), None
+            stack.enter_context(open_clip(source, reading=Reading(hidden=True))).frames, max(0, held - count), None
         )

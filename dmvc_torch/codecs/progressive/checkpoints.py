@@ -11,8 +11,8 @@ from dmvc_torch.codecs.progressive.network import LearnedPrior
 from dmvc_torch.codecs.progressive.priors import LaplacianPrior
 from dmvc_torch.errors import DmvcError, damaged
 from dmvc_torch.streams.checkpoints import checkpoint_bytes, load_module, ready_on
-from dmvc_torch.streams.hashes import is_short_form, short_form_hash, weights_hash
-from dmvc_torch.streams.stream import Receipt
+from dmvc_torch.streams.hashes import short_form_hash, weights_hash
+from dmvc_torch.streams.stream import Receipt, is_short_form
 
 STEREO, MOTION, LAPLACIAN = "stereo-1", "motion-1", "laplacian"
 _KIND = "prior unet-1"

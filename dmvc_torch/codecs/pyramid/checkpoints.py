@@ -11,8 +11,8 @@ from dmvc_torch.codecs.pyramid.generations import DEFAULT_GENERATION, GENERATION
 from dmvc_torch.codecs.pyramid.parts import KIND, PARTS, PyramidPrior
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.streams.checkpoints import checkpoint_bytes, load_module, ready_on
-from dmvc_torch.streams.hashes import is_short_form, short_form_hash, weights_hash
-from dmvc_torch.streams.stream import PRIOR_HASH_BITS, Receipt
+from dmvc_torch.streams.hashes import short_form_hash, weights_hash
+from dmvc_torch.streams.stream import PRIOR_HASH_BITS, Receipt, is_short_form
 
 # What receipts without a method call the classes of `PARTS`, whatever their names are now.
 _SHORT_FORM_NAMES = ("Matcher", "Blender", "Prior", "Restorer", "Motion", "FramePrior", "FrameRestorer")

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dmvc_torch.sideinfo.exact import folded, positions, summed
+from dmvc_torch.sideinfo.exact import Root, folded, positions, root, summed
 
 _MOST_SAMPLES = 4096
 _TOLERANCES = (4.0, 1.5, 0.6, 0.3, 0.2)  # in samples, for each round of reweighting
@@ -31,7 +31,7 @@ class Lines:
         return summed(flow * self.normal, 1)[:, None] - self.offset
 
 
-def fit_lines(flow: Tensor, weight: Tensor) -> Lines:
+def fit_lines(flow: Tensor, weight: Tensor, root: Root = root) -> Lines:
     """Fit by iteratively reweighted total least squares. flow: [N, 2, h, w]. weight: [N, 1, h, w]."""
     x, y = positions(flow) * (2 / max(flow.shape[2:]))
     x, y = x - flow.shape[3] / max(flow.shape[2:]), y - flow.shape[2] / max(flow.shape[2:])
@@ -41,7 +41,7 @@ def fit_lines(flow: Tensor, weight: Tensor) -> Lines:
     for tolerance in _TOLERANCES:
         fitted = _solve(folded((terms * weight)[:, :, None] * rows[:, None]))  # [N, 6, 2]
         rest = seen - summed(fitted[..., None] * terms[:, :, None], 1)
-        normal = _minor_axis(folded((rest * weight)[:, :, None] * rest[:, None]))
+        normal = _minor_axis(folded((rest * weight)[:, :, None] * rest[:, None]), root)
         off = summed(rest * normal[..., None], 1)[:, None] * (1 / tolerance)
         spread = off * off + 1
         weight = given / (spread * spread)
@@ -61,9 +61,9 @@ def _solve(system: Tensor) -> Tensor:
     return system[:, :, count:]
 
 
-def _minor_axis(covariance: Tensor) -> Tensor:
+def _minor_axis(covariance: Tensor, root: Root) -> Tensor:
     """Find the unit eigenvector with the smaller eigenvalue of [N, 2, 2]. Where both are equal, it is along y."""
     half, both = (covariance[:, 0, 0] - covariance[:, 1, 1]) * 0.5 + 1e-9, covariance[:, 0, 1]
-    larger = (half * half + both * both).sqrt() + half.abs()
+    larger = root(half * half + both * both) + half.abs()
     axis = torch.stack([-both, larger], 1).where(half[:, None] >= 0, torch.stack([larger, -both], 1))
-    return axis / summed(axis * axis, 1).sqrt()[:, None].clamp(min=1e-30)
+    return axis / root(summed(axis * axis, 1))[:, None].clamp(min=1e-30)

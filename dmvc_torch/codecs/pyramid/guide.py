@@ -20,7 +20,7 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.calibration.readers import read_cameras
 from dmvc_torch.media.names import InputName
 from dmvc_torch.sideinfo.cameras import CameraModel
-from dmvc_torch.streams.stream import FINGERPRINT_BITS, Receipt
+from dmvc_torch.streams.stream import FINGERPRINT_BITS, Receipt, is_short_form
 
 Couple = tuple[CameraModel, CameraModel]  # the coded camera and a reference's
 Size = tuple[int, int]  # width and height
@@ -39,6 +39,7 @@ class Geometry:
     """
 
     couples: list[list[Couple]]
+    short_form: bool = False
 
     @property
     def candidates(self) -> int:
@@ -82,16 +83,19 @@ def find_geometry(inputs: StreamInput, references: References, calibration: obje
         if not sizes:
             raise DmvcError("a calibration needs a reference")
         given = zip(references.order, sizes, strict=True)
-        found = calibrated(calibration, coded, [(inputs.references[n], n, size) for n, size in given])
+        found = calibrated(calibration, coded, [(inputs.references[n], n, size) for n, size in given], receipt)
     return as_received(found, receipt)
 
 
-def calibrated(calibration: object, coded: Size, references: Sequence[tuple[object, int, Size]]) -> Geometry:
+def calibrated(
+    calibration: object, coded: Size, references: Sequence[tuple[object, int, Size]], receipt: Receipt | None
+) -> Geometry:
     """Look up each reference's camera: by the picture as the caller gave it, its number there, and its size."""
     if not isinstance(calibration, str | os.PathLike):
         raise DmvcError(f"a calibration is the path of a file or a folder, not a {type(calibration).__name__}")
     cameras = read_cameras(Path(calibration))
-    return Geometry([_couples(cameras, calibration, coded, *each) for each in references])
+    cameras = [each.as_short_form() for each in cameras] if is_short_form(receipt) else cameras
+    return Geometry([_couples(cameras, calibration, coded, *each) for each in references], is_short_form(receipt))
 
 
 def as_received(found: Geometry | None, receipt: Receipt | None) -> Geometry | None:
@@ -114,7 +118,11 @@ def guide_of(
     flows = []
     for geometry, fitted in pairs:
         couples = geometry.couples[fitted.number] * geometry.candidates
-        flows.append(np.concatenate([_sweep(*each, fitted, layout, level) for each in couples[: geometry.candidates]]))
+        flows.append(
+            np.concatenate(
+                [_sweep(*each, fitted, layout, level, geometry.short_form) for each in couples[: geometry.candidates]]
+            )
+        )
     return torch.from_numpy(np.stack(flows).astype(np.float32)).to(device)
 
 
@@ -168,16 +176,20 @@ def _without_suffix(name: str) -> Path:
     return Path(name) if Path(name).suffix[1:].isdigit() or not Path(name).name else Path(name).with_suffix("")
 
 
-def _sweep(own: CameraModel, theirs: CameraModel, fitted: Fitted, layout: Layout, level: int) -> np.ndarray:
+def _sweep(
+    own: CameraModel, theirs: CameraModel, fitted: Fitted, layout: Layout, level: int, short_form: bool
+) -> np.ndarray:
     """Compute the flows of spheres around the coded camera, [depths, 2, h, w], at even steps of 1 / radius."""
     height, width = layout.size(level)
     places = np.stack(np.meshgrid(np.arange(width), np.arange(height)), -1).astype(np.float64)
     rotation = theirs.rotation @ own.rotation.T
     baseline = theirs.translation - rotation @ own.translation
+    if short_form:  # whose decoders left out a prism and a tilt
+        own, theirs = (replace(each, distortion=each.distortion[:8]) for each in (own, theirs))
     with np.errstate(all="ignore"):
         nearest = _PARALLAX * layout.width / (1 + (own.model == "panorama")) / own.intrinsics[0, 0]
         shifts = np.linspace(0, nearest, min(_DEPTHS, width))[:, None] * baseline / (np.linalg.norm(baseline) + 1e-30)
-        seen = theirs.project(own.rays(places * 2**level) @ rotation.T + shifts[:, None, None])
+        seen = theirs.project(own.rays(places * 2**level, short_form) @ rotation.T + shifts[:, None, None])
         flows = ((seen + 0.5) * fitted.scale + fitted.offset - 0.5) / 2**level - places
         if own.model == "panorama":
             period = layout.width / 2**level

@@ -30,7 +30,7 @@ from dmvc_torch.exchange.channel import (
 )
 from dmvc_torch.exchange.runs import fits
 from dmvc_torch.streams.container import pack
-from dmvc_torch.streams.stream import Receipt, Stream
+from dmvc_torch.streams.stream import Receipt, Stream, is_short_form
 
 _PER_PIXEL, _PER_REFERENCE, _PER_RESULT = 450, 250, 8  # bytes at the peak; estimates, not measured
 LINK_CRC_BITS = 8  # more over a link, where wrong flags would make the decoder ask for values that do not exist
@@ -58,6 +58,7 @@ class PictureJob:
             len(self.references),
             candidates,
             self.receipt.prior,
+            is_short_form(self.stream.receipt),
             self.device,
         )
 

@@ -25,7 +25,8 @@ from dmvc_torch.ldpc.engine import runs_compiled
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.ldpc.rate_control import RequestPolicy, UndecodableError, Word
 from dmvc_torch.ldpc.requests import recover_each
-from dmvc_torch.streams.stream import FULL_CRC_BITS, Receipt, Stream
+from dmvc_torch.sideinfo.exact import Root, host_root, root
+from dmvc_torch.streams.stream import FULL_CRC_BITS, Receipt, Stream, is_short_form
 
 BLOCK_LEVEL = 3  # results are reported for blocks of 8x8 pixels
 _LONGEST_ON_HOST = 2**17  # indices of a stage. A GPU would spend its time on launches and waits for shorter words
@@ -46,6 +47,11 @@ class StreamBatch:
     on_step: Callable[[Step], None] | None = None  # for a single stream
     salvage: bool = False  # whether to guess a word that does not decode, and go on
     abandoned: Event = field(default_factory=Event)  # another thread sets it to end the loop
+    exact: bool = False  # whether to take the exact root for a short-form receipt too, as a GPU's decoder did
+
+    @property
+    def root(self) -> Root:
+        return host_root if is_short_form(self.streams[0].receipt) and not self.exact else root
 
 
 class Decoding:
@@ -125,7 +131,10 @@ class Decoding:
         """Take these references from now on, and match them through the levels that are decoded."""
         if not self._number:
             self._low, self._number = self._lowest_band(), 1
-        self.state = DecoderState(self._job.layout, self._job.parts, views, self._low)
+        job = self._job
+        self.state = DecoderState(
+            job.layout, job.parts, views, self._low, lambda pair: job.parts.match(replace(pair, root=job.root))
+        )
         self.state.replay(self._levels)
 
     @torch.no_grad()
@@ -234,7 +243,12 @@ def receive(job: StreamBatch, views: Callable[[], Views], receipt: Receipt) -> T
                 raise fault
         return found if found.faults[0] or found.verified[0] else None
 
-    return exchange(job.streams, receipt, decode)
+    try:
+        return exchange(job.streams, receipt, decode)
+    except DmvcError:
+        if job.root is root:
+            raise
+    return receive(replace(job, exact=True), views, receipt)
 
 
 def _to_blocks(planes: Tensor, level: int, layout: Layout) -> Tensor:

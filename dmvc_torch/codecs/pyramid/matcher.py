@@ -9,7 +9,7 @@ from dmvc_torch.codecs.pyramid.analysis import from_opponent
 from dmvc_torch.codecs.pyramid.generations import Sizes
 from dmvc_torch.codecs.pyramid.search import CONTRAST, Search, features, normal_equations, on_grid, pulled
 from dmvc_torch.codecs.pyramid.strips import in_strips, rows_of
-from dmvc_torch.sideinfo.exact import box_mean, doubled, neighbours, sample
+from dmvc_torch.sideinfo.exact import Root, box_mean, doubled, neighbours, root, sample
 from dmvc_torch.sideinfo.unet import Convolution
 from dmvc_torch.transform.constants import constant
 
@@ -40,6 +40,7 @@ class Pair:
     guide: Tensor | None = None  # [N, depths, 2, h, w]: the flows that a calibration allows
     step: float = 1.0  # in grey levels
     colour: bool = True  # without it, the chromas are 0
+    root: Root = root  # for the search
 
     def pictures(self) -> tuple[Tensor, Tensor]:
         """Return both low bands as RGB pictures [N, 3, h, w] in about 0..1."""
@@ -110,8 +111,9 @@ def solve_in_windows(system: Tensor, shares: Tensor, distances: tuple[int, ...])
 def linearise(pair: Pair) -> tuple[Tensor, Tensor]:
     """Search for a flow. Returns it, with five terms of the normal equations there and clues to their worth."""
     channels = 3 if pair.colour and pair.level > 1 else 1
-    (target, contrast), (reference, _) = features(pair.target[:, :channels]), features(pair.reference[:, :channels], 2)
-    search = Search(target, reference, pair.period)
+    target, contrast = features(pair.target[:, :channels], 1, pair.root)
+    reference, _ = features(pair.reference[:, :channels], 2, pair.root)
+    search = Search(target, reference, pair.period, pair.root)
     flow = _search(search, pair)
     warped = sample(reference, *search.places(flow[:, None]), "bicubic", "zeros")[:, 0]
     terms = normal_equations(target, warped) * CONTRAST**-2

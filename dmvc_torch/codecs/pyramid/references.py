@@ -54,7 +54,7 @@ def fit(pixels: Tensor, number: int, layout: Layout) -> list[Fitted]:
     found = [_centred(pixels, number, (1.0, 1.0), layout)]
     if width != layout.width and (rows := round(height * layout.width / width)) in range(1, _MOST_ROWS * layout.height):
         picture = to_pillow(pixels.cpu().numpy()).resize((layout.width, rows), Image.Resampling.LANCZOS)  # in integers
-        scaled = torch.tensor(from_pillow(picture, "")).to(pixels.device)
+        scaled = torch.tensor(from_pillow(picture, "").samples).to(pixels.device)
         found.append(_centred(scaled, number, (layout.width / width, rows / height), layout))
     return found
 

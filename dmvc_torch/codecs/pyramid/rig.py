@@ -27,7 +27,7 @@ from dmvc_torch.codecs.results import DecodeResult, Outcome, Show
 from dmvc_torch.errors import DamagedError, DmvcError, damaged, refuse
 from dmvc_torch.exchange.channel import explained_failure, source_for, transmission_of
 from dmvc_torch.ldpc.rate_control import UndecodableError
-from dmvc_torch.streams.stream import FULL_CRC_BITS, Membership
+from dmvc_torch.streams.stream import FULL_CRC_BITS, Membership, is_short_form
 
 _PREDICTING, _RESTORING = 2, 3  # the most other cameras that serve for each, so that time grows with their number
 _TURN_BELOW = (
@@ -54,7 +54,7 @@ def decode_rig(
     prior = prior if prior is None or replay else as_prior(prior, first.device)
     left = {name: cameras[name] for name in places_of({name: each.stream for name, each in cameras.items()})}
     outcomes: dict[str, Outcome] = {}
-    careful: set[str] = set()
+    careful: set[str] = set()  # cameras on a second try: with whole CRCs, or in a replay with the exact root
     while left:
         try:
             outcomes |= _Rig(left, prior, calibration, careful, on_step).decode()
@@ -64,6 +64,9 @@ def decode_rig(
             stream = left[name].stream
             if stream.form == "buffer" and name not in careful and isinstance(error, UndecodableError | None):
                 careful.add(name)
+                continue
+            if is_short_form(stream.receipt) and not careful:
+                careful.update(left)
                 continue
             outcomes[name] = (
                 explained_failure(error, stream) if error else damaged("its indices do not have their checksum")
@@ -106,7 +109,8 @@ class _Rig:
         for place, name in enumerate(inputs):
             job, order = _job(name, inputs, membership(streams, place), prior, calibration)
             self._sources.append(source_for([job.stream], FULL_CRC_BITS if name in careful else job.receipt.crc_bits))
-            self._cameras.append(_Member(name, job, order, Decoding(batch_of([job]), self._sources[-1:]), job))
+            batch = replace(batch_of([job]), exact=name in careful)
+            self._cameras.append(_Member(name, job, order, Decoding(batch, self._sources[-1:]), job))
 
     def decode(self) -> dict[str, DecodeResult]:
         everyone, turn = range(len(self._cameras)), self._lead()
@@ -199,7 +203,7 @@ def _job(
         if other is not own:
             seen.append((Path(f"{stem}.dmvc"), 0, (other.stream.header.width, other.stream.header.height)))
     if calibration is not None and seen:
-        geometry = calibrated(calibration, (header.width, header.height), seen)
+        geometry = calibrated(calibration, (header.width, header.height), seen, own.stream.receipt)
     try:
         job = job_of(own, references, prior, as_received(geometry, own.stream.receipt), RIG_MODEL if rig else MODEL)
     except DamagedError as error:

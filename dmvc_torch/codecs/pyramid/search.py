@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid.epipolar import Lines, fit_lines
-from dmvc_torch.sideinfo.exact import SUBPIXELS, Sampler, box_mean, box_sum, neighbours, positions, summed
+from dmvc_torch.sideinfo.exact import SUBPIXELS, Root, Sampler, box_mean, box_sum, neighbours, positions, root, summed
 
 CONTRAST = 32  # of features, where the picture's is well above the noise
 _NOISE, _CHROMA_WEIGHT = 1.5, 2.0  # the noise is in steps
@@ -24,14 +24,14 @@ _FLAT = 0.01  # a data term that says next to nothing
 _AT_ONCE = 2**21  # candidates times samples
 
 
-def features(low: Tensor, spacing: int = 1) -> tuple[Tensor, Tensor]:
+def features(low: Tensor, spacing: int = 1, root: Root = root) -> tuple[Tensor, Tensor]:
     """Take out the local mean and contrast of a low band [N, C, h, w], and with them exposure and lighting.
 
     Returns the features and that contrast, [N, 1, h, w].
     """
     detail = low - box_mean(low, 2, spacing)
     detail = torch.cat([detail[:, :1], detail[:, 1:] * _CHROMA_WEIGHT], 1)
-    contrast = (box_mean(summed(detail * detail, 1), 1, spacing) + _NOISE**2).sqrt()[:, None]
+    contrast = root(box_mean(summed(detail * detail, 1), 1, spacing) + _NOISE**2)[:, None]
     return detail * CONTRAST / contrast, contrast
 
 
@@ -69,7 +69,8 @@ class Search:
 
     lines: Lines | None = None  # from `fit`; the choices after it prefer flows on them
 
-    def __init__(self, target: Tensor, reference: Tensor, period: float | None) -> None:
+    def __init__(self, target: Tensor, reference: Tensor, period: float | None, root: Root = root) -> None:
+        self._root = root
         self._target, self._reference, self._period = target.detach().round(), reference.detach().round(), period
         self._sample, self._positions = Sampler(self._reference), positions(target)
 
@@ -125,7 +126,9 @@ class Search:
         corner = (xx * yy - xy * xy).clamp_(min=0) / (xx + yy + _FLAT)
         xx, yy = xx + _FLAT, yy + _FLAT
         self.lines = fit_lines(
-            flow + torch.cat([yy * xe - xy * ye, xx * ye - xy * xe], 1) / (xx * yy - xy * xy), corner * corner
+            flow + torch.cat([yy * xe - xy * ye, xx * ye - xy * xe], 1) / (xx * yy - xy * xy),
+            corner * corner,
+            self._root,
         )
 
     def onto_lines(self, flow: Tensor) -> Tensor:

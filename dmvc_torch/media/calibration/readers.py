@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.media.calibration.colmap import find_model, read_model
 from dmvc_torch.media.calibration.pose_files import read_poses
 from dmvc_torch.media.calibration.pose_tables import TABLE_SUFFIXES
@@ -23,6 +23,8 @@ _OPENCV_NAMES = {  # as its samples and its documentation call them, in lower ca
     "matrix": ("m{n}", "k{n}", "cameramatrix{n}", "cameramatrix{side}", "cameramatrix{s}", "k{s}"),
     "distortion": ("d{n}", "distcoeffs{n}", "distcoeffs{side}", "distcoeffs{s}", "d{s}"),
 }
+_BASE64 = re.compile(r'!!binary|type_id="binary"|\$base64\$')
+_MOST_COEFFICIENTS = 14
 _PROJECTS = ("reconstruction.json", "sfm_data.json", "transforms.json")
 _FISHEYES = ("equidistant", "equi", "fisheye")
 _PLAIN_LENSES = ("radtan", "radial-tangential", "plumb_bob", "none")
@@ -44,6 +46,8 @@ def read_cameras(path: Path) -> list[CameraModel]:
 def _read(path: Path) -> list[CameraModel]:
     if (model := find_model(path)) is not None:
         return read_model(model)
+    if path.is_file() and path.suffix.lower() == ".json" and "opencv-matrix" in read_text(path):
+        return _from_entries(_entries(path), path)
     if path.is_file() and (path.suffix.lower() in TABLE_SUFFIXES or read_reconstruction(path) is not None):
         return [camera for scene in read_poses(path) for camera, _ in scene]
     if path.name == "sensor.yaml" and path.is_file():
@@ -53,7 +57,14 @@ def _read(path: Path) -> list[CameraModel]:
     sensors = (each for pattern in ("*/sensor.yaml", "mav0/*/sensor.yaml") for each in sorted(path.glob(pattern)))
     if found := {each.parent.name: own for each in sensors if "intrinsics" in (own := _entries(each))}:
         return [_from_sensor(name, own, np.linalg.inv(_matrix(own["T_BS"], 4, 4))) for name, own in found.items()]
-    for pattern in ("calib.txt", "calib_cam_to_cam.txt", "*camchain*.yaml", "intrinsics.*ml", *_PROJECTS):
+    for pattern in (
+        "calib.txt",
+        "calib_cam_to_cam.txt",
+        "*camchain*.yaml",
+        "intrinsics.*ml",
+        "intrinsics.json",
+        *_PROJECTS,
+    ):
         if files := sorted(path.glob(pattern)):
             return _read(files[0])
     raise DmvcError(f"{path} holds no calibration: expected calib.txt, cam0/sensor.yaml, a camchain or a COLMAP model")
@@ -64,8 +75,10 @@ def _is_structured(path: Path) -> bool:
 
 
 def _entries(path: Path) -> dict[str, Any]:
-    """Parse YAML or XML. OpenCV's first line and its tags are not quite YAML."""
-    if (text := read_text(path)).lstrip().startswith("<"):
+    """Parse YAML or XML, also as people edit them, which OpenCV refuses. Its first line and tags are not quite YAML."""
+    if (text := read_text(path)).lstrip().startswith("{") or _BASE64.search(text):
+        return _by_opencv(text)
+    if text.lstrip().startswith("<"):
         return {each.tag: _from_element(each) for each in ElementTree.fromstring(text.lstrip())}
     import yaml  # here, since a decode does not need it
 
@@ -76,6 +89,28 @@ def _entries(path: Path) -> dict[str, Any]:
         mark = getattr(error, "problem_mark", None)
         raise DmvcError(f"{path}{f', line {mark.line + 1}' if mark else ''}: this is not YAML") from None
     return found if isinstance(found, dict) else {}
+
+
+def _by_opencv(text: str) -> dict[str, Any]:
+    """Have OpenCV read the forms that are its own: its dialect of JSON, and base64."""
+    import cv2
+
+    def plain(node: Any) -> Any:
+        if node.isMap():
+            return (
+                node.mat().ravel().tolist()
+                if "dt" in (keys := node.keys())
+                else {k: plain(node.getNode(k)) for k in keys}
+            )
+        if node.isSeq():
+            return [plain(node.at(number)) for number in range(node.size())]
+        return node.string() if node.isString() else node.real()
+
+    try:
+        storage = cv2.FileStorage(text.lstrip(), cv2.FILE_STORAGE_READ | cv2.FILE_STORAGE_MEMORY)
+        return dict(plain(storage.root()))
+    except (cv2.error, SystemError):
+        raise ValueError("OpenCV cannot parse it") from None
 
 
 def _from_element(element: ElementTree.Element) -> Any:
@@ -93,7 +128,7 @@ def _from_entries(entries: dict[str, Any], path: Path) -> list[CameraModel]:
     for own, other in (("intrinsics", "extrinsics"), ("extrinsics", "intrinsics")):  # OpenCV's sample writes two files
         if own in path.name and (sibling := path.with_name(path.name.replace(own, other))).is_file():
             entries = _entries(sibling) | entries
-    return _from_opencv({str(name).lower().replace("_", ""): each for name, each in entries.items()})
+    return _from_opencv({str(name).lower().replace("_", ""): each for name, each in entries.items()}, path)
 
 
 def _from_sensor(name: str, entries: Mapping[str, Any], pose: np.ndarray) -> CameraModel:
@@ -111,7 +146,7 @@ def _from_sensor(name: str, entries: Mapping[str, Any], pose: np.ndarray) -> Cam
     return camera if size is None else replace(camera, size=(size[0], size[1]))
 
 
-def _from_opencv(entries: Mapping[str, Any]) -> list[CameraModel]:
+def _from_opencv(entries: Mapping[str, Any], path: Path) -> list[CameraModel]:
     sides = [entries[name] for name in ("imagewidth", "imageheight") if name in entries]
     sides = entries.get("imagesize", entries.get("size", sides))
     size, cameras = _matrix(sides, 2) if sides else None, []
@@ -120,11 +155,28 @@ def _from_opencv(entries: Mapping[str, Any]) -> list[CameraModel]:
         matrix, distortion = (next((entries[each] for each in own if each in entries), ()) for own in spellings)
         if not matrix:
             raise KeyError(f"M{n} or K{n} as OpenCV writes them, and no cam0 as Kalibr does")
-        camera = CameraModel(side, _matrix(matrix, 3, 3), distortion=tuple(_matrix(distortion, -1)))
+        if len(numbers := tuple(_matrix(distortion, -1))) > _MOST_COEFFICIENTS:
+            raise ValueError(f"the {side} camera has {len(numbers)} coefficients of distortion, not up to 14")
+        camera = CameraModel(side, _matrix(matrix, 3, 3), distortion=numbers)
+        if _is_fisheye(entries, numbers, path):
+            camera = replace(camera, model="fisheye", short_form=("pinhole", numbers))
         cameras.append(camera if size is None else replace(camera, size=(size[0], size[1])))
     if missing := [name for name in "RT" if name.lower() not in entries]:
         raise KeyError(missing[0])
     return [cameras[0], replace(cameras[1], rotation=_matrix(entries["r"], 3, 3), translation=_matrix(entries["t"], 3))]
+
+
+def _is_fisheye(entries: Mapping[str, Any], distortion: tuple[float, ...], path: Path) -> bool:
+    """OpenCV's files need not say so. Its fisheye module writes four coefficients, and the other at least five."""
+    for name, value in entries.items():
+        word = str(np.ravel(value)[0]).lower() if "fisheye" in name or "model" in name else ""
+        if "fisheye" in name and word:
+            return word not in ("0", "0.0", "false")
+        if word in _FISHEYES or word in _PLAIN_LENSES:
+            return word in _FISHEYES
+    if is_fisheye := len(distortion) == 4 and any(distortion):
+        notice(f"{path} has four coefficients, as OpenCV's fisheye model has; if it is none, add fisheye_model: 0")
+    return is_fisheye
 
 
 def _matrix(entry: Any, *shape: int) -> Array:

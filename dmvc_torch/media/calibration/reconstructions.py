@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -147,7 +148,11 @@ def _from_nerfstudio(frame: Mapping[str, Any]) -> CameraModel:
         size = frame["w"], frame["h"]
         focal = frame.get("fl_x") or size[0] / 2 / math.tan(frame["camera_angle_x"] / 2)
         centre = frame.get("cx", size[0] / 2) - 0.5, frame.get("cy", size[1] / 2) - 0.5
-        lens = _lens((focal, frame.get("fl_y", focal)), centre, size, "FISHEYE" in model, frame)
+        focals = focal, frame.get("fl_y", focal)
+        listed = dict(zip(("k1", "k2", "k3", "k4", "p1", "p2"), frame.get("distortion_params", ()), strict=False))
+        lens = _lens(focals, centre, size, "FISHEYE" in model.upper() or bool(frame.get("is_fisheye")), listed or frame)
+        earlier = _lens(focals, centre, size, "FISHEYE" in model, frame)
+        lens = replace(lens, short_form=(earlier.model, earlier.distortion))
     return _at(lens, frame["file_path"].removeprefix("./"), from_matrix(matrix[:3, :3]) @ _FROM_OPENGL, matrix[:3, 3])
 
 

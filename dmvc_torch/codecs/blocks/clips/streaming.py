@@ -35,7 +35,7 @@ def decode_groups(
     method = method_for(inputs.device, reader.is_remote)
     receipt = header.receipt or Receipt(model.name, crc_bits, marks, model.settings, model.prior, method=method)
     decoder = ClipDecoder(header, model, receipt, cameras, len(inputs.references), inputs.device, bool(salvage))
-    outputs = ClipOutputs(stack, replace(header, receipt=receipt), inputs.target, inputs.copy)
+    outputs = ClipOutputs(inputs, replace(header, receipt=receipt))
     writer = FrameWriter(outputs, inputs.on_frame)
     for gop in decoder.decode(reader.gops(), batch):
         for group in header.groups(gop.stored.length, gop.stored.last):

@@ -15,6 +15,7 @@ from dmvc_torch.media.demux import note_other_tracks, open_container, playback_o
 from dmvc_torch.media.files import explained
 from dmvc_torch.media.h264 import START
 from dmvc_torch.media.names import InputName
+from dmvc_torch.media.packets import whole_packets
 from dmvc_torch.media.pictures import H264_SUFFIXES
 from dmvc_torch.media.playback import Playback
 from dmvc_torch.media.turn import Turn
@@ -75,7 +76,7 @@ def _unpacked(file: BinaryIO, name: InputName) -> Iterator[bytes]:
         note_other_tracks(container, stream, name)
         try:
             to_annex_b = av.BitStreamFilterContext("h264_mp4toannexb", stream)
-            for packet in container.demux(stream):
+            for packet in whole_packets(container, stream, name.path):
                 if packet.is_corrupt:
                     raise DmvcError(f"{name.path} is damaged or cut short")
                 yield from map(bytes, to_annex_b.filter(packet if packet.size else None))

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -54,7 +53,6 @@ class CameraDecoder:
 
     def __init__(
         self,
-        stack: ExitStack,
         inputs: ClipStreamInput,
         prior: object,
         low_delay: bool,
@@ -64,15 +62,13 @@ class CameraDecoder:
         self.header = header = inputs.reader.header
         self._device, self._salvage, self._gops = inputs.device, salvage, inputs.reader.gops()
         self._parts, value = resolve_prior(prior, header.receipt, inputs.device)
-        marks, self._others = open_cameras(stack, inputs.references, header)
+        marks, self._others = open_cameras(inputs.stack, inputs.references, header)
         self._model, crc_bits = RIG_MODEL if rig else MODEL, _CRC_BITS + LINK_CRC_BITS * inputs.reader.is_remote
         method = method_for(inputs.device, inputs.reader.is_remote, splits=True)
         self._receipt = header.receipt or Receipt(self._model, crc_bits, marks, (1,) * low_delay, value, rig, method)
         received = header if header.form == "budgeted" else replace(header, receipt=self._receipt)
         self._order = order_of(header, low_delay)
-        self._writer = FrameWriter(
-            ClipOutputs(stack, received, inputs.target, inputs.copy, live=low_delay), inputs.on_frame
-        )
+        self._writer = FrameWriter(ClipOutputs(inputs, received, live=low_delay), inputs.on_frame)
         self._stored: dict[int, _Stored] = {}
         self._open: dict[int, _Received] = {}
         self._waiting: dict[int, tuple[DecodedFrame, bytes, bool] | None] = {}  # for earlier frames to be written

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 
 from dmvc_torch.codecs.clip_streams import ClipStreamInput
 from dmvc_torch.codecs.pyramid.checkpoints import as_prior
@@ -31,7 +32,7 @@ def decode_clip(
     _require_order(header, low_delay)
     if not salvage:
         require_intact(inputs.reader, order_of(header, low_delay))
-    camera = CameraDecoder(inputs.stack, inputs, prior, bool(low_delay), bool(salvage))
+    camera = CameraDecoder(inputs, prior, bool(low_delay), bool(salvage))
     try:
         _decode_all([camera])
     except _FailedError as failure:
@@ -59,7 +60,9 @@ def decode_rig(
         try:
             with ExitStack() as stack:
                 rig = [
-                    CameraDecoder(stack, cameras[name], prior, bool(low_delay), rig=membership(keys, place))
+                    CameraDecoder(
+                        replace(cameras[name], stack=stack), prior, bool(low_delay), rig=membership(keys, place)
+                    )
                     for place, name in enumerate(keys)
                 ]
                 _decode_all(rig)

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+import torch
+from scenery import views
+
+from dmvc_torch import decode, encode
+from dmvc_torch.sideinfo import exact
+
+
+def rounded_root(values, off_by=0):
+    return (torch.from_numpy(np.sqrt(values.detach().numpy())).view(torch.int32) + off_by).view(torch.float32)
+
+
+@pytest.mark.parametrize("off_by", [-1, 0, 1])
+def test_the_root_of_every_mantissa_is_correctly_rounded_whichever_way_the_devices_own_errs(monkeypatch, off_by):
+    monkeypatch.setattr(torch.Tensor, "sqrt", lambda values: rounded_root(values, off_by))
+    for values in torch.arange(0x3F800000, 0x40800000, dtype=torch.int32).view(torch.float32).split(2**17):
+        assert torch.equal(exact.root(values), rounded_root(values))
+
+
+def test_the_root_of_zero_and_its_gradient():
+    values = torch.tensor([0.0, 4.0], requires_grad=True)
+    (found := exact.root(values))[1].backward()
+    assert found.tolist() == [0, 2] and values.grad[1] == 0.25
+
+
+def test_a_processor_with_another_root_finds_the_same_matches(monkeypatch):
+    target, reference = views(96, 128, (5, 1))
+    here = decode(encode(target, "pyramid"), [reference.roll(1, 1).flip(2)])
+    monkeypatch.setattr(torch.Tensor, "sqrt", lambda values: rounded_root(values, (values > 0).int()))
+    there = decode(here.received, [reference.roll(1, 1).flip(2)])
+    assert (here.disparity - there.disparity).abs().max() < 0.01
