@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument
 
 from dmvc_torch.cli.arguments import JsonFlag
+from dmvc_torch.cli.pipes import as_files
 from dmvc_torch.cli.terminal import report
 from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.streams.clip_container import ClipHeader, holds_clip, read_clip
@@ -17,11 +18,16 @@ _RANGES = ("unspecified", "limited", "full")
 _MATRICES = {1: "bt709", 2: "unspecified", 5: "bt601", 6: "bt601", 9: "bt2020"}
 
 
-def info(stream: Annotated[Path, Argument(help="A buffer, or a received stream.")], as_json: JsonFlag = False) -> None:
+def info(stream: Annotated[str, Argument(help="A buffer, or a received stream.")], as_json: JsonFlag = False) -> None:
     """Check a stream's checksum, and say what it holds.
 
     Example: dmvc info received.dmvc
     """
+    with as_files(stream) as (name,):
+        _describe(Path(name), as_json)
+
+
+def _describe(stream: Path, as_json: bool) -> None:
     if holds_clip(stream):
         with read_clip(stream, CODECS) as reader:
             require_intact(reader)

@@ -279,10 +279,11 @@ def test_a_drop_in_the_tls_handshake_and_a_proxys_502_are_tried_again(tmp_path, 
 
 def test_a_server_that_is_waited_for_wakes_for_an_interruption_that_no_signal_brings():
     """That is how Ctrl-C arrives on Windows."""
+    given_up = threading.Event()
     with serve({"a": BUFFER}) as camera:
         threading.Timer(0.05, _thread.interrupt_main).start()
-        (late := threading.Timer(5, camera.close)).start()
+        (late := threading.Timer(5, lambda: (given_up.set(), camera.close()))).start()
         with pytest.raises(KeyboardInterrupt):
             camera.wait()
-        assert late.is_alive()
+        assert not given_up.is_set()
         late.cancel()

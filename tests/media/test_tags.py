@@ -1,5 +1,6 @@
 """A picture comes back with its units, its colours and its projection."""
 
+import re
 import struct
 from fractions import Fraction
 from pathlib import Path
@@ -57,7 +58,19 @@ def test_every_decoder_gives_the_units_and_a_dead_pixel_costs_no_levels():
     spotted[3, 3], spotted[9, 9] = 0, 65_535
     for result in (decode(encode(spotted, quality=90)), decode_rig([encode(spotted, quality=90), encode(THERMAL)])[0]):
         assert np.median(np.abs(result.samples[0].numpy() - spotted)) < 5
-    assert apart(decode(encode(THERMAL, "em", 95)).samples[0], THERMAL) < 12
+
+
+@pytest.mark.parametrize("codec", ["em", "progressive", "joint", "geometric"])
+def test_every_codec_carries_the_tags(codec):
+    picture = THERMAL[:16]
+    own = {"joint": {"reference": picture}, "geometric": {"independent": True, "resolution": 16}}.get(codec, {})
+    result = decode(encode(picture, codec, 90, **own), [picture] * (codec == "joint"))
+    assert apart(decode(result.received, [picture] * (codec == "joint")).samples[0], picture) < 30
+
+
+def test_a_budgeted_picture_has_its_own_range():
+    stream = encode(THERMAL + 1000, budget_from=decode(encode(THERMAL, quality=90)).received)
+    assert apart(decode(stream).samples[0], THERMAL + 1000) < 5
 
 
 def test_negative_samples_keep_their_sign(through):
@@ -111,7 +124,9 @@ def test_colour_codes_come_back(through):
     to_pillow(COLOUR).save("a.png", pnginfo=info)
     codes = {"color_primaries": 12, "transfer_characteristics": 16, "matrix_coefficients": 6, "full_range_flag": 1}
     pillow_heif.from_pillow(to_pillow(np.tile(COLOUR, (3, 2)))).save("a.heic", save_nclx_profile=True, **codes)
-    for name in ("a.png", "a.heic"):
+    to_pillow(COLOUR).save("a.avif")
+    Path("a.avif").write_bytes(re.sub(rb"(?s)nclx....", b"nclx\0\x0c\0\x10", Path("a.avif").read_bytes()))
+    for name in ("a.png", "a.heic", "a.avif"):
         through(name)
         assert chunk("again-out.png", b"cICP") == bytes([12, 16, 0, 1])
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import torch
-from scenery import views
+from scenery import seeded, views
 
-from dmvc_torch import decode, encode
+from dmvc_torch.codecs.pyramid.matcher import Pair, linearise
 from dmvc_torch.sideinfo import exact
 
 
@@ -25,8 +25,8 @@ def test_the_root_of_zero_and_its_gradient():
 
 
 def test_a_processor_with_another_root_finds_the_same_matches(monkeypatch):
-    target, reference = views(96, 128, (5, 1))
-    here = decode(encode(target, "pyramid"), [reference.roll(1, 1).flip(2)])
+    target, reference = (each[None] / 8 for each in views(192, 256, (6, 2), channels=3))
+    pair = Pair(target[..., ::2, ::2], reference + torch.randn(reference.shape, generator=seeded()), level=3)
+    here = linearise(pair)[0]
     monkeypatch.setattr(torch.Tensor, "sqrt", lambda values: rounded_root(values, (values > 0).int()))
-    there = decode(here.received, [reference.roll(1, 1).flip(2)])
-    assert (here.disparity - there.disparity).abs().max() < 0.01
+    assert torch.equal(here, linearise(pair)[0])
