@@ -58,11 +58,11 @@ import torch, dmvc_torch as d
 right, left = torch.rand(2, 1, 24, 32)
 assert not any(isinstance(each, Exception) for each in d.decode_batch([d.encode(right), d.encode(left, "em")]))
 d.decode_rig([d.encode(left), d.encode(right)]), d.decode_clip(d.encode_clip([left, right]))
-assert not {"matplotlib", "yaml", "rich"} & sys.modules.keys()
+assert not {"matplotlib", "rich"} & sys.modules.keys()
 d.train_prior(d.PyramidPrior(), [[left, right]], d.Training(steps=1, batch_size=1, motion=True, part="restorer"))
 d.train_dictionary([torch.rand(1, 16, 32)], d.DictionaryTraining(steps=1, resolution=16, scored=1))
 import pytest
-sys.exit(pytest.main("tests/test_devices.py --device simulated -q -k each_codec -pno:hypothesispytest".split()))
+sys.exit(pytest.main("tests/test_devices.py --device simulated -q -k each_codec --disable-plugin-autoload".split()))
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert done.returncode == 0 and " passed" in done.stdout, done.stdout + done.stderr

@@ -41,7 +41,6 @@ from dmvc_torch.codecs.progressive.keys import key_contexts
 from dmvc_torch.codecs.progressive.motion import MotionPredictor
 from dmvc_torch.codecs.progressive.views import ViewPredictor
 from dmvc_torch.exchange.nodes import to_indices
-from dmvc_torch.learning.datasets.h264_pairs import follow
 from dmvc_torch.learning.muon import orthogonalise
 from dmvc_torch.progressive import LaplacianPrior, LearnedPrior
 from dmvc_torch.sideinfo import laplacian, posterior
@@ -161,6 +160,8 @@ def test_the_sphere_and_the_geometric_model_make_no_tensor_on_the_default_device
 
 
 def test_the_fields_and_the_multiterminal_models_make_no_tensor_on_the_default_device():
+    from dmvc_torch.learning.datasets.h264_pairs import follow  # here, since it needs PyAV
+
     left, right = stereo_clip(2, 32, 48)
     pictures, priors = [*parse([x264(right)], "it")], shipped_priors(left.device)
     with torch.device("meta"):

@@ -11,7 +11,7 @@ from dmvc_torch.sphere import Dictionary
 from dmvc_torch.streams.checkpoints import checkpoint_bytes, shipped
 
 PAIRS = [panorama_pair(16, seed) for seed in range(3)]
-SMALL = DictionaryTraining(steps=4, resolution=16, scales=2, batch_size=1, validate_every=3)
+SMALL = DictionaryTraining(objective="energy", steps=4, resolution=16, scales=2, batch_size=1, validate_every=3)
 
 
 @cache
@@ -32,7 +32,9 @@ def test_learning_recovers_the_scales_that_generated_a_synthetic_set():
         number = (form * 32 + row - torch.tensor([[0], [1]])) * 32 + torch.arange(0, 32, 8)
         pairs.append([(128 + 15 * view).round().byte() for view in truth.atoms(number, 32).render(32).sum(1)])
     start = Dictionary(torch.tensor([[14.0, 20.0], [30.0, 22.0]]))
-    training = DictionaryTraining(steps=30, resolution=32, atoms=4, start=start, gaussians=False, batch_size=2)
+    training = DictionaryTraining(
+        objective="energy", steps=30, resolution=32, atoms=4, start=start, gaussians=False, batch_size=2
+    )
     trained = train_dictionary(pairs, training, pose=(0, 0, -0.2))
     assert torch.allclose(scales(trained), truth.scales.expand(2, 2, 2), rtol=0.05)
     first, *_, last = (record for record in trained.history if record.validation)

@@ -76,7 +76,7 @@ class PairsDataModule(lightning.LightningDataModule):
     def _loader(self, items: Any, cut: Callable[[Tensor], Tensor], shuffle: bool) -> DataLoader:
         shuffle = shuffle and not isinstance(items, IterableDataset)
         collate = _Collate(self._shape, cut)
-        return DataLoader(items, self.batch_size, shuffle, num_workers=self.num_workers, collate_fn=collate)
+        return DataLoader(items, self.batch_size, shuffle=shuffle, num_workers=self.num_workers, collate_fn=collate)
 
 
 def split(items: Sequence[Any], seed: int) -> tuple[list[Any], list[Any]]:
