@@ -79,6 +79,8 @@ def gpu(request, device):
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
     """Runs a line of `dmvc` in a new folder, and returns its status, stdout and stderr."""
+    import typer  # noqa: F401, since the command would turn its absence into a line
+
     monkeypatch.chdir(tmp_path)
     return lambda line: (main(line.split()), *capsys.readouterr())
 
