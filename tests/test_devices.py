@@ -160,7 +160,7 @@ def test_the_sphere_and_the_geometric_model_make_no_tensor_on_the_default_device
 
 
 def test_the_fields_and_the_multiterminal_models_make_no_tensor_on_the_default_device():
-    from dmvc_torch.learning.datasets.h264_pairs import follow  # here, since it needs PyAV
+    from h264_pairs import follow  # here, since it needs PyAV
 
     left, right = stereo_clip(2, 32, 48)
     pictures, priors = [*parse([x264(right)], "it")], shipped_priors(left.device)

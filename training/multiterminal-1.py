@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
+from h264_pairs import render_examples
 from torch import Tensor, nn
 
 from dmvc_torch.codecs.multiterminal.h264.transform import BANDS, SIDE
@@ -15,7 +16,6 @@ from dmvc_torch.codecs.multiterminal.layout import RESIDUAL_STAGES
 from dmvc_torch.codecs.multiterminal.priors import KIND, Priors
 from dmvc_torch.codecs.multiterminal.residual_prior import INTRA, ResidualContext, ResidualPrior, Restorer
 from dmvc_torch.codecs.multiterminal.vector_prior import VectorContext, VectorPrior
-from dmvc_torch.learning.datasets.h264_pairs import render_examples
 from dmvc_torch.learning.datasets.views import Pictures
 from dmvc_torch.learning.muon import Muon, rate_factor
 from dmvc_torch.learning.synthetic.rng import Rng

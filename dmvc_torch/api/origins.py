@@ -66,14 +66,16 @@ def are_recorded(paths: Iterable[Path]) -> bool:
     return any(map(_record, paths))
 
 
-def record(staging: Staging, outputs: Mapping[Path, Origin]) -> None:
-    """Note the origins of files that are written and closed, and are about to be put in place."""
+def record(staging: Staging, outputs: Mapping[Path, Origin], surely: bool = True) -> None:
+    """Note the origins of files that are written and closed. surely: even if that takes a hidden file."""
     for path, origin in outputs.items():
         if is_device(path) or not (new := staging.content(path)).exists():
             continue
         fields: dict[str, Any] = {"streams": sorted(origin.streams), "inputs": origin.inputs, "contents": [digest(new)]}
         with suppress(OSError, AttributeError):
             os.setxattr(new, _ATTRIBUTE, json.dumps(fields).encode())
+            continue
+        if not surely:
             continue
         if foreign({path: origin}) is None:  # a kill may come between the record and the file
             fields["contents"] += _record(path).get("contents", [])[:1]

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument
 
+from dmvc_torch.api import origins
 from dmvc_torch.api.sources import open_source
 from dmvc_torch.cli import arguments
 from dmvc_torch.cli.arguments import BATCHES, LINK, MAIN, RIGS, DeviceOption, JsonFlag, TokenOption, flag, lists_streams
@@ -86,6 +87,8 @@ def decode(
         refuse("a single stream", format=extension, memory=memory, overwrite=overwrite)
         with progress_bar("decoding") as show, Staging() as staging, open_source(task.stream, link) as source:
             done = decode_task(task, source, flags, staging, show)
+            origin = origins.Origin(frozenset([origins.identity(source)]))
+            origins.record(staging, dict.fromkeys(task.outputs, origin), surely=False)
     report(done.figures, done.line, as_json)
     if done.shortfall:
         raise IncompleteError(done.shortfall)

@@ -25,8 +25,8 @@ def as_files(*names: str, live: bool = False) -> Iterator[list[str]]:
     paths = [Path() if is_url(name) else InputName.of(name).path for name in names]
     piped = {
         path
-        for path in paths
-        if str(path) == STANDARD_INPUT or (not live and is_device(path) and not path.is_char_device())
+        for name, path in zip(names, paths, strict=True)
+        if name.partition(":")[0] == STANDARD_INPUT or (not live and is_device(path) and not path.is_char_device())
     }
     if not piped:
         yield list(names)

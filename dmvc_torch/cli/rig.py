@@ -27,6 +27,8 @@ from dmvc_torch.media.outputs import (
 )
 from dmvc_torch.media.picture_output import output_format
 
+_MOST_NAMES = 10_000
+
 
 def decode_together(
     streams: Sequence[str], folders: DecodeTask, extension: str | None, flags: Flags, as_json: bool
@@ -68,6 +70,8 @@ def follow_cameras(
                 {name: identity(Source(each.received)) for name, each in results.items()},
                 portable_name(moment.name),
             )
+            if len(uses) > _MOST_NAMES:  # the folders themselves tell which names are taken, only more slowly
+                uses.clear()
             while True:
                 uses[stem] += 1
                 name = stem if uses[stem] == 1 else f"{stem}-{uses[stem]}"

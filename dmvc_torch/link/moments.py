@@ -16,7 +16,7 @@ class Choice:
 
     name: str
     streams: dict[str, str]  # for each camera that has it, its name there
-    skipped: int  # since the moment before: the most streams that were passed over of one camera
+    skipped: int  # moments since the one before
 
 
 class Moments:
@@ -30,6 +30,7 @@ class Moments:
         self._waiting_since: float | None = None
         self._next: dict[str, tuple[bytes, int]] = {}  # for each camera: its run, and the number of its next stream
         self._stalled: set[str] = set()
+        self._latest: set[str] = set()  # the cameras of the moment before
         self._decoded: dict[str, deque[tuple[str, str]]] = defaultdict(lambda: deque(maxlen=MOST_KEPT))
 
     def remember(self, camera: str, name: str, identity: str) -> None:
@@ -64,8 +65,9 @@ class Moments:
                 skipped[camera] = number - self._next[camera][1]
                 streams[camera], self._next[camera] = listing.names[number - listing.first], (listing.run, number + 1)
         self._have_met |= len(streams) > 1
-        self._waiting_since = None
-        return Choice(name, streams, max(skipped.values()))
+        steady = [count for camera, count in skipped.items() if camera in self._latest]  # the others missed moments
+        self._waiting_since, self._latest = None, set(streams)
+        return Choice(name, streams, max(steady or skipped.values()))
 
     def _fresh(self, camera: str, listing: Listing) -> dict[str, int]:
         """Number a camera's streams after the latest moment, by their names without .dmvc."""

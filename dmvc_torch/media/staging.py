@@ -2,9 +2,12 @@
 
 import fnmatch
 import os
+import platform
 import secrets
 import shutil
 import sys
+import time
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -14,6 +17,7 @@ from typing import IO, Self
 from dmvc_torch.media.files import explained, is_device
 
 _SCRATCH = f".dmvc-{'[0-9a-f]' * 16}.part"
+_OTHER_HOSTS_SECONDS = 86_400  # on some shared file systems, a lock holds only on its own machine
 
 
 class Staging:
@@ -85,7 +89,7 @@ def scratch(beside: Path) -> Iterator[Path]:
             with suppress(OSError):
                 _remove_if_abandoned(beside / name)
     while True:
-        (folder := beside / f".dmvc-{secrets.token_hex(8)}.part").mkdir()
+        (folder := beside / f".dmvc-{_host()}{secrets.token_hex(6)}.part").mkdir()
         try:
             # Another process may take the folder for abandoned, until it is locked.
             with suppress(_Swept), _held(folder):
@@ -116,12 +120,18 @@ def _remove_if_abandoned(path: Path) -> None:
     """Raises `OSError` if the folder's owner lives. The system ends its lock however the owner ends."""
     if not path.is_dir():
         return path.unlink()
+    if not path.name.startswith(f".dmvc-{_host()}") and time.time() - path.stat().st_mtime < _OTHER_HOSTS_SECONDS:
+        return
     with (path / "lock").open("ab") as file:
         _lock(file, wait=False)
         if sys.platform == "win32":  # where an open file cannot be removed, and that serves as the lock
             file.close()
         (path / "lock").unlink()
         shutil.rmtree(path)
+
+
+def _host() -> str:
+    return f"{zlib.crc32(platform.node().encode()) % 2**16:04x}"
 
 
 def _lock(file: IO[bytes], wait: bool) -> None:

@@ -24,7 +24,7 @@ _OF_THE_VIEW = (
 BT709, UNSPECIFIED, SRGB = 1, 2, 13  # codes of ITU-T H.273
 _ORDINARY_TRANSFERS = (BT709, UNSPECIFIED, 6, SRGB, 14, 15)
 GAMMA_UNIT, _SRGB_GAMMA = 100_000, 45_455  # as in PNG
-MOST_TAG_BYTES = 2**22
+MOST_TAG_BYTES, _ICC_HEADER = 2**22, 128
 
 
 @dataclass(frozen=True)
@@ -109,8 +109,8 @@ def unusual_colours(primaries: int, transfer: int, full: bool = True) -> tuple[i
 
 
 def _is_srgb(profile: bytes) -> bool:
-    """Tell by its description. Other profiles mention sRGB too, as their curve."""
-    text = profile.replace(b"\0", b"")
-    others = rb"(?i)P3|2020|2100|linear|ProPhoto|Adobe RGB|g10"
-    words = b" ".join(re.findall(rb"[\w ().,-]{7,}", text))
-    return bool(re.search(rb"sRGB|sGr[ae]y", text)) and not re.search(others, words)
+    """Tell by its description. Those of other profiles mention sRGB too, as their curve."""
+    entry = profile.find(b"desc", _ICC_HEADER)
+    start, length = (int.from_bytes(profile[entry + n : entry + n + 4]) for n in (4, 8))
+    text = profile[start : start + length].replace(b"\0", b"")
+    return bool(re.search(rb"[su]RGB|sGr[ae]y", text)) and not re.search(rb"(?i)P3|2020|2100|linear|ProPhoto|g10", text)

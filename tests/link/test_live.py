@@ -158,6 +158,16 @@ def test_a_counter_that_starts_again_drops_no_moment():
     assert (again.streams, again.skipped) == ({"a": "1", "b": "1"}, 0)
 
 
+def test_the_moments_that_a_returning_camera_missed_are_not_counted_twice():
+    pairing = Moments(5, identify=None)
+    for listings in (
+        {"a": held("1"), "b": held("1")},
+        {"a": held("12")},
+        {"a": held("123"), "b": held("23", run=b"2")},
+    ):
+        assert pairing.choose(listings, 0).skipped == 0
+
+
 def test_a_stream_that_is_replaced_counts_as_skipped_and_brings_no_other_back():
     with serve(keep=4) as left, serve(keep=4) as right:
         capture(0, left, right)

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import torch
 from containers import read_clip
+from h264_pairs import follow, render_examples
 from scenery import clip, psnr, seeded, stereo_clip, x264
 
 import dmvc_torch
@@ -20,7 +21,6 @@ from dmvc_torch.codecs.multiterminal import SyntaxSection, layout, syndromes
 from dmvc_torch.codecs.multiterminal.h264 import stream, transform
 from dmvc_torch.codecs.multiterminal.h264.player import Player
 from dmvc_torch.codecs.multiterminal.residual_prior import Restorer
-from dmvc_torch.learning.datasets.h264_pairs import follow, render_examples
 from dmvc_torch.learning.synthetic.rng import Rng
 from dmvc_torch.media.video import open_clip
 from dmvc_torch.streams.clip_container import pack_group, pack_header, pack_record, unpack_group
@@ -192,7 +192,7 @@ def test_records_that_were_changed_and_sealed_again_are_refused():
 
 
 def test_training_examples_hold_the_truth_of_each_stage(monkeypatch):
-    monkeypatch.setattr("dmvc_torch.learning.datasets.h264_pairs._SIZE", (32, 64))
+    monkeypatch.setattr("h264_pairs._SIZE", (32, 64))
     examples = render_examples(lambda: 255 * torch.rand(3, 40, 40, generator=seeded()), Rng(3))
     for example in examples:
         for context in example.residual_stages[:-1]:
