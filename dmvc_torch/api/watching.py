@@ -62,7 +62,7 @@ class WatchedFolder:
                 path.stem, path if path.suffix.lower() == _STREAM_SUFFIX else encode(path, quality=self._quality)
             )
             return True
-        except DmvcError as error:
+        except (DmvcError, ModuleNotFoundError) as error:
             version, since = self._unread.get(path.name, (None, 0.0))
             if version != self._seen[path.name]:
                 self._unread[path.name] = self._seen[path.name], time.monotonic()

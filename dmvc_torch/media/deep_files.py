@@ -5,16 +5,15 @@ import re
 from dataclasses import replace
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image
 
 from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.media.depth import ORDINARY_FROM
 from dmvc_torch.media.names import InputName
-from dmvc_torch.media.pixels import Raster, from_array, is_deep
+from dmvc_torch.media.pixels import Raster, from_array, is_deep, upright
 from dmvc_torch.media.tags import Tags
 
 _DEMUXERS = {"PNG": "png_pipe", "TIFF": "tiff_pipe", "PPM": "ppm_pipe", "JPEG2000": "j2k_pipe", "AVIF": "mov"}
-_SEPARATE_PLANES = 2  # of TIFF
 _DARK = 64  # the 8-bit values of samples that use at most 14 of their 16 bits
 
 
@@ -34,15 +33,14 @@ def in_full_depth(picture: Image.Image, data: bytes, name: InputName, short_form
     copy, label = Image.open(io.BytesIO(data)), str(name.path)  # loading a picture forgets its depth
     is_grey = picture.mode in ("L", "LA") or any("LA;16" in str(tile.args) for tile in picture.tile)  # type: ignore[attr-defined]
     orientation = copy.getexif().get(ExifTags.Base.Orientation, 1)
-    if getattr(picture, "tag_v2", {}).get(ExifTags.Base.PlanarConfiguration) != _SEPARATE_PLANES or short_form:
-        high = np.atleast_3d(np.asarray(copy))[..., : 1 if is_grey else 3]
-        if short_form:
-            is_enough = picture.format not in ("PNG", "TIFF") or (name.bits is None and high.max() >= _DARK)
-        else:
-            is_enough = name.bits is None and np.ptp(high) >= 256 * ORDINARY_FROM[high.shape[2]]
-        if is_enough:
-            _note_reduced(picture, label, depth)
-            return None
+    high = np.atleast_3d(np.asarray(copy))[..., : 1 if is_grey else 3]
+    if short_form:
+        is_enough = picture.format not in ("PNG", "TIFF") or (name.bits is None and high.max() >= _DARK)
+    else:
+        is_enough = name.bits is None and np.ptp(high) >= 256 * ORDINARY_FROM[high.shape[2]]
+    if is_enough:
+        _note_reduced(picture, label, depth)
+        return None
     import av
 
     try:
@@ -55,7 +53,7 @@ def in_full_depth(picture: Image.Image, data: bytes, name: InputName, short_form
         return None
     if picture.has_transparency_data:
         notice(f"{label}: dropped the alpha channel")
-    planes = np.stack([_turned(each, orientation) for each in np.atleast_3d(samples).transpose(2, 0, 1)])
+    planes = upright(np.atleast_3d(samples).transpose(2, 0, 1), orientation)
     planes = planes.repeat(3, 0) if short_form and is_grey else planes
     return replace(from_array(planes, label, channels_first=True), tags=Tags.of(picture.info, len(planes)))
 
@@ -73,8 +71,3 @@ def _depth(picture: Image.Image, data: bytes) -> int:
     if picture.format == "AVIF" and (configuration := re.search(rb"(?s)av1C\x81.(.)", data)):
         return 8 + 2 * (configuration[1][0] >> 5 & 3).bit_count()
     return 16 if picture.format in _DEMUXERS and is_deep(picture) else 8
-
-
-def _turned(plane: np.ndarray, orientation: int) -> np.ndarray:
-    (picture := Image.fromarray(plane)).getexif()[ExifTags.Base.Orientation] = orientation
-    return np.asarray(ImageOps.exif_transpose(picture))

@@ -28,7 +28,7 @@ class Heif:
 
         self._file = pi_heif.open_heif(io.BytesIO(data), convert_hdr_to_8bit=eight_bits)
         self.sizes: list[tuple[int, int]] = [each.size for each in self._file]
-        self.primary: int = self._file.primary_index
+        self.count, self.primary = len(self.sizes), int(self._file.primary_index)
         self.views = _stereo_pair(data, len(self.sizes))
         if self.views is None and len(self.sizes) == 2 and self.sizes[0] == self.sizes[1]:
             self.views = 0, 1

@@ -12,13 +12,13 @@ from PIL import Image, UnidentifiedImageError
 
 from dmvc_torch.errors import DmvcError, DmvcNotice, notice
 from dmvc_torch.media.appended import count_pictures, has_video_after
-from dmvc_torch.media.camera_raw import TIFF, developed, is_camera_raw
 from dmvc_torch.media.deep_files import colour_codes, in_full_depth
 from dmvc_torch.media.files import explained, read_file
 from dmvc_torch.media.heif import Heif, is_heif
 from dmvc_torch.media.limits import MAX_PIXELS, require_size
 from dmvc_torch.media.names import InputName, half_of, require_halves
 from dmvc_torch.media.pixels import Pixels, Raster, from_pillow
+from dmvc_torch.media.tiff import TIFF, Pages, developed, first_fields, is_camera_raw, is_scientific
 
 PICTURE_SUFFIXES = {
     ".png",
@@ -51,12 +51,12 @@ def read_raster(given: str | os.PathLike[str] | InputName, short_form: bool = Fa
     name = InputName.of(given)
     data, path = read_file(name.path), name.path
     with _explained(path):
-        if is_heif(data):
-            heif = Heif(data, eight_bits=short_form)
-            number, side = _choose(name, len(heif.sizes), heif.views, heif.primary)
-            raster = heif.raster(number, str(path))
-        elif not short_form and is_camera_raw(data):
+        if is_camera_raw(fields := {} if short_form else first_fields(data), data):
             raster, side = developed(data, str(path)), name.side
+        elif is_heif(data) or is_scientific(fields):
+            file = Heif(data, eight_bits=short_form) if is_heif(data) else Pages(data)
+            number, side = _choose(name, file.count, file.views, file.primary)
+            raster = file.raster(number, str(path))
         else:
             raster, side = _read_with_pillow(data, name, short_form)
     raster = replace(raster, bits=raster.bits or name.bits)
@@ -111,7 +111,7 @@ def _explained(path: Path) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # our own limit is lower
             yield
-    except (DmvcError, DmvcNotice, MemoryError):
+    except (DmvcError, DmvcNotice, MemoryError, ModuleNotFoundError):
         raise
     except Image.DecompressionBombError:
         raise DmvcError(f"{path} is above the limit of {MAX_PIXELS // 10**6} megapixels") from None

@@ -15,7 +15,7 @@ from dmvc_torch.media.tags import SampleRange, Tags
 
 Pixels = NDArray[np.uint8]
 _SIXTEEN_BITS = re.compile(r"(?<!BGR);16|'RGB', (1023|4095|65535)")  # in a raw mode, or as the maximum of a PPM
-_WHITE_IS_ZERO, _SIGNED = 0, 2  # values of TIFF's tags
+WHITE_IS_ZERO, SIGNED = 0, 2  # values of TIFF's tags
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,9 @@ def from_pillow(picture: Image.Image, name: str, as_stored: bool = False) -> Ras
     if picture.mode == "F" or (picture.mode == "I" and not deep):
         samples = from_array(np.asarray(picture), name, channels_first=False).samples
     elif picture.mode.startswith("I"):
-        signed = fields.get(ExifTags.Base.SampleFormat) == (_SIGNED,)
+        signed = fields.get(ExifTags.Base.SampleFormat) == (SIGNED,)
         samples = np.asarray(picture).astype(np.int16 if signed else np.uint16)[None]
-        samples = ~samples if fields.get(ExifTags.Base.PhotometricInterpretation) == _WHITE_IS_ZERO else samples
+        samples = ~samples if fields.get(ExifTags.Base.PhotometricInterpretation) == WHITE_IS_ZERO else samples
     elif picture.mode in ("1", "L", "LA", "La") or "LA;16" in stored:
         samples = np.array(picture.convert("L") if picture.mode == "1" else picture.getchannel(0))[None]
     else:
@@ -83,6 +83,12 @@ def from_array(array: NDArray[np.generic], name: str, channels_first: bool) -> R
         notice(f"{name}: dropped the alpha channel")
         array = array[:-1]
     return Raster(array if array.dtype.str[1:] == "u2" else _to_eight_bits(array, name), name)
+
+
+def upright(samples: Samples, orientation: int) -> Samples:
+    """Turn [C, H, W] as EXIF's orientation asks."""
+    turned = samples.transpose(0, 2, 1) if orientation in (5, 6, 7, 8) else samples
+    return turned[:, :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
 
 
 def is_deep(picture: Image.Image) -> bool:

@@ -80,13 +80,31 @@ def test_negative_samples_keep_their_sign(through):
     assert apart(tifffile.imread("out.tiff"), signed) < 9 and apart(Image.open("out.png"), signed + 32768.0) < 9
 
 
-@pytest.mark.parametrize("compression", [None, "zlib"])
-def test_separate_planes_and_white_as_zero_are_read_as_they_look(tmp_path, compression):
-    path = tmp_path / "a.tiff"
-    tifffile.imwrite(path, COLOUR * np.uint16(257), photometric="rgb", planarconfig="separate", compression=compression)
-    assert apart(read_picture(path), COLOUR) == 0
-    tifffile.imwrite(path, ~(GREY * np.uint16(257)), photometric="miniswhite", compression=compression)
-    assert apart(read_picture(path), GREY) == 0
+@pytest.mark.parametrize("form", [{}, {"compression": "lzw", "byteorder": ">"}, {"tile": (16, 16), "bigtiff": True}])
+@pytest.mark.parametrize(
+    ("samples", "options", "shown"),
+    [
+        (COLOUR * np.uint16(200), {"photometric": "rgb", "planarconfig": "separate"}, COLOUR),
+        (RGB * np.uint16(9), {"photometric": "rgb"}, COLOUR),
+        (RGB * np.int16(9) - 999, {"photometric": "rgb"}, COLOUR),
+        (~(GREY * np.uint16(257)), {"photometric": "miniswhite"}, GREY),
+        (1 - GREY / np.float32(255), {"photometric": "miniswhite"}, GREY),
+        (GREY * np.int16(9) - 999, {}, GREY),
+        ((GREY - np.int16(128)).astype(np.int8), {}, GREY),
+    ],
+)
+def test_every_layout_of_tiff_is_read_as_it_looks(tmp_path, form, samples, options, shown):
+    tifffile.imwrite(path := tmp_path / "a.tiff", samples, **options, **form)
+    assert np.corrcoef(read_picture(path).ravel(), shown.ravel())[0, 1] > 0.999
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_such_a_tiff_is_turned_as_any_other_and_has_its_pages(tmp_path, orientation):
+    for name, samples in (("plain", RGB), ("deep", np.stack([~RGB, RGB]) * np.uint16(257))):
+        with tifffile.TiffWriter(tmp_path / name) as file:
+            for page in samples.reshape(-1, *RGB.shape):
+                file.write(page, photometric="rgb", extratags=[(274, "H", 1, orientation, False)])
+    assert np.array_equal(read_picture(f"{tmp_path}/deep:right"), read_picture(tmp_path / "plain"))
 
 
 @pytest.mark.parametrize("name", ["a.png", "a.tiff", "a.ppm", "a.jp2"])
