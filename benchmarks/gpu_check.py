@@ -95,6 +95,8 @@ def counts(engine: str) -> dict[str, tuple[int, str]]:
     """Operator calls by torch's profiler, and waits and uploads on the simulated device, for one batch."""
     streams, references = pairs(PIECE, COUNTED)
     with mock.patch.dict(os.environ, DMVC_ENGINE=engine):
+        with Simulation():
+            dmvc_torch.decode(streams[0], references[0], device=DEVICE)  # which loads the prior
         with Simulation() as simulation:
             dmvc_torch.decode_batch(streams, references, device=DEVICE)
         with profile(activities=[ProfilerActivity.CPU]) as recorded:
