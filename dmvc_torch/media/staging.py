@@ -2,8 +2,6 @@
 
 import fnmatch
 import os
-import platform
-import secrets
 import shutil
 import sys
 import time
@@ -32,7 +30,7 @@ class Staging:
         if beside not in self._folders:
             with explained("write", path):
                 self._folders[beside] = self._stack.enter_context(scratch(beside))
-        self._staged[path] = self._folders[beside] / secrets.token_hex(8)
+        self._staged[path] = self._folders[beside] / os.urandom(8).hex()
         return self._staged[path]
 
     def write(self, contents: Mapping[Path, bytes]) -> None:
@@ -89,7 +87,7 @@ def scratch(beside: Path) -> Iterator[Path]:
             with suppress(OSError):
                 _remove_if_abandoned(beside / name)
     while True:
-        (folder := beside / f".dmvc-{_host()}{secrets.token_hex(6)}.part").mkdir()
+        (folder := beside / f".dmvc-{_host()}{os.urandom(6).hex()}.part").mkdir()
         try:
             # Another process may take the folder for abandoned, until it is locked.
             with suppress(_Swept), _held(folder):
@@ -131,7 +129,8 @@ def _remove_if_abandoned(path: Path) -> None:
 
 
 def _host() -> str:
-    return f"{zlib.crc32(platform.node().encode()) % 2**16:04x}"
+    name = os.environ.get("COMPUTERNAME", "") if sys.platform == "win32" else os.uname().nodename
+    return f"{zlib.crc32(os.fsencode(name)) % 2**16:04x}"
 
 
 def _lock(file: IO[bytes], wait: bool) -> None:

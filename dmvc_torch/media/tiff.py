@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from PIL import TiffImagePlugin
 from PIL.ExifTags import Base as Field
 
 from dmvc_torch.errors import DmvcError, notice
@@ -23,6 +22,8 @@ def first_fields(data: bytes) -> dict[int, Any]:
     """Read the fields of a TIFF's first picture, with the place of the next under -1. Any other file has none."""
     with suppress(Exception), warnings.catch_warnings(action="ignore"):  # Pillow will name the damage
         if data.startswith(TIFF):
+            from PIL import TiffImagePlugin  # here, since a camera starts anew for each picture
+
             fields = TiffImagePlugin.ImageFileDirectory_v2(data[: 16 if b"+" in data[2:4] else 8])
             (file := io.BytesIO(data)).seek(fields.next)
             fields.load(file)
