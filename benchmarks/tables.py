@@ -68,7 +68,7 @@ def all_tables() -> dict[str, dict[str, dict[str, Cell]]]:
 def as_markdown(table: dict[str, dict[str, Cell]]) -> str:
     columns = list(dict.fromkeys(column for cells in table.values() for column in cells))
     rows = [[name, *(shown(cells.get(each, (None, ""))) for each in columns)] for name, cells in table.items()]
-    header, *lines = (f"| {' | '.join(row)} |\n".replace("|  |", "| |") for row in (["", *columns], *rows))
+    header, *lines = (re.sub("  +", " ", f"| {' | '.join(row)} |\n") for row in (["", *columns], *rows))
     return header + "|---" * (1 + len(columns)) + "|\n" + "".join(lines)
 
 

@@ -82,7 +82,7 @@ class RigOutputs(ExitStack):
         for name in names:
             stem, clip = portable_name(name), clips.get(name) or next(iter(clips.values()), None)
             own = f"{stem}.{self._extension or 'png'}"
-            own = own if clip is None or self._extension else default_name(stem, clip.playback, clip.frame.colour)
+            own = own if clip is None or self._extension else default_name(stem, clip.playback, clip.frame.shape)
             files: Sequence[str] = own, f"{stem}.dmvc", f"{stem}.png"
             self.files[name] = CameraFiles(*(each and each / file for each, file in zip(folders, files, strict=True)))
 

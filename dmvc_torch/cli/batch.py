@@ -160,7 +160,7 @@ def _tasks(batch: Batch) -> list[DecodeTask]:
     for entry in dict.fromkeys(entries_among(batch.streams)):
         stem, clip = portable_name(entry.name) if is_url(entry.stream) else entry.name, _clip_header(entry.stream)
         output = Path(
-            entry.output or (default_name(stem, clip.playback, clip.frame.colour) if clip else f"{stem}.{extension}")
+            entry.output or (default_name(stem, clip.playback, clip.frame.shape) if clip else f"{stem}.{extension}")
         )
         received, disparity = (
             folder and folder / f"{output.parent / output.stem}{suffix}"

@@ -7,7 +7,7 @@ from pathlib import Path
 from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.media import matroska
 from dmvc_torch.media.depth import Samples
-from dmvc_torch.media.display import FULL, LIMITED, matrix_of, to_picture
+from dmvc_torch.media.display import FULL, LIMITED, needs_its_matrix, to_picture
 from dmvc_torch.media.files import explained, is_device
 from dmvc_torch.media.frames import Frame, full_chroma, tag, to_av, with_channels
 from dmvc_torch.media.names import RAW_SUFFIXES
@@ -55,7 +55,7 @@ def writing(path: Path, staged: Path, playback: Playback, shape: Shape) -> Itera
 @contextmanager
 def _planes(path: Path, staged: Path, playback: Playback, shape: Shape) -> Iterator[Write]:
     (_, channels, height, width), raw = shape, path.suffix.lower() in RAW_SUFFIXES
-    if channels == 3 and matrix_of(playback.matrix, height, width) != matrix_of(None, height, width):
+    if needs_its_matrix(playback.matrix, shape[1:]):
         notice(f"{path} cannot name the clip's colour matrix; .mp4 and .mkv keep it")
     if playback.picture_tags.cicp:
         notice(f"{path} cannot name the clip's primaries and transfer; .mp4, .mkv and a folder of frames keep them")
@@ -136,9 +136,9 @@ def _deep_grey(path: Path, playback: Playback, channels: int, can: bool) -> Call
     return None
 
 
-def default_name(stem: str, playback: Playback, colour: bool) -> str:
+def default_name(stem: str, playback: Playback, shape: tuple[int, int, int]) -> str:
     """Name a clip as Y4M, or else as what holds the meaning of its samples: MKV, or a folder of frames."""
     tags, used = playback.picture_tags, playback.tags.samples
-    if tags.profile or tags.panorama or (used is not None and (colour or used.low < 0)):
+    if tags.profile or tags.panorama or (used is not None and (shape[0] > 1 or used.low < 0)):
         return stem.replace(".", "-")
-    return f"{stem}.{'mkv' if tags.cicp else 'y4m'}"
+    return f"{stem}.{'mkv' if tags.cicp or needs_its_matrix(playback.matrix, shape) else 'y4m'}"

@@ -15,8 +15,10 @@ from PIL import Image, ImageCms, PngImagePlugin
 from scenery import clip, texture, write_video
 
 from dmvc_torch import DmvcError, decode, decode_clip, decode_rig, encode, encode_clip
+from dmvc_torch.codecs.clip_inputs import HeldClip
 from dmvc_torch.media.pictures import read_picture
 from dmvc_torch.media.pixels import to_pillow
+from dmvc_torch.media.playback import Playback
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmvc_torch.DmvcNotice")
 COLOUR = texture(24, 32, 3).numpy()
@@ -204,3 +206,14 @@ def test_frames_that_can_be_read_only_once_are_never_clipped():
     assert apart(decode_clip(encode_clip(iter(FRAMES), quality=90)).samples[:, 0], FRAMES) < 20
     with pytest.raises(DmvcError, match="far from the first frame's"):
         encode_clip(iter([FRAMES[0], FRAMES[0] + 9000]))
+
+
+def test_a_matrix_that_a_player_would_not_guess_gets_a_file_that_names_it_and_ycgco_its_colours(command):
+    planes = [np.full((1, 16, 16), 100, np.uint8), np.full((2, 8, 8), [[[138]], [[158]]], np.uint8)]
+    for name, matrix in (("a", 8), ("b", 1), ("c", 6)):
+        Path(f"{name}.dmvc").write_bytes(
+            encode_clip(HeldClip(name, Playback(range=2, matrix=matrix), [planes]), quality=90)
+        )
+    assert command("decode . -o out")[0] == 0
+    assert sorted(each.name for each in Path("out").glob("?.*")) == ["a.mkv", "b.mkv", "c.y4m"]
+    assert apart(decode_clip("a.dmvc").frames[0, :, 8, 8], [120, 110, 60]) < 1
