@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from dmvc_torch.api import origins
 from dmvc_torch.api.origins import Origin
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.media.outputs import folders_for, portable_name, require_writable
 from dmvc_torch.media.picture_output import output_format
 from dmvc_torch.media.staging import Staging
@@ -72,11 +72,10 @@ class RigOutputs(ExitStack):
 
     def _name(self, names: Iterable[str], identities: Mapping[str, str], clips: Mapping[str, ClipHeader]) -> None:
         folders, self._identities = self._folders, dict(identities)
-        if clips and folders.disparity:
-            raise DmvcError("the option --save-disparity does not apply to a clip")
-        if not clips and not self._pictures and any(folders):
-            option = "output" if folders.output else "save-received"
-            raise DmvcError(f"the option --{option} does not apply to pictures")
+        if clips:
+            refuse("a clip", save_disparity=folders.disparity)
+        elif not self._pictures:
+            refuse("pictures", output=folders.output, save_received=folders.received)
         if not clips:
             output_format(Path(f"pictures.{self._extension or 'png'}"))
         for name in names:

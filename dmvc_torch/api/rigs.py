@@ -195,9 +195,8 @@ def _open(
         if not live and holds_clip(source.content):
             return source, stack.enter_context(read_clip(source.content, CODECS, source.link))
         picture = source.picture()
-        if live and (
-            not picture.header.codec.rig_model or picture.receipt is not None
-        ):  # which must not end a follower
+        # Here it fails this camera alone, and does not end a follower.
+        if live and (not picture.header.codec.rig_model or picture.receipt is not None):
             raise DmvcError(f"a rig cannot take a {picture.form} stream of the {picture.header.codec} codec")
         return source, picture
     except DmvcError as error:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -35,9 +36,12 @@ class Source:
         return self.client if self.client is not None and self.client.holds_parity else None
 
     def picture(self) -> Stream:
+        return self._parsed if self.link is None else replace(self._parsed, remote=RemoteRecord(self.link))
+
+    @cached_property
+    def _parsed(self) -> Stream:
         content = self.content
-        stream = unpack(content, CODECS) if isinstance(content, bytes) else read_stream(content, CODECS)[0]
-        return stream if self.link is None else replace(stream, remote=RemoteRecord(self.link))
+        return unpack(content, CODECS) if isinstance(content, bytes) else read_stream(content, CODECS)[0]
 
     def with_traffic(self, result: _Result) -> _Result:
         """Close the link, and add its round trips and bytes to a result."""

@@ -13,9 +13,7 @@ from dmvc_torch.codecs.options import parse_span
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.files import is_device
 from dmvc_torch.media.names import files_of
-from dmvc_torch.media.outputs import (
-    require_writable,
-)
+from dmvc_torch.media.outputs import require_writable
 from dmvc_torch.media.picture_output import output_format, pfm_bytes, picture_bytes
 from dmvc_torch.media.staging import write_files
 

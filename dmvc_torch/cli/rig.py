@@ -63,21 +63,23 @@ def follow_cameras(
     options: dict[str, Any] = flags.options | {"pose": folders.poses, "device": flags.device, "link": flags.link}
     moments, decoded, skipped = dmvc_torch.follow(cameras, references, on_fault=print_error, **options), 0, 0
     uses = Counter[str]()  # of each name
+
+    def free_folder(stem: str, identities: Mapping[str, str]) -> tuple[str, RigOutputs]:
+        """Take the first of STEM, STEM-2 and so on that this run has not used and may write to."""
+        if len(uses) > _MOST_NAMES:  # the folders themselves tell which names are taken, only more slowly
+            uses.clear()
+        while True:
+            uses[stem] += 1
+            name = stem if uses[stem] == 1 else f"{stem}-{uses[stem]}"
+            outputs = RigOutputs(_below(folders, name), extension, True, inputs)
+            if flags.overwrite or (outputs.is_free(identities) and _holds_only(folders.output / name, outputs)):
+                return name, outputs
+
     with suppress(KeyboardInterrupt):
         for moment in moments:
             results = {name: each for name, each in moment.results.items() if not isinstance(each, DmvcError)}
-            identities, stem = (
-                {name: identity(Source(each.received)) for name, each in results.items()},
-                portable_name(moment.name),
-            )
-            if len(uses) > _MOST_NAMES:  # the folders themselves tell which names are taken, only more slowly
-                uses.clear()
-            while True:
-                uses[stem] += 1
-                name = stem if uses[stem] == 1 else f"{stem}-{uses[stem]}"
-                outputs = RigOutputs(_below(folders, name), extension, True, inputs)
-                if flags.overwrite or (outputs.is_free(identities) and _holds_only(folders.output / name, outputs)):
-                    break
+            identities = {name: identity(Source(each.received)) for name, each in results.items()}
+            name, outputs = free_folder(portable_name(moment.name), identities)
             with outputs:
                 outputs.plan(results, identities, {})
                 figures = {"moment": moment.name, "skipped": moment.skipped}

@@ -21,12 +21,7 @@ from dmvc_torch.learning.settings import DictionaryTraining, Training
 from dmvc_torch.media.calibration.pose_tables import parse_pose
 from dmvc_torch.media.datasets import describe_scenes, find_pictures, find_scenes
 from dmvc_torch.media.names import files_of
-from dmvc_torch.media.outputs import (
-    CHECKPOINT,
-    PLOT,
-    TABLE,
-    require_writable,
-)
+from dmvc_torch.media.outputs import CHECKPOINT, PLOT, TABLE, Kind, require_writable
 from dmvc_torch.media.staging import write_files
 
 app = typer.Typer(
@@ -77,7 +72,7 @@ def prior(
     if (module := OwnModule.named(own)) is None and (own, weights) != (None, None):
         raise DmvcError("--prior and --weights are for a class, as in --prior mine.py:Mine; a checkpoint is --start")
     refuse("--prior, which starts from --weights", start=module and start)
-    state, *curves = (output.with_name(output.name + suffix) for suffix in (".state", ".csv", ".png"))
+    state, *curves = _beside(output)
     scenes = find_scenes(*data, clips=motion)
     _require_outputs(output, files_of(*data, textures, module and module.source))
     pictures = [str(path) for path in find_pictures(textures)] if textures else []
@@ -176,7 +171,7 @@ def dictionary(
     if (own := OwnModule.named(generator, "--generator")) is None and generator is not None:
         raise DmvcError(f"--generator takes FILE.py:CLASS, not {generator}")
     _require_outputs(output, files_of(data, poses, mask, own and own.source))
-    state, picture, log = (output.with_name(output.name + suffix) for suffix in (".state", ".png", ".csv"))
+    state, log, picture = _beside(output)
     numbers = None if pose is None else parse_pose(pose)
     training = _settings(DictionaryTraining, context, state=state, generator=own and own.build_seeded(seed))
     measure = "energy" if objective == "energy" else "cost"
@@ -221,10 +216,15 @@ def dictionary(
     report(figures | {"found": str(panoramas), "warning": warning}, f"{output}: {line}", as_json)
 
 
+def _beside(output: Path) -> dict[Path, Kind]:
+    """Name the state, the log and the plot that a training writes beside its output."""
+    kinds = {".state": CHECKPOINT, ".csv": TABLE, ".png": PLOT}
+    return {output.with_name(output.name + suffix): kind.unasked for suffix, kind in kinds.items()}
+
+
 def _require_outputs(output: Path, inputs: list[Path]) -> None:
     require_writable([(output, CHECKPOINT)], inputs)
-    beside = {".state": CHECKPOINT, ".csv": TABLE, ".png": PLOT}
-    require_writable([(output.with_name(output.name + end), kind.unasked) for end, kind in beside.items()], inputs)
+    require_writable(_beside(output).items(), inputs)
 
 
 def _losses(validation: Any) -> str:

@@ -38,10 +38,8 @@ def dataset_at(target: object, together: bool = False) -> list[Scene]:
             if together or is_pair_of(each, folder) or each.layout == "stereo photos"
         ]
     except DmvcError:
-        if not together and any(
-            path.suffix.lower() in PICTURE_SUFFIXES for path in folder.iterdir()
-        ):  # it may be a clip
-            return []
+        if not together and any(path.suffix.lower() in PICTURE_SUFFIXES for path in folder.iterdir()):
+            return []  # it may be a clip
         raise
     if scenes:
         coded = "all views are coded together" if together else "each last view is coded from the first"

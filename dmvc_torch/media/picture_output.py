@@ -79,9 +79,8 @@ def _by_opencv(samples: NDArray[Any], name: str) -> bytes:
     import cv2
 
     options = [cv2.IMWRITE_TIFF_COMPRESSION, cv2.IMWRITE_TIFF_COMPRESSION_ADOBE_DEFLATE] * (name == "TIFF")
-    return cv2.imencode(f".{name.lower()}", np.ascontiguousarray(samples[::-1].transpose(1, 2, 0)), options)[
-        1
-    ].tobytes()
+    bgr = np.ascontiguousarray(samples[::-1].transpose(1, 2, 0))
+    return cv2.imencode(f".{name.lower()}", bgr, options)[1].tobytes()
 
 
 def _png_chunks(tags: Tags, pixel_aspect: Fraction) -> bytes:

@@ -13,14 +13,8 @@ _XMP = (
     b'<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">'
     b'<rdf:Description rdf:about="" xmlns:GPano="http://ns.google.com/photos/1.0/panorama/" %s/></rdf:RDF></x:xmpmeta>'
 )
-_OF_THE_VIEW = (
-    b"Projection",
-    b"UsePanorama",
-    b"Pose",
-    b"Initial",
-    b"Cropped",
-    b"FullPano",
-)  # and not dates or software
+# The properties that are kept, by their beginnings. Dates and software are not among them.
+_OF_THE_VIEW = (b"Projection", b"UsePanorama", b"Pose", b"Initial", b"Cropped", b"FullPano")
 BT709, UNSPECIFIED, SRGB = 1, 2, 13  # codes of ITU-T H.273
 _ORDINARY_TRANSFERS = (BT709, UNSPECIFIED, 6, SRGB, 14, 15)
 GAMMA_UNIT, _SRGB_GAMMA = 100_000, 45_455  # as in PNG
