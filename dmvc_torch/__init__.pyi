@@ -10,13 +10,16 @@ from .api.priors import load_prior, save_prior
 from .api.rigs import decode_rig
 from .api.serving import serve
 from .api.stereo import estimate_disparity, estimate_motion
+from .api.symbol_encoding import encode_symbols, encode_symbols_batch
+from .api.symbols import decode_symbols, decode_symbols_batch, symbol_bits
 from .codecs.geometric.dictionaries import load_dictionary, save_dictionary
 from .codecs.options import DecodeOptions
 from .codecs.pyramid.parts import PyramidPrior
 from .codecs.pyramid.simulation import simulate
-from .codecs.results import ClipResult, DecodeResult
+from .codecs.results import ClipResult, DecodeResult, SymbolsResult
 from .errors import DmvcError, DmvcNotice
 from .evaluation.clip import evaluate_clip
+from .evaluation.curves import bd_rate
 from .evaluation.picture import evaluate
 from .learning.datasets.pairs import PairsDataModule
 from .learning.datasets.panorama_module import PanoramaDataModule
@@ -42,14 +45,20 @@ __all__ = [
     "PyramidModule",
     "PyramidPrior",
     "ScenesDataModule",
+    "SymbolsResult",
     "Training",
+    "bd_rate",
     "decode",
     "decode_batch",
     "decode_clip",
     "decode_rig",
+    "decode_symbols",
+    "decode_symbols_batch",
     "encode",
     "encode_batch",
     "encode_clip",
+    "encode_symbols",
+    "encode_symbols_batch",
     "estimate_disparity",
     "estimate_motion",
     "estimate_pose",
@@ -71,6 +80,7 @@ __all__ = [
     "sideinfo",
     "simulate",
     "sphere",
+    "symbol_bits",
     "train_dictionary",
     "train_prior",
     "viz",

@@ -7,7 +7,7 @@ import pytest
 import torch
 from simulation import DEVICE, Simulation
 
-from dmvc_torch import encode_clip, ldpc
+from dmvc_torch import decode_symbols, encode_clip, encode_symbols, ldpc
 from dmvc_torch.cli import main
 
 torch.set_num_threads(1)  # the tensors are small, and threads stall on a busy machine
@@ -27,6 +27,8 @@ def pytest_sessionstart(session):
         code, llr = ldpc.LDPCA(8), torch.full((8,), 9.0)
         code.decode(llr, torch.zeros(4))
         ldpc.recover({0: ldpc.Word(code, llr)}, ldpc.Camera([ldpc.protect(code, torch.zeros(8))]))
+        model = torch.distributions.Normal(0.0, 0.12)
+        decode_symbols(encode_symbols((torch.arange(9000) % 999 == 0).int()), model)
         encode_clip(torch.arange(64).byte().view(1, 1, 8, 8))
 
 

@@ -62,7 +62,7 @@ def encode(
         **more: Further options that the codec declares.
 
     Returns:
-        The camera's buffer. It holds parity up to the full rate, so its size is not the compressed size; that is the
+        The camera's buffer. It holds all that a decoder could ask for, so its size is not the rate; that is the
         size of `DecodeResult.received`.
 
     Raises:
@@ -104,7 +104,8 @@ def encode(
         stream = chosen.encoder.encode_picture(
             PictureInput(picture, header, picture_name(image, "the image")), **options
         )
-    return pack(stream if earlier is None else cut_to_budget(stream, earlier, as_margin(margin), budget))
+    cut = chosen.encoder.cut_to_budget if stream.header.rateless else cut_to_budget
+    return pack(stream if earlier is None else cut(stream, earlier, as_margin(margin), budget))
 
 
 def encode_batch(

@@ -57,8 +57,8 @@ def decode(
         >>> import dmvc_torch
         >>> buffer = dmvc_torch.encode("right.png")
         >>> result = dmvc_torch.decode(buffer, ["left.png"])
-        >>> len(result.received) < len(buffer)
-        True
+        >>> dmvc_torch.decode(result.received, ["left.png"]).requests
+        0
     """
     more = decoder_options(options, more, prior=prior, pose=pose, dictionary=dictionary, salvage=salvage)
     with open_source(stream, link) as source:

@@ -15,12 +15,13 @@ from dmvc_torch.media.files import is_device, is_url, read_file
 from dmvc_torch.streams.container import read_stream, unpack
 from dmvc_torch.streams.remote import Link, RemoteRecord
 from dmvc_torch.streams.stream import Stream
+from dmvc_torch.streams.symbol_container import SymbolStream, unpack_symbols
 
 if TYPE_CHECKING:
-    from dmvc_torch.codecs.results import ClipResult, DecodeResult
+    from dmvc_torch.codecs.results import ClipResult, DecodeResult, SymbolsResult
     from dmvc_torch.link.client import Client
 
-_Result = TypeVar("_Result", "DecodeResult", "ClipResult")
+_Result = TypeVar("_Result", "DecodeResult", "ClipResult", "SymbolsResult")
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,13 @@ class Source:
 
     def picture(self) -> Stream:
         return self._parsed if self.link is None else replace(self._parsed, remote=RemoteRecord(self.link))
+
+    def symbols(self) -> SymbolStream:
+        data = self.content if isinstance(self.content, bytes) else read_file(self.content)
+        try:
+            return unpack_symbols(data)
+        except DmvcError as error:
+            raise DmvcError(f"{self.content}: {error}" if isinstance(self.content, Path) else str(error)) from None
 
     @cached_property
     def _parsed(self) -> Stream:

@@ -1,10 +1,12 @@
 """dmvc info"""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument
 
+from dmvc_torch.api.sources import Source
 from dmvc_torch.cli.arguments import JsonFlag
 from dmvc_torch.cli.pipes import as_files
 from dmvc_torch.cli.terminal import report
@@ -12,7 +14,8 @@ from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.streams.clip_container import ClipHeader, holds_clip, read_clip
 from dmvc_torch.streams.container import read_stream
 from dmvc_torch.streams.damage import require_intact
-from dmvc_torch.streams.declaration import CLIP_VERSION
+from dmvc_torch.streams.declaration import CLIP_VERSION, SYMBOLS_VERSION
+from dmvc_torch.streams.symbol_container import holds_symbols
 
 _RANGES = ("unspecified", "limited", "full")
 _MATRICES = {1: "bt709", 2: "unspecified", 5: "bt601", 6: "bt601", 9: "bt2020"}
@@ -24,10 +27,21 @@ def info(stream: Annotated[str, Argument(help="A buffer, or a received stream.")
     Example: dmvc info received.dmvc
     """
     with as_files(stream) as (name,):
-        _describe(Path(name), as_json)
+        figures = _of_symbols(Path(name)) if holds_symbols(Path(name)) else _of_pictures(Path(name))
+    notes = {"bytes": " (all that the camera holds, not the compressed size)"} if figures["form"] == "buffer" else {}
+    lines = [f"{name.replace('_', ' ')}: {value}{notes.get(name, '')}" for name, value in figures.items()]
+    report(figures, "\n".join(lines), as_json)
 
 
-def _describe(stream: Path, as_json: bool) -> None:
+def _of_symbols(path: Path) -> dict[str, object]:
+    stream, size = Source(path).symbols(), path.stat().st_size
+    count = sum(math.prod(each.shape) for each in stream.stages)
+    figures = {"version": SYMBOLS_VERSION, "codec": "symbols", "form": stream.form, "stages": len(stream.stages)}
+    figures |= {"shapes": [list(each.shape) for each in stream.stages], "symbols": count, "bytes": size}
+    return figures | ({} if stream.form == "buffer" else {"bits_per_symbol": round(8 * size / count, 4)})
+
+
+def _of_pictures(stream: Path) -> dict[str, object]:
     if holds_clip(stream):
         with read_clip(stream, CODECS) as reader:
             require_intact(reader)
@@ -55,9 +69,7 @@ def _describe(stream: Path, as_json: bool) -> None:
         figures["arithmetic"] = "the processor's own square root" if receipt.method is None else "IEEE 754"
         if receipt.rig is not None:
             figures |= {"camera": receipt.rig.names[receipt.rig.place], "rig": ", ".join(receipt.rig.names)}
-    notes = {"bytes": " (all that the camera holds, not the compressed size)"} if form == "buffer" else {}
-    lines = [f"{name.replace('_', ' ')}: {value}{notes.get(name, '')}" for name, value in figures.items()]
-    report(figures, "\n".join(lines), as_json)
+    return figures
 
 
 def _of_clip(clip: ClipHeader) -> dict[str, object]:

@@ -27,6 +27,9 @@ class Encoder(Protocol):
     def encode_picture(self, picture: PictureInput, **options: Any) -> Stream:
         """For `pictures`."""
 
+    def cut_to_budget(self, buffer: Stream, earlier: Stream, margin: float, name: str) -> Stream:
+        """For `budgets`, if its words are rateless. name: that of the earlier stream, for messages."""
+
 
 class Decoder(Protocol):
     """A codec's module `decoder`, on the same terms as `Encoder`."""

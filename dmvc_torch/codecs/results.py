@@ -65,6 +65,18 @@ class DecodeResult:
 
 
 @dataclass(frozen=True)
+class SymbolsResult:
+    """Verified symbols, and what they cost."""
+
+    symbols: Any = field(repr=False)  # the tensor that was encoded, or the list of them
+    received: bytes = field(repr=False)  # decodes alone, with the model; its size is the rate
+    ideal_bits: float  # an estimate: what a perfect code would need with the model
+    requests: int  # this and the next two as in `DecodeResult`
+    round_trips: int | None = None
+    socket_bytes: int | None = None
+
+
+@dataclass(frozen=True)
 class CameraBits:
     """The bits of a multiterminal stream, by part. Those of syndromes include each word's CRC and counts."""
 

@@ -20,7 +20,7 @@ def register(codec: Codec) -> None:
     """Add a codec from outside the package, for this process."""
     for other in CODECS.values():
         same_model = set(codec.models.values()) & {WITH_METHOD, *other.models.values()}
-        if codec.name == other.name or codec.number in (other.number, WITH_TAGS) or same_model:
+        if codec.name == other.name or codec.number in (other.number, other.rateless_number, WITH_TAGS) or same_model:
             raise DmvcError(f"the codec {codec} has the name, the number or a model's number of {other}")
     CODECS[codec.name] = codec
 
@@ -56,4 +56,8 @@ def files_among(options: Mapping[str, Any]) -> list[Any]:
     values = {name: options.get(name) for name, each in declared_options(~Use(0)).items() if each.metavar == "FILE"}
     if isinstance(folder := values.get("calibration"), str | os.PathLike) and Path(folder).is_dir():
         del values["calibration"]
-    return [each for value in values.values() for each in (value if isinstance(value, list) else [value])]
+    return [each for value in values.values() for each in _listed(value)]
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [*value.values()] if isinstance(value, Mapping) else [value]

@@ -4,13 +4,18 @@ import math
 from dataclasses import dataclass, replace
 
 from dmvc_torch.errors import DmvcError, damaged
+from dmvc_torch.ldpc.rateless.code import LOADS, checks_at, design_for, guards_at, step_for, word_crc
+from dmvc_torch.streams.answers import GUARDS, PARITY, PLAIN, Answers, part_of
 from dmvc_torch.streams.clip_container import ClipReader
-from dmvc_torch.streams.stream import Header, StoredWord, Stream
+from dmvc_torch.streams.remote import BitRange
+from dmvc_torch.streams.stream import EMPTY_WORD, Header, StoredWord, Stream
 
 DEFAULT_MARGIN = 0.2
 # What a short word needs varies more from picture to picture. So the margin is a share of the word's bits, of so many
 # times their root, and of so many more.
 _ROOTS, _BITS = 40, 100
+_USUAL_LOAD = 16  # for a word that was empty before
+_GUARDS = 0.01  # of a rateless word's parity, since no request can add any
 
 
 @dataclass(frozen=True)
@@ -53,11 +58,48 @@ def cut_to_budget(buffer: Stream, earlier: Stream, margin: float, name: str) -> 
 
 def cut(word: StoredWord, parity: int, plain: int, margin: float) -> StoredWord:
     """Keep so many of a word's parity and plain bits, and the margin."""
-    bits = parity + plain
-    total = bits + math.ceil(margin * (bits + _ROOTS * math.sqrt(bits) + _BITS))
+    total = _with_margin(parity + plain, margin)
     if total >= len(word.plain):
         return replace(word, parity=word.parity[:0])
     return replace(word, parity=word.parity[: total - plain], plain=word.plain[:plain])
+
+
+@dataclass(frozen=True)
+class Need:
+    """What a rateless word has needed before."""
+
+    parity: int  # with its guards
+    plain: int
+    code: int | None = None
+
+    @classmethod
+    def of(cls, word: StoredWord) -> "Need":
+        return cls(len(word.parity) + len(word.guards), len(word.plain), word.family if len(word.guards) else None)
+
+
+def budgeted_word(answers: Answers, number: int, planes: int, need: Need, margin: float) -> StoredWord:
+    """Compute as much of a rateless word's parity as it needed before, and the margin."""
+    if not planes:
+        return EMPTY_WORD
+    ones, length = answers.kept_bits(number)
+    total, plain = _with_margin(need.parity + need.plain, margin), min(need.plain, length)
+    if not need.parity and plain:  # it was all plain, in perhaps fewer planes
+        total = length
+    checks = checks_at(step_for(max(1, (total - plain) * (1 - _GUARDS)), checks_at))
+    guards = guards_at(step_for(1 + _GUARDS * checks + math.sqrt(checks) / 4, guards_at))
+    if plain + checks + guards >= length:
+        plain, checks, guards = length, 0, 0
+    code = need.code if need.code is not None else design_for(checks) * LOADS + _USUAL_LOAD
+    wanted = (PLAIN, plain), (PARITY, checks), (GUARDS, guards)
+    bits = [
+        answers.read([BitRange(0, part_of(number, kind, code), 0, n)])[0] if n else EMPTY_WORD.plain
+        for kind, n in wanted
+    ]
+    return StoredWord(planes, word_crc(ones), bits[1], bits[0], code, bits[2])
+
+
+def _with_margin(bits: int, margin: float) -> int:
+    return bits + math.ceil(margin * (bits + _ROOTS * math.sqrt(bits) + _BITS))
 
 
 def _kind(header: Header) -> dict[str, object]:

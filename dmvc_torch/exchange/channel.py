@@ -8,11 +8,13 @@ import torch
 
 from dmvc_torch.errors import DamagedError, DmvcError, damaged
 from dmvc_torch.exchange.families import FAMILIES
+from dmvc_torch.exchange.lazy_camera import LazyCamera
 from dmvc_torch.ldpc import Camera
 from dmvc_torch.ldpc.engine import runs_compiled
 from dmvc_torch.ldpc.feedback import ParitySource, Recording, Reply, Request
 from dmvc_torch.ldpc.method import Method
 from dmvc_torch.ldpc.rate_control import UndecodableError
+from dmvc_torch.streams.answers import Answers
 from dmvc_torch.streams.remote import RemoteRecord, fetch, parts_of
 from dmvc_torch.streams.stream import EMPTY_WORD, Receipt, StoredWord, Stream
 
@@ -79,7 +81,13 @@ def explained_failure(error: DmvcError, stream: Stream) -> DmvcError:
 def source_for(streams: Sequence[Stream], crc_bits: int, retries: bool = True) -> ParitySource:
     """Open a camera that sends so many bits of each CRC, or a recording. retries: see `Recording`."""
     first = streams[0]
-    held = [Reply(word.crc, word.parity, word.plain) for stream in streams for word in stream.words]
+    if first.form == "buffer" and first.header.rateless:
+        return (
+            LazyCamera(first.words, first.remote, crc_bits)
+            if first.remote
+            else LazyCamera.on(Answers(first.words), crc_bits)
+        )
+    held = [as_reply(word) for stream in streams for word in stream.words]
     if first.form != "buffer":
         method = None if first.receipt is None else first.receipt.method
         return Recording(held, first.crc_bits, method, retries and not first.budgeted)
@@ -91,12 +99,12 @@ def transmission_of(
     decoded: Decoded, streams: Sequence[Stream], source: ParitySource, receipt: Receipt
 ) -> Transmission[Decoded]:
     """Build the received streams from what the source has given out."""
-    if not isinstance(source, Camera):
+    if not isinstance(source, Camera | LazyCamera):
         return Transmission(decoded, list(streams), 0)
     received = []
     for place, stream in enumerate(streams):
         numbered = enumerate(stream.words, place * len(stream.words))
-        words = tuple(_as_sent(word, source.sent(number)) for number, word in numbered)
+        words = tuple(as_sent(word, source.sent(number)) for number, word in numbered)
         received.append(replace(stream, words=words, receipt=replace(receipt, crc_bits=source.crc_bits), remote=None))
     return Transmission(decoded, received, source.round_trips)
 
@@ -148,8 +156,24 @@ def require_families(stream: Stream) -> None:
 
 def bits_sent(stream: Stream, source: ParitySource, number: int) -> int:
     """Count the bits that were sent of one word, with its CRC."""
-    return source.sent(number).size + source.crc_bits if stream.words[number].planes else 0
+    if not stream.words[number].planes:
+        return 0
+    sent = source.sent(number)
+    return bits_of(sent, source.crc_bits) if stream.header.rateless else sent.size + source.crc_bits
 
 
-def _as_sent(word: StoredWord, sent: Reply) -> StoredWord:
-    return replace(word, crc=sent.crc, parity=sent.parity, plain=sent.plain) if word.planes else EMPTY_WORD
+def bits_of(sent: Reply, crc_bits: int) -> int:
+    """Count the bits of a rateless word. One that is all plain has no CRC."""
+    return sent.size + crc_bits * (len(sent.parity) > 0 or not len(sent.plain))
+
+
+def as_reply(word: StoredWord) -> Reply:
+    return Reply(word.crc, word.parity, word.plain, word.guards, word.family)
+
+
+def as_sent(word: StoredWord, sent: Reply) -> StoredWord:
+    """A rateless word has the code that its decoder chose, and any other the camera's."""
+    family = sent.family if len(sent.guards) else word.family
+    return (
+        StoredWord(word.planes, sent.crc, sent.parity, sent.plain, family, sent.guards) if word.planes else EMPTY_WORD
+    )

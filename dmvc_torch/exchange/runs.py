@@ -1,10 +1,12 @@
-"""Decoding runs of integer symbols from their two words: the flags of those that are not 0, and then their values."""
+"""Decoding runs of integer symbols from paired words: the flags of those that are not 0, and then their values.
+
+Stored `pyramid` streams have such words, and so do the cameras that serve them. New ones have rateless `words`.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from functools import partial
-from typing import Protocol, Self
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,59 +14,33 @@ from torch.nn import functional
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.exchange.nodes import FLOOR, SymbolNodes, code_for, to_indices
+from dmvc_torch.exchange.words import Run
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.ldpc.rate_control import RequestPolicy, UndecodableError, Word
 from dmvc_torch.ldpc.requests import recover_each
-from dmvc_torch.streams.stream import Stream
+from dmvc_torch.streams.stream import StoredWord
 
 _TABLE_AT_ONCE = 2**22  # probabilities
 
 
-class SymbolModel(Protocol):
-    """The decoder's probabilities for n integer symbols."""
-
-    def take(self, places: Tensor | slice) -> Self:
-        """Keep some of the symbols."""
-
-    def zero_and_other(self) -> tuple[Tensor, Tensor]:
-        """Return the probabilities [n] that a symbol is 0, and that it is not. Both must be precise when small."""
-
-    def probabilities(self, least: int, most: int) -> Tensor:
-        """Return the probabilities of the values from least to most, [n, values]."""
+def _word(run: Run, which: int, symbols: int, side: Tensor | SymbolNodes) -> tuple[ParitySource, int, Word]:
+    stored = run.words[run.number + which]
+    return run.source, run.number + which, Word(code_for(symbols * stored.planes, stored.family), side)
 
 
-@dataclass
-class Run:
-    """Some indices of one stream while they are decoded."""
-
-    stream: Stream
-    source: ParitySource
-    number: int  # of its word of flags; that of its values is the next
-    model: SymbolModel
-    indices: Tensor  # [symbols]: a view to fill, which holds 0
-    information: Tensor  # the same, for each index's bits in a perfect code
-    places: Tensor | None = None  # of the indices whose flag is set, if it has flags
-    ideal_bits: list[Tensor | float] = field(default_factory=lambda: [0.0, 0.0])  # of each word
-    fault: DmvcError | None = None
-
-    def word(self, which: int, symbols: int, side_information: Tensor | SymbolNodes) -> tuple[ParitySource, int, Word]:
-        stored = self.stream.words[self.number + which]
-        return (
-            self.source,
-            self.number + which,
-            Word(code_for(symbols * stored.planes, stored.family), side_information),
-        )
-
-    def has(self, which: int) -> bool:
-        return self.stream.words[self.number + which].planes > 0
+def _has(run: Run, which: int) -> bool:
+    return run.words[run.number + which].planes > 0
 
 
 def decode_runs(runs: Sequence[Run], policy: RequestPolicy) -> None:
-    """Fill in the runs' indices. A run that fails gets a fault, and the likeliest indices."""
+    """Fill in the runs' indices. A run that fails gets a fault, and the likeliest indices.
+
+    A model has `take`, `zero_and_other()` for both probabilities [n], and `probabilities(least, most)`, [n, values].
+    """
     recover = partial(recover_each, pace=policy)
-    flagged = [run for run in runs if run.has(0)]
+    flagged = [run for run in runs if _has(run, 0)]
     llrs = [_flag_llrs(run.model) for run in flagged]
-    words = [run.word(0, len(llr), llr) for run, llr in zip(flagged, llrs, strict=True)]
+    words = [_word(run, 0, len(llr), llr) for run, llr in zip(flagged, llrs, strict=True)]
     for run, llr, bits in zip(flagged, llrs, recover(words), strict=True):
         if isinstance(bits, DmvcError):
             run.fault, from_checks = bits, getattr(bits, "from_checks", None)
@@ -72,18 +48,15 @@ def decode_runs(runs: Sequence[Run], policy: RequestPolicy) -> None:
         run.places = bits.nonzero()[:, 0]
         run.information.copy_(functional.softplus(llr * (2.0 * bits - 1)) / math.log(2))
         run.ideal_bits[0] = run.information.sum()
-    _decode_values([run for run in runs if run.has(0) or run.has(1)], recover)
+    _decode_values([run for run in runs if _has(run, 0) or _has(run, 1)], recover)
 
 
-def fits(stream: Stream, number: int, symbols: int) -> bool:
+def fits(word: StoredWord, symbols: int) -> bool:
     """Tell whether a word can be that of so many symbols."""
-    word = stream.words[number]
-    length, sizes = symbols * word.planes, (len(word.parity), len(word.plain))
-    whole = stream.form == "buffer" and stream.remote is None
-    return not word.planes or (length > 0 and (sizes == (length, length) if whole else max(sizes) <= length))
+    return not word.planes or 0 < symbols * word.planes >= max(len(word.parity), len(word.plain))
 
 
-def _flag_llrs(model: SymbolModel) -> Tensor:
+def _flag_llrs(model: Any) -> Tensor:
     zero, other = (each.nan_to_num_(0.5).add_(FLOOR) for each in model.zero_and_other())
     return (zero / other).log_()
 
@@ -94,15 +67,15 @@ def _decode_values(runs: Sequence[Run], recover: Callable[..., list[Tensor | Dmv
     for run in runs:
         symbols, planes = (
             len(run.indices if run.places is None else run.places),
-            run.stream.words[run.number + 1].planes,
+            run.words[run.number + 1].planes,
         )
-        if run.fault is None and not fits(run.stream, run.number + 1, symbols):
+        if run.fault is None and not fits(run.words[run.number + 1], symbols):
             run.fault = UndecodableError(f"word {run.number + 1} does not have the length of its indices")
         if not planes:
             _put(run, run.indices.new_zeros(symbols), 0.0)
         elif symbols:
             (guessed if run.fault else asked).append((run, _nodes(run, planes), symbols, planes))
-    words = [run.word(1, symbols, nodes) for run, nodes, symbols, _ in asked]
+    words = [_word(run, 1, symbols, nodes) for run, nodes, symbols, _ in asked]
     for (run, nodes, _, planes), bits in zip(asked, recover(words), strict=True):
         if isinstance(bits, DmvcError):
             run.fault = bits

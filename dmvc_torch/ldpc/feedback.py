@@ -1,7 +1,7 @@
 """The feedback channel: what a camera holds for a word, and how a decoder asks for it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -19,6 +19,8 @@ class Request:
     word: int
     parity: int
     plain: int = 0
+    guards: int = 0  # this and the next only of a rateless word
+    family: int = 0  # the code that the decoder has chosen
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,13 @@ class Reply:
     crc: int
     parity: Bits
     plain: Bits  # the first bits of the word
+    guards: Bits = field(default_factory=lambda: np.zeros(0, np.uint8))  # as in `Request`
+    family: int = 0
 
     @property
     def size(self) -> int:
         """The number of parity and plain bits, without the CRC."""
-        return len(self.parity) + len(self.plain)
+        return len(self.parity) + len(self.plain) + len(self.guards)
 
 
 class ParitySource(Protocol):

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.link.protocol import IDENTITY_BYTES, MOST_OUTLINE_BYTES, OUTLINE, pack_greeting
 from dmvc_torch.media.files import read_file
+from dmvc_torch.streams.answers import Answers
 from dmvc_torch.streams.clip_container import holds_clip, pack_group, pack_header, pack_record, read_clip, unpack_group
 from dmvc_torch.streams.container import pack, unpack
 from dmvc_torch.streams.damage import require_intact
@@ -18,6 +19,7 @@ from dmvc_torch.streams.declaration import Formats
 from dmvc_torch.streams.remote import BitRange, parts_of
 from dmvc_torch.streams.schedule import KEY
 from dmvc_torch.streams.stream import EMPTY_WORD, Stream
+from dmvc_torch.streams.symbol_container import holds_symbols, pack_symbols, unpack_symbols
 
 
 class ServedStream:
@@ -25,9 +27,14 @@ class ServedStream:
 
     def __init__(self, source: Path | bytes, formats: Formats) -> None:
         self._parts: dict[tuple[int, int], tuple[bytes, int]] = {}  # packed, and their number of bits
+        self._answers: dict[int, Answers] = {}  # by record, where the words are rateless
+        self._latest = Answers(())
         data = read_file(source) if isinstance(source, Path) else source
         try:
-            outline = (self._of_clip if holds_clip(data) else self._of_picture)(data, formats)
+            if holds_symbols(data):
+                outline = self._of_symbols(data)
+            else:
+                outline = (self._of_clip if holds_clip(data) else self._of_picture)(data, formats)
             if len(outline) > MOST_OUTLINE_BYTES:
                 raise DmvcError(f"it has more than {MOST_OUTLINE_BYTES} bytes that are not parity")
         except DmvcError as error:
@@ -40,11 +47,22 @@ class ServedStream:
         return np.packbits(np.concatenate([self._bits(span) for span in ranges])).tobytes()
 
     def _bits(self, span: BitRange) -> NDArray[np.uint8]:
+        if span.part != OUTLINE and (answers := self._answers.get(span.record)) is not None:
+            if answers is not self._latest:  # so that only one record keeps its edges
+                self._latest.forget()
+                self._latest = answers
+            return answers.read([span])[0]
         packed, count = self._parts.get((span.record, span.part), (b"", 0))
         if not span.length or span.first + span.length > count:
             raise DmvcError("the stream has no such bits")
         part = np.frombuffer(packed, np.uint8)[span.first // 8 : -(-(span.first + span.length) // 8)]
         return np.unpackbits(part)[span.first % 8 :][: span.length]
+
+    def _of_symbols(self, data: bytes) -> bytes:
+        if (stream := unpack_symbols(data)).form != "buffer":
+            return data
+        self._answers[0] = answers = stream.answers()
+        return pack_symbols(replace(stream, form="outline", words=answers.outline()))
 
     def _of_picture(self, data: bytes, formats: Formats) -> bytes:
         stream = unpack(data, formats)
@@ -64,6 +82,9 @@ class ServedStream:
         return b"".join(records)
 
     def _withhold(self, stream: Stream, record: int) -> Stream:
+        if stream.header.rateless:
+            self._answers[record] = answers = Answers(stream.words)
+            return replace(stream, words=answers.outline())
         for number, word in enumerate(stream.words):
             for part, bits in zip(parts_of(number), (word.parity, word.plain), strict=True):
                 self._parts[record, part] = np.packbits(bits).tobytes(), len(bits)

@@ -67,14 +67,7 @@ class StoredGop:
 
 
 def holds_clip(source: Path | bytes) -> bool:
-    """Tell whether a stream is a clip. A pipe counts as none, since it can be read only once."""
-    if isinstance(source, bytes):
-        return source.startswith(PREAMBLE)
-    with explained("read", source):
-        if not source.is_file():
-            return False
-        with source.open("rb") as file:
-            return file.read(len(PREAMBLE)) == PREAMBLE
+    return container.starts_with(source, PREAMBLE)
 
 
 @contextmanager
@@ -124,7 +117,7 @@ def pack_group(stream: Stream, fingerprint: int | None = None) -> bytes:
         out.unsigned(stream.crc_bits == FULL_CRC_BITS, 1)
         if fingerprint is not None:
             out.unsigned(fingerprint, FINGERPRINT_BITS)
-    (short_words if stream.header.codec.short_words else container).write_words(out, stream)
+    (short_words if _has_short_words(stream.header) else container).write_words(out, stream)
     return out.to_bytes()
 
 
@@ -139,10 +132,15 @@ def unpack_group(content: bytes, header: ClipHeader, remote: RemoteRecord | None
         if receipt is not None and reader.unsigned(1):
             receipt = replace(receipt, crc_bits=FULL_CRC_BITS)
         fingerprint = reader.unsigned(FINGERPRINT_BITS) if receipt is not None and receipt.fingerprints else None
-        words = (short_words if frame.codec.short_words else container).read_words(reader, receipt, frame.codec)
-        return Stream(frame, words, receipt, section, header.form == "budgeted", remote), fingerprint
+        stream = Stream(frame, (), receipt, section, header.form == "budgeted", remote)
+        words = (short_words if _has_short_words(frame) else container).read_words(reader, stream)
+        return replace(stream, words=words), fingerprint
 
     return parse(content, fields)
+
+
+def _has_short_words(header: Header) -> bool:
+    return header.codec.short_words and not header.rateless
 
 
 class ClipReader:

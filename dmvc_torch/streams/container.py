@@ -9,15 +9,23 @@ from typing import TypeVar
 
 from dmvc_torch.errors import DmvcError, damaged
 from dmvc_torch.ldpc.method import ENGINES, GAINS, SCHEDULES, Method
-from dmvc_torch.media.files import read_file
+from dmvc_torch.media.files import explained, read_file
 from dmvc_torch.media.limits import require_size
 from dmvc_torch.media.tags import Tags
+from dmvc_torch.streams import rateless_words
 from dmvc_torch.streams.bits import BitReader, BitWriter, OutOfBitsError
-from dmvc_torch.streams.declaration import BUDGET_VERSION, CLIP_VERSION, WITH_METHOD, WITH_TAGS, Formats, StreamFormat
+from dmvc_torch.streams.declaration import (
+    BUDGET_VERSION,
+    CLIP_VERSION,
+    SYMBOLS_VERSION,
+    WITH_METHOD,
+    WITH_TAGS,
+    Formats,
+    StreamFormat,
+)
 from dmvc_torch.streams.stream import (
     EMPTY_WORD,
     FINGERPRINT_BITS,
-    FULL_CRC_BITS,
     MOST_CAMERAS,
     PRIOR_HASH_BITS,
     Header,
@@ -48,6 +56,17 @@ def sealed(data: bytes) -> bytes:
     return data + zlib.crc32(data).to_bytes(CHECKSUM_BYTES)
 
 
+def starts_with(source: Path | bytes, preamble: bytes) -> bool:
+    """Tell a stream's kind. A pipe has none, since it can be read only once."""
+    if isinstance(source, bytes):
+        return source.startswith(preamble)
+    with explained("read", source):
+        if not source.is_file():
+            return False
+        with source.open("rb") as file:
+            return file.read(len(preamble)) == preamble
+
+
 def is_intact(data: bytes) -> bool:
     """Tell whether data ends with the checksum that `sealed` gave it."""
     return zlib.crc32(data[:-CHECKSUM_BYTES]) == int.from_bytes(data[-CHECKSUM_BYTES:])
@@ -61,20 +80,22 @@ def unpack(data: bytes, formats: Formats) -> Stream:
         raise DmvcError("this is not a dmvc stream")
     if len(data) <= _PREAMBLE + CHECKSUM_BYTES:
         raise DmvcError("the stream is cut short")
-    if (version := data[len(MAGIC)]) > BUDGET_VERSION:
-        raise DmvcError(f"the stream has format version {version}, newer than the {BUDGET_VERSION} of this dmvc-torch")
+    if (version := data[len(MAGIC)]) > SYMBOLS_VERSION:
+        raise DmvcError(f"the stream has format version {version}, newer than the {SYMBOLS_VERSION} of this dmvc-torch")
+    if version == SYMBOLS_VERSION:
+        raise DmvcError("the stream holds symbols, not a picture; in Python, use decode_symbols with their model")
     if version == CLIP_VERSION:
         raise DmvcError("the stream holds a clip, not a picture; in Python, use decode_clip")
-    body = data[_PREAMBLE:-CHECKSUM_BYTES]
+    body, read = (
+        data[_PREAMBLE:-CHECKSUM_BYTES],
+        partial(_read_body, formats=formats, budgeted=version == BUDGET_VERSION),
+    )
     if not is_intact(data):
-        cut = _ends_early(BitReader(body), formats)
+        cut = _ends_early(BitReader(body), read)
         raise DmvcError(f"the stream is {'cut short or ' * cut}damaged: its checksum does not match")
     if version < 1:
         raise damaged("it has no valid version")
-    stream = parse(body, partial(_read_body, formats=formats))
-    if version == BUDGET_VERSION and (stream.form != "buffer" or not stream.header.codec.budgets):
-        raise damaged("its version is that of a budget, and its content is not")
-    return replace(stream, budgeted=version == BUDGET_VERSION)
+    return parse(body, read)
 
 
 def parse(data: bytes, fields: Callable[[BitReader], Parsed]) -> Parsed:
@@ -98,9 +119,9 @@ def read_stream(path: Path, formats: Formats) -> tuple[Stream, int]:
         raise DmvcError(f"{path}: {error}") from None
 
 
-def _ends_early(reader: BitReader, formats: Formats) -> bool:
+def _ends_early(reader: BitReader, read: Callable[[BitReader], Stream]) -> bool:
     try:
-        _read_body(reader, formats)
+        read(reader)
     except (OutOfBitsError, DmvcError) as error:
         return isinstance(error, OutOfBitsError)
     return False
@@ -110,7 +131,7 @@ def write_header(out: BitWriter, header: Header, receipt: Receipt | None) -> Non
     if header.tags:
         out.golomb(WITH_TAGS, 1)
         write_tags(out, header.tags)
-    out.golomb(header.codec.number, 1)
+    out.golomb(header.codec.rateless_number or 0 if header.rateless else header.codec.number, 1)
     out.unsigned(receipt is not None, 1)
     out.golomb(header.width - 1, 9)
     out.golomb(header.height - 1, 9)
@@ -125,11 +146,13 @@ def read_header(reader: BitReader, formats: Formats) -> tuple[Header, Receipt | 
     number, tags = reader.golomb(1), Tags()
     if number == WITH_TAGS:
         tags, number = read_tags(reader), reader.golomb(1)
-    codec = lookup({each.number: each for each in formats.values()}, number, "codec")
+    numbers = {n: each for each in formats.values() for n in (each.number, each.rateless_number) if n is not None}
+    codec = lookup(numbers, number, "codec")
     received = reader.unsigned(1)
     width, height = reader.golomb(9) + 1, reader.golomb(9) + 1
     require_size(width, height, "the stream's picture")
     header = Header(codec, width, height, bool(reader.unsigned(1)), read_quality(reader), reader.unsigned(32), tags)
+    header = replace(header, rateless=number != codec.number)
     return header, _read_receipt(reader, formats, codec) if received else None
 
 
@@ -141,23 +164,31 @@ def read_quality(reader: BitReader) -> int:
 
 def write_words(out: BitWriter, stream: Stream) -> None:
     out.golomb(len(stream.words), 4)
+    if stream.header.rateless:
+        return rateless_words.write_words(out, stream.words, None if stream.form == "buffer" else stream.crc_bits)
     for word in stream.words:
         _write_word(out, word, stream.crc_bits)
 
 
-def read_words(reader: BitReader, receipt: Receipt | None, codec: StreamFormat) -> tuple[StoredWord, ...]:
-    crc_bits = FULL_CRC_BITS if receipt is None else receipt.crc_bits
-    return tuple(_read_word(reader, crc_bits, codec.most_planes) for _ in range(reader.golomb(4)))
+def read_words(reader: BitReader, stream: Stream) -> tuple[StoredWord, ...]:
+    """Read the words of a stream whose other fields are known."""
+    count, most = reader.golomb(4), stream.header.codec.most_planes
+    if stream.header.rateless:
+        return rateless_words.read_words(reader, count, None if stream.form == "buffer" else stream.crc_bits, most)
+    return tuple(_read_word(reader, stream.crc_bits, most) for _ in range(count))
 
 
-def _read_body(reader: BitReader, formats: Formats) -> Stream:
+def _read_body(reader: BitReader, formats: Formats, budgeted: bool) -> Stream:
     header, receipt = read_header(reader, formats)
     if not (codec := header.codec).pictures:
         raise damaged(f"it is a picture, and {codec} has only clips")
     if receipt is not None and not codec.parity:
         raise damaged(f"it has a receipt, and {codec} asks for nothing")
     section = codec.read_section(reader) if codec.read_section else None
-    return Stream(header, read_words(reader, receipt, codec) if codec.parity else (), receipt, section)
+    stream = Stream(header, (), receipt, section, budgeted)
+    if budgeted and (receipt is not None or stream.form != "budgeted" or not codec.budgets):
+        raise damaged("its version is that of a budget, and its content is not")
+    return replace(stream, words=read_words(reader, stream)) if codec.parity else stream
 
 
 def _write_receipt(out: BitWriter, receipt: Receipt, codec: StreamFormat) -> None:

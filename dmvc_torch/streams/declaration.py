@@ -7,7 +7,7 @@ from typing import Protocol
 from dmvc_torch.streams.bits import BitReader, BitWriter
 from dmvc_torch.streams.schedule import Order
 
-VERSION, CLIP_VERSION, BUDGET_VERSION = 1, 2, 3
+VERSION, CLIP_VERSION, BUDGET_VERSION, SYMBOLS_VERSION = 1, 2, 3, 4
 WITH_METHOD = 10  # stands in place of a decoder model's number, in a receipt that names its method
 WITH_TAGS = 13  # stands before a codec's number, in a header that has tags
 MAX_PLANES = 12  # the indices of 8x8 blocks of 8-bit pictures stay within +-1024
@@ -32,6 +32,7 @@ class StreamFormat:
 
     name: str
     number: int
+    rateless_number: int | None = None  # stands in place of that, in a stream whose words are rateless
     models: Mapping[str, int] = field(default_factory=dict)  # its decoder models in order, with their numbers
     rig_model: str = ""  # the one among them for cameras that were decoded together, if it can do that
     read_section: Callable[[BitReader], Section] | None = None

@@ -2,8 +2,7 @@
 
 from dmvc_torch.errors import damaged
 from dmvc_torch.streams.bits import BitReader, BitWriter
-from dmvc_torch.streams.declaration import StreamFormat
-from dmvc_torch.streams.stream import EMPTY_WORD, FULL_CRC_BITS, Receipt, StoredWord, Stream
+from dmvc_torch.streams.stream import EMPTY_WORD, StoredWord, Stream
 
 _OF_FLAGS, _OF_VALUES = 3, 7  # the first family for words of one plane in odd places, and for those in even ones
 _FIRST_ORDER = 4
@@ -28,8 +27,8 @@ def write_words(out: BitWriter, stream: Stream) -> None:
             order = _order_after(word)
 
 
-def read_words(reader: BitReader, receipt: Receipt | None, codec: StreamFormat) -> tuple[StoredWord, ...]:
-    crc_bits, order, words = FULL_CRC_BITS if receipt is None else receipt.crc_bits, _FIRST_ORDER, []
+def read_words(reader: BitReader, stream: Stream) -> tuple[StoredWord, ...]:
+    crc_bits, codec, order, words = stream.crc_bits, stream.header.codec, _FIRST_ORDER, []
     for number in range(2 * reader.golomb(3) + 1):
         if not reader.unsigned(1):
             words.append(EMPTY_WORD)

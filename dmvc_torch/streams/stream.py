@@ -11,6 +11,9 @@ from dmvc_torch.streams.declaration import BUDGET_VERSION, VERSION, Section, Str
 from dmvc_torch.streams.remote import RemoteRecord
 
 FULL_CRC_BITS, FINGERPRINT_BITS, PRIOR_HASH_BITS = 32, 16, 24
+WORD_CRC_BITS = (
+    7  # of a rateless word. If a wrong one passes these, the index check sees it, and the decoder starts again
+)
 MOST_CAMERAS = 16  # of a rig
 
 
@@ -25,6 +28,7 @@ class Header:
     quality: int
     index_check: int  # CRC-32 over all quantisation indices
     tags: Tags = field(default=Tags(), compare=False)  # pictures that differ only in these decode alike
+    rateless: bool = False  # whether its words are, in a codec that has had other words too
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -62,6 +66,8 @@ class StoredWord:
     parity: NDArray[np.uint8]
     plain: NDArray[np.uint8]  # the first bits of the word itself
     family: int = 0  # of its code
+    guards: NDArray[np.uint8] = field(default_factory=lambda: np.zeros(0, np.uint8))  # of a rateless word
+    packed: bytes = b""  # in a camera's file, a rateless word has only its symbols: see `packing`
 
 
 @dataclass(frozen=True)

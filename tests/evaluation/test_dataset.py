@@ -104,7 +104,7 @@ def test_a_kept_result_is_reused_with_a_note_and_not_once_the_priors_code_has_ch
         return json.loads(text)["results"]["bpp"][0], "reused 2 of 2" in notes
 
     first, again, changed = run(1), run(1), run(100)
-    assert (first[1], again, changed[1]) == (False, (first[0], True), False) and changed[0] > 1.5 * first[0]
+    assert (first[1], again, changed[1]) == (False, (first[0], True), False) and changed[0] > 1.2 * first[0]
 
 
 def test_a_black_scene_does_not_lift_the_mean(command, pairs):

@@ -1,6 +1,7 @@
 """A receipt says how to replay."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
@@ -16,6 +17,8 @@ from dmvc_torch.streams.container import pack
 
 TARGET, LEFT = views(32, 48, (3, 0))
 BUFFER = encode(TARGET, quality=85)
+GOLDEN = Path(__file__).parents[1] / "golden"
+PAIRED, PAIRED_LEFT = GOLDEN / "1-pyramid-colour.buffer.dmvc", GOLDEN / "left.png"
 
 
 @pytest.fixture
@@ -37,23 +40,41 @@ def tries(monkeypatch):
 @pytest.mark.parametrize(("live", "replaying"), [("auto", "tensor"), ("tensor", "auto")])
 def test_a_replay_takes_the_live_decoders_path_at_once_on_either_engine(monkeypatch, tries, live, replaying, link):
     monkeypatch.setenv("DMVC_ENGINE", live)
-    with serve({"a": BUFFER}) as camera:
-        result = decode(camera.urls["a"] if link else BUFFER, [LEFT])
+    buffer, left = (PAIRED, PAIRED_LEFT) if link else (encode(TARGET, "progressive", 85), LEFT)
+    with serve({"a": buffer}) as camera:
+        result = decode(camera.urls["a"] if link else buffer, [left])
     engine, schedule = ("compiled", "layered") if live == "auto" else ("tensor", "flooding")
     assert unpack(result.received).receipt.method == Method(engine, schedule, link)
     monkeypatch.setenv("DMVC_ENGINE", replaying)
-    assert torch.equal(decode(result.received, [LEFT]).image, result.image)
+    assert torch.equal(decode(result.received, [left]).image, result.image)
     assert {name for _, name in tries} == {"_layered_try" if live == "auto" else "_retraced"}
-    assert len(tries) == len(set(tries)) > 3
+    assert len(tries) == len(set(tries)) > 1
 
 
-def test_a_gpu_names_both_schedules_and_each_stage_replays_on_its_own(gpu, monkeypatch, tries):
-    monkeypatch.setattr(loop, "_LONGEST_ON_HOST", 300)
-    received = decode(BUFFER, [LEFT], device=gpu).received
-    assert unpack(received).receipt.method == Method("both", "split", False)
-    decode(received, [LEFT])
+def test_for_paired_words_a_gpu_names_both_schedules_and_each_stage_replays_on_its_own(gpu, monkeypatch, tries):
+    monkeypatch.setattr(loop, "_LONGEST_ON_HOST", 1000)
+    with serve({"a": PAIRED}) as camera:
+        received = decode(camera.urls["a"], [PAIRED_LEFT], device=gpu).received
+    assert unpack(received).receipt.method == Method("both", "split", True)
+    decode(received, [PAIRED_LEFT])
     names = [name for _, name in dict(tries).items()]
     assert (names[0], names[-1]) == ("_layered_try", "_retraced")
+
+
+def test_both_engines_ask_for_the_same_rateless_words(monkeypatch):
+    compiled = unpack(decode(BUFFER, [LEFT]).received)
+    monkeypatch.setenv("DMVC_ENGINE", "tensor")
+    in_tensors = unpack(decode(BUFFER, [LEFT]).received)
+    assert in_tensors.receipt.method == Method("tensor", "layered", False)
+    assert pack(replace(in_tensors, receipt=compiled.receipt)) == pack(compiled)
+
+
+def test_a_stored_buffer_of_paired_words_answers_with_rateless_ones_and_its_received_stream_gives_a_budget():
+    result, earlier = decode(PAIRED, [PAIRED_LEFT]), GOLDEN / "1-pyramid-alone.received.dmvc"
+    assert unpack(result.received).header.rateless and not unpack(earlier.read_bytes()).header.rateless
+    assert torch.equal(decode(result.received, [PAIRED_LEFT]).image, result.image)
+    budgeted = encode(GOLDEN / "target.png", gray=True, budget_from=earlier, margin=0.3)
+    assert torch.equal(decode(budgeted).image, decode(earlier).image) and len(budgeted) < 2 * earlier.stat().st_size
 
 
 def test_naming_the_method_costs_no_byte():

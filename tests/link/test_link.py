@@ -20,15 +20,20 @@ from websockets import ConnectionClosed, InvalidStatus
 from websockets.sync import client, server
 
 from dmvc_torch import DmvcError, LinkOptions, decode, decode_batch, decode_clip, encode, encode_clip, serve
+from dmvc_torch.ldpc.rateless.code import Encoder
 from dmvc_torch.link import protocol
 from dmvc_torch.link.client import Client
 from dmvc_torch.link.served import ServedStream
+from dmvc_torch.streams import answers
+from dmvc_torch.streams.answers import part_of
+from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.streams.remote import BitRange
 
 TARGET, LEFT = views(32, 48, (3, 0))
 BUFFER = encode(TARGET, quality=70)
-NUMBER, WORD = max(enumerate(unpack(BUFFER).words), key=lambda each: len(each[1].parity))
-PARITY = BitRange(0, 2 * NUMBER + 1, 5, 60)  # of that word
+NUMBER, WORD = max(enumerate(unpack(BUFFER).words), key=lambda each: len(each[1].packed))
+PARITY = BitRange(0, part_of(NUMBER, answers.PARITY, 77), 5, 60)  # of that word
+BITS = Encoder(77, Sparse.unpack(WORD.packed, WORD.planes).ones()).parity(0, 0, 100)
 GOLDEN = Path(__file__).parents[1] / "golden"
 
 
@@ -49,7 +54,7 @@ def connect(url, **options):
 
 def assert_serves(url, **options):
     link = Client(url, LinkOptions(**options))
-    assert np.array_equal(link.read([PARITY])[0], WORD.parity[5:65])
+    assert np.array_equal(link.read([PARITY])[0], BITS[5:65])
     link.close()
 
 
@@ -84,7 +89,11 @@ def test_a_dropped_connection_resumes_and_no_bit_arrives_twice(url, monkeypatch)
         result = decode(proxy.url, [LEFT])
     bits = [(piece.part, bit) for piece in served for bit in range(piece.first, piece.first + piece.length)]
     assert proxy.connections > 3 and torch.equal(result.image, from_the_file().image)
-    assert len(bits) == len(set(bits)) == sum(len(w.parity) + len(w.plain) for w in unpack(result.received).words)
+    assert (
+        len(bits)
+        == len(set(bits))
+        == sum(len(w.parity) + len(w.guards) + len(w.plain) for w in unpack(result.received).words)
+    )
 
 
 def test_a_batch_asks_its_cameras_and_one_that_stalls_fails_alone(url):
@@ -122,7 +131,7 @@ def test_a_camera_that_comes_back_must_have_the_same_stream():
         links = [Client(camera.urls["a"], LinkOptions()) for _ in range(2)]
     port = int(camera.urls["a"].split(":")[2][:-2])
     with serve({"a": BUFFER}, port):
-        assert np.array_equal(links[0].read([PARITY])[0], WORD.parity[5:65])
+        assert np.array_equal(links[0].read([PARITY])[0], BITS[5:65])
     with serve({"a": encode(LEFT)}, port), pytest.raises(DmvcError, match="now serves another stream"):
         links[1].read([PARITY])
 
@@ -145,7 +154,7 @@ def test_a_wrong_greeting_is_refused(greeting):
 
 def test_wrong_bits_give_no_picture(url, monkeypatch):
     monkeypatch.setattr(ServedStream, "reply", lambda _, pieces: b"\xff" * protocol.reply_bytes(pieces))
-    with pytest.raises(DmvcError, match="do not have its CRC"):
+    with pytest.raises(DmvcError, match="do not have their checksum"):
         decode(url, [LEFT])
 
 
@@ -157,9 +166,9 @@ def test_wrong_bits_give_no_picture(url, monkeypatch):
         b"\xff" * 40,
         "text",
         bytes(protocol.MOST_REQUEST_BYTES + 1),
-        protocol.pack_request([BitRange(0, 2 * NUMBER + 1, len(WORD.parity), 1)]),
+        protocol.pack_request([BitRange(0, PARITY.part, 10**5, 1)]),
         protocol.pack_request([BitRange(9, 7, 0, 1)]),
-        protocol.pack_request([BitRange(0, 2 * NUMBER + 1, 0, 2**30)]),
+        protocol.pack_request([BitRange(0, PARITY.part, 0, 2**30)]),
         protocol.pack_request([PARITY] * (protocol.MOST_RANGES + 1)),
     ],
     ids=len,
@@ -199,11 +208,9 @@ def test_many_decoders_get_their_own_bits(url):
     with ThreadPoolExecutor(32) as threads:
         links = list(threads.map(lambda _: Client(url, LinkOptions()), range(32)))
         found = list(
-            threads.map(
-                lambda n: (links[n].read([BitRange(0, 2 * NUMBER + 1, n, 9)])[0], links[n].close())[0], range(32)
-            )
+            threads.map(lambda n: (links[n].read([BitRange(0, PARITY.part, n, 9)])[0], links[n].close())[0], range(32))
         )
-    assert all(np.array_equal(bits, WORD.parity[n : n + 9]) for n, bits in enumerate(found))
+    assert all(np.array_equal(bits, BITS[n : n + 9]) for n, bits in enumerate(found))
 
 
 def test_a_token_is_needed_beyond_loopback_and_is_checked(monkeypatch):

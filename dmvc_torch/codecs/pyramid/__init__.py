@@ -17,6 +17,7 @@ _LOW_DELAY = "Clips: predict only from earlier frames, and write each frame as i
 CODEC = Codec(
     name="pyramid",
     number=5,
+    rateless_number=6,
     least_bytes_per_pixel=230,  # measured on black pictures of 0.8 and 2.6 megapixels
     package=__name__,
     models={MODEL: 8, RIG_MODEL: 9},

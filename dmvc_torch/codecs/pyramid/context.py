@@ -3,15 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid.layout import BANDS, QUARTERS, phase_of
 from dmvc_torch.codecs.pyramid.quantiser import FRACTION, ROUNDING, USUAL_DEAD_ZONE
+from dmvc_torch.exchange.distributions import CdfModel, bits_between
 from dmvc_torch.transform.constants import table
 
 _ROUNDING = ROUNDING / FRACTION
@@ -88,17 +91,69 @@ class Mixture:
         standard, widths = wide._standard(edges), wide._width(edges[..., :-1], edges[..., 1:])
         return (standard[..., 1:].sigmoid() * (-standard[..., :-1]).sigmoid() * widths * wide.log_weights.exp()).sum(1)
 
+    def models(self, inside: Tensor | None, device: torch.device) -> list["MixtureModel"]:
+        """Give the exchange each picture's symbols: all, or those at some places."""
+        flat = self.apply(lambda each: each.flatten(2).to(device))
+        flat = flat if inside is None else flat.apply(lambda each: each.index_select(2, inside))
+        return [
+            MixtureModel(Mixture(*own)) for own in zip(*(each.split(1) for each in vars(flat).values()), strict=True)
+        ]
+
     def _width(self, lower: Tensor, upper: Tensor) -> Tensor:
         """The last factor in s(b) - s(a) = s(b) s(-a) (1 - exp(a - b)), a form in which nothing cancels."""
         return -((lower - upper) / self.scales).expm1()
 
     def _edge(self, index: Tensor) -> Tensor:
         """Where the bin of an index begins."""
-        middle = index - 0.5
-        return middle.sign() * torch.where(middle.abs() < 1, self.dead_zone, middle.abs() + (0.5 - _ROUNDING))
+        return bin_edge(index, self.dead_zone)
 
     def _standard(self, edge: Tensor) -> Tensor:
         return (edge - self.means) / self.scales
+
+
+@dataclass(frozen=True)
+class MixtureModel:
+    """One picture's mixture [1, components, n], as the exchange's `SymbolModel`."""
+
+    mixture: Mixture
+
+    def take(self, places: Tensor | slice) -> "MixtureModel":
+        if isinstance(places, slice):
+            return MixtureModel(self.mixture.apply(lambda each: each[:, :, places]))
+        return MixtureModel(self.mixture.apply(lambda each: each[0].index_select(1, places)[None]))
+
+    def below(self, values: Tensor) -> Tensor:
+        own = self.mixture
+        edges = bin_edge(values[:, None].to(own.means.dtype), own.dead_zone)
+        return (edges - own.means).div_(own.scales).sigmoid_().mul_(own.log_weights.exp()).sum(1).nan_to_num_(0.5)
+
+    def zero_and_other(self) -> tuple[Tensor, Tensor]:
+        zero, other = self.mixture.zero_and_other()
+        return zero[0], other[0]
+
+    def probabilities(self, least: int, most: int) -> Tensor:
+        return self.mixture.probabilities(least, most)[0]
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """A caller's own distribution of coefficients, with what the decoder and the trainer use of a `Mixture`."""
+
+    distribution: Distribution
+    shape: tuple[int, ...]  # of the stage
+
+    def information(self, indices: Tensor) -> Tensor:
+        return bits_between(self.distribution, *(bin_edge(indices + n, USUAL_DEAD_ZONE) for n in (0, 1)))
+
+    def models(self, inside: Tensor | None, device: torch.device) -> list[CdfModel]:
+        whole = CdfModel.of(self.distribution, self.shape, device, partial(bin_edge, dead_zone=USUAL_DEAD_ZONE))
+        return [each if inside is None else each.take(inside) for each in whole.split(self.shape[0])]
+
+
+def bin_edge(index: Tensor, dead_zone: Tensor | float) -> Tensor:
+    """Find where the bin of an index begins."""
+    middle = index - 0.5
+    return middle.sign() * torch.where(middle.abs() < 1, dead_zone, middle.abs() + (0.5 - _ROUNDING))
 
 
 def known_after(quarters: int, like: Tensor) -> Tensor:

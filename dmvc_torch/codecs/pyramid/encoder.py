@@ -1,26 +1,25 @@
 """The `pyramid` camera. It needs only numpy, and gives the same bytes on every machine."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
 from dmvc_torch.codecs.camera_inputs import PictureInput
-from dmvc_torch.codecs.pyramid.generations import OF_THE_CAMERA
+from dmvc_torch.codecs.pyramid.budget import cut_to_budget
 from dmvc_torch.codecs.pyramid.layout import CHANNEL_GAINS, FROM_CB_CR, MID_GREY, Layout
 from dmvc_torch.codecs.pyramid.quantiser import LARGEST, quantise
 from dmvc_torch.errors import damaged
 from dmvc_torch.exchange.binarisation import Indices
-from dmvc_torch.exchange.families import FamilyChoice
-from dmvc_torch.exchange.significance import Parity, check_sparse, encode_indices, encode_values, plain_indices
-from dmvc_torch.ldpc.hashed import HashedGraph
+from dmvc_torch.exchange.significance import check_sparse, plain_indices
 from dmvc_torch.media.frames import Frame
 from dmvc_torch.media.pixels import Pixels
-from dmvc_torch.streams.stream import EMPTY_WORD, Header, Stream
+from dmvc_torch.streams.packing import Sparse
+from dmvc_torch.streams.stream import EMPTY_WORD, Header, StoredWord, Stream
 from dmvc_torch.transform import lifting
 from dmvc_torch.transform.lifting import DETAILS, Plane
+
+__all__ = ["cut_to_budget", "encode_picture"]
 
 
 @dataclass(frozen=True)
@@ -29,10 +28,9 @@ class Routines:
 
     analyse: Callable[[Plane], tuple[Plane, Plane]]
     quantise: Callable[[Sequence[Plane]], Indices]
-    parity: Parity
 
 
-NUMPY = Routines(lifting.analyse, quantise, HashedGraph.parity)
+NUMPY = Routines(lifting.analyse, quantise)
 
 
 def encode_picture(picture: PictureInput) -> Stream:
@@ -41,41 +39,45 @@ def encode_picture(picture: PictureInput) -> Stream:
 
 
 def encode_frame(frame: Frame, header: Header, layout: Layout, routines: Routines) -> Stream:
-    return _stream(header, layout, *find_frame_indices(frame, layout, routines), parity=routines.parity)
+    return _stream(header, layout, *find_frame_indices(frame, layout, routines))
 
 
-def restaged(buffer: Stream, layout: Layout, wanted: Layout, families: FamilyChoice) -> Stream:
-    """Form a buffer's words anew, for a decoder of other stages or families. This is the camera's work."""
-    words, size = iter(buffer.words), layout.size(layout.levels)
-    low = plain_indices(EMPTY_WORD, next(words), layout.channels * math.prod(size))
+def restaged(buffer: Stream, layout: Layout, wanted: Layout) -> Stream:
+    """Form a buffer's words anew: as rateless ones, in the decoder's stages. This is the camera's work."""
+    words, rateless = iter(buffer.words), buffer.header.rateless
+    low = _unpacked(next(words), layout.lowest) if rateless else plain_indices(EMPTY_WORD, next(words), layout.lowest)
     levels = [
         np.zeros((DETAILS * layout.channels_of(n), *layout.size(n)), np.int16) for n in range(1, layout.levels + 1)
     ]
     check = check_sparse(low, 0)
     for stage in layout.stages:
-        runs = [plain_indices(next(words), next(words), run.stop - run.start) for run in stage.runs]
-        stage.put(levels[stage.level - 1], np.concatenate(runs))
-        check = reduce(lambda so_far, run: check_sparse(run, so_far), runs, check)
+        if rateless:
+            indices = np.concatenate([_unpacked(next(words), each.stop - each.start) for each in stage.words])
+        else:
+            indices = np.concatenate(
+                [plain_indices(next(words), next(words), run.stop - run.start) for run in stage.runs]
+            )
+        stage.put(levels[stage.level - 1], indices)
+        check = stage.check(indices, check)
     if check != buffer.header.index_check:
         raise damaged("its indices do not have their checksum")
-    return _stream(buffer.header, wanted, low, levels, families)
+    return _stream(buffer.header, wanted, low, levels)
 
 
-def _stream(
-    header: Header,
-    layout: Layout,
-    low: Indices,
-    levels: list[Indices],
-    families: FamilyChoice = OF_THE_CAMERA.families,
-    parity: Parity = NUMPY.parity,
-) -> Stream:
-    words, check = [encode_values(low.ravel(), families, parity)], check_sparse(low.ravel(), 0)
+def _unpacked(word: StoredWord, count: int) -> Indices:
+    indices = Sparse.unpack(word.packed, word.planes).dense(np.int16) if word.planes else np.zeros(count, np.int16)
+    if len(indices) != count:
+        raise damaged("a word does not have the length of its indices")
+    return indices
+
+
+def _stream(header: Header, layout: Layout, low: Indices, levels: list[Indices]) -> Stream:
+    words, check = [Sparse.of(low.ravel()).word()], check_sparse(low.ravel(), 0)
     for stage in layout.stages:
         indices = stage.take(levels[stage.level - 1])
-        for run in stage.runs:
-            words += encode_indices(indices[run], families, parity)
-            check = check_sparse(indices[run], check)
-    return Stream(replace(header, index_check=check), tuple(words))
+        words += [Sparse.of(indices[each]).word() for each in stage.words]
+        check = stage.check(indices, check)
+    return Stream(replace(header, index_check=check, rateless=True), tuple(words))
 
 
 def find_indices(pixels: Pixels, layout: Layout) -> tuple[Indices, list[Indices]]:

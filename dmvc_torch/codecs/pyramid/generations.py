@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.exchange.families import FamilyChoice
 
 _WIDEST, _DEEPEST = 512, 16  # bounds on what a checkpoint can make a decoder allocate
 
@@ -56,12 +55,11 @@ class Configuration:
 
     sizes: Sizes = field(default_factory=Sizes)
     stages: Stages = field(default_factory=Stages)
-    families: FamilyChoice = field(default_factory=FamilyChoice)
 
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> Self:
         """Invert `as_dict`."""
-        kinds = {"sizes": Sizes, "stages": Stages, "families": FamilyChoice}
+        kinds = {"sizes": Sizes, "stages": Stages}
         try:
             return cls(**{name: kinds[name](**own) for name, own in stored.items()})
         except (AttributeError, KeyError, TypeError):
@@ -93,4 +91,4 @@ def _are_whole(numbers: tuple[int, ...], least: int, most: int) -> bool:
 
 GENERATIONS = {"pyramid-1": Generation("pyramid-1.pt", 0x9C8EE3, short_form_hash=0x913302C9)}
 DEFAULT_GENERATION = "pyramid-1"  # for new decodes; a replay takes what its receipt names
-OF_THE_CAMERA = Configuration()  # the stages and families in which a camera writes its words
+OF_THE_CAMERA = Configuration()  # the stages in which a camera writes its words

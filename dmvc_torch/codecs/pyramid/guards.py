@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from dmvc_torch.codecs.pyramid.analysis import Pyramid, compose, decompose
-from dmvc_torch.codecs.pyramid.context import Context, Mixture
+from dmvc_torch.codecs.pyramid.context import Coefficients, Context, Mixture
 from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS
 from dmvc_torch.codecs.pyramid.matcher import Flows, Pair
 from dmvc_torch.codecs.pyramid.restorer import Decoded
 from dmvc_torch.devices import is_out_of_memory
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.exchange.distributions import checked
 
 _FARTHEST = 2.0**16  # samples, of a flow
 _SCALES = (1e-4, 1e6)
@@ -30,11 +31,18 @@ def flows(matcher: nn.Module, pair: Pair) -> Flows:
     return replace(found, hypotheses=hypotheses[:, None] if single else hypotheses)
 
 
-def mixture(prior: nn.Module, context: Context) -> Mixture:
+def mixture(prior: nn.Module, context: Context) -> Mixture | Coefficients:
     found, (count, _, height, width) = _call("prior", prior, context), context.indices.shape
-    if not isinstance(found, Mixture):
-        raise _fault("prior", prior, f"returned a {type(found).__name__}, not a Mixture of the pyramid codec")
     places = [BANDS * len(context.quarters), height // 2, width // 2]
+    if hasattr(found, "cdf"):
+        try:
+            found = checked(found, (count, *places))
+        except DmvcError as error:
+            raise _fault("prior", prior, f"returned no model of its stage: {error}") from None
+        return Coefficients(found, (count, *places))
+    if not isinstance(found, Mixture):
+        kinds = "a Mixture of the pyramid codec or a distribution with a cdf"
+        raise _fault("prior", prior, f"returned a {type(found).__name__}, not {kinds}")
     _require("prior", prior, "means", found.means, [count, None, *places])
     for name in ("log_weights", "scales"):
         _require("prior", prior, name, getattr(found, name), found.means.shape)

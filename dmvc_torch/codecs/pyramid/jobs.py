@@ -1,6 +1,5 @@
 """One picture's job: its checked stream and references, their form for the loop, and its result."""
 
-import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,11 +28,16 @@ from dmvc_torch.exchange.channel import (
     short_crc_bits,
 )
 from dmvc_torch.exchange.runs import fits
+from dmvc_torch.ldpc.engine import runs_compiled
+from dmvc_torch.ldpc.method import Method
 from dmvc_torch.streams.container import pack
-from dmvc_torch.streams.stream import Receipt, Stream, is_short_form
+from dmvc_torch.streams.packing import holds
+from dmvc_torch.streams.stream import WORD_CRC_BITS, Receipt, Stream, is_short_form
 
 _PER_PIXEL, _PER_REFERENCE, _PER_RESULT = 450, 250, 8  # bytes at the peak; estimates, not measured
-LINK_CRC_BITS = 8  # more over a link, where wrong flags would make the decoder ask for values that do not exist
+_LINK_CRC_BITS = (
+    8  # more of a paired word over a link, where wrong flags would make the decoder ask for values that do not exist
+)
 
 
 @dataclass(frozen=True)
@@ -80,41 +84,48 @@ def job_of(
     stream, layout = in_stages_of(parts.configuration, inputs.stream, model, partial(Layout.of, inputs.stream.header))
     fitted = [each for number, picture in enumerate(references.pictures) for each in fit(picture, number, layout)]
     settings, link = () if geometry is None else (geometry.fingerprint,), stream.remote is not None
-    crc_bits = short_crc_bits(len(stream.words)) + LINK_CRC_BITS * link
-    method = method_for(inputs.device, link, splits=True)
+    crc_bits, method = way_of(stream.header.rateless, link, inputs.device, short_crc_bits(len(stream.words)))
     receipt = Receipt(model, crc_bits, references.fingerprints, settings, value, method=method)
     return PictureJob(stream, layout, parts, fitted, geometry, receipt, inputs.device)
+
+
+def way_of(rateless: bool, link: bool, device: torch.device, paired_crc_bits: int) -> tuple[int, Method]:
+    """Say how many bits of each word's CRC a decoder takes, and how it runs."""
+    if rateless:
+        return WORD_CRC_BITS, Method("compiled" if runs_compiled() else "tensor", "layered", link)
+    return paired_crc_bits + _LINK_CRC_BITS * link, method_for(device, link, splits=True)
 
 
 def in_stages_of(
     configuration: Configuration, stream: Stream, model: str, layout_for: Callable[[Stages], Layout]
 ) -> tuple[Stream, Layout]:
-    """Check a stream, and have a camera's file answer in the stages and families that the prior is made for."""
+    """Check a stream, and have a camera's file answer with rateless words, in the stages that the prior is made for."""
     wanted = layout_for(configuration.stages)
     own = wanted if stream.form == "received" else layout_for(OF_THE_CAMERA.stages)
     _require_valid(stream, model, own)
-    if stream.form == "received" or (own, OF_THE_CAMERA.families) == (wanted, configuration.families):
-        return stream, wanted
-    if stream.budgeted or stream.remote is not None:
-        raise DmvcError("the prior has other stages or codes than the camera, so it needs the camera's whole file")
-    return restaged(stream, own, wanted, configuration.families), wanted
+    if stream.form == "buffer" and stream.remote is None and not (own == wanted and stream.header.rateless):
+        return restaged(stream, own, wanted), wanted
+    if own != wanted:
+        raise DmvcError("the prior has other stages than the camera, so it needs the camera's whole file")
+    return stream, wanted
 
 
 def _require_valid(stream: Stream, model: str, layout: Layout) -> None:
     """Check all that the header tells of the words. The length of values after flags shows only when those decode."""
-    receipt = stream.receipt
+    receipt, rateless = stream.receipt, stream.header.rateless
     if receipt is not None and (receipt.model != model or receipt.prior is None or len(receipt.settings) > 1):
         raise damaged(f"{receipt.model} with its settings is no decoder model of the pyramid codec")
-    if len(stream.words) != layout.word_count:
-        raise damaged(f"it has {len(stream.words)} words where its picture has {layout.word_count}")
-    require_families(stream)
-    symbols, planes = [layout.channels * math.prod(layout.size(layout.levels))], [layout.most_planes(layout.levels)]
+    if len(stream.words) != layout.word_count(rateless):
+        raise damaged(f"it has {len(stream.words)} words where its picture has {layout.word_count(rateless)}")
+    if not rateless:
+        require_families(stream)
+    symbols, planes = [layout.lowest], [layout.most_planes(layout.levels)]
     for stage in layout.stages:
-        for run in stage.runs:
-            symbols += [run.stop - run.start, 0 if stream.words[len(symbols)].planes else run.stop - run.start]
-            planes += [1, layout.most_planes(stage.level)]
+        for count in (run.stop - run.start for run in (stage.words if rateless else stage.runs)):
+            symbols += [count] if rateless else [count, 0 if stream.words[len(symbols)].planes else count]
+            planes += [1] * (not rateless) + [layout.most_planes(stage.level)]
     for number, (word, count, most) in enumerate(zip(stream.words, symbols, planes, strict=True)):
-        if word.planes > most or (count and not fits(stream, number, count)):
+        if word.planes > most or (count and not (holds(word, count) if rateless else fits(word, count))):
             raise damaged(f"word {number} does not have the length of its indices")
 
 

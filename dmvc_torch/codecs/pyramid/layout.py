@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
 
 from dmvc_torch.codecs.pyramid.generations import OF_THE_CAMERA, Stages
+from dmvc_torch.exchange.significance import check_sparse
+from dmvc_torch.streams.packing import MOST_SYMBOLS
 from dmvc_torch.streams.stream import Header
 from dmvc_torch.transform.lifting import DETAILS
 
@@ -23,7 +25,7 @@ _STEP_AT_0 = 128.0
 _SMALLEST_SIDE = 4  # the pyramid ends when no side is longer
 _LEVELS_AT_STEP_1 = 6  # more would take the lowest band's indices beyond 15 bits
 _CHROMA_APART_FROM = 150_000  # indices of luma in a stage. Chroma's word is often empty then, which costs nothing
-_LONGEST_WORD = 2**19  # indices at level 1. It halves with each level, as the range of the indices doubles
+_LONGEST_RUN = 2**19  # indices at level 1. It halves with each level, as the range of the indices doubles
 _LARGEST_COEFFICIENT = 600  # over 2**level: mid grey times the L1 norm of the longest filter, with some room
 _PHASES = ((0, 0), (1, 1), (0, 1), (1, 0))
 
@@ -68,18 +70,24 @@ class Stage:
 
     @cached_property
     def runs(self) -> list[slice]:
-        """Divide the stage's indices into runs, each of which has a word of flags and one of values."""
+        """Divide the stage's indices into the runs of the index check. With paired words, each run has its pair."""
         counts = [((self.size[0] + 1 - row) // 2) * ((self.size[1] + 1 - column) // 2) for _, row, column in self.parts]
         luma, total = sum(counts[: DETAILS * len(self.quarters)]), sum(counts)
-        runs = []
-        for start, stop in ((0, luma), (luma, total)) if luma >= _CHROMA_APART_FROM else ((0, total),):
-            pieces = -((start - stop) // max(_LONGEST_WORD >> self.level - 1, 1))
-            runs += [slice(*(start + (stop - start) * n // pieces for n in (k, k + 1))) for k in range(pieces)]
-        return runs
+        parts = ((0, luma), (luma, total)) if luma >= _CHROMA_APART_FROM else ((0, total),)
+        return [run for start, stop in parts for run in _cut(start, stop, _LONGEST_RUN >> self.level - 1)]
+
+    @cached_property
+    def words(self) -> list[slice]:
+        """Divide them into rateless words, which are as full as a decoder's memory allows."""
+        return _cut(0, self.runs[-1].stop, MOST_SYMBOLS >> max(0, self.level - 2))
 
     def take(self, bands: np.ndarray) -> np.ndarray:
         """Pick the stage's values from a level's bands [bands, h, w]."""
         return np.concatenate([bands[band, row::2, column::2] for band, row, column in self.parts], None)
+
+    def check(self, indices: np.ndarray, so_far: int) -> int:
+        """Extend the index check by the stage's indices."""
+        return reduce(lambda check, run: check_sparse(indices[run], check), self.runs, so_far)
 
     def put(self, bands: np.ndarray, values: np.ndarray) -> None:
         """Invert `take`."""
@@ -90,7 +98,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Layout:
-    """A picture's words: one for its lowest band, and then two for each run of each stage, from coarse to fine."""
+    """A picture's words: one for its lowest band, and then those of each stage, from coarse to fine."""
 
     width: int
     height: int
@@ -142,5 +150,14 @@ class Layout:
         return [stage for level in range(self.levels, 0, -1) for stage in self.stages_of(level)]
 
     @property
-    def word_count(self) -> int:
-        return 1 + 2 * sum(len(stage.runs) for stage in self.stages)
+    def lowest(self) -> int:
+        """Count the indices of the lowest band."""
+        return self.channels * math.prod(self.size(self.levels))
+
+    def word_count(self, rateless: bool) -> int:
+        return 1 + sum(len(stage.words) if rateless else 2 * len(stage.runs) for stage in self.stages)
+
+
+def _cut(start: int, stop: int, longest: int) -> list[slice]:
+    pieces = -((start - stop) // max(longest, 1))
+    return [slice(*(start + (stop - start) * n // pieces for n in (k, k + 1))) for k in range(pieces)]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from threading import Event
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +12,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid.analysis import Pyramid, from_opponent
-from dmvc_torch.codecs.pyramid.context import Mixture
 from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, Layout, Stage
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.state import DecoderState, Views
@@ -19,8 +19,9 @@ from dmvc_torch.codecs.results import Step
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.exchange.channel import Transmission, bits_sent, exchange
 from dmvc_torch.exchange.nodes import code_for, to_indices
-from dmvc_torch.exchange.runs import Run, decode_runs
+from dmvc_torch.exchange.runs import decode_runs
 from dmvc_torch.exchange.significance import check_sparse
+from dmvc_torch.exchange.words import ROUND_TRIP_BITS, Run, decode_words, plain_words
 from dmvc_torch.ldpc.engine import runs_compiled
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.ldpc.rate_control import RequestPolicy, UndecodableError, Word
@@ -31,7 +32,7 @@ from dmvc_torch.streams.stream import FULL_CRC_BITS, Receipt, Stream, is_short_f
 BLOCK_LEVEL = 3  # results are reported for blocks of 8x8 pixels
 _LONGEST_ON_HOST = 2**17  # indices of a stage. A GPU would spend its time on launches and waits for shorter words
 _RUNS_AT_ONCE = 4  # of each stream
-_POLICY = replace(RequestPolicy.for_long_words(), start=0.93)  # the prior is well calibrated
+_POLICY = replace(RequestPolicy.for_long_words(), start=0.93)  # of paired words; the prior is well calibrated
 _BOOST_FROM, _FULL_BOOST = 500_000, 2_000_000  # pixels. A large picture has more words, and can spare more bits
 _LOWEST = "the lowest band"
 
@@ -48,6 +49,10 @@ class StreamBatch:
     salvage: bool = False  # whether to guess a word that does not decode, and go on
     abandoned: Event = field(default_factory=Event)  # another thread sets it to end the loop
     exact: bool = False  # whether to take the exact root for a short-form receipt too, as a GPU's decoder did
+
+    @property
+    def rateless(self) -> bool:
+        return self.streams[0].header.rateless
 
     @property
     def root(self) -> Root:
@@ -160,11 +165,7 @@ class Decoding:
         low = torch.zeros(len(stored), CHANNELS, *layout.size(layout.levels), device=self._device_for(0))
         own = low[:, : layout.channels].flatten(1)
         lengths = {place: own.shape[1] * word.planes for place, word in enumerate(stored) if word.planes}
-        words = [
-            (self._sources[n], 0, Word(code_for(size, stored[n].family), low.new_zeros(size)))
-            for n, size in lengths.items()
-        ]
-        for place, bits in zip(lengths, recover_each(words), strict=True):
+        for place, bits in zip(lengths, self._plain_bits(lengths, low), strict=True):
             if isinstance(bits, DmvcError):
                 self._fail(place, _LOWEST, bits)
             else:
@@ -174,20 +175,27 @@ class Decoding:
         self._report(0, _LOWEST, lengths.get(0, 0))
         return low.to(self.ideal_bits)
 
+    def _plain_bits(self, lengths: dict[int, int], like: Tensor) -> Sequence[Tensor | DmvcError]:
+        """Get the first word of some streams, by their places."""
+        if self._job.rateless:
+            return plain_words([(self._sources[n], 0, size) for n, size in lengths.items()], like.device)
+        codes = {n: code_for(size, self._job.streams[n].words[0].family) for n, size in lengths.items()}
+        return recover_each(
+            [(self._sources[n], 0, Word(code, like.new_zeros(code.length))) for n, code in codes.items()]
+        )
+
     def _decode(self, stage: Stage) -> None:
         job, first, count = self._job, self._number, len(self._job.streams)
         shape = count, BANDS * len(stage.quarters), *((side + 1) // 2 for side in stage.size)
         found = torch.zeros(2, count, stage.runs[-1].stop, device=self._device_for(stage.runs[-1].stop))
-        self._number += 2 * len(stage.runs)
-        inside, mixture = _inside(stage, found), None
+        self._number += len(stage.words) if job.rateless else 2 * len(stage.runs)
+        inside, models = _inside(stage, found), None
         if any(word.planes for stream in job.streams for word in stream.words[first : self._number]):
             mixture = job.parts.predict(self.state.context(stage.quarters), self.state.temporal)
-            mixture = mixture.apply(lambda each: each.flatten(2).to(found.device))
-            mixture = mixture if inside is None else mixture.apply(lambda each: each.index_select(2, inside))
-        self._decode_runs(stage, first, mixture, found)
+            models = mixture.models(inside, found.device)
+        self._decode_runs(stage, first, models, found)
         for place, indices in enumerate(found[0].short().cpu().numpy()):
-            for run in stage.runs:
-                self._checks[place] = check_sparse(indices[run], self._checks[place])
+            self._checks[place] = stage.check(indices, self._checks[place])
         whole = found.new_zeros(2, count, math.prod(shape[1:]))
         if inside is None:
             whole[..., : found.shape[2]] = found
@@ -197,25 +205,30 @@ class Decoding:
         self.state.update(stage.quarters, indices)
         self.ideal_bits += _to_blocks(bits.sum(1) / 4 ** (stage.level + 1 - BLOCK_LEVEL), stage.level + 1, job.layout)
 
-    def _decode_runs(self, stage: Stage, first: int, mixture: Mixture | None, found: Tensor) -> None:
-        """Fill found [2, B, indices] with the indices and their information. Without a mixture, all words are empty."""
-        job, numbered, header = self._job, list(enumerate(stage.runs)), self._job.streams[0].header
-        boost = (header.width * header.height - _BOOST_FROM) / (_FULL_BOOST - _BOOST_FROM)
-        policy = replace(_POLICY, link_boost=min(max(boost, 0), 1), long=stage.runs[-1].stop > _LONGEST_ON_HOST)
+    def _decode_runs(self, stage: Stage, first: int, models: Sequence[Any] | None, found: Tensor) -> None:
+        """Fill found [2, B, indices] with the indices and their information. Without models, all words are empty."""
+        job, header = self._job, self._job.streams[0].header
+        numbered, words = list(enumerate(stage.words if job.rateless else stage.runs)), 1 if job.rateless else 2
+        boost = min(max((header.width * header.height - _BOOST_FROM) / (_FULL_BOOST - _BOOST_FROM), 0), 1)
         for start in range(0, len(numbered), _RUNS_AT_ONCE):
             runs = {
-                (place, n): Run(stream, source, first + 2 * n, _Symbols.of(mixture, place, run), *found[:, place, run])
+                (place, n): Run(stream.words, source, first + words * n, models[place].take(run), *found[:, place, run])
                 for place, (stream, source) in enumerate(zip(job.streams, self._sources, strict=True))
                 for n, run in numbered[start:][:_RUNS_AT_ONCE]
-                if mixture is not None and (job.salvage or not self.faults[place])
+                if models is not None and (job.salvage or not self.faults[place])
             }
-            decode_runs(list(runs.values()), policy)
+            if job.rateless:
+                decode_words(list(runs.values()), ROUND_TRIP_BITS * (1 + boost))
+            else:
+                decode_runs(
+                    list(runs.values()), replace(_POLICY, link_boost=boost, long=found.shape[2] > _LONGEST_ON_HOST)
+                )
             for (place, _), own in runs.items():
                 if own.fault is not None:
                     self._fail(place, stage.name, own.fault)
-            for number in range(2 * start, 2 * min(start + _RUNS_AT_ONCE, len(numbered))):
-                own_run = runs.get((0, number // 2))
-                self._report(first + number, stage.name, own_run.ideal_bits[number % 2] if own_run else 0)
+            for number in range(words * start, words * min(start + _RUNS_AT_ONCE, len(numbered))):
+                own_run = runs.get((0, number // words))
+                self._report(first + number, stage.name, own_run.ideal_bits[number % words] if own_run else 0)
 
     def _device_for(self, indices: int) -> torch.device:
         """Choose where words of so many indices are decoded."""
@@ -228,7 +241,7 @@ class Decoding:
     def _report(self, number: int, name: str, ideal_bits: Tensor | float) -> None:
         if (job := self._job).on_step is not None:
             bits = bits_sent(job.streams[0], self._sources[0], number)
-            job.on_step(Step(number + 1, job.layout.word_count, name, bits, float(ideal_bits), []))
+            job.on_step(Step(number + 1, len(job.streams[0].words), name, bits, float(ideal_bits), []))
 
 
 def receive(job: StreamBatch, views: Callable[[], Views], receipt: Receipt) -> Transmission[Decoding]:
@@ -257,29 +270,6 @@ def _to_blocks(planes: Tensor, level: int, layout: Layout) -> Tensor:
     if level <= BLOCK_LEVEL:
         return functional.avg_pool2d(planes, 2 ** (BLOCK_LEVEL - level), ceil_mode=True)
     return functional.interpolate(planes[None], scale_factor=2 ** (level - BLOCK_LEVEL))[0, :, :rows, :columns]
-
-
-@dataclass(frozen=True)
-class _Symbols:
-    """One picture's mixture [1, components, n], as the exchange's `SymbolModel`."""
-
-    mixture: Mixture
-
-    @classmethod
-    def of(cls, mixture: Mixture, place: int, run: slice) -> "_Symbols":
-        return cls(mixture.apply(lambda each: each[place : place + 1, :, run]))
-
-    def take(self, places: Tensor | slice) -> "_Symbols":
-        if isinstance(places, slice):
-            return self.of(self.mixture, 0, places)
-        return _Symbols(self.mixture.apply(lambda each: each.index_select(2, places)))
-
-    def zero_and_other(self) -> tuple[Tensor, Tensor]:
-        zero, other = self.mixture.zero_and_other()
-        return zero[0], other[0]
-
-    def probabilities(self, least: int, most: int) -> Tensor:
-        return self.mixture.probabilities(least, most)[0]
 
 
 def _inside(stage: Stage, like: Tensor) -> Tensor | None:

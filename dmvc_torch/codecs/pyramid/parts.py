@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from dmvc_torch.codecs.pyramid import guards
 from dmvc_torch.codecs.pyramid.blending import Blender
-from dmvc_torch.codecs.pyramid.context import Context, Mixture
+from dmvc_torch.codecs.pyramid.context import Coefficients, Context, Mixture
 from dmvc_torch.codecs.pyramid.generations import DEFAULT_GENERATION, GENERATIONS, Configuration
 from dmvc_torch.codecs.pyramid.matcher import Flows, Matcher, Pair
 from dmvc_torch.codecs.pyramid.motion import Motion
@@ -34,7 +34,7 @@ class PyramidPrior(nn.Module):
 
     Args:
         matcher: A module from a `Pair` to flows.
-        prior: A module from a `Context` to a `Mixture`.
+        prior: A module from a `Context` to a `Mixture`, or to any torch distribution with a `cdf`.
         restorer: A module from a `Decoded` to planes.
         pretrained: Whether the shipped parts have their weights, or random ones.
         generation: The name of the shipped weights; or a `Configuration`, for networks of other sizes or stages, whose
@@ -106,7 +106,7 @@ class PyramidPrior(nn.Module):
         own = self.get_submodule(part)
         return self.get_submodule(f"frame_{part}") if temporal and type(own) in (Prior, Restorer) else own
 
-    def predict(self, context: Context, temporal: bool = False) -> Mixture:
+    def predict(self, context: Context, temporal: bool = False) -> Mixture | Coefficients:
         """Run the prior. How far another one looks is unknown, so only the shipped one runs on strips."""
         if type(self.prior) is not Prior:
             return guards.mixture(self.prior, context)

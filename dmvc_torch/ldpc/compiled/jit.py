@@ -16,12 +16,18 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_SHARED = ("code", "graph", "units")  # modules whose formulas and constants are compiled into kernels
 _COMPILING = threading.Lock()
 
 
 def helper(function: Function) -> Function:
     """Mark a function that only kernels call."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def lean_helper(function: Function) -> Function:
+    """Mark a helper that allocates nothing. It counts no references, which would cost more than its work."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
 def unordered_helper(function: Function) -> Function:
@@ -72,7 +78,8 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
 @cache
 def _fingerprint(folder: Path) -> int:
     """Hash what a kernel depends on. Numba looks only at the kernel's own file."""
-    paths = {*Path(__file__).parent.glob("*.py"), *folder.glob("*.py")}
+    own = Path(__file__).parent
+    paths = {*own.glob("*.py"), *folder.glob("*.py"), *(own.parent / "rateless" / f"{each}.py" for each in _SHARED)}
     sources = b"".join(path.read_bytes() for path in sorted(paths))
     return zlib.crc32(sources, int(bool(numba.config.BOUNDSCHECK)))
 

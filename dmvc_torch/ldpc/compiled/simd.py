@@ -124,6 +124,22 @@ def gather(_: Any, array: Any, indices: Any, start: Any, shift: Any) -> Any:
     return _LANES(array, indices, types.intp, types.int32), generate
 
 
+@intrinsic
+def pick(_: Any, array: Any, index: Any) -> Any:
+    """Read one integer of a flat array. LLVM then leaves the loop scalar, which beats its gather instructions."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        view, place = (
+            context.make_array(array)(context, builder, values[0]),
+            context.cast(builder, values[1], index, types.intp),
+        )
+        if context.enable_boundscheck:
+            cgutils.do_boundscheck(context, builder, place, view.nitems)
+        return builder.load_atomic(builder.gep(view.data, [place]), "unordered", array.dtype.bitwidth // 8)
+
+    return array.dtype(array, index), generate
+
+
 def _on_lanes(emit: Callable[..., Any]) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *(_as_lanes(context, builder, *each) for each in zip(values, signature.args, strict=True)))

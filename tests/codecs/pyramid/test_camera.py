@@ -18,8 +18,6 @@ from dmvc_torch.codecs.pyramid import analysis
 from dmvc_torch.codecs.pyramid.encoder import find_indices
 from dmvc_torch.codecs.pyramid.layout import Layout, step_of
 from dmvc_torch.exchange.binarisation import planes_between
-from dmvc_torch.exchange.families import FamilyChoice
-from dmvc_torch.exchange.significance import encode_indices, plain_indices
 from dmvc_torch.transform import wavelet
 
 SHAPES = [(1, 1, 1), (3, 2, 19), (1, 23, 3), (3, 41, 50), (3, 96, 128)]
@@ -66,8 +64,9 @@ def test_the_stages_of_a_level_hold_each_index_once(size):
     layout = Layout(*size, True, 8.0)
     for level in range(1, layout.levels + 1):
         numbers = np.arange(9 * np.prod(layout.size(level))).reshape(9, *layout.size(level))
-        taken = [stage.take(numbers)[run] for stage in layout.stages_of(level) for run in stage.runs]
-        assert np.array_equal(np.sort(np.concatenate(taken)), numbers.ravel())
+        for parts in ("runs", "words"):
+            taken = [stage.take(numbers)[run] for stage in layout.stages_of(level) for run in getattr(stage, parts)]
+            assert np.array_equal(np.sort(np.concatenate(taken)), numbers.ravel())
 
 
 @pytest.mark.parametrize("level", range(1, 6))
@@ -83,24 +82,8 @@ def test_no_picture_needs_more_planes_than_a_decoder_allows(level):
             assert planes_between(0, int(largest) + 1) <= layout.most_planes(level)
 
 
-def test_sparse_indices_become_flags_and_values_and_dense_ones_a_single_word():
-    flags, values = encode_indices(np.array([0, 1, 0, 0, -2] + [0] * 60, np.int16), FamilyChoice())
-    assert flags.plain.tolist() == [0, 1, 0, 0, 1] + [0] * 60 and values.plain.tolist() == [0, 1, 0, 1]
-    flags, values = encode_indices(np.array([0, 1, -2], np.int16), FamilyChoice())
-    assert (flags.planes, values.planes, len(values.plain)) == (0, 2, 6)
-    assert [word.planes for word in encode_indices(np.zeros(5, np.int16), FamilyChoice())] == [0, 0]
-
-
-@pytest.mark.parametrize("share", [0, 0.01, 0.3, 0.9])
-@pytest.mark.parametrize("largest", [1, 3, 2**14 - 1])
-def test_the_plain_bits_give_the_indices_back(share, largest):
-    indices = torch.randint(-largest, largest + 1, (9000,), generator=seeded(), dtype=torch.int16)
-    indices = (indices * (torch.rand(9000, generator=seeded(1)) < share)).numpy()
-    assert np.array_equal(plain_indices(*encode_indices(indices, FamilyChoice()), 9000), indices)
-
-
 @pytest.mark.parametrize(
-    ("shape", "divisor", "checksum"), [((70, 90, 3), 700, 1002250993), ((900, 1300, 3), 70000, 2905663180)]
+    ("shape", "divisor", "checksum"), [((70, 90, 3), 700, 3843670730), ((900, 1300, 3), 70000, 3119018786)]
 )
 def test_the_bytes_are_the_same_everywhere(shape, divisor, checksum):
     """The large picture has luma and chroma apart, and several runs in a stage."""

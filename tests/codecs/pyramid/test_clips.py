@@ -167,7 +167,7 @@ def test_a_budget_from_an_earlier_clip_needs_no_feedback():
     stream = encode_clip(later, budget_from=decoded()[0].received, margin=0.4)
     result = decode_clip(stream)
     assert (result.requests, result.received) == (0, stream) and psnr(later, result.frames) > 33
-    assert len(stream) < len(buffer()) / 3
+    assert len(stream) < 3 * len(decoded()[0].received)
 
 
 def test_a_short_budget_names_its_frame_and_salvage_guesses_it():

@@ -12,7 +12,7 @@ from scenery import panorama_pair, psnr, texture, views
 import dmvc_torch
 from dmvc_torch import DmvcError, decode, decode_batch, encode, load_prior, save_prior
 from dmvc_torch.codecs.pyramid import layout
-from dmvc_torch.exchange import runs
+from dmvc_torch.exchange import words
 from dmvc_torch.media.pixels import to_pillow
 from dmvc_torch.streams.container import pack
 
@@ -152,7 +152,7 @@ def test_a_link_gives_the_same_picture_and_a_stream_that_replays():
 
 def test_a_budget_decodes_without_requests_or_is_salvaged():
     target, reference = TARGET.roll(1, 2), LEFT.roll(1, 2)
-    stream = encode(target, budget_from=coded().received, margin=0.6)
+    stream = encode(target, budget_from=coded().received, margin=1)
     result = decode(stream, [reference])
     assert result.requests == 0 and torch.equal(result.image, decode(encode(target, "pyramid", 60), [reference]).image)
     with pytest.raises(DmvcError, match=r"too little parity.*\(level"):
@@ -162,25 +162,19 @@ def test_a_budget_decodes_without_requests_or_is_salvaged():
 
 
 def test_long_stages_are_cut_into_runs(monkeypatch):
-    monkeypatch.setattr(layout, "_LONGEST_WORD", 2000)
+    usual, expected = len(unpack(buffer()).words), coded().image
+    monkeypatch.setattr(layout, "_LONGEST_RUN", 2000)
+    monkeypatch.setattr(layout, "MOST_SYMBOLS", 1000)
     monkeypatch.setattr(layout, "_CHROMA_APART_FROM", 500)
     steps = []
     result = decode(encode(TARGET, "pyramid", 60), [LEFT], on_step=steps.append)
-    assert torch.equal(result.image, coded().image) and len(steps) > len(unpack(buffer()).words) + 20
+    assert torch.equal(result.image, expected) and len(steps) > usual + 20
     assert [step.done for step in steps] == list(range(1, steps[0].total + 1))
 
 
-def test_wrong_flags_that_pass_their_short_crc_are_caught_and_decoded_again(monkeypatch):
-    expected, recover = coded().image, runs.recover_each
-
-    def fooled(asked, **options):
-        found = recover(asked, **options)
-        for (source, number, _), bits in zip(asked, found, strict=True):
-            if number % 2 and source.crc_bits < 32:
-                bits[0] ^= 1
-        return found
-
-    monkeypatch.setattr(runs, "recover_each", fooled)
+def test_a_wrong_word_that_passes_its_short_crc_is_caught_and_decoded_again(monkeypatch):
+    expected, real, calls = coded().image, words.to_symbols, []
+    monkeypatch.setattr(words, "to_symbols", lambda *given: calls.append(0) or real(*given).roll(int(len(calls) == 5)))
     result = decode(buffer(), [LEFT])
     assert unpack(result.received).crc_bits == 32 and torch.equal(result.image, expected)
 

@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from containers import unpack
 from own_priors import Floored
 from scenery import clip, views
 from torch import nn
@@ -26,13 +25,12 @@ from dmvc_torch import (
 from dmvc_torch.codecs.multiterminal import priors
 from dmvc_torch.codecs.pyramid.checkpoints import prior_hash
 from dmvc_torch.codecs.pyramid.generations import GENERATIONS, Generation
-from dmvc_torch.exchange.families import FamilyChoice
 from dmvc_torch.pyramid import Configuration, Sizes, Stages
 from dmvc_torch.streams.hashes import weights_hash
 
 TARGET, LEFT = views(37, 50, (3, 0), channels=3)
 BUFFER = encode(TARGET, quality=70)
-TINY = Configuration(Sizes(4, 4, (8, 8, 8), 1, (8, 8), (0, 1)), Stages((20, 100), (50,)), FamilyChoice((5,), ()))
+TINY = Configuration(Sizes(4, 4, (8, 8, 8), 1, (8, 8), (0, 1)), Stages((20, 100), (50,)))
 
 
 @pytest.fixture
@@ -43,11 +41,10 @@ def tiny(tmp_path, monkeypatch):
     return prior
 
 
-def test_a_second_generation_decodes_an_unchanged_buffer_in_its_own_stages_and_codes(tiny):
+def test_a_second_generation_decodes_an_unchanged_buffer_in_its_own_stages(tiny):
     steps = []
     result = decode(BUFFER, [LEFT], prior="tiny", on_step=steps.append)
     assert {"level 1, stage 4 of 4", "level 2, stage 4 of 4", "level 3, stage 2 of 2"} <= {each.stage for each in steps}
-    assert {word.family for word in unpack(result.received).words if word.planes} <= {5, 7, 8}
     estimate = simulate(TARGET[None] / 255, [LEFT[None] / 255], 70, tiny)
     assert (255 * estimate.images[0] - result.image).abs().max() < 0.6
 
@@ -70,7 +67,7 @@ def test_it_serves_rigs_and_clips_too(tiny):
 
 
 def test_other_stages_need_the_cameras_whole_file(tiny):
-    with serve({"a": BUFFER}) as camera, pytest.raises(DmvcError, match="other stages or codes than the camera"):
+    with serve({"a": BUFFER}) as camera, pytest.raises(DmvcError, match="other stages than the camera"):
         decode(camera.urls["a"], [LEFT], prior="tiny")
 
 
@@ -88,7 +85,6 @@ def test_the_public_trainer_trains_it_and_the_checkpoint_carries_its_configurati
     [
         ({"sizes": {"prior": (8, 10**6, 8)}}, "1 to 512 channels"),
         ({"stages": {"pictures": (1, 2, 3)}}, "up to two numbers"),
-        ({"families": {"values": (0, 1)}}, "each from 7 to 8"),
         ({"sizes": {"attention": 4}}, "only a newer"),
         ({"sizes": {"matcher": 8}}, "do not fit"),
         ("text", "damaged"),

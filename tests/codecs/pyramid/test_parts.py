@@ -10,7 +10,7 @@ from scenery import psnr, views
 from torch import nn
 from torchvision.models.optical_flow import raft_small
 
-from dmvc_torch import DmvcError, PyramidPrior, decode, encode, load_prior, pyramid, save_prior, simulate
+from dmvc_torch import DmvcError, PyramidPrior, decode, decode_batch, encode, load_prior, pyramid, save_prior, simulate
 from dmvc_torch.media.pixels import to_pillow
 from dmvc_torch.progressive import LearnedPrior
 
@@ -113,7 +113,8 @@ def test_a_poor_restorer_stays_within_the_bins():
         ("prior", lambda context: laplace(context, -1.0), "negative scales"),
         ("prior", lambda context: replace(laplace(context), means=context.predicted), "means of the shape"),
         ("prior", lambda context: context.spread, "Part failed on a Context of the pyramid codec .AttributeError"),
-        ("prior", lambda context: torch.distributions.Laplace(0, 1), "returned a Laplace, not a Mixture"),
+        ("prior", lambda context: context.low, "returned a Tensor, not a Mixture"),
+        ("prior", lambda context: torch.distributions.Normal(context.low, 1), "no model of its stage: .* the shape"),
         ("restorer", lambda decoded: decoded.low, "the restorer Part returned planes of the shape"),
         ("blender", None, "not matcher, prior or restorer"),
     ],
@@ -185,3 +186,23 @@ def test_any_modules_weights_are_stored_and_only_a_flag_imports_code(files):
         assert loaded.matcher.network.weight.equal(source.matcher.network.weight)
     with pytest.raises(DmvcError, match="cannot read"):
         decode(buffer(), prior="mine.py:Mine")
+
+
+@pytest.mark.parametrize("size", [(24, 32), (21, 27)])
+def test_a_prior_may_return_any_distribution_with_a_cdf(size):
+    class Gaussian(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.floor = torch.nn.Parameter(torch.tensor(2.0))
+
+        def forward(self, context):
+            mean = context.select(context.predicted)
+            return torch.distributions.Normal(mean, mean.abs() / 2 + self.floor)
+
+    (target, left), prior, steps = views(*size, (3, 0), channels=3), Gaussian(), []
+    result = decode(buffer := encode(target), [left], prior=prior, on_step=steps.append)
+    together = decode_batch([buffer, result.received, buffer], [[left]] * 3, prior=prior)
+    assert [each.received for each in together] == [result.received] * 3
+    estimate = simulate(target[None] / 255, [left[None] / 255], prior=prior).bits.sum()
+    assert estimate.item() == pytest.approx(sum(each.ideal_bits for each in steps), rel=0.02)
+    assert torch.autograd.grad(estimate, prior.floor)[0] != 0

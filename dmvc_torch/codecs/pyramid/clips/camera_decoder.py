@@ -13,20 +13,19 @@ from dmvc_torch.codecs.pyramid import MODEL, RIG_MODEL
 from dmvc_torch.codecs.pyramid.checkpoints import resolve_prior
 from dmvc_torch.codecs.pyramid.clips.references import Reference, views_of
 from dmvc_torch.codecs.pyramid.clips.schedule import order_of, position_of
-from dmvc_torch.codecs.pyramid.jobs import LINK_CRC_BITS, in_stages_of
+from dmvc_torch.codecs.pyramid.jobs import in_stages_of, way_of
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.loop import Decoding, StreamBatch, receive
 from dmvc_torch.codecs.pyramid.state import Views
 from dmvc_torch.codecs.references import fingerprint
 from dmvc_torch.codecs.results import ClipResult, DecodedFrame
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.exchange.channel import method_for
 from dmvc_torch.media.frames import Frame
 from dmvc_torch.streams.clip_container import pack_group, unpack_group
 from dmvc_torch.streams.remote import RemoteRecord
 from dmvc_torch.streams.stream import Membership, Receipt
 
-_CRC_BITS = 8  # of each word. A wrong one passes in about one frame of a hundred, which is then decoded again
+_CRC_BITS = 8  # of each paired word. A wrong one passes in about one frame of a hundred, which is then decoded again
 
 
 @dataclass(frozen=True)
@@ -63,10 +62,11 @@ class CameraDecoder:
         self._device, self._salvage, self._gops = inputs.device, salvage, inputs.reader.gops()
         self._parts, value = resolve_prior(prior, header.receipt, inputs.device)
         marks, self._others = open_cameras(inputs.stack, inputs.references, header)
-        self._model, crc_bits = RIG_MODEL if rig else MODEL, _CRC_BITS + LINK_CRC_BITS * inputs.reader.is_remote
-        method = method_for(inputs.device, inputs.reader.is_remote, splits=True)
+        self._model, link = RIG_MODEL if rig else MODEL, inputs.reader.is_remote
+        frame = replace(header.frame, rateless=header.frame.rateless or (header.form == "buffer" and not link))
+        crc_bits, method = way_of(frame.rateless, link, inputs.device, _CRC_BITS)
         self._receipt = header.receipt or Receipt(self._model, crc_bits, marks, (1,) * low_delay, value, rig, method)
-        received = header if header.form == "budgeted" else replace(header, receipt=self._receipt)
+        received = header if header.form == "budgeted" else replace(header, frame=frame, receipt=self._receipt)
         self._order = order_of(header, low_delay)
         self._writer = FrameWriter(ClipOutputs(inputs, received, live=low_delay), inputs.on_frame)
         self._stored: dict[int, _Stored] = {}

@@ -27,7 +27,7 @@ def encode_clip(source: ClipInput, file: BinaryIO, budget_from: ClipBudget | Non
     """The header is written again at the end, with the number of frames."""
     with source.open() as clip:
         (channels, height, width), count = clip.shape, 0
-        first = Header(source.codec, width, height, channels == 3, source.quality or DEFAULT_QUALITY, 0)
+        first = Header(source.codec, width, height, channels == 3, source.quality or DEFAULT_QUALITY, 0, rateless=True)
         header = ClipHeader(first, 0, source.gop or DEFAULT_GOP, clip.playback, BUDGETED if budget_from else VARIANT)
         layout_for = cache(partial(Layout.of_frame, width, height, first.colour))
 
@@ -38,7 +38,9 @@ def encode_clip(source: ClipInput, file: BinaryIO, budget_from: ClipBudget | Non
 
         file.write(pack_header(header))
         streams = (encode(number, frame) for number, frame in enumerate(clip.frames))
-        for count, stream in enumerate(cut_frames(streams, header, budget_from) if budget_from else streams, start=1):
+        for count, stream in enumerate(
+            cut_frames(streams, header, budget_from, layout_for) if budget_from else streams, start=1
+        ):
             if count > MOST_FRAMES:
                 raise DmvcError(f"the clip has more than {MOST_FRAMES} frames")
             file.write(pack_record(count - 1, pack_group(stream)))

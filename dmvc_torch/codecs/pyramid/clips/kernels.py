@@ -18,7 +18,6 @@ from dmvc_torch.codecs.pyramid.quantiser import (
 )
 from dmvc_torch.exchange.binarisation import Indices
 from dmvc_torch.ldpc.compiled.jit import helper, kernel
-from dmvc_torch.ldpc.compiled.parity import parity_of
 from dmvc_torch.transform.lifting import DETAILS, LOW_GAIN, STEPS, Plane
 
 
@@ -38,7 +37,7 @@ def quantise(channels: Sequence[Plane]) -> Indices:
     return indices
 
 
-COMPILED = Routines(analyse, quantise, parity_of)
+COMPILED = Routines(analyse, quantise)
 
 
 @helper

@@ -1,0 +1,204 @@
+"""The decoder of one word: which bits get edges, how far to trust the side information, and when to give up."""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+from functools import cache
+from types import ModuleType
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmvc_torch.ldpc.checksum import Bits
+from dmvc_torch.ldpc.rateless.code import degrees_of, kind_of
+from dmvc_torch.ldpc.rateless.graph import (
+    BUSY_LAYERS,
+    FIXED,
+    QUIET_LAYERS,
+    SYMBOLS,
+    WOKEN,
+    Graph,
+    Outcome,
+    Patience,
+    Rate,
+    SideInformation,
+)
+from dmvc_torch.ldpc.rateless.units import (
+    CLIP,
+    ERROR_UNIT,
+    FULL_GAIN,
+    GAIN_BITS,
+    KNOWN,
+    LLR_UNIT,
+    PHI_UNIT,
+    STRONGEST,
+    WAKE_TRUST,
+)
+
+_LEAST_GAIN, _MOST_GAIN = 2, 24
+_SHARPER_BELOW = 0.85  # of what a word should need: if it decodes with less, its model is not sure enough
+_ERROR = 1 / (1 + np.exp(np.outer(np.arange(_MOST_GAIN + 1) / FULL_GAIN, np.arange(KNOWN) / LLR_UNIT)))  # [gain, LLR]
+_ENTROPY = -(_ERROR * np.log(_ERROR) + (1 - _ERROR) * np.log1p(-_ERROR)) / math.log(2)
+
+# A bit is quiet, and then idle, from this LLR on, if no more than this share of the expected errors lies beyond it.
+_QUIET, _IDLE = (3.5, 0.15), (7.5, 0.003)
+_QUIET_PER_BUSY, _FEW_BITS = 6, 20000  # but the quiet bits are at most so many times the busy ones, and so many more
+_UNFORESEEN = 0.5  # errors among the idle bits beyond what their model expects
+_WAKE_AT = 0.55  # a decoder that stalls with less than this share of the errors left looks at the idle bits
+_WAKE_ALL_AT = (
+    0.05  # those that its model all but rules out are the most, so it looks at them only at first, and below this
+)
+_NOISE_FALLS_AT, _LEAST_NOISE = 0.3, 0.5  # below that share of the errors, the idle bits' noise falls too, to this
+_MOST_WAKINGS, _WAKE_AGAIN = 8, 0.85  # in one attempt; a look is worth it once the errors have fallen to this share
+_NEAR = 0.3  # the share of the errors left from which the syndrome is checked
+_POWER = 0.85  # the LLRs are scaled down until they claim this power of the parity's excess over what they should need
+
+Job = tuple[Graph, Rate, Patience]
+Attempt = Generator[Job, Outcome, Tensor | None]  # it returns the word's bits, if they have the syndrome and the CRC
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to try at one rate. See `Patience`."""
+
+    progress: int
+    strikes: int
+    wakings: int = 0  # that it tries without progress
+    rounds: int = 100
+    variant: int = 0  # of the order of the layers and of the gain, so that a further try takes another path
+
+
+def needed(entropy: float) -> float:
+    """Estimate the parity that a word needs, if its side information is right. Fitted to simulations."""
+    return 1.03 * entropy + 3 * math.sqrt(entropy)
+
+
+class Decoder:
+    """Belief propagation for one word, whose parity may grow. engine: `propagation`, or its kernels."""
+
+    graph: Graph | None = None
+    errors_left = 1.0  # expected, as a share of those before any parity
+
+    def __init__(self, code: int, side: SideInformation, engine: ModuleType, accepts: Callable[[Tensor], bool]) -> None:
+        self._code, self._side, self._engine, self._accepts = code, side, engine, accepts
+        self._counts = side.counts
+        self._entropies = _ENTROPY @ self._counts
+        self._fresh: Graph | None = None
+
+    def restart(self) -> None:
+        """Forget all messages."""
+        self.graph = None
+
+    def attempt(self, parity: Bits, guards: Bits, effort: Effort) -> Attempt:
+        """Go on with this much parity."""
+        if not len(parity):
+            return bits if self._accepts(bits := self._side.llrs[:-1] < 0) else None
+        gain = max(self._gain(len(parity)) - (0, 0, 1, 0, 1, 2)[effort.variant % 6], _LEAST_GAIN)
+        graph = self.graph = self.graph if self.graph and self.graph.gain == gain else self._start(gain)
+        first_errors, schedule = _ERROR[gain] @ self._counts + 1e-9, _schedule(effort.variant)
+        near = int((_NEAR * first_errors + 1) * ERROR_UNIT)
+        for wakings in range(_MOST_WAKINGS):
+            before, quieter = self.errors_left, min(1, max(self.errors_left / _NOISE_FALLS_AT, _LEAST_NOISE))
+            rate = Rate.of((parity, guards), (quieter * self._noise[0], quieter * self._noise[1]), graph.bits.device)
+            lowest = 2**50 if before >= 1 else int(before * first_errors * ERROR_UNIT)
+            outcome = yield (
+                graph,
+                rate,
+                Patience(schedule, effort.progress, effort.strikes, near, lowest, effort.rounds),
+            )
+            self.errors_left = outcome.errors / ERROR_UNIT / first_errors
+            if not outcome.failing:
+                return bits if self._accepts(bits := self.decisions()) else None
+            due = (
+                wakings < effort.wakings + (self.errors_left < _WAKE_ALL_AT) or self.errors_left < _WAKE_AGAIN * before
+            )
+            if not (due and (self.errors_left < _WAKE_AT or first_errors < 1) and self._wake(graph, rate)):
+                break
+        return None
+
+    def decisions(self) -> Tensor:
+        """The likeliest value of each bit, bool [bits]."""
+        if (graph := self.graph) is None:
+            return self._side.llrs[:-1] < 0
+        own = graph.bits[: graph.layers[FIXED]].long()
+        return (self._side.llrs[:-1] < 0).index_copy_(0, own, graph.priors[own] + graph.extrinsic[own] < 0)
+
+    def _gain(self, count: int) -> int:
+        """A model that meets unfamiliar data is too sure of itself, or not enough. Scale it to fit the parity."""
+        share = count / needed(entropy := self._side.entropy + 1)
+        excess = share**_POWER if share > 1 else min(1, share / _SHARPER_BELOW)
+        claimed = self._entropies[FULL_GAIN] + entropy * (excess - 1)
+        nearest = 2 * int(np.abs(self._entropies[::2] - claimed).argmin())  # coarsely, since each change is a restart
+        return FULL_GAIN if excess == 1 else max(_LEAST_GAIN, nearest)
+
+    def _start(self, gain: int) -> Graph:
+        if self._fresh is None or self._fresh.gain != gain:
+            self._fresh = self._build(gain)
+        fresh, self.errors_left, self._looks = self._fresh, 1.0, 0
+        return replace(fresh, **{name: getattr(fresh, name).clone() for name in ("messages", "priors", "extrinsic")})
+
+    def _build(self, gain: int) -> Graph:
+        llrs, degrees, errors = self._side.llrs, degrees_of(self._code), _ERROR[gain] * self._counts
+        beyond = errors[::-1].cumsum()[::-1]
+        quiet_from, self._idle_from = (
+            min(KNOWN, max(int(least * LLR_UNIT * FULL_GAIN / gain), int((beyond > share * beyond[0]).sum())))
+            for least, share in (_QUIET, _IDLE)
+        )
+        within = self._counts.cumsum()
+        affordable = int((within <= _QUIET_PER_BUSY * within[quiet_from - 1] + _FEW_BITS).sum())
+        self._idle_from = max(quiet_from, min(self._idle_from, affordable))
+        idle = 2 * PHI_UNIT * (errors[self._idle_from :].sum() + _UNFORESEEN * self._counts[self._idle_from :].any())
+        self._noise = idle * degrees.mean(), idle * (degrees == 2).mean()
+        bits = (llrs[:-1] < self._idle_from).nonzero()[:, 0]
+        sizes = llrs[bits].abs()
+        layer = torch.where(sizes < quiet_from, bits % BUSY_LAYERS, BUSY_LAYERS + bits % QUIET_LAYERS)
+        layer.masked_fill_(sizes >= self._idle_from, FIXED)
+        by_degree = torch.from_numpy(np.diff(degrees, prepend=2).astype(bool).cumsum()).to(bits.device)
+        bits = bits[(4 * layer + by_degree[kind_of(bits)]).byte().argsort(stable=True)]  # a kernel's loops then repeat
+        layers = (0, *torch.bincount(layer, minlength=FIXED + 1).cumsum(0).tolist())
+        priors = llrs.clamp(-STRONGEST, STRONGEST) * gain >> GAIN_BITS
+        first = priors[bits]
+        first[layers[FIXED] :] = -CLIP
+        starts, places, messages = self._engine.edges(self._code, bits := bits.int(), first)
+        extrinsic = torch.zeros_like(priors)
+        return Graph(self._side, gain, bits, layers, starts, places, messages, priors, extrinsic, bits[:0])
+
+    def _wake(self, graph: Graph, rate: Rate) -> bool:
+        """Give edges to the idle bits that their checks speak against. Returns whether there were any."""
+        sizes = range(self._idle_from, KNOWN if not self._looks or self.errors_left < _WAKE_ALL_AT else STRONGEST)
+        if not self._counts[sizes.start : sizes.stop].any():
+            return False
+        self._looks += 1
+        found = self._engine.doubted(self._code, graph, rate, sizes, self._looks % 2)
+        if len(found := found[~torch.isin(found, graph.bits[graph.layers[WOKEN] : graph.layers[FIXED]])]):
+            self._add(graph, found)
+        return len(found) > 0
+
+    def _add(self, graph: Graph, found: Tensor) -> None:
+        graph.priors[found] = graph.priors[found].clamp(-WAKE_TRUST, WAKE_TRUST)
+        ones = found[self._side.llrs[found] < 0]  # these are in the fixed layer, where a second copy cancels them
+        bits, llrs = (
+            torch.cat([found, ones]),
+            torch.cat([graph.priors[found], graph.priors.new_full(ones.shape, -CLIP)]),
+        )
+        starts, places, messages = self._engine.edges(self._code, bits, llrs)
+        place = graph.layers[FIXED]
+        edge = int(graph.starts[place])
+        graph.bits = torch.cat([graph.bits[:place], bits, graph.bits[place:]])
+        graph.starts = torch.cat([graph.starts[:place], starts[:-1] + edge, graph.starts[place:] + len(places)])
+        graph.places = torch.cat([graph.places[:edge], places, graph.places[edge:]])
+        graph.messages = torch.cat([graph.messages[:edge], messages, graph.messages[edge:]])
+        graph.layers = (*graph.layers[:FIXED], place + len(found), len(graph.bits))
+
+
+@cache
+def _schedule(variant: int) -> tuple[int, ...]:
+    """A round has one iteration for each quiet layer, and renews the symbol nodes once."""
+    busy, layers = list(range(BUSY_LAYERS)), []
+    for quiet in range(QUIET_LAYERS):
+        for place in range(1, BUSY_LAYERS) if variant else ():
+            other = kind_of(variant * 31 + quiet * 7 + place) % (place + 1)
+            busy[place], busy[other] = busy[other], busy[place]
+        layers += [*busy, BUSY_LAYERS + quiet, WOKEN, *[SYMBOLS] * (quiet == 1)]
+    return tuple(layers)

@@ -1,0 +1,161 @@
+"""What to ask for: plain bits, a code, and more and more of its parity. And what to try on a recording."""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmvc_torch.ldpc.feedback import Reply, Request
+from dmvc_torch.ldpc.rateless.code import (
+    KINDS,
+    LOADS,
+    checks_at,
+    degrees_of,
+    design_for,
+    guards_at,
+    kind_of,
+    step_for,
+    word_crc,
+)
+from dmvc_torch.ldpc.rateless.decoder import Decoder, Effort, Job, needed
+from dmvc_torch.ldpc.rateless.graph import SideInformation
+from dmvc_torch.ldpc.rateless.units import CLIP, LLR_UNIT
+
+_SHORT = 3000  # checks. With fewer, patience gains more and costs less
+_SEARCH = {False: Effort(25, 1), True: Effort(8, 2)}  # by whether the word is short
+_CONFIRM = {False: Effort(12, 2, wakings=2), True: Effort(4, 4, wakings=2)}
+_REPLAY = Effort(1, 12, wakings=8, rounds=200)
+_RETRIES, _RETRIED_BITS = 120, 2_000_000  # a short word's outcome is more by chance, and its tries are cheaper
+_FUTILE_FROM = 6  # tries of a recording, if it has far less parity than its side information needs
+_CODING_COSTS = 22  # bits of a coded word beside its parity: its code, its counts and its CRC
+_GUARDS, _MOST_GUARDS, _GUARDS_AT = 0.06, 0.03, 0.15  # first, in roots; as a share; more below this share of the errors
+_SPARSE_BELOW = 0.003  # bits of entropy for each bit: of such a word, models often misjudge the entropy by a third
+_MOVING, _FAR = 0.93, 0.86  # the steps are finest once a step leaves this share of the errors, and coarse above that
+_LOST_BELOW = 0.01  # a decoder that fails twice with so few errors left has settled on wrong bits
+_WRONG_FROM = 1.25  # times what a word should need: from here its side information is wrong, and the steps grow
+_DOUBT = np.float32(1 - np.tanh(np.arange(CLIP) / (2 * LLR_UNIT)) ** 2)  # by the size of an LLR
+
+# It yields requests, which get replies, and jobs, which get outcomes. It returns the bits, and whether they check.
+Steps = Generator[Request | Job, Any, tuple[Tensor, bool]]
+
+
+@dataclass(frozen=True)
+class Word:
+    """A word to recover."""
+
+    number: int  # at its source
+    planes: int
+    side: SideInformation
+    given: Callable[[Tensor], SideInformation]  # the same, once its first bits are known
+    engine: ModuleType
+    crc_bits: int
+
+    @property
+    def length(self) -> int:
+        return len(self.side.llrs) - 1
+
+    def plain(self, reply: Reply) -> Tensor:
+        return torch.from_numpy(reply.plain.astype(bool)).to(self.side.llrs.device)
+
+    def side_after(self, reply: Reply) -> SideInformation:
+        return self.given(self.plain(reply)) if len(reply.plain) else self.side
+
+    def decoder(self, side: SideInformation, reply: Reply) -> Decoder:
+        def accepts(bits: Tensor) -> bool:
+            return word_crc(np.flatnonzero(bits.cpu().numpy())) % 2**self.crc_bits == reply.crc
+
+        return Decoder(reply.family, side, self.engine, accepts)
+
+
+def ask(word: Word, sent: Reply, round_trip_bits: float) -> Steps:
+    """Ask a camera until the word decodes. sent: what an earlier pass has got. A round trip is worth so many bits."""
+    reply, number = sent, word.number
+    if not sent.size and (plain := _plain_bits(word)):
+        reply = yield Request(number, 0, plain)
+    if (plain := len(reply.plain)) == word.length:
+        return word.plain(reply), True
+    side = word.side_after(reply)
+    code, should = reply.family if len(reply.parity) else choose_code(side), needed(side.entropy)
+    decoder, spread = word.decoder(side, replace(reply, family=code)), 0.04 * side.entropy + 2 * math.sqrt(side.entropy)
+    spread = max(spread, 0.2 * should * (side.entropy < _SPARSE_BELOW * word.length))
+    leap = math.sqrt(2 * round_trip_bits * spread)  # the step at which the trips cost as much as asking too much
+    step = step_for(max(should - 2 * spread + min(3 * spread, 4 * leap), len(reply.parity)), checks_at)
+    guard_step = step_for(max(_GUARDS * math.sqrt(should) * (1 + 2 * bool(leap)), len(reply.guards)), guards_at)
+    while (count := checks_at(step)) < (word.length - plain) / (1 + (count > 2 * should + 50)):
+        reply = yield Request(number, count, plain, guards_at(guard_step) * bool(count), code)
+        before, fresh = decoder.errors_left, decoder.graph is None
+        effort = (_CONFIRM if leap or fresh else _SEARCH)[count < _SHORT]
+        bits = yield from decoder.attempt(reply.parity, reply.guards, effort)
+        if bits is not None and not fresh:  # a replay will start afresh, so that must succeed
+            decoder.restart()
+            bits = yield from decoder.attempt(reply.parity, reply.guards, _CONFIRM[count < _SHORT])
+            before = math.inf
+        if bits is not None:
+            return bits, True
+        if decoder.errors_left < _GUARDS_AT and guards_at(guard_step) < _MOST_GUARDS * count + 8:
+            guard_step += 1 + (guards_at(guard_step) ** 2 < count)
+        if decoder.errors_left < _LOST_BELOW and before < _LOST_BELOW:
+            decoder.restart()
+        if decoder.errors_left < _MOVING * before and not fresh:
+            stride = 1
+        elif count < should - spread / 2 and decoder.errors_left > 0.5:
+            stride = 6
+        else:
+            stride = 4 if decoder.errors_left > _FAR else 1 if should < _SHORT else 2
+        step = max(step + stride, step_for(count + max(leap, 0.3 * (count - _WRONG_FROM * should)), checks_at))
+    return word.plain((yield Request(number, 0, word.length, 0, code))), True
+
+
+def replay(word: Word, reply: Reply, retries: bool, second_pass: bool) -> Steps:
+    """Decode a recording. With the live decoder's side information, the first try takes that decoder's path."""
+    if len(reply.plain) == word.length:
+        return word.plain(reply), True
+    decoder, count = word.decoder(side := word.side_after(reply), reply), len(reply.parity)
+    tries = max(4, min(_RETRIES, _RETRIED_BITS // (count + 1))) if retries else 3
+    tries = min(tries, _FUTILE_FROM) if count < 0.8 * side.entropy else tries
+    guess = None
+    for variant in range(second_pass, tries):
+        decoder.restart()
+        if (
+            bits := (
+                yield from decoder.attempt(
+                    reply.parity,
+                    reply.guards,
+                    replace(_REPLAY, variant=variant - 1) if variant else _CONFIRM[count < _SHORT],
+                )
+            )
+        ) is not None:
+            return bits, True
+        guess = decoder.decisions() if guess is None else guess
+    assert guess is not None
+    return guess, False
+
+
+def choose_code(side: SideInformation) -> int:
+    """Choose the load that gives a check the right sum of uncertainty, 1 - tanh**2 over its edges.
+
+    With more, belief propagation does not start. With less, it stalls on the way. The fit is to simulations.
+    """
+    should, design = needed(side.entropy) + 1, design_for(side.entropy)
+    sizes = side.llrs.abs().cpu().numpy()
+    bits = np.flatnonzero(sizes < CLIP)
+    by_kind = np.bincount(kind_of(bits), _DOUBT.take(sizes.take(bits)), KINDS) / should
+    wanted = min(4.75, 2.45 + 0.165 * math.log2(should), 0.46 * math.log2(should)) + 1.1 * (by_kind.sum() - 0.8)
+    return min(range(design * LOADS, (design + 1) * LOADS), key=lambda code: abs(degrees_of(code) @ by_kind - wanted))
+
+
+def _plain_bits(word: Word) -> int:
+    """Count the bits of the low planes that cost less when they are sent plain than as parity."""
+    if needed(word.side.entropy) + _CODING_COSTS >= word.length:
+        return word.length
+    count, price = word.length // word.planes, needed(word.side.entropy + 1) / (word.side.entropy + 1)
+    if price * word.side.entropy < count:
+        return 0
+    sizes = word.side.llrs[:-1].abs().view(word.planes, -1) / LLR_UNIT
+    entropies = (torch.nn.functional.softplus(-sizes) + sizes * (-sizes).sigmoid()).mean(1) / math.log(2)
+    return count * int((price * entropies > 1.02).cumprod(0).sum())
