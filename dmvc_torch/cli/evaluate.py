@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 
 _PLOTS = (".png", ".svg", ".pdf")
 _OUTPUT = "JSON in CompressAI's layout. Scenes are kept in FILE.scenes, so a rerun does the rest."
+_COMPARE = "Another prior, such as pyramid-1, for a curve beside that of --prior. Repeat it for several."
 _TRACES = (".csv", *_PLOTS)
 
 
@@ -47,6 +48,7 @@ def evaluate(
     qualities: Annotated[str, flag(MAIN, "Separated by commas.")] = "20,40,60,80",
     gray: arguments.GrayFlag = False,
     plot: Annotated[Path | None, flag(MAIN, "Draw the curves: .png, .svg or .pdf.")] = None,
+    compare: Annotated[list[str] | None, flag(MAIN, _COMPARE, "PRIOR")] = None,
     device: arguments.DeviceOption = "cpu",
     as_json: arguments.JsonFlag = False,
     together: Annotated[bool, flag(DATASETS, "Code all views, and decode them as a rig.", None, "--together")] = False,
@@ -75,8 +77,15 @@ def evaluate(
     except ValueError:
         raise DmvcError(f"--qualities takes whole numbers such as 20,40,60, not {qualities!r}") from None
     references, drawn = ref or [], {path: formats for path, formats in ((plot, _PLOTS), (traces, _TRACES)) if path}
+    others, named = list(dict.fromkeys(compare or ())), options["prior"]
     inputs = files_of(
-        target, *references, *files_among(options), *(published or ()), *files_behind(options["prior"], weights)
+        target,
+        *others,
+        *(file for each in others for file in files_behind(each, None)),
+        *references,
+        *files_among(options),
+        *(published or ()),
+        *files_behind(options["prior"], weights),
     )
     require_writable(
         [(plot, PLOT), (traces, TABLE if str(traces).lower().endswith(".csv") else PLOT), (output, RESULTS)], inputs
@@ -93,6 +102,10 @@ def evaluate(
 
     theirs = read_all_published(published or [])
     options, title, files = with_own_prior(options, weights), Path(target).name.encode(errors="replace").decode(), {}
+    if others:
+        priors = {each: with_own_prior({"prior": each}, None)["prior"] for each in others}
+        first = f"{named} with {weights}" if weights else named or f"dmvc {codec or DEFAULT_CODEC}"
+        options["prior"] = {first: options["prior"], **priors}
     settings: dict[str, Any] = {
         "codec": codec or DEFAULT_CODEC,
         "qualities": levels,
@@ -110,10 +123,10 @@ def evaluate(
         )
         if scenes:
             refuse("a dataset", frames=frames, step=step, traces=traces)
-            named = [replace(scene, views=tuple(described(each, bits) for each in scene.views)) for scene in scenes]
-            found = _of_dataset(named, Protocol(**settings, **scoring, options=options), show, output)
+            views = [replace(scene, views=tuple(described(each, bits) for each in scene.views)) for scene in scenes]
+            found = _of_dataset(views, Protocol(**settings, **scoring, options=options), show, output)
         elif names_clip(target, gop, size):
-            refuse("a clip", together=together, crop=crop, no_anchors=not anchors)
+            refuse("a clip", together=together, crop=crop, no_anchors=not anchors, compare=compare)
             options |= settings | {"gop": DEFAULT_GOP if gop is None else gop, "step": 1 if step is None else step}
             found = clip = dmvc_torch.evaluate_clip(
                 target, references, size=size, frames=frames, on_step=show, **options
@@ -152,11 +165,12 @@ def _of_dataset(scenes: list["Scene"], protocol: "Protocol", show: Show, output:
 
 def _table(found: "Evaluation") -> str:
     has_similarity = all(point.ms_ssim is not None for curve in found.curves.values() for point in curve)
-    lines = [f"{'codec':18}{'setting':>8}{'bytes':>10}{'bits/pixel':>12}{'PSNR':>8}{'  MS-SSIM' * has_similarity}"]
+    width = max(18, *map(len, found.curves))
+    lines = [f"{'codec':{width}}{'setting':>8}{'bytes':>10}{'bits/pixel':>12}{'PSNR':>8}{'  MS-SSIM' * has_similarity}"]
     for name, curve in found.curves.items():
         for p in curve:
             similarity = f"{p.ms_ssim:9.4f}" if has_similarity else ""
-            lines.append(f"{name:18}{p.setting:8}{p.bytes:10}{p.bits_per_pixel:12.4f}{p.psnr:8.2f}{similarity}")
+            lines.append(f"{name:{width}}{p.setting:8}{p.bytes:10}{p.bits_per_pixel:12.4f}{p.psnr:8.2f}{similarity}")
     lines += ["\nBytes at equal PSNR (BD-rate):"] * bool(found.bd_rates)
     for name, percent in found.bd_rates.items():
         lines.append(f"  against {name}: {'too little PSNR in common' if percent is None else f'{percent:+.1f}%'}")

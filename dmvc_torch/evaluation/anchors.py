@@ -18,6 +18,7 @@ from dmvc_torch.transform.colour import MID_GREY, from_planes, from_ycbcr, to_pl
 
 PILLOW_QUALITIES = (5, 15, 30, 50, 70, 85, 93, 97)
 QPS = (47, 42, 37, 32, 27, 22, 17, 12)
+FULL_COLOUR = "HEVC intra 4:4:4"
 _HEVC_LEAST_SIDE = 64
 _HEVC_FIRST_NON_PICTURE = 32  # NAL unit types from here on are parameter sets and notes
 
@@ -97,4 +98,4 @@ ANCHORS: dict[str, Callable[[Pixels, Measure], Curve]] = {
 
 
 def anchors_for(codec: Codec, pixels: Pixels) -> dict[str, Callable[[Pixels, Measure], Curve]]:
-    return ANCHORS | ({"HEVC intra 4:4:4": hevc_full_colour_curve} if codec.full_colour and len(pixels) == 3 else {})
+    return ANCHORS | ({FULL_COLOUR: hevc_full_colour_curve} if codec.full_colour and len(pixels) == 3 else {})

@@ -1,11 +1,14 @@
 """Rate-distortion curves, and how two of them compare."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 
+from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.pixels import Pixels
 from dmvc_torch.sphere.grid import area_weights
 
@@ -71,9 +74,37 @@ def mean_curves(several: Sequence[dict[str, Curve]]) -> dict[str, Curve]:
     return {name: [*map(mean_point, zip(*(each[name] for each in several), strict=True))] for name in names}
 
 
-def bd_rate(anchor: Curve, test: Curve) -> float | None:
-    """The mean difference in bytes at equal PSNR, in percent; None if the curves share too little PSNR."""
-    return _bjontegaard("bd_rate", anchor, test, 1, _LEAST_OVERLAP)
+def bd_rate(anchor: Curve | Sequence[tuple[float, float]], test: Curve | Sequence[tuple[float, float]]) -> float | None:
+    """Compare two rate-distortion curves by Bjøntegaard's method, interpolating piecewise cubically.
+
+    Args:
+        anchor: One of the `curves` of `evaluate`, or pairs of a rate and a PSNR.
+        test: The other curve, with its rates in the same unit. That of `evaluate` is bits per pixel.
+
+    Returns:
+        The mean difference in rate at equal PSNR, in percent: negative if `test` needs less. None if the curves share
+        less than 0.5 dB.
+
+    Raises:
+        DmvcError: If a curve is empty, or a point is no rate above 0 with a finite PSNR.
+
+    Example:
+        >>> import dmvc_torch
+        >>> round(dmvc_torch.bd_rate([(1.0, 30), (2.0, 33), (4.0, 36)], [(0.9, 30), (1.8, 33), (3.6, 36)]))
+        -10
+    """
+    return _bjontegaard("bd_rate", _as_curve(anchor), _as_curve(test), 1, _LEAST_OVERLAP)
+
+
+def _as_curve(points: Iterable[Any]) -> Curve:
+    try:
+        pairs = [(each.bits_per_pixel, each.psnr) if isinstance(each, Point) else each for each in points]
+        curve = [Point(0, 0, float(rate), float(psnr)) for rate, psnr in pairs]
+    except (TypeError, ValueError):
+        curve = []
+    if not curve or not all(0 < each.bits_per_pixel < math.inf and math.isfinite(each.psnr) for each in curve):
+        raise DmvcError("a curve is a list of points, each a rate above 0 and a finite PSNR")
+    return curve
 
 
 def bd_psnr(anchor: Curve, test: Curve) -> float | None:

@@ -1,6 +1,6 @@
 """A picture's rate-distortion curve, beside those of standard codecs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from dmvc_torch.codecs.inputs import DictionarySource, Picture, PoseSource, Prior, as_list
@@ -8,17 +8,20 @@ from dmvc_torch.codecs.table import DEFAULT_CODEC
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.evaluation.curves import Evaluation
 from dmvc_torch.evaluation.dataset import dataset_at, evaluate_scenes
+from dmvc_torch.evaluation.own_codecs import own_codecs
 from dmvc_torch.evaluation.scene import Protocol, evaluate_scene
+
+Functions = tuple[Any, ...]  # encode, decode, and perhaps their settings
 
 
 def evaluate(
     image: Picture,
     references: Sequence[Picture] | Picture = (),
     *,
-    codec: str = DEFAULT_CODEC,
+    codec: str | Functions | Mapping[str, Functions] = DEFAULT_CODEC,
     qualities: Sequence[int] = (20, 40, 60, 80),
     gray: bool = False,
-    prior: Prior | None = None,
+    prior: Prior | Mapping[str, Prior | None] | None = None,
     pose: PoseSource | Sequence[PoseSource] | None = None,
     dictionary: DictionarySource | None = None,
     device: str | None = None,
@@ -36,10 +39,13 @@ def evaluate(
     Args:
         image: The view to code, in any form that `encode` takes; or, with no references, the folder of a dataset.
         references: The other views.
-        codec: The codec's name.
+        codec: The codec's name. Or your own `(encode, decode)`, or several such by their names, which are measured
+            beside `pyramid`: `encode(image, setting)` returns bytes, and `decode(stream, references, setting)` the
+            picture and the received bytes. Pictures are floats in 0..1, [C, H, W]. The settings are the qualities,
+            unless a third item lists them.
         qualities: One for each point of the curve.
         gray: Keep only luma.
-        prior: As for `decode`.
+        prior: As for `decode`; or several by their names, for a curve each. None stands for the shipped one.
         pose: As for `decode`.
         dictionary: As for `encode` and `decode`.
         device: Where to decode.
@@ -50,7 +56,7 @@ def evaluate(
         **more: Further options that the codec declares.
 
     Returns:
-        The curves, and the BD-rate against each anchor. For a dataset they are means with MS-SSIM too, and
+        The curves, and the BD-rate of the first against each other. For a dataset they are means with MS-SSIM too, and
         `scenes` has each pair's.
 
     Raises:
@@ -62,7 +68,8 @@ def evaluate(
         ['dmvc pyramid', 'JPEG', 'AVIF', 'HEVC intra']
     """
     more |= {"prior": prior, "pose": pose, "dictionary": dictionary}
-    protocol = Protocol(codec, qualities, gray, together, crop, anchors, device=device, options=more)
+    codec, own = (codec, {}) if isinstance(codec, str) else (DEFAULT_CODEC, own_codecs(codec, qualities))
+    protocol = Protocol(codec, qualities, gray, together, crop, anchors, device=device, options=more, own=own)
     if not as_list(references) and (scenes := dataset_at(image, together)):
         return evaluate_scenes(scenes, protocol, on_step)
     if together and not as_list(references):

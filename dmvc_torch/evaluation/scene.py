@@ -1,5 +1,6 @@
 """The rate-distortion curves of one scene: of a view beside its references, or of all views together."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -17,8 +18,9 @@ from dmvc_torch.codecs.references import as_references
 from dmvc_torch.codecs.results import DecodeResult, Show
 from dmvc_torch.codecs.table import accepted, codec_named
 from dmvc_torch.errors import DmvcError, notice
-from dmvc_torch.evaluation.anchors import anchors_for
+from dmvc_torch.evaluation.anchors import ANCHORS, FULL_COLOUR, anchors_for
 from dmvc_torch.evaluation.curves import Curve, Evaluation, Point, compare, is_trivial, mean_curves, measure
+from dmvc_torch.evaluation.own_codecs import OwnCodec
 from dmvc_torch.evaluation.protocols import crop_named
 from dmvc_torch.evaluation.similarity import LEAST_SIDE, ms_ssim
 from dmvc_torch.media.pixels import Pixels
@@ -37,7 +39,8 @@ class Protocol:
     anchors: bool = True
     similarity: bool = False  # whether to measure MS-SSIM too
     device: str | None = None
-    options: Mapping[str, Any] = field(default_factory=dict)  # of the codec
+    options: Mapping[str, Any] = field(default_factory=dict)  # of the codec. Its prior may be several, by their names
+    own: Mapping[str, OwnCodec] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         as_qualities(self.qualities)
@@ -45,6 +48,22 @@ class Protocol:
         accepted(codec_named(self.codec), Use.ENCODE | Use.DECODE, self.options)
         if self.together and not codec_named(self.codec).rig_model:
             raise DmvcError(f"the option --together does not apply to the {self.codec} codec")
+        if self.together and self.own:
+            raise DmvcError("your own functions code one view beside its references, so they cannot be scored together")
+        if not (variants := self.variants):
+            raise DmvcError("there are no priors to evaluate")
+        names = [*self.own, *variants, *ANCHORS, FULL_COLOUR]
+        if taken := [name for name in names if names.count(name) > 1]:
+            raise DmvcError(f"another curve has the name {taken[0]}")
+
+    @property
+    def variants(self) -> dict[str, "Protocol"]:
+        """Name the codec's curves, with the protocol of each."""
+        if not isinstance(priors := self.options.get("prior"), Mapping):
+            return {f"dmvc {self.codec}": self}
+        return {
+            str(name): replace(self, options={**self.options, "prior": each}, own={}) for name, each in priors.items()
+        }
 
 
 def evaluate_scene(image: object, references: Sequence[object], protocol: Protocol, on_step: Show | None) -> Evaluation:
@@ -64,19 +83,30 @@ def evaluate_scene(image: object, references: Sequence[object], protocol: Protoc
         [dict[str, Curve]() for _ in coded],
     )
     point = partial(_measure, spherical=codec.spherical, similarity=protocol.similarity)
-    show, total = on_step or (lambda *_: None), len(levels) + len(anchors)
-    for done, quality in enumerate(levels):
-        show(done, total, f"quality {quality}")
+    show, steps = on_step or (lambda *_: None), itertools.count()
+    total = (
+        sum(len(each.settings) for each in protocol.own.values()) + len(levels) * len(protocol.variants) + len(anchors)
+    )
+    for name, functions in protocol.own.items():
+        others = [as_picture(each, "a reference").cpu() for each in references]
+        others = [to_grey(each) if protocol.gray else each for each in others]
+        for place, setting in enumerate(functions.settings):
+            show(next(steps), total, f"{name}, setting {setting}")
+            size, decoded = functions.code(coded[0], others, setting)
+            own = point(setting if isinstance(setting, int) else place, size, coded[0].numpy(), decoded.numpy())
+            views[0].setdefault(name, []).append(own)
+    for (name, variant), quality in itertools.product(protocol.variants.items(), levels):
+        show(next(steps), total, f"quality {quality}")
         results = (
-            _together(coded, quality, protocol)
+            _together(coded, quality, variant)
             if protocol.together
-            else [_alone(coded[0], references, quality, protocol)]
+            else [_alone(coded[0], references, quality, variant)]
         )
         for curves, view, result in zip(views, coded, results, strict=True):
             own = point(quality, len(result.received), view.numpy(), result.image.cpu().numpy())
-            curves.setdefault(f"dmvc {codec}", []).append(own)
-    for done, (name, anchor) in enumerate(anchors.items(), start=len(levels)):
-        show(done, total, name)
+            curves.setdefault(name, []).append(own)
+    for name, anchor in anchors.items():
+        show(next(steps), total, name)
         for curves, view in zip(views, coded, strict=True):
             curves[name] = anchor(view.numpy(), point)
     counted = [curves for curves, view in zip(views, coded, strict=True) if not is_trivial(view.numpy(), curves)]
