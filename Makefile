@@ -30,7 +30,7 @@ lint: .venv/installed
 	$(BIN)/lint-imports
 
 notebooks: .venv/installed
-	OMP_NUM_THREADS=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest -q -n 2 --nbmake notebooks
+	STEPS=20 OMP_NUM_THREADS=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest -q -n 2 --nbmake notebooks
 
 results: .venv/installed
 	@test -n "$(DATA)" || { echo "name the data folder: make results DATA=folder (see docs/data.md)" >&2; exit 1; }

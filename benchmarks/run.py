@@ -18,7 +18,7 @@ import tables
 import torch
 from tables import ROOT
 
-BENCHMARKS = ("pictures", "clips", "link", "speed", "panoramas", "papers")  # each is a module with `PARTS`
+BENCHMARKS = ("pictures", "symbols", "clips", "link", "speed", "panoramas", "papers")  # each is a module with `PARTS`
 
 
 def digest(benchmark: str) -> str:

@@ -42,9 +42,9 @@ class Design:
 
 DESIGNS = (  # from the shortest words to the longest; by simulation on words of train/stereo_hd
     Design((8, 26), (70, 0), (12, 50), (6, 34)),
-    Design((8, 26), (110, 16), (12, 50), (11, 36)),
-    Design((8, 33), (118, 18), (32, 62), (11, 31)),
-    Design((8, 40), (124, 26), (34, 68), (9, 26)),
+    Design((8, 26), (104, 10), (12, 50), (11, 36)),
+    Design((8, 33), (110, 10), (32, 62), (11, 31)),
+    Design((8, 40), (116, 18), (34, 68), (9, 26)),
 )
 _DESIGN_ENDS = (150, 1500, 12000)  # bits of entropy
 CODES = len(DESIGNS) * LOADS

@@ -42,13 +42,11 @@ _ERROR = 1 / (1 + np.exp(np.outer(np.arange(_MOST_GAIN + 1) / FULL_GAIN, np.aran
 _ENTROPY = -(_ERROR * np.log(_ERROR) + (1 - _ERROR) * np.log1p(-_ERROR)) / math.log(2)
 
 # A bit is quiet, and then idle, from this LLR on, if no more than this share of the expected errors lies beyond it.
-_QUIET, _IDLE = (3.5, 0.15), (7.5, 0.003)
-_QUIET_PER_BUSY, _FEW_BITS = 6, 20000  # but the quiet bits are at most so many times the busy ones, and so many more
-_UNFORESEEN = 0.5  # errors among the idle bits beyond what their model expects
+_QUIET, _IDLE = (4.0, 0.1), (9.0, 0.001)
+_QUIET_PER_BUSY, _FEW_BITS = 16, 20000  # but the quiet bits are at most so many times the busy ones, and so many more
+_UNFORESEEN = 0.2  # errors among the idle bits beyond what their model expects
 _WAKE_AT = 0.55  # a decoder that stalls with less than this share of the errors left looks at the idle bits
-_WAKE_ALL_AT = (
-    0.05  # those that its model all but rules out are the most, so it looks at them only at first, and below this
-)
+_WAKE_ALL_AT = 0.05  # it looks at those that its model all but rules out only at first, and below this
 _NOISE_FALLS_AT, _LEAST_NOISE = 0.3, 0.5  # below that share of the errors, the idle bits' noise falls too, to this
 _MOST_WAKINGS, _WAKE_AGAIN = 8, 0.85  # in one attempt; a look is worth it once the errors have fallen to this share
 _NEAR = 0.3  # the share of the errors left from which the syndrome is checked

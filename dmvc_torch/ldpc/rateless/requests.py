@@ -145,7 +145,7 @@ def choose_code(side: SideInformation) -> int:
     sizes = side.llrs.abs().cpu().numpy()
     bits = np.flatnonzero(sizes < CLIP)
     by_kind = np.bincount(kind_of(bits), _DOUBT.take(sizes.take(bits)), KINDS) / should
-    wanted = min(4.75, 2.45 + 0.165 * math.log2(should), 0.46 * math.log2(should)) + 1.1 * (by_kind.sum() - 0.8)
+    wanted = min(4.75, 2.49 + 0.165 * math.log2(should), 0.46 * math.log2(should)) + 1.1 * (by_kind.sum() - 0.8)
     return min(range(design * LOADS, (design + 1) * LOADS), key=lambda code: abs(degrees_of(code) @ by_kind - wanted))
 
 
