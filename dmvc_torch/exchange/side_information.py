@@ -5,7 +5,6 @@ values, in which the j lower bits and one higher bit take all their patterns. An
 window that holds nearly all of its probability. All other bits count as independent.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.ldpc.rateless.graph import LANES, Nodes, SideInformation
+from dmvc_torch.ldpc.rateless.graph import LANES, Nodes, SideInformation, entropy_of
 from dmvc_torch.ldpc.rateless.units import KNOWN, LLR_UNIT, STRONGEST
 
 LEAST_PROBABILITY = 1e-7  # what a cdf in float32 can tell from 0
@@ -85,12 +84,6 @@ def to_symbols(bits: Tensor, planes: int) -> Tensor:
         level = level ^ rows[plane]
         symbols = 2 * symbols + level
     return symbols
-
-
-def entropy_of(llrs: Tensor) -> Tensor:
-    """Return the entropy in bits for each of some LLRs in `units`."""
-    size = llrs.abs() / LLR_UNIT
-    return (functional.softplus(-size) + size * (-size).sigmoid()) / math.log(2)
 
 
 def _type_for(planes: int) -> torch.dtype:

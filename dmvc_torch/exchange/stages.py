@@ -11,9 +11,10 @@ from dmvc_torch.errors import DmvcError
 from dmvc_torch.exchange.channel import as_reply, as_sent, bits_of
 from dmvc_torch.exchange.distributions import CdfModel, TableModel
 from dmvc_torch.exchange.lazy_camera import LazyCamera
-from dmvc_torch.exchange.side_information import Prediction, entropy_of, to_symbols
+from dmvc_torch.exchange.side_information import Prediction, to_symbols
 from dmvc_torch.exchange.words import Run, decode_words
 from dmvc_torch.ldpc.feedback import Recording
+from dmvc_torch.ldpc.rateless.graph import entropy_of
 from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.streams.remote import Link, RemoteRecord
 from dmvc_torch.streams.stream import EMPTY_WORD, FULL_CRC_BITS, WORD_CRC_BITS
@@ -100,7 +101,7 @@ def decode_stage(jobs: Sequence[tuple[Reception, Model, torch.device]], report: 
             if each.fault is None
         ]
         apart = [each.has_planes_apart(run.number, run.model) for each, run in runs]
-        decode_words([run for (_, run), own in zip(runs, apart, strict=True) if not own])
+        decode_words([run for (_, run), own in zip(runs, apart, strict=True) if not own], thorough=True)
         _decode_planes([run for (_, run), own in zip(runs, apart, strict=True) if own])
         for (each, run), own in zip(runs, apart, strict=True):
             if not run.words[run.number].planes:
@@ -134,7 +135,7 @@ def _decode_planes(runs: Sequence[Run]) -> None:
             )
             for run in open_runs
         ]
-        decode_words(own)
+        decode_words(own, thorough=True)
         for run, each in zip(open_runs, own, strict=True):
             run.indices.mul_(2).sub_(each.indices)
             run.fault, run.ideal_bits[0] = each.fault, run.ideal_bits[0] + each.ideal_bits[0]

@@ -39,11 +39,11 @@ class Run:
 
 
 @torch.no_grad()
-def decode_words(runs: Sequence[Run], round_trip_bits: float = ROUND_TRIP_BITS) -> None:
-    """Fill in the runs' symbols. A run that fails gets a fault, and the likeliest symbols."""
+def decode_words(runs: Sequence[Run], round_trip_bits: float = ROUND_TRIP_BITS, thorough: bool = False) -> None:
+    """Fill in the runs' symbols. A run that fails gets a fault, and the likeliest symbols. thorough: see `Word`."""
     runs, engine = [run for run in runs if run.words[run.number].planes], _engine()
     predictions = [Prediction.of(run.model, run.words[run.number].planes, run.indices.device) for run in runs]
-    steps = [_steps(run, each, engine, round_trip_bits) for run, each in zip(runs, predictions, strict=True)]
+    steps = [_steps(run, each, engine, round_trip_bits, thorough) for run, each in zip(runs, predictions, strict=True)]
     for run, prediction, outcome in zip(runs, predictions, _drive(steps, runs, engine), strict=True):
         symbols = prediction.medians
         if isinstance(outcome, DmvcError):
@@ -79,7 +79,7 @@ def _engine() -> ModuleType:
     return rateless
 
 
-def _steps(run: Run, prediction: Prediction, engine: ModuleType, round_trip_bits: float) -> Steps:
+def _steps(run: Run, prediction: Prediction, engine: ModuleType, round_trip_bits: float, thorough: bool) -> Steps:
     def placed(side: SideInformation) -> SideInformation:
         """The kernels run on the host. Their work grows with a word's information, and not with its length."""
         if engine is propagation:
@@ -91,7 +91,7 @@ def _steps(run: Run, prediction: Prediction, engine: ModuleType, round_trip_bits
         return placed(prediction.given(plain.to(run.indices.device)))
 
     source, sent = run.source, run.source.sent(run.number)
-    word = Word(run.number, prediction.planes, placed(prediction.side), given, engine, source.crc_bits)
+    word = Word(run.number, prediction.planes, placed(prediction.side), given, engine, source.crc_bits, thorough)
     if source.live:
         return (yield from ask(word, sent, round_trip_bits * getattr(source, "remote", False)))
     return (yield from replay(word, sent, cast(Recording, source).retries, cast(Recording, source).second_pass))

@@ -1,14 +1,16 @@
 """A word while it is decoded: its side information, the edges of its uncertain bits, and their messages."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn import functional
 
 from dmvc_torch.ldpc.checksum import Bits
-from dmvc_torch.ldpc.rateless.units import MOST_PHI, SIGN
+from dmvc_torch.ldpc.rateless.units import LLR_UNIT, MOST_PHI, SIGN
 
 LANES = 16  # symbols in a block of tables
 BUSY_LAYERS, QUIET_LAYERS = 6, 4
@@ -90,6 +92,12 @@ class Graph:
     priors: Tensor  # int16 [bits + 1], which the symbol nodes renew
     extrinsic: Tensor  # int16 [bits + 1], from the checks
     sums: Tensor  # int32 [checks], after the last attempt
+
+
+def entropy_of(llrs: Tensor) -> Tensor:
+    """Return the entropy in bits for each of some LLRs in `units`."""
+    size = llrs.abs() / LLR_UNIT
+    return (functional.softplus(-size) + size * (-size).sigmoid()) / math.log(2)
 
 
 def _syndrome(sent: Bits) -> Bits:

@@ -23,15 +23,26 @@ from dmvc_torch.ldpc.rateless.code import (
     word_crc,
 )
 from dmvc_torch.ldpc.rateless.decoder import Decoder, Effort, Job, needed
-from dmvc_torch.ldpc.rateless.graph import SideInformation
+from dmvc_torch.ldpc.rateless.graph import SideInformation, entropy_of
 from dmvc_torch.ldpc.rateless.units import CLIP, LLR_UNIT
 
-_SHORT = 3000  # checks. With fewer, patience gains more and costs less
-_SEARCH = {False: Effort(25, 1), True: Effort(8, 2)}  # by whether the word is short
-_CONFIRM = {False: Effort(12, 2, wakings=2), True: Effort(4, 4, wakings=2)}
-_REPLAY = Effort(1, 12, wakings=8, rounds=200)
+
+@dataclass(frozen=True)
+class Pace:
+    """How much time to spend on a word, to save parity."""
+
+    search: Effort
+    confirm: Effort  # from a fresh start. A replay's first try has this too, so streams depend on it
+    strides: tuple[int, int, int]  # in steps of the grid: well below the estimate, with no progress, and with some
+
+
+_QUICK = Pace(Effort(25, 1), Effort(12, 2, wakings=2), (6, 4, 2))
+_SHORT = Pace(Effort(8, 2), Effort(4, 4, wakings=2), (6, 4, 1))  # patience gains more there, and costs less
+_THOROUGH = Pace(Effort(2, 4, wakings=1), Effort(1, 10, wakings=3), (2, 2, 1))  # 1.5% less parity, in twice the time
+_SHORT_BELOW, _THOROUGH_BELOW = 3000, 50_000  # checks
+_REPLAY = Effort(1, 20, wakings=8, rounds=200)
 _RETRIES, _RETRIED_BITS = 120, 2_000_000  # a short word's outcome is more by chance, and its tries are cheaper
-_FUTILE_FROM = 6  # tries of a recording, if it has far less parity than its side information needs
+_FUTILE_FROM, _FUTILE_ABOVE = 3, 0.94  # after so many tries, one that leaves this share of the errors is the last
 _CODING_COSTS = 22  # bits of a coded word beside its parity: its code, its counts and its CRC
 _GUARDS, _MOST_GUARDS, _GUARDS_AT = 0.06, 0.03, 0.15  # first, in roots; as a share; more below this share of the errors
 _SPARSE_BELOW = 0.003  # bits of entropy for each bit: of such a word, models often misjudge the entropy by a third
@@ -54,10 +65,14 @@ class Word:
     given: Callable[[Tensor], SideInformation]  # the same, once its first bits are known
     engine: ModuleType
     crc_bits: int
+    thorough: bool  # whether parity counts for more than time
 
     @property
     def length(self) -> int:
         return len(self.side.llrs) - 1
+
+    def pace(self, checks: int) -> Pace:
+        return _THOROUGH if self.thorough and checks < _THOROUGH_BELOW else _SHORT if checks < _SHORT_BELOW else _QUICK
 
     def plain(self, reply: Reply) -> Tensor:
         return torch.from_numpy(reply.plain.astype(bool)).to(self.side.llrs.device)
@@ -88,12 +103,11 @@ def ask(word: Word, sent: Reply, round_trip_bits: float) -> Steps:
     guard_step = step_for(max(_GUARDS * math.sqrt(should) * (1 + 2 * bool(leap)), len(reply.guards)), guards_at)
     while (count := checks_at(step)) < (word.length - plain) / (1 + (count > 2 * should + 50)):
         reply = yield Request(number, count, plain, guards_at(guard_step) * bool(count), code)
-        before, fresh = decoder.errors_left, decoder.graph is None
-        effort = (_CONFIRM if leap or fresh else _SEARCH)[count < _SHORT]
-        bits = yield from decoder.attempt(reply.parity, reply.guards, effort)
+        before, fresh, pace = decoder.errors_left, decoder.graph is None, word.pace(count)
+        bits = yield from decoder.attempt(reply.parity, reply.guards, pace.confirm if leap or fresh else pace.search)
         if bits is not None and not fresh:  # a replay will start afresh, so that must succeed
             decoder.restart()
-            bits = yield from decoder.attempt(reply.parity, reply.guards, _CONFIRM[count < _SHORT])
+            bits = yield from decoder.attempt(reply.parity, reply.guards, pace.confirm)
             before = math.inf
         if bits is not None:
             return bits, True
@@ -104,9 +118,9 @@ def ask(word: Word, sent: Reply, round_trip_bits: float) -> Steps:
         if decoder.errors_left < _MOVING * before and not fresh:
             stride = 1
         elif count < should - spread / 2 and decoder.errors_left > 0.5:
-            stride = 6
+            stride = pace.strides[0]
         else:
-            stride = 4 if decoder.errors_left > _FAR else 1 if should < _SHORT else 2
+            stride = pace.strides[1 if decoder.errors_left > _FAR else 2]
         step = max(step + stride, step_for(count + max(leap, 0.3 * (count - _WRONG_FROM * should)), checks_at))
     return word.plain((yield Request(number, 0, word.length, 0, code))), True
 
@@ -115,23 +129,16 @@ def replay(word: Word, reply: Reply, retries: bool, second_pass: bool) -> Steps:
     """Decode a recording. With the live decoder's side information, the first try takes that decoder's path."""
     if len(reply.plain) == word.length:
         return word.plain(reply), True
-    decoder, count = word.decoder(side := word.side_after(reply), reply), len(reply.parity)
-    tries = max(4, min(_RETRIES, _RETRIED_BITS // (count + 1))) if retries else 3
-    tries = min(tries, _FUTILE_FROM) if count < 0.8 * side.entropy else tries
-    guess = None
-    for variant in range(second_pass, tries):
+    decoder, count, guess = word.decoder(word.side_after(reply), reply), len(reply.parity), None
+    tries = max(4, min(_RETRIES, _RETRIED_BITS // (count + 1))) if retries else _FUTILE_FROM
+    efforts = [word.pace(count).confirm, *(replace(_REPLAY, variant=n) for n in range(tries - 1))]
+    for done, effort in enumerate(efforts[second_pass:], start=1):
         decoder.restart()
-        if (
-            bits := (
-                yield from decoder.attempt(
-                    reply.parity,
-                    reply.guards,
-                    replace(_REPLAY, variant=variant - 1) if variant else _CONFIRM[count < _SHORT],
-                )
-            )
-        ) is not None:
+        if (bits := (yield from decoder.attempt(reply.parity, reply.guards, effort))) is not None:
             return bits, True
         guess = decoder.decisions() if guess is None else guess
+        if done >= _FUTILE_FROM and decoder.errors_left > _FUTILE_ABOVE:
+            break
     assert guess is not None
     return guess, False
 
@@ -156,6 +163,5 @@ def _plain_bits(word: Word) -> int:
     count, price = word.length // word.planes, needed(word.side.entropy + 1) / (word.side.entropy + 1)
     if price * word.side.entropy < count:
         return 0
-    sizes = word.side.llrs[:-1].abs().view(word.planes, -1) / LLR_UNIT
-    entropies = (torch.nn.functional.softplus(-sizes) + sizes * (-sizes).sigmoid()).mean(1) / math.log(2)
+    entropies = entropy_of(word.side.llrs[:-1]).view(word.planes, -1).mean(1)
     return count * int((price * entropies > 1.02).cumprod(0).sum())
