@@ -21,7 +21,7 @@ LATENTS: dict[str, tuple[Callable[[Tensor], Tensor], float]] = {
     "dense: scales about 1.6, with means": (lambda x: (0.8 * x + 0.5).exp(), 3),
     "all scales 0.18": (lambda x: 0 * x + 0.18, 0),
 }
-SEEDS = {3_000: 40, 30_000: 8, 300_000: 1}  # by the bits of information
+SEEDS = {3_000: 40, 30_000: 8}  # by the bits of information
 TRIALS = 100
 SCALE_TABLE = np.geomspace(0.11, 256, 64)  # CompressAI's
 

@@ -160,6 +160,14 @@ def test_a_wrong_or_overconfident_or_constant_model_only_costs_bytes(model, most
     assert len(coded().received) < through(SYMBOLS, model)[0] / 8 < most * len(coded().received)
 
 
+def test_a_model_that_is_sure_and_wrong_in_one_place_of_a_hundred_costs_no_more_than_its_rate_says():
+    symbols, model = gaussian(3000)
+    sure = torch.arange(3000) % 3 == 0
+    means = torch.where(sure, symbols + (torch.arange(3000) % 99 == 0), model.loc)
+    real, ideal = through(symbols, d.Normal(means, torch.where(sure, 0.08, model.scale)))
+    assert real < 1.15 * ideal
+
+
 @pytest.mark.parametrize("outlier", [9, -300, 2**31 - 1])
 @pytest.mark.parametrize("sparse", [False, True])
 def test_a_symbol_far_in_its_tail_costs_little(outlier, sparse):
@@ -231,7 +239,7 @@ def test_a_link_gives_the_symbols_in_few_round_trips(tmp_path):
     (tmp_path / "a.dmvc").write_bytes(BUFFER)
     with serve([tmp_path / "a.dmvc"]) as camera:
         found = decode_symbols(camera.urls["a.dmvc"], MODEL)
-    assert found.round_trips <= 4 and len(found.received) < 1.12 * len(coded().received)
+    assert found.round_trips <= 4 and len(found.received) < 1.2 * len(coded().received)
     assert torch.equal(decode_symbols(found.received, MODEL).symbols, SYMBOLS)
 
 

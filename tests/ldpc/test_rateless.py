@@ -31,7 +31,7 @@ def word(count, sparse, seed, share, outlier=0):
 
 def run(engine, words):
     """Decode words in step. Returns each one's outcomes, its last graph, and its result."""
-    decoders = [Decoder(number, side, engine, lambda _: True) for side, number, _, _ in words]
+    decoders = [Decoder(number, side, engine, lambda _: True, 1.03) for side, number, _, _ in words]
     steps = [each.attempt(*own[2], Effort(10, 2, wakings=2)) for each, own in zip(decoders, words, strict=True)]
     waiting, outcomes, results = dict(enumerate(map(next, steps))), [[] for _ in words], {}
     while waiting:
@@ -95,7 +95,7 @@ def test_the_approximate_phi_is_near_the_true_one_and_its_own_inverse():
 def test_the_codes_and_the_tables_are_the_same_everywhere():
     parities = [code.Encoder(n, np.arange(0, 9000, 7)).parity(n % 2, 0, 300) for n in range(0, code.CODES, 5)]
     tables = [each.astype("<i4") for each in (units.TO_CHECK, units.TO_BIT, units.ERRORS, units.LOGARITHM)]
-    assert [zlib.crc32(np.concatenate(each)) for each in (parities, tables)] == [1789790023, 3476269839]
+    assert [zlib.crc32(np.concatenate(each)) for each in (parities, tables)] == [2172294040, 3476269839]
 
 
 def test_each_code_has_a_degree_for_every_kind_of_bit_and_the_grids_rise():

@@ -63,7 +63,7 @@ def _attempt_one(graph: Graph, rate: Rate, patience: Patience, _: object) -> Out
     checks, graph.sums = _connect(graph.places.numpy(), messages, sums, *_lines(rate)), torch.from_numpy(sums)
     found = _attempt(
         (graph.bits.numpy(), np.array(graph.layers), graph.starts.numpy(), checks, messages, sums, syndrome),
-        (graph.priors.numpy(), graph.extrinsic.numpy(), graph.gain),
+        (graph.priors.numpy(), graph.extrinsic.numpy(), (graph.trust.gain, graph.trust.limit)),
         tuple((each.members.numpy(), each.tables.numpy()) for each in graph.side.nodes),
         (ODDS.view(np.int32), LOGARITHM, ERRORS),
         np.array(patience.schedule),
@@ -171,7 +171,7 @@ def _answer(checks: Array, messages: Array, sums: Array, heard: Array) -> None:
 @kernel
 def _attempt(graph: Any, beliefs: Any, nodes: Any, tables: Any, schedule: Array, patience: Any) -> tuple[int, int, int]:
     bits, layers, starts, checks, messages, sums, syndrome = graph
-    priors, extrinsic, gain = beliefs
+    priors, extrinsic, trust = beliefs
     progress, most_strikes, near, lowest, most_rounds = patience
     heard, parities = np.empty_like(messages), syndrome.copy()
     fewest, strikes, errors, failing, rounds = -1, 0, 0, 1, 0
@@ -179,7 +179,7 @@ def _attempt(graph: Any, beliefs: Any, nodes: Any, tables: Any, schedule: Array,
         for layer in schedule:
             if layer == SYMBOLS:
                 for members, probabilities in nodes:
-                    _renew(priors, extrinsic, members, probabilities, tables[0], tables[1], gain)
+                    _renew(priors, extrinsic, members, probabilities, tables[0], tables[1], trust)
             else:
                 first, end = layers[layer], layers[layer + 1]
                 own = slice(starts[first], starts[end])
@@ -208,7 +208,7 @@ def _attempt(graph: Any, beliefs: Any, nodes: Any, tables: Any, schedule: Array,
 
 @helper
 def _renew(
-    priors: Array, extrinsic: Array, members: Array, tables: Array, odds: Array, logarithm: Array, gain: int
+    priors: Array, extrinsic: Array, members: Array, tables: Array, odds: Array, logarithm: Array, trust: Any
 ) -> None:
     """Sum the members out from the last. Row 0 is the table, and two more rows join for each member: 0 and 1."""
     width, size = members.shape[1], tables.shape[1]
@@ -233,8 +233,8 @@ def _renew(
             for lane in range(LANES):
                 zero = pick(logarithm, pick(as_integers, (2 * done + 1) * row_size + lane) >> 23 - MANTISSA_BITS)
                 one = pick(logarithm, pick(as_integers, (2 * done + 2) * row_size + lane) >> 23 - MANTISSA_BITS)
-                llr = min(max(zero - one, -STRONGEST), STRONGEST)
-                priors[_at(members[block, width - 1 - done, lane])] = llr * gain >> GAIN_BITS
+                llr = min(max(zero - one, -STRONGEST), STRONGEST) * trust[0] >> GAIN_BITS
+                priors[_at(members[block, width - 1 - done, lane])] = min(max(llr, -trust[1]), trust[1])
 
 
 @kernel

@@ -8,6 +8,7 @@ from types import ModuleType
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from dmvc_torch.ldpc.checksum import Bits
@@ -23,6 +24,7 @@ from dmvc_torch.ldpc.rateless.graph import (
     Patience,
     Rate,
     SideInformation,
+    Trust,
 )
 from dmvc_torch.ldpc.rateless.units import (
     CLIP,
@@ -37,6 +39,7 @@ from dmvc_torch.ldpc.rateless.units import (
 )
 
 _LEAST_GAIN, _MOST_GAIN = 2, 24
+_LIMITS = LLR_UNIT * np.array([18, 11, 9, 7, 6, 5, 4, 3, 2])
 _SHARPER_BELOW = 0.85  # of what a word should need: if it decodes with less, its model is not sure enough
 _ERROR = 1 / (1 + np.exp(np.outer(np.arange(_MOST_GAIN + 1) / FULL_GAIN, np.arange(KNOWN) / LLR_UNIT)))  # [gain, LLR]
 _ENTROPY = -(_ERROR * np.log(_ERROR) + (1 - _ERROR) * np.log1p(-_ERROR)) / math.log(2)
@@ -78,7 +81,16 @@ class Decoder:
     graph: Graph | None = None
     errors_left = 1.0  # expected, as a share of those before any parity
 
-    def __init__(self, code: int, side: SideInformation, engine: ModuleType, accepts: Callable[[Tensor], bool]) -> None:
+    def __init__(
+        self,
+        code: int,
+        side: SideInformation,
+        engine: ModuleType,
+        accepts: Callable[[Tensor], bool],
+        limited_from: float,
+    ) -> None:
+        """limited_from: so many times the parity that the word should need, from which its LLRs get a limit."""
+        self._limited_from = limited_from
         self._code, self._side, self._engine, self._accepts = code, side, engine, accepts
         self._counts = side.counts
         self._entropies = _ENTROPY @ self._counts
@@ -92,9 +104,10 @@ class Decoder:
         """Go on with this much parity."""
         if not len(parity):
             return bits if self._accepts(bits := self._side.llrs[:-1] < 0) else None
-        gain = max(self._gain(len(parity)) - (0, 0, 1, 0, 1, 2)[effort.variant % 6], _LEAST_GAIN)
-        graph = self.graph = self.graph if self.graph and self.graph.gain == gain else self._start(gain)
-        first_errors, schedule = _ERROR[gain] @ self._counts + 1e-9, _schedule(effort.variant)
+        trust = self._trust(len(parity))
+        trust = replace(trust, gain=max(trust.gain - (0, 0, 1, 0, 1, 2)[effort.variant % 6], _LEAST_GAIN))
+        graph = self.graph = self.graph if self.graph and self.graph.trust == trust else self._start(trust)
+        first_errors, schedule = self._errors(trust).sum() + 1e-9, _schedule(effort.variant)
         near = int((_NEAR * first_errors + 1) * ERROR_UNIT)
         for wakings in range(_MOST_WAKINGS):
             before, quieter = self.errors_left, min(1, max(self.errors_left / _NOISE_FALLS_AT, _LEAST_NOISE))
@@ -122,25 +135,37 @@ class Decoder:
         own = graph.bits[: graph.layers[FIXED]].long()
         return (self._side.llrs[:-1] < 0).index_copy_(0, own, graph.priors[own] + graph.extrinsic[own] < 0)
 
-    def _gain(self, count: int) -> int:
-        """A model that meets unfamiliar data is too sure of itself, or not enough. Scale it to fit the parity."""
-        share = count / needed(entropy := self._side.entropy + 1)
-        excess = share**_POWER if share > 1 else min(1, share / _SHARPER_BELOW)
-        claimed = self._entropies[FULL_GAIN] + entropy * (excess - 1)
-        nearest = 2 * int(np.abs(self._entropies[::2] - claimed).argmin())  # coarsely, since each change is a restart
-        return FULL_GAIN if excess == 1 else max(_LEAST_GAIN, nearest)
+    def _trust(self, count: int) -> Trust:
+        """A model that meets unfamiliar data is too sure of itself, or not enough. Fit its entropy to the parity.
 
-    def _start(self, gain: int) -> Graph:
-        if self._fresh is None or self._fresh.gain != gain:
-            self._fresh = self._build(gain)
+        It may be a little off everywhere, which a gain mends, or far off in a few places, which a limit does. Each
+        gets half of a large excess. Both move in coarse steps, since a change is a restart.
+        """
+        share = count / needed(entropy := self._side.entropy + 1)
+        excess = entropy * (share**_POWER - 1 if share > 1 else min(0, share / _SHARPER_BELOW - 1))
+        if not excess:
+            return Trust(FULL_GAIN, STRONGEST)
+        by_limit = entropy * max(0, (share / self._limited_from) ** _POWER - 1) / 2
+        wanted = self._entropies[FULL_GAIN] + excess - by_limit
+        gain = max(_LEAST_GAIN, 2 * int(np.abs(self._entropies[::2] - wanted).argmin()))
+        added = (_ENTROPY[FULL_GAIN, _LIMITS, None] - _ENTROPY[gain]).clip(min=0) @ self._counts
+        return Trust(gain, int(_LIMITS[max(0, (added < by_limit).sum() - 1)]))
+
+    def _errors(self, trust: Trust) -> NDArray[np.float64]:
+        """Count the expected errors by the size of their LLR."""
+        return _ERROR[trust.gain].clip(min=_ERROR[FULL_GAIN, trust.limit]) * self._counts
+
+    def _start(self, trust: Trust) -> Graph:
+        if self._fresh is None or self._fresh.trust != trust:
+            self._fresh = self._build(trust)
         fresh, self.errors_left, self._looks = self._fresh, 1.0, 0
         return replace(fresh, **{name: getattr(fresh, name).clone() for name in ("messages", "priors", "extrinsic")})
 
-    def _build(self, gain: int) -> Graph:
-        llrs, degrees, errors = self._side.llrs, degrees_of(self._code), _ERROR[gain] * self._counts
+    def _build(self, trust: Trust) -> Graph:
+        llrs, degrees, errors = self._side.llrs, degrees_of(self._code), self._errors(trust)
         beyond = errors[::-1].cumsum()[::-1]
         quiet_from, self._idle_from = (
-            min(KNOWN, max(int(least * LLR_UNIT * FULL_GAIN / gain), int((beyond > share * beyond[0]).sum())))
+            min(KNOWN, max(int(least * LLR_UNIT * FULL_GAIN / trust.gain), int((beyond > share * beyond[0]).sum())))
             for least, share in (_QUIET, _IDLE)
         )
         within = self._counts.cumsum()
@@ -155,12 +180,12 @@ class Decoder:
         by_degree = torch.from_numpy(np.diff(degrees, prepend=2).astype(bool).cumsum()).to(bits.device)
         bits = bits[(4 * layer + by_degree[kind_of(bits)]).byte().argsort(stable=True)]  # a kernel's loops then repeat
         layers = (0, *torch.bincount(layer, minlength=FIXED + 1).cumsum(0).tolist())
-        priors = llrs.clamp(-STRONGEST, STRONGEST) * gain >> GAIN_BITS
+        priors = (llrs.clamp(-STRONGEST, STRONGEST) * trust.gain >> GAIN_BITS).clamp_(-trust.limit, trust.limit)
         first = priors[bits]
         first[layers[FIXED] :] = -CLIP
         starts, places, messages = self._engine.edges(self._code, bits := bits.int(), first)
         extrinsic = torch.zeros_like(priors)
-        return Graph(self._side, gain, bits, layers, starts, places, messages, priors, extrinsic, bits[:0])
+        return Graph(self._side, trust, bits, layers, starts, places, messages, priors, extrinsic, bits[:0])
 
     def _wake(self, graph: Graph, rate: Rate) -> bool:
         """Give edges to the idle bits that their checks speak against. Returns whether there were any."""

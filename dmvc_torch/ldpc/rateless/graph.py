@@ -38,6 +38,14 @@ class SideInformation:
 
 
 @dataclass(frozen=True)
+class Trust:
+    """How the side information becomes priors: it is scaled by a gain, and then held within a limit."""
+
+    gain: int
+    limit: int
+
+
+@dataclass(frozen=True)
 class Rate:
     """The checks that a prefix of the parity gives: first the ordinary ones, and then the guards."""
 
@@ -83,7 +91,7 @@ class Graph:
     """
 
     side: SideInformation
-    gain: int  # by which the side information is scaled
+    trust: Trust
     bits: Tensor  # int32 [n], in the order of their layers
     layers: tuple[int, ...]  # where each begins in `bits`, and the end
     starts: Tensor  # int32 [n + 1]: where each bit's edges begin

@@ -86,10 +86,20 @@ class _Batch:
         first_bits = [0, *accumulate(len(each.priors) for each in graphs)]
         first_checks = [0, *accumulate(len(rate.sums) for _, rate, _ in jobs)]
         rows = [
-            (first_bits[n], first_checks[n], len(graph.bits), len(rate.sums), graph.gain, *_lines(rate))
+            (
+                first_bits[n],
+                first_checks[n],
+                len(graph.bits),
+                len(rate.sums),
+                graph.trust.gain,
+                graph.trust.limit,
+                *_lines(rate),
+            )
             for n, (graph, rate, _) in enumerate(jobs)
         ]
-        first_bit, first_check, bit_counts, check_counts, self._gains, *lines = torch.tensor(rows, device=device).T
+        first_bit, first_check, bit_counts, check_counts, self._gains, self._limits, *lines = torch.tensor(
+            rows, device=device
+        ).T
         words, self._check_words = (
             _owners(bit_counts, sum(row[2] for row in rows)),
             _owners(check_counts, len(self._sums)),
@@ -146,7 +156,9 @@ class _Batch:
     def _renew(self, running: Tensor) -> None:
         for nodes, words in self._nodes:
             llrs = symbol_llrs(nodes, self._extrinsic[nodes.members]) * self._gains[words] >> GAIN_BITS
-            llrs = torch.where(running[words], llrs.int(), self._priors[nodes.members])
+            llrs = torch.where(
+                running[words], llrs.clamp(-self._limits[words], self._limits[words]).int(), self._priors[nodes.members]
+            )
             self._priors.index_copy_(0, nodes.members.flatten(), llrs.flatten())
 
     def _measure(self) -> tuple[Tensor, Tensor]:

@@ -39,6 +39,10 @@ class Pace:
 _QUICK = Pace(Effort(25, 1), Effort(12, 2, wakings=2), (6, 4, 2))
 _SHORT = Pace(Effort(8, 2), Effort(4, 4, wakings=2), (6, 4, 1))  # patience gains more there, and costs less
 _THOROUGH = Pace(Effort(2, 4, wakings=1), Effort(1, 10, wakings=3), (2, 2, 1))  # 1.5% less parity, in twice the time
+_LIMITED_FROM = {
+    False: 1.15,
+    True: 1.03,
+}  # see `Decoder`; a caller's model is more often far off than the shipped prior
 _SHORT_BELOW, _THOROUGH_BELOW = 3000, 50_000  # checks
 _REPLAY = Effort(1, 20, wakings=8, rounds=200)
 _RETRIES, _RETRIED_BITS = 120, 2_000_000  # a short word's outcome is more by chance, and its tries are cheaper
@@ -84,7 +88,7 @@ class Word:
         def accepts(bits: Tensor) -> bool:
             return word_crc(np.flatnonzero(bits.cpu().numpy())) % 2**self.crc_bits == reply.crc
 
-        return Decoder(reply.family, side, self.engine, accepts)
+        return Decoder(reply.family, side, self.engine, accepts, _LIMITED_FROM[self.thorough])
 
 
 def ask(word: Word, sent: Reply, round_trip_bits: float) -> Steps:
@@ -99,7 +103,10 @@ def ask(word: Word, sent: Reply, round_trip_bits: float) -> Steps:
     decoder, spread = word.decoder(side, replace(reply, family=code)), 0.04 * side.entropy + 2 * math.sqrt(side.entropy)
     spread = max(spread, 0.2 * should * (side.entropy < _SPARSE_BELOW * word.length))
     leap = math.sqrt(2 * round_trip_bits * spread)  # the step at which the trips cost as much as asking too much
-    step = step_for(max(should - 2 * spread + min(3 * spread, 4 * leap), len(reply.parity)), checks_at)
+    step = step_for(
+        max(should - (4 if word.thorough and not leap else 2) * spread + min(3 * spread, 4 * leap), len(reply.parity)),
+        checks_at,
+    )
     guard_step = step_for(max(_GUARDS * math.sqrt(should) * (1 + 2 * bool(leap)), len(reply.guards)), guards_at)
     while (count := checks_at(step)) < (word.length - plain) / (1 + (count > 2 * should + 50)):
         reply = yield Request(number, count, plain, guards_at(guard_step) * bool(count), code)
@@ -118,7 +125,7 @@ def ask(word: Word, sent: Reply, round_trip_bits: float) -> Steps:
         if decoder.errors_left < _MOVING * before and not fresh:
             stride = 1
         elif count < should - spread / 2 and decoder.errors_left > 0.5:
-            stride = pace.strides[0]
+            stride = pace.strides[0] * (1 + 3 * (count < should - 2.5 * spread))
         else:
             stride = pace.strides[1 if decoder.errors_left > _FAR else 2]
         step = max(step + stride, step_for(count + max(leap, 0.3 * (count - _WRONG_FROM * should)), checks_at))
