@@ -296,6 +296,20 @@ def test_bad_input_gets_one_line(call, cause):
     assert "\n" not in str(caught.value)
 
 
+@given(st.integers(1, 400), st.floats(-3, 9), st.floats(-2, 2), st.sampled_from([0, 1, 300]), st.booleans())
+def test_any_short_word_comes_back_and_replays(count, log_scale, log_error, mean, uniform):
+    scale, generator = 2.0**log_scale, seeded(count)
+    noise = 2 * torch.rand(count, generator=generator) if uniform else torch.randn(count, generator=generator)
+    believed = scale * 2.0**log_error
+    model = d.Uniform(mean - 0.5, mean + 2 * believed) if uniform else d.Normal(float(mean), believed)
+    through((mean + scale * noise).round().int(), model)
+
+
+def test_a_word_whose_plain_planes_leave_no_doubt_replays():
+    real, ideal = through(torch.randint(256, (500,), generator=seeded()), d.Uniform(-0.5, 255.5))
+    assert ideal == pytest.approx(4000, rel=1e-3) and real < 4000 + 8 * 24
+
+
 @given(st.booleans(), st.integers(0, 40), st.integers(1, 255))
 def test_damage_behind_a_right_checksum_is_refused_or_harmless(received, place, change):
     symbols, model = gaussian(40)

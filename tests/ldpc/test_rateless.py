@@ -22,7 +22,7 @@ CPU = torch.device("cpu")
 def word(count, sparse, seed, share, outlier=0):
     """Returns side information, a code, so many times the entropy in parity, and the set bits."""
     symbols, model = gaussian(count, sparse, seed)
-    symbols[5] += outlier
+    symbols[model.scale.argmin()] += outlier
     held = Sparse.of(symbols.numpy())
     side = Prediction.of(CdfModel.of(model, symbols.shape, CPU), held.planes, CPU).side
     encoder = code.Encoder(number := choose_code(side), held.ones())
@@ -31,7 +31,7 @@ def word(count, sparse, seed, share, outlier=0):
 
 def run(engine, words):
     """Decode words in step. Returns each one's outcomes, its last graph, and its result."""
-    decoders = [Decoder(number, side, engine, lambda _: True, 1.03) for side, number, _, _ in words]
+    decoders = [Decoder(number, side, engine, lambda _: True, 1.3) for side, number, _, _ in words]
     steps = [each.attempt(*own[2], Effort(10, 2, wakings=2)) for each, own in zip(decoders, words, strict=True)]
     waiting, outcomes, results = dict(enumerate(map(next, steps))), [[] for _ in words], {}
     while waiting:
@@ -46,7 +46,7 @@ def run(engine, words):
 
 
 def test_a_batch_in_tensor_code_and_the_kernels_word_by_word_give_the_same_messages():
-    words = [word(300, False, 0, 1.4), word(6000, True, 1, 1.7, outlier=3), word(150, False, 2, 0.7)]
+    words = [word(300, False, 0, 1.9), word(20000, True, 1, 1.25, outlier=1), word(150, False, 2, 0.7)]
     together, alone = run(propagation, words), [run(kernels, [each])[0] for each in words]
     for (outcomes, graph, _), (expected, own, _) in zip(together, alone, strict=True):
         assert outcomes == expected and graph.layers == own.layers

@@ -26,6 +26,7 @@ from dmvc_torch.streams.remote import RemoteRecord
 from dmvc_torch.streams.stream import Membership, Receipt
 
 _CRC_BITS = 8  # of each paired word. A wrong one passes in about one frame of a hundred, which is then decoded again
+_FEW_FRAMES = 128  # each doubling beyond these takes a bit more, so that a wrong result is no likelier in a long clip
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ class CameraDecoder:
         self._model, link = RIG_MODEL if rig else MODEL, inputs.reader.is_remote
         frame = replace(header.frame, rateless=header.frame.rateless or (header.form == "buffer" and not link))
         crc_bits, method = way_of(frame.rateless, link, inputs.device, _CRC_BITS)
+        crc_bits += frame.rateless * ((header.count - 1) // _FEW_FRAMES).bit_length()
         self._receipt = header.receipt or Receipt(self._model, crc_bits, marks, (1,) * low_delay, value, rig, method)
         received = header if header.form == "budgeted" else replace(header, frame=frame, receipt=self._receipt)
         self._order = order_of(header, low_delay)
