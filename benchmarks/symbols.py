@@ -68,9 +68,9 @@ def parity_survives(received: bytes, symbols: Tensor, moved: Normal) -> bool:
 
 
 def drift(_: Path) -> Rows:
-    cases = [drawn([*LATENTS][seed % 4], 30_000, seed) for seed in range(TRIALS)]
+    cases = [drawn([*LATENTS][seed % 4], 10_000, seed) for seed in range(TRIALS)]
     streams = [dmvc_torch.decode_symbols(dmvc_torch.encode_symbols(each), model).received for each, model in cases]
-    for parts in (1_000_000, 10_000, 100):
+    for parts in (1_000_000, 10_000, 1000):
         counts = np.zeros(2)
         for seed, ((symbols, model), received) in enumerate(zip(cases, streams, strict=True)):
             signs = 2 * torch.randint(2, (2, len(symbols)), generator=torch.Generator().manual_seed(seed)) - 1

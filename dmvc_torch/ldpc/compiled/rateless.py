@@ -14,7 +14,18 @@ from dmvc_torch.ldpc.compiled.simd import load, pick, store
 from dmvc_torch.ldpc.engine import run_jobs
 from dmvc_torch.ldpc.rateless import code as codes
 from dmvc_torch.ldpc.rateless.code import LEAST_EDGES, PLACE_BITS, degrees_of, width_of
-from dmvc_torch.ldpc.rateless.graph import BUSY_LAYERS, FIXED, LANES, SYMBOLS, WOKEN, Graph, Outcome, Patience, Rate
+from dmvc_torch.ldpc.rateless.graph import (
+    BUSY_LAYERS,
+    FIXED,
+    LANES,
+    SYMBOLS,
+    WOKEN,
+    Graph,
+    Job,
+    Outcome,
+    Patience,
+    Rate,
+)
 from dmvc_torch.ldpc.rateless.units import (
     CLIP,
     ERRORS,
@@ -48,7 +59,7 @@ def edges(code: int, bits: Tensor, llrs: Tensor) -> tuple[Tensor, Tensor, Tensor
     return starts, places, messages
 
 
-def attempt(jobs: Sequence[tuple[Graph, Rate, Patience]]) -> list[Outcome]:
+def attempt(jobs: Sequence[Job]) -> list[Outcome]:
     return run_jobs([partial(_attempt_one, *each) for each in jobs])
 
 

@@ -20,6 +20,7 @@ from dmvc_torch.ldpc.rateless.graph import (
     SYMBOLS,
     WOKEN,
     Graph,
+    Job,
     Outcome,
     Patience,
     Rate,
@@ -40,6 +41,7 @@ from dmvc_torch.ldpc.rateless.units import (
 
 _LEAST_GAIN, _MOST_GAIN = 2, 24
 _LIMITS = LLR_UNIT * np.array([18, 11, 9, 7, 6, 5, 4, 3, 2])
+_AS_IF = (1, 1.004, 0.996, 1.06, 0.94)  # times the parity, in further tries: a live decoder may have rounded otherwise
 _SHARPER_BELOW = 0.85  # of what a word should need: if it decodes with less, its model is not sure enough
 _ERROR = 1 / (1 + np.exp(np.outer(np.arange(_MOST_GAIN + 1) / FULL_GAIN, np.arange(KNOWN) / LLR_UNIT)))  # [gain, LLR]
 _ENTROPY = -(_ERROR * np.log(_ERROR) + (1 - _ERROR) * np.log1p(-_ERROR)) / math.log(2)
@@ -55,7 +57,6 @@ _MOST_WAKINGS, _WAKE_AGAIN = 8, 0.85  # in one attempt; a look is worth it once 
 _NEAR = 0.3  # the share of the errors left from which the syndrome is checked
 _POWER = 0.85  # the LLRs are scaled down until they claim this power of the parity's excess over what they should need
 
-Job = tuple[Graph, Rate, Patience]
 Attempt = Generator[Job, Outcome, Tensor | None]  # it returns the word's bits, if they have the syndrome and the CRC
 
 
@@ -67,7 +68,7 @@ class Effort:
     strikes: int
     wakings: int = 0  # that it tries without progress
     rounds: int = 100
-    variant: int = 0  # of the order of the layers and of the gain, so that a further try takes another path
+    variant: int = 0  # of the order of the layers and of the trust, so that a further try takes another path
 
 
 def needed(entropy: float) -> float:
@@ -104,8 +105,7 @@ class Decoder:
         """Go on with this much parity."""
         if not len(parity):
             return bits if self._accepts(bits := self._side.llrs[:-1] < 0) else None
-        trust = self._trust(len(parity))
-        trust = replace(trust, gain=max(trust.gain - (0, 0, 1, 0, 1, 2)[effort.variant % 6], _LEAST_GAIN))
+        trust = self._trust(len(parity) * _AS_IF[effort.variant % len(_AS_IF)])
         graph = self.graph = self.graph if self.graph and self.graph.trust == trust else self._start(trust)
         first_errors, schedule = self._errors(trust).sum() + 1e-9, _schedule(effort.variant)
         near = int((_NEAR * first_errors + 1) * ERROR_UNIT)
@@ -113,11 +113,8 @@ class Decoder:
             before, quieter = self.errors_left, min(1, max(self.errors_left / _NOISE_FALLS_AT, _LEAST_NOISE))
             rate = Rate.of((parity, guards), (quieter * self._noise[0], quieter * self._noise[1]), graph.bits.device)
             lowest = 2**50 if before >= 1 else int(before * first_errors * ERROR_UNIT)
-            outcome = yield (
-                graph,
-                rate,
-                Patience(schedule, effort.progress, effort.strikes, near, lowest, effort.rounds),
-            )
+            patience = Patience(schedule, effort.progress, effort.strikes, near, lowest, effort.rounds)
+            outcome = yield graph, rate, patience
             self.errors_left = outcome.errors / ERROR_UNIT / first_errors
             if not outcome.failing:
                 return bits if self._accepts(bits := self.decisions()) else None
@@ -135,7 +132,7 @@ class Decoder:
         own = graph.bits[: graph.layers[FIXED]].long()
         return (self._side.llrs[:-1] < 0).index_copy_(0, own, graph.priors[own] + graph.extrinsic[own] < 0)
 
-    def _trust(self, count: int) -> Trust:
+    def _trust(self, count: float) -> Trust:
         """A model that meets unfamiliar data is too sure of itself, or not enough. Fit its entropy to the parity.
 
         It may be a little off everywhere, which a gain mends, or far off in a few places, which a limit does. Each

@@ -102,6 +102,9 @@ class Graph:
     sums: Tensor  # int32 [checks], after the last attempt
 
 
+Job = tuple[Graph, Rate, Patience]  # for an engine's `attempt`
+
+
 def entropy_of(llrs: Tensor) -> Tensor:
     """Return the entropy in bits for each of some LLRs in `units`."""
     size = llrs.abs() / LLR_UNIT

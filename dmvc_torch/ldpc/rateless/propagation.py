@@ -15,10 +15,20 @@ from torch.nn import functional
 
 from dmvc_torch.ldpc.rateless import units
 from dmvc_torch.ldpc.rateless.code import PLACE_BITS, degrees_of, edges_of, kind_of, place_of, width_of
-from dmvc_torch.ldpc.rateless.graph import BUSY_LAYERS, FIXED, SYMBOLS, WOKEN, Graph, Nodes, Outcome, Patience, Rate
+from dmvc_torch.ldpc.rateless.graph import (
+    BUSY_LAYERS,
+    FIXED,
+    SYMBOLS,
+    WOKEN,
+    Graph,
+    Job,
+    Nodes,
+    Outcome,
+    Rate,
+)
 from dmvc_torch.ldpc.rateless.units import CLIP, GAIN_BITS, MANTISSA_BITS, MOST_PHI, SIGN, STRONGEST
 
-Job = tuple[Graph, Rate, Patience]
+_BELIEFS = ("priors", "extrinsic")  # of a `Graph`
 
 
 def edges(code: int, bits: Tensor, llrs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -201,9 +211,6 @@ class _Batch:
                 setattr(graph, name, own)
         for graph, own in zip(graphs, self._sums.split([len(rate.sums) for _, rate, _ in self._jobs]), strict=True):
             graph.sums = own
-
-
-_BELIEFS = ("priors", "extrinsic")
 
 
 def _owners(counts: Tensor, total: int) -> Tensor:

@@ -22,8 +22,8 @@ from dmvc_torch.ldpc.rateless.code import (
     step_for,
     word_crc,
 )
-from dmvc_torch.ldpc.rateless.decoder import Decoder, Effort, Job, needed
-from dmvc_torch.ldpc.rateless.graph import SideInformation, entropy_of
+from dmvc_torch.ldpc.rateless.decoder import Decoder, Effort, needed
+from dmvc_torch.ldpc.rateless.graph import Job, SideInformation, entropy_of
 from dmvc_torch.ldpc.rateless.units import CLIP, LLR_UNIT
 
 
