@@ -39,7 +39,7 @@ def drawn(kind: str, bits: int, seed: int) -> tuple[Tensor, Normal]:
 def latents(_: Path) -> Rows:
     for kind in LATENTS:
         for bits, seeds in SEEDS.items():
-            cases = (drawn(kind, bits, seed) for seed in range(seeds))
+            cases = (drawn(kind, bits, seed) for seed in range(seeds // (4 if kind.startswith("all") else 1)))
             found = [dmvc_torch.decode_symbols(dmvc_torch.encode_symbols(symbols), model) for symbols, model in cases]
             ratio = statistics.fmean(8 * len(each.received) / each.ideal_bits for each in found)
             yield "latents", kind, {f"{bits // 1000} kbit": (ratio, "ratio")}

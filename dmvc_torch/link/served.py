@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.link.protocol import IDENTITY_BYTES, MOST_OUTLINE_BYTES, OUTLINE, pack_greeting
+from dmvc_torch.link.protocol import IDENTITY_BYTES, MOST_COMPUTED_PARTS, MOST_OUTLINE_BYTES, OUTLINE, pack_greeting
 from dmvc_torch.media.files import read_file
 from dmvc_torch.streams.answers import Answers
 from dmvc_torch.streams.clip_container import holds_clip, pack_group, pack_header, pack_record, read_clip, unpack_group
@@ -44,6 +44,9 @@ class ServedStream:
         self._parts[0, OUTLINE] = outline, 8 * len(outline)
 
     def reply(self, ranges: Sequence[BitRange]) -> bytes:
+        computed = {span[:2] for span in ranges if span.record in self._answers}
+        if len(computed) > MOST_COMPUTED_PARTS:  # each may take a pass over a word, while other decoders wait
+            raise DmvcError(f"a request names at most {MOST_COMPUTED_PARTS} parts of rateless words")
         return np.packbits(np.concatenate([self._bits(span) for span in ranges])).tobytes()
 
     def _bits(self, span: BitRange) -> NDArray[np.uint8]:

@@ -169,6 +169,7 @@ def test_wrong_bits_give_no_picture(url, monkeypatch):
         protocol.pack_request([BitRange(0, PARITY.part, 10**5, 1)]),
         protocol.pack_request([BitRange(9, 7, 0, 1)]),
         protocol.pack_request([BitRange(0, PARITY.part, 0, 2**30)]),
+        protocol.pack_request([PARITY._replace(part=PARITY.part + n) for n in range(17)]),
         protocol.pack_request([PARITY] * (protocol.MOST_RANGES + 1)),
     ],
     ids=len,

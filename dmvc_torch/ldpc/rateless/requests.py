@@ -43,7 +43,7 @@ _LIMITED_FROM = {
     False: 1.15,
     True: 1.03,
 }  # see `Decoder`; a caller's model is more often far off than the shipped prior
-_SHORT_BELOW, _THOROUGH_BELOW = 3000, 50_000  # checks
+_SHORT_BELOW, _THOROUGH_BELOW = 3000, 200_000  # checks; uncertain bits, which take the time
 _REPLAY = Effort(1, 20, wakings=8, rounds=200)
 _RETRIES, _RETRIED_BITS = 120, 2_000_000  # a short word's outcome is more by chance, and its tries are cheaper
 _FUTILE_FROM, _FUTILE_ABOVE = 3, 0.94  # after so many tries, one that leaves this share of the errors is the last
@@ -76,7 +76,9 @@ class Word:
         return len(self.side.llrs) - 1
 
     def pace(self, checks: int) -> Pace:
-        return _THOROUGH if self.thorough and checks < _THOROUGH_BELOW else _SHORT if checks < _SHORT_BELOW else _QUICK
+        if self.thorough and self.side.counts[: 7 * LLR_UNIT].sum() < _THOROUGH_BELOW:
+            return _THOROUGH
+        return _SHORT if checks < _SHORT_BELOW else _QUICK
 
     def plain(self, reply: Reply) -> Tensor:
         return torch.from_numpy(reply.plain.astype(bool)).to(self.side.llrs.device)
