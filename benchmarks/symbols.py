@@ -51,9 +51,8 @@ def arithmetic_survives(symbols: Tensor, model: Normal, moved: Normal) -> bool:
         constriction.stream.model.QuantizedGaussian(-999, 999, mean=0.0),
         constriction.stream.stack.AnsCoder(),
     )
-    own, other = (
-        SCALE_TABLE[SCALE_TABLE[:-1].searchsorted(each.scale.clamp(min=0.11) - 1e-7)] for each in (model, moved)
-    )
+    scales = model.scale, torch.where(model.scale > 0.11, moved.scale, model.scale)  # its lower bound holds these still
+    own, other = (SCALE_TABLE[SCALE_TABLE[:-1].astype(np.float32).searchsorted(each)] for each in scales)
     coder.encode_reverse(sent := (symbols - model.loc.round()).int().numpy(), family, own)
     return np.array_equal(coder.decode(family, other), sent)
 

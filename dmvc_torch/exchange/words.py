@@ -20,7 +20,7 @@ from dmvc_torch.ldpc.rateless.graph import Nodes, SideInformation
 from dmvc_torch.ldpc.rateless.requests import Steps, Word, ask, replay
 from dmvc_torch.streams.stream import StoredWord
 
-ROUND_TRIP_BITS = 200  # what a round trip on a link is worth
+ROUND_TRIP_BITS = 50  # what a round trip on a link is worth
 
 
 @dataclass

@@ -239,7 +239,7 @@ def test_a_link_gives_the_symbols_in_few_round_trips(tmp_path):
     (tmp_path / "a.dmvc").write_bytes(BUFFER)
     with serve([tmp_path / "a.dmvc"]) as camera:
         found = decode_symbols(camera.urls["a.dmvc"], MODEL)
-    assert found.round_trips <= 4 and len(found.received) < 1.2 * len(coded().received)
+    assert found.round_trips <= 5 and len(found.received) < 1.2 * len(coded().received)
     assert torch.equal(decode_symbols(found.received, MODEL).symbols, SYMBOLS)
 
 

@@ -218,7 +218,7 @@ class Decoding:
                 if models is not None and (job.salvage or not self.faults[place])
             }
             if job.rateless:
-                decode_words(list(runs.values()), ROUND_TRIP_BITS * (1 + boost))
+                decode_words(list(runs.values()), ROUND_TRIP_BITS * (1 + 5 * boost))
             else:
                 decode_runs(
                     list(runs.values()), replace(_POLICY, link_boost=boost, long=found.shape[2] > _LONGEST_ON_HOST)

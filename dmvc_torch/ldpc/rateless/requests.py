@@ -105,7 +105,7 @@ def ask(word: Word, sent: Reply, round_trip_bits: float) -> Steps:
     decoder, spread = word.decoder(side, replace(reply, family=code)), 0.04 * side.entropy + 2 * math.sqrt(side.entropy)
     spread = max(spread, 0.2 * should * (side.entropy < _SPARSE_BELOW * word.length))
     leap = math.sqrt(2 * round_trip_bits * spread)  # the step at which the trips cost as much as asking too much
-    first = should - (4 if word.thorough and not leap else 2) * spread + min(3 * spread, 4 * leap)
+    first = should - (4 if word.thorough and not leap else 2) * spread + 1.5 * spread * bool(leap)
     step = step_for(max(first, len(reply.parity), plain > 0), checks_at)  # plain bits without parity are the whole word
     guard_step = step_for(max(_GUARDS * math.sqrt(should) * (1 + 2 * bool(leap)), len(reply.guards)), guards_at)
     while (count := checks_at(step)) < (word.length - plain) / (1 + (count > 2 * should + 50)):
