@@ -25,7 +25,7 @@ def word(count, sparse, seed, share, outlier=0):
     symbols[model.scale.argmin()] += outlier
     held = Sparse.of(symbols.numpy())
     side = Prediction.of(CdfModel.of(model, symbols.shape, CPU), held.planes, CPU).side
-    encoder = code.Encoder(number := choose_code(side), held.ones())
+    encoder = code.Encoder(number := choose_code(side, True), held.ones())
     return side, number, (encoder.parity(0, 0, int(share * side.entropy)), encoder.parity(1, 0, 8)), held.ones()
 
 

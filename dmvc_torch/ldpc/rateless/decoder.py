@@ -48,7 +48,7 @@ _ENTROPY = -(_ERROR * np.log(_ERROR) + (1 - _ERROR) * np.log1p(-_ERROR)) / math.
 
 # A bit is quiet, and then idle, from this LLR on, if no more than this share of the expected errors lies beyond it.
 _QUIET, _IDLE = (4.0, 0.1), (9.0, 0.001)
-_QUIET_PER_BUSY, _FEW_BITS = 16, 20000  # but the quiet bits are at most so many times the busy ones, and so many more
+_QUIET_PER_BUSY, _FEW_BITS = 7, 20000  # but the quiet bits are at most so many times the busy ones, and so many more
 _UNFORESEEN = 0.2  # errors among the idle bits beyond what their model expects
 _WAKE_AT = 0.55  # a decoder that stalls with less than this share of the errors left looks at the idle bits
 _WAKE_ALL_AT = 0.05  # it looks at those that its model all but rules out only at first, and below this
@@ -129,8 +129,9 @@ class Decoder:
         """The likeliest value of each bit, bool [bits]."""
         if (graph := self.graph) is None:
             return self._side.llrs[:-1] < 0
-        own = graph.bits[: graph.layers[FIXED]].long()
-        return (self._side.llrs[:-1] < 0).index_copy_(0, own, graph.priors[own] + graph.extrinsic[own] < 0)
+        own = graph.bits[: graph.layers[FIXED]]
+        beliefs = graph.priors.index_select(0, own) + graph.extrinsic.index_select(0, own)
+        return (self._side.llrs[:-1] < 0).index_copy_(0, own.long(), beliefs < 0)
 
     def _trust(self, count: float) -> Trust:
         """A model that meets unfamiliar data is too sure of itself, or not enough. Fit its entropy to the parity.
@@ -171,14 +172,15 @@ class Decoder:
         idle = 2 * PHI_UNIT * (errors[self._idle_from :].sum() + _UNFORESEEN * self._counts[self._idle_from :].any())
         self._noise = idle * degrees.mean(), idle * (degrees == 2).mean()
         bits = (llrs[:-1] < self._idle_from).nonzero()[:, 0]
-        sizes = llrs[bits].abs()
+        sizes = llrs.index_select(0, bits).abs()
         layer = torch.where(sizes < quiet_from, bits % BUSY_LAYERS, BUSY_LAYERS + bits % QUIET_LAYERS)
         layer.masked_fill_(sizes >= self._idle_from, FIXED)
         by_degree = torch.from_numpy(np.diff(degrees, prepend=2).astype(bool).cumsum()).to(bits.device)
-        bits = bits[(4 * layer + by_degree[kind_of(bits)]).byte().argsort(stable=True)]  # a kernel's loops then repeat
+        keys = 4 * layer + by_degree.index_select(0, kind_of(bits))  # by degree too, so that a kernel's loops repeat
+        bits = bits.index_select(0, keys.byte().argsort(stable=True))
         layers = (0, *torch.bincount(layer, minlength=FIXED + 1).cumsum(0).tolist())
         priors = (llrs.clamp(-STRONGEST, STRONGEST) * trust.gain >> GAIN_BITS).clamp_(-trust.limit, trust.limit)
-        first = priors[bits]
+        first = priors.index_select(0, bits)
         first[layers[FIXED] :] = -CLIP
         starts, places, messages = self._engine.edges(self._code, bits := bits.int(), first)
         extrinsic = torch.zeros_like(priors)
@@ -189,9 +191,9 @@ class Decoder:
         sizes = range(self._idle_from, KNOWN if not self._looks or self.errors_left < _WAKE_ALL_AT else STRONGEST)
         if not self._counts[sizes.start : sizes.stop].any():
             return False
-        self._looks += 1
+        self._looks, woken = self._looks + 1, graph.bits[graph.layers[WOKEN] : graph.layers[FIXED]]
         found = self._engine.doubted(self._code, graph, rate, sizes, self._looks % 2)
-        if len(found := found[~torch.isin(found, graph.bits[graph.layers[WOKEN] : graph.layers[FIXED]])]):
+        if len(found := found[~torch.isin(found, woken, assume_unique=True)]):
             self._add(graph, found)
         return len(found) > 0
 

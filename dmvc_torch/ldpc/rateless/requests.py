@@ -36,7 +36,7 @@ class Pace:
     strides: tuple[int, int, int]  # in steps of the grid: well below the estimate, with no progress, and with some
 
 
-_QUICK = Pace(Effort(25, 1), Effort(12, 2, wakings=2), (6, 4, 2))
+_QUICK = Pace(Effort(40, 1), Effort(20, 2, wakings=2), (8, 5, 2))
 _SHORT = Pace(Effort(8, 2), Effort(4, 4, wakings=2), (6, 4, 1))  # patience gains more there, and costs less
 _THOROUGH = Pace(Effort(2, 4, wakings=1), Effort(1, 10, wakings=3), (2, 2, 1))  # 1.5% less parity, in twice the time
 _LIMITED_FROM = {
@@ -52,6 +52,7 @@ _GUARDS, _MOST_GUARDS, _GUARDS_AT = 0.06, 0.03, 0.15  # first, in roots; as a sh
 _SPARSE_BELOW = 0.003  # bits of entropy for each bit: of such a word, models often misjudge the entropy by a third
 _MOVING, _FAR = 0.93, 0.86  # the steps are finest once a step leaves this share of the errors, and coarse above that
 _LOST_BELOW = 0.01  # a decoder that fails twice with so few errors left has settled on wrong bits
+_HASTY_LOAD = 0.08  # more, since a word that stalls at the start wastes less time than one that stalls on the way
 _WRONG_FROM = 1.25  # times what a word should need: from here its side information is wrong, and the steps grow
 _DOUBT = np.float32(1 - np.tanh(np.arange(CLIP) / (2 * LLR_UNIT)) ** 2)  # by the size of an LLR
 
@@ -101,7 +102,7 @@ def ask(word: Word, sent: Reply, round_trip_bits: float) -> Steps:
     if (plain := len(reply.plain)) == word.length:
         return word.plain(reply), True
     side = word.side_after(reply)
-    code, should = reply.family if len(reply.parity) else choose_code(side), needed(side.entropy)
+    code, should = reply.family if len(reply.parity) else choose_code(side, word.thorough), needed(side.entropy)
     decoder, spread = word.decoder(side, replace(reply, family=code)), 0.04 * side.entropy + 2 * math.sqrt(side.entropy)
     spread = max(spread, 0.2 * should * (side.entropy < _SPARSE_BELOW * word.length))
     leap = math.sqrt(2 * round_trip_bits * spread)  # the step at which the trips cost as much as asking too much
@@ -150,7 +151,7 @@ def replay(word: Word, reply: Reply, retries: bool, second_pass: bool) -> Steps:
     return guess, False
 
 
-def choose_code(side: SideInformation) -> int:
+def choose_code(side: SideInformation, thorough: bool) -> int:
     """Choose the load that gives a check the right sum of uncertainty, 1 - tanh**2 over its edges.
 
     With more, belief propagation does not start. With less, it stalls on the way. The fit is to simulations.
@@ -160,6 +161,7 @@ def choose_code(side: SideInformation) -> int:
     bits = np.flatnonzero(sizes < CLIP)
     by_kind = np.bincount(kind_of(bits), _DOUBT.take(sizes.take(bits)), KINDS) / should
     wanted = min(4.75, 2.49 + 0.165 * math.log2(should), 0.46 * math.log2(should)) + 1.1 * (by_kind.sum() - 0.8)
+    wanted += _HASTY_LOAD * (not thorough and should > _SHORT_BELOW)
     return min(range(design * LOADS, (design + 1) * LOADS), key=lambda code: abs(degrees_of(code) @ by_kind - wanted))
 
 
