@@ -241,7 +241,7 @@ class LDPCA(nn.Module):
         return edges, bits.numpy(force=True).astype(np.int64)[edges], checks[edges]
 
     @cached_property
-    def _sparse(self) -> SparseEncoder:
+    def _sparse(self) -> SparseEncoder | HashedGraph:
         word_order, checks, cuts = (each.cpu().numpy() for each in (self.word_order, self.full_rate_check, self.cuts))
         return SparseEncoder(word_order, self._groups, checks, cuts)
 
@@ -282,7 +282,7 @@ class HashedCode(LDPCA):
 
     def __init__(self, length: int, profile: Profile) -> None:
         nn.Module.__init__(self)
-        graph = HashedGraph(length, profile)
+        self._sparse = graph = HashedGraph(length, profile)
         bits, checks = graph.edges(np.arange(length))
         groups = tuple((len(each), each.shape[1]) for each in checks if each.size)
         self._set_graph(groups, np.concatenate(bits), np.concatenate([each.ravel() for each in checks]), graph.cuts())

@@ -38,6 +38,23 @@ class HashedGraph:
     length: int
     profile: Profile
 
+    def encode(self, words: NDArray[np.bool_]) -> NDArray[np.uint8]:
+        """Compute the parity of words [words, n], in transmission order."""
+        return np.stack([self.parity(each) for each in words])
+
+    def parity(self, bits: NDArray[Any]) -> NDArray[np.uint8]:
+        numbers = bits.view(np.bool_).nonzero()[0].astype(np.uint32)
+        kinds, (firsts, counts, *tables) = self._kinds_of(numbers), self._edge_tables
+        own = counts.take(kinds)
+        ends = own.cumsum()
+        edges = np.arange(ends[-1] if len(ends) else 0) + (firsts.take(kinds) + own - ends).repeat(own)
+        hashes, checks = _hash(numbers).repeat(own), np.zeros(self.length // 8 * 8 + 8, np.uint8)
+        for part in (slice(first, first + _AT_ONCE) for first in range(0, len(edges), _AT_ONCE)):
+            np.add.at(checks[1:], self._checks(hashes[part], *(each.take(edges[part]) for each in tables)), np.uint8(1))
+        accumulated = _running_parity(checks)
+        accumulated[0] = accumulated[self.length]
+        return np.concatenate([*self._in_order(accumulated[: self.length])])
+
     def cuts(self) -> NDArray[np.int32]:
         """For each parity bit, find the last full-rate check that it accumulates."""
         ends = np.arange(-1, self.length - 1, dtype=np.int32)
@@ -126,6 +143,16 @@ def _edges(profile: Profile, guarded: bool) -> tuple[NDArray[Any], ...]:
     edges = np.concatenate([np.arange(count, dtype=np.uint64) for count in counts])
     degrees = np.array([degree for degree, _ in profile.degrees], np.uint64).repeat(counts)
     return counts, ((edges + 1) * 0x9E3779B9).astype(np.uint32), degrees, edges
+
+
+def _running_parity(counts: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """Accumulate modulo 2, in place and eight bytes at a time: a product with ones adds each byte to all after it."""
+    words, ones = counts.view("<u8"), np.uint64(0x0101010101010101)
+    words &= ones
+    words *= ones
+    words[1:] ^= (np.bitwise_xor.accumulate(counts[7:-1:8]) & 1) * ones
+    words &= ones
+    return counts
 
 
 def _hash(values: NDArray[np.uint32]) -> NDArray[np.uint32]:

@@ -17,7 +17,7 @@ TARGET, LEFT = views(24, 32, (3, 0))
 def test_the_flag_for_twelve_bits_scales_the_picture_and_its_reference(command):
     Image.fromarray(torch.cat([LEFT, TARGET], 2)[0].numpy().astype(np.uint16) * 16).save("both.tiff")
     assert "from 1296 to 3696" in command("encode both.tiff:right -o a.dmvc")[2]
-    assert command("encode both.tiff:right -o a.dmvc --bits 12 --quality 80")[0] == 0
+    assert command("encode both.tiff:right -o a.dmvc --bits 12 --quality 95")[0] == 0
     sizes = [
         json.loads(command(f"decode a.dmvc --ref both.tiff:left -o a.png --json {flag}")[1])["received_bytes"]
         for flag in ("", "--bits 12")

@@ -151,8 +151,8 @@ def test_a_link_gives_the_same_picture_and_a_stream_that_replays():
 
 
 def test_a_budget_decodes_without_requests_or_is_salvaged():
-    target, reference = TARGET.roll(1, 2), LEFT.roll(1, 2)
-    stream = encode(target, budget_from=coded().received, margin=1)
+    target, reference = TARGET.flip(1), LEFT.flip(1)
+    stream = encode(target, budget_from=coded().received, margin=0.6)
     result = decode(stream, [reference])
     assert result.requests == 0 and torch.equal(result.image, decode(encode(target, "pyramid", 60), [reference]).image)
     with pytest.raises(DmvcError, match=r"too little parity.*\(level"):

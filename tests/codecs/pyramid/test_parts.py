@@ -200,9 +200,9 @@ def test_a_prior_may_return_any_distribution_with_a_cdf(size):
             return torch.distributions.Normal(mean, mean.abs() / 2 + self.floor)
 
     (target, left), prior, steps = views(*size, (3, 0), channels=3), Gaussian(), []
-    result = decode(buffer := encode(target), [left], prior=prior, on_step=steps.append)
+    result = decode(buffer := encode(target, quality=95), [left], prior=prior, on_step=steps.append)
     together = decode_batch([buffer, result.received, buffer], [[left]] * 3, prior=prior)
     assert [each.received for each in together] == [result.received] * 3
-    estimate = simulate(target[None] / 255, [left[None] / 255], prior=prior).bits.sum()
+    estimate = simulate(target[None] / 255, [left[None] / 255], 95, prior).bits.sum()
     assert estimate.item() == pytest.approx(sum(each.ideal_bits for each in steps), rel=0.02)
     assert torch.autograd.grad(estimate, prior.floor)[0] != 0
