@@ -191,7 +191,7 @@ def _receive(
                 with ieee_float32():
                     decode_stage(jobs, report)
         for each in receptions:
-            if each.fault is None and not each.verified and not second:
+            if not second and each.fault is None and not each.verified:
                 each.again()
 
 

@@ -77,7 +77,7 @@ class Prediction:
 
 
 def to_symbols(bits: Tensor, planes: int) -> Tensor:
-    """Invert the Gray code: a word's bits to its symbols, int64 [n]."""
+    """Invert the Gray code: a word's bits to its symbols [n], int16 where that holds them and else int64."""
     rows = bits.view(planes, -1)
     level, symbols = rows[-1], -rows[-1].to(_type_for(planes))
     for plane in reversed(range(planes - 1)):

@@ -79,3 +79,9 @@ def holds(word: StoredWord, count: int) -> bool:
     if word.packed:
         return from_varints(word.packed, 1)[0] == [count]
     return max(len(word.plain), len(word.parity)) <= count * word.planes
+
+
+def even_runs(start: int, stop: int, longest: int) -> list[slice]:
+    """Cut a range evenly into the fewest runs of at most `longest` symbols."""
+    pieces = -((start - stop) // max(longest, 1))
+    return [slice(*(start + (stop - start) * n // pieces for n in (k, k + 1))) for k in range(pieces)]

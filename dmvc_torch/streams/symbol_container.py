@@ -16,7 +16,7 @@ from dmvc_torch.streams.answers import Answers
 from dmvc_torch.streams.bits import BitReader, BitWriter
 from dmvc_torch.streams.container import MAGIC, parse, starts_with
 from dmvc_torch.streams.declaration import SYMBOLS_VERSION
-from dmvc_torch.streams.packing import MOST_PLANES, MOST_SYMBOLS, Sparse, holds
+from dmvc_torch.streams.packing import MOST_PLANES, MOST_SYMBOLS, Sparse, even_runs, holds
 from dmvc_torch.streams.stream import EMPTY_WORD, FULL_CRC_BITS, WORD_CRC_BITS, StoredWord
 
 PREAMBLE = MAGIC + bytes([SYMBOLS_VERSION])
@@ -36,8 +36,7 @@ class Stage:
     @property
     def runs(self) -> list[slice]:
         """Cut the flattened symbols evenly into runs that fit a word."""
-        pieces = -(-(count := math.prod(self.shape)) // MOST_SYMBOLS)
-        return [slice(count * n // pieces, count * (n + 1) // pieces) for n in range(pieces)]
+        return even_runs(0, math.prod(self.shape), MOST_SYMBOLS)
 
 
 @dataclass(frozen=True)

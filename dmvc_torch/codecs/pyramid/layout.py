@@ -9,7 +9,7 @@ import numpy as np
 
 from dmvc_torch.codecs.pyramid.generations import OF_THE_CAMERA, Stages
 from dmvc_torch.exchange.significance import check_sparse
-from dmvc_torch.streams.packing import MOST_SYMBOLS
+from dmvc_torch.streams.packing import MOST_SYMBOLS, even_runs
 from dmvc_torch.streams.stream import Header
 from dmvc_torch.transform.lifting import DETAILS
 
@@ -74,12 +74,12 @@ class Stage:
         counts = [((self.size[0] + 1 - row) // 2) * ((self.size[1] + 1 - column) // 2) for _, row, column in self.parts]
         luma, total = sum(counts[: DETAILS * len(self.quarters)]), sum(counts)
         parts = ((0, luma), (luma, total)) if luma >= _CHROMA_APART_FROM else ((0, total),)
-        return [run for start, stop in parts for run in _cut(start, stop, _LONGEST_RUN >> self.level - 1)]
+        return [run for start, stop in parts for run in even_runs(start, stop, _LONGEST_RUN >> self.level - 1)]
 
     @cached_property
     def words(self) -> list[slice]:
         """Divide them into rateless words, which are as full as a decoder's memory allows."""
-        return _cut(0, self.runs[-1].stop, MOST_SYMBOLS >> max(0, self.level - 2))
+        return even_runs(0, self.runs[-1].stop, MOST_SYMBOLS >> max(0, self.level - 2))
 
     def take(self, bands: np.ndarray) -> np.ndarray:
         """Pick the stage's values from a level's bands [bands, h, w]."""
@@ -156,8 +156,3 @@ class Layout:
 
     def word_count(self, rateless: bool) -> int:
         return 1 + sum(len(stage.words) if rateless else 2 * len(stage.runs) for stage in self.stages)
-
-
-def _cut(start: int, stop: int, longest: int) -> list[slice]:
-    pieces = -((start - stop) // max(longest, 1))
-    return [slice(*(start + (stop - start) * n // pieces for n in (k, k + 1))) for k in range(pieces)]
