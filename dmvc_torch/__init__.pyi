@@ -5,8 +5,10 @@ from .api.clips import decode_clip
 from .api.encoding import encode, encode_batch
 from .api.following import follow
 from .api.pictures import decode
+from .api.plain import decode_plain
 from .api.poses import estimate_pose, estimate_walk
 from .api.priors import load_prior, save_prior
+from .api.replies import complete, reply
 from .api.rigs import decode_rig
 from .api.serving import serve
 from .api.stereo import estimate_disparity, estimate_motion
@@ -17,7 +19,7 @@ from .codecs.options import DecodeOptions
 from .codecs.pyramid.parts import PyramidPrior
 from .codecs.pyramid.simulation import simulate
 from .codecs.results import ClipResult, DecodeResult, SymbolsResult
-from .errors import DmvcError, DmvcNotice
+from .errors import DmvcError, DmvcNotice, ShortfallError
 from .evaluation.clip import evaluate_clip
 from .evaluation.curves import bd_rate
 from .evaluation.picture import evaluate
@@ -45,12 +47,15 @@ __all__ = [
     "PyramidModule",
     "PyramidPrior",
     "ScenesDataModule",
+    "ShortfallError",
     "SymbolsResult",
     "Training",
     "bd_rate",
+    "complete",
     "decode",
     "decode_batch",
     "decode_clip",
+    "decode_plain",
     "decode_rig",
     "decode_symbols",
     "decode_symbols_batch",
@@ -74,6 +79,7 @@ __all__ = [
     "progressive",
     "pyramid",
     "render_pair",
+    "reply",
     "save_dictionary",
     "save_prior",
     "serve",

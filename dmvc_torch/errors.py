@@ -1,5 +1,7 @@
 """What the package raises and warns about."""
 
+import copy
+import re
 import warnings
 
 
@@ -9,6 +11,20 @@ class DmvcError(ValueError):
 
 class DamagedError(DmvcError):
     """The fault lies in one stream, and not in what the caller gave with it."""
+
+
+class ShortfallError(DmvcError):
+    """A budgeted stream holds too little parity. `request` asks its camera for the rest: see `reply`.
+
+    Example:
+        >>> import dmvc_torch
+        >>> issubclass(dmvc_torch.ShortfallError, dmvc_torch.DmvcError)
+        True
+    """
+
+    def __init__(self, message: str, request: bytes = b"") -> None:
+        super().__init__(message)
+        self.request = request
 
 
 class IncompleteError(DmvcError):
@@ -33,3 +49,15 @@ def damaged(reason: str) -> DamagedError:
 def notice(message: str) -> None:
     """Warn that something of the input was dropped or converted. The command prints it as a note."""
     warnings.warn(message, DmvcNotice, stacklevel=3)
+
+
+def reworded(error: DmvcError, message: str) -> DmvcError:
+    """Copy an error with another message. The copy has no traceback, and so keeps no tensor alive."""
+    (found := copy.copy(error)).args = (message,)
+    return found
+
+
+def with_name(name: str, error: DmvcError) -> DmvcError:
+    """Return a new error that names the stream."""
+    named = re.search(rf"(^| ){re.escape(name)}[: ]", str(error))
+    return reworded(error, str(error) if named else f"{name}: {error}")

@@ -20,7 +20,7 @@ from dmvc_torch.codecs.options import DecodeOptions, decoder_options
 from dmvc_torch.codecs.results import DecodeResult, Outcome, PictureDecoder
 from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.devices import Device, decoding_device, is_out_of_memory
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, with_name
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.media.files import is_url
 from dmvc_torch.precision import ieee_float32
@@ -82,7 +82,7 @@ def decode_batch(
         salvage: As for `decode`.
         link: As for `decode`.
         on_result: Called with a stream's index and its outcome as soon as that is known.
-        **more: Further options that the codecs declare.
+        **more: Further options that the codecs declare, such as `scale` or `rate`.
 
     Returns:
         For each stream its `DecodeResult` or, if it failed, a `DmvcError` that names it.
@@ -153,7 +153,7 @@ class BatchScheduler:
     def _open(self, place: int, item: Item) -> _Entry:
         with ExitStack() as stack:
             source = stack.enter_context(open_source(item.stream, self._link if is_url(item.stream) else None))
-            stream, options = source.picture(), {**self._options, "pose": item.pose}
+            stream, options = source.picture(bool(self._options.get("salvage"))), {**self._options, "pose": item.pose}
             options["prior"] = self._priors.get(stream.header.codec.name, options.get("prior"))
             decoder = prepare(stream, item.references, self._device, options)
             cost, held = (0, 0) if decoder.job is None else decoder.job.memory()
@@ -173,11 +173,6 @@ class BatchScheduler:
         if len(entries) < _MOST_WAITING and links < _MOST_LINKS and held < self._memory:
             return []
         return waiting.pop(max(waiting, key=lambda kind: len(waiting[kind])))
-
-
-def with_name(name: str, error: DmvcError) -> DmvcError:
-    """Return a new error that names the stream. It has no traceback, and so keeps no tensor alive."""
-    return DmvcError(str(error) if re.search(rf"(^| ){re.escape(name)}[: ]", str(error)) else f"{name}: {error}")
 
 
 def _as_bytes(memory: int | str) -> int:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 from dmvc_torch.api.clip_encoding import Output
 from dmvc_torch.api.memory import require_memory
+from dmvc_torch.api.rig_outputs import CameraFiles
 from dmvc_torch.api.sources import Source, StreamSource, open_source
 from dmvc_torch.codecs.clip_inputs import ClipSource
 from dmvc_torch.codecs.clip_streams import ClipStreamInput, as_clips
@@ -34,6 +34,7 @@ def decode_clip(
     *,
     output: Output | None = None,
     save_received: Output | None = None,
+    save_standalone: Output | None = None,
     prior: Prior | None = None,
     options: DecodeOptions | None = None,
     device: Device = None,
@@ -53,6 +54,7 @@ def decode_clip(
         output: A .y4m, .mp4, .mkv or .yuv file, or a folder; for `multiterminal` also .h264. With it, neither the
             frames nor the received stream stay in memory.
         save_received: A file for the received stream.
+        save_standalone: For `pyramid`: a file for the camera's own, which needs no reference and no weights.
         prior: For `progressive` and `pyramid`: a module, a checkpoint or a name, in place of the shipped one.
         options: For `em`: its motion search and its reconstruction.
         device: Where to decode.
@@ -62,13 +64,14 @@ def decode_clip(
         calibration: For `multiterminal`: a Middlebury or KITTI file, or an `mrf.Rig`, if the pair is not rectified.
         link: The token, the timeout and the certificate for an address.
         low_delay: For `pyramid`: predict only from earlier frames, and write each frame as soon as it is decoded.
-        **more: Further options that the codec declares.
+        **more: Further options that the codec declares, such as `scale` and `rate` for `pyramid`: see `decode`.
 
     Returns:
         The frames and their cost.
 
     Raises:
         DmvcError: If the stream is damaged, a reference does not fit it, or an option does not apply to its codec.
+        ShortfallError: If a budget holds too little parity.
 
     Example:
         >>> import dmvc_torch
@@ -77,9 +80,9 @@ def decode_clip(
         (2, 3, 32, 32)
     """
     more = decoder_options(options, more, prior=prior, batch=batch, salvage=salvage, calibration=calibration)
-    target, copy = (None if path is None else Path(path) for path in (output, save_received))
+    files = CameraFiles.of(output, save_received, save_standalone)
     with Staging() as staging, open_source(stream, link) as source:
-        return decode_into(staging, source, references, target, copy, device, on_frame, more | {"low_delay": low_delay})
+        return decode_into(staging, source, references, files, device, on_frame, more | {"low_delay": low_delay})
 
 
 @ieee_float32()
@@ -87,22 +90,23 @@ def decode_into(
     staging: Staging,
     source: Source,
     references: object,
-    target: Path | None,
-    copy: Path | None,
+    files: CameraFiles,
     device: Device,
     on_frame: Callable[[DecodedFrame], None] | None,
     options: Mapping[str, Any],
 ) -> ClipResult:
     """Do as `decode_clip` does, and leave it to the caller to put the files in place."""
-    given = as_clips(references)
+    given, target = as_clips(references), files.output
     folders = [target] if target is not None and not is_h264_output(target) and is_folder_output(target) else []
-    require_writable([target, (copy, STREAM)], files_of(source.content, *given, *files_among(options)), folders)
+    outputs = [target, (files.received, STREAM), (files.standalone, STREAM)]
+    require_writable(outputs, files_of(source.content, *given, *files_among(options)), folders)
     device = decoding_device(device, given)
     with ExitStack() as stack:
         reader = stack.enter_context(read_clip(source.content, CODECS, source.link))
         require_memory([reader.header.frame], device)
         codec = CODECS[reader.header.frame.codec.name]
+        files.require_standalone(reader.header.frame, reader.header.receipt, options)
         if codec.float64_clips:
             require_float64(device, f"a clip's decoder in {codec}")
-        inputs = ClipStreamInput(stack, staging, reader, given, target, copy, device, on_frame)
+        inputs = ClipStreamInput(stack, staging, reader, given, *files[:3], device, on_frame)
         return source.with_traffic(codec.clip_coder.decode_clip(inputs, **accepted(codec, Use.DECODE_CLIP, options)))

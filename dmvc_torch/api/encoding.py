@@ -11,8 +11,8 @@ from dmvc_torch.codecs.camera_inputs import PictureInput, as_grey, as_pixels, pi
 from dmvc_torch.codecs.codec import Codec
 from dmvc_torch.codecs.options import DEFAULT_QUALITY, Use, as_quality
 from dmvc_torch.codecs.table import DEFAULT_CODEC, accepted, codec_named
-from dmvc_torch.errors import DmvcError
-from dmvc_torch.exchange.budget import as_margin, cut_to_budget, require_budget
+from dmvc_torch.errors import DmvcError, refuse
+from dmvc_torch.exchange.budget import cut_to_budget, require_budget
 from dmvc_torch.media.pictures import is_video
 from dmvc_torch.streams.container import pack
 from dmvc_torch.streams.stream import Header
@@ -27,6 +27,7 @@ def encode(
     codec: str | None = None,
     quality: int | None = None,
     *,
+    psnr: float | None = None,
     gray: bool = False,
     resolution: int | None = None,
     independent: bool = False,
@@ -47,6 +48,7 @@ def encode(
             in 0..1.
         codec: The codec's name. The default is "pyramid", or `budget_from`'s.
         quality: From 1 to 100. The default is 50, or that of `budget_from`.
+        psnr: For `pyramid`, in place of a quality: the decibels that the plain synthesis must reach, over all channels.
         gray: Keep only luma.
         resolution: For `geometric`: the rows of the atoms' grid, 128 by default.
         independent: For `geometric`: write a complete stream, which needs no reference and no feedback.
@@ -58,12 +60,12 @@ def encode(
         block_size: For `joint` with the method "fixed": 4, 8, 16 or 32.
         budget_from: The received stream of an earlier picture of this camera. The result then needs no feedback:
             each word has the parity that it needed in that picture, and a margin.
-        margin: That margin as a share, 0.2 by default.
+        margin: That margin as a share: by default 0.07 in `pyramid`, and else 0.2.
         **more: Further options that the codec declares.
 
     Returns:
-        The camera's buffer. It holds all that a decoder could ask for, so its size is not the rate; that is the
-        size of `DecodeResult.received`.
+        The camera's buffer, which holds all that a decoder could ask for. In `pyramid` it is a compressed picture by
+        itself. The rate with other views is the size of `DecodeResult.received`.
 
     Raises:
         DmvcError: If the image cannot be read, a value is out of range, or an option does not apply to the codec.
@@ -74,10 +76,12 @@ def encode(
         >>> buffer[:4]
         b'DMVC'
     """
+    if psnr is not None:
+        refuse("--psnr, which chooses the quality", quality=quality, budget_from=budget_from)
     earlier, budget = None, picture_name(budget_from, "the stream")
     if budget_from is not None:
         with open_source(budget_from) as source:
-            require_budget((earlier := source.picture()).form, budget)
+            require_budget((earlier := source.picture()).form, earlier.receipt, budget)
     elif margin is not None:
         raise DmvcError("a margin needs a budget (--budget-from)")
     if codec is None:
@@ -87,7 +91,7 @@ def encode(
     if not (chosen := codec_named(codec)).pictures:
         raise DmvcError(f"the codec {codec!r} codes only clips; in Python, use encode_clip")
     more |= {"resolution": resolution, "independent": independent, "dictionary": dictionary, "mask": mask}
-    more |= {"reference": reference, "method": method, "search": search, "block_size": block_size}
+    more |= {"reference": reference, "method": method, "search": search, "block_size": block_size, "psnr": psnr}
     options = accepted(chosen, Use.ENCODE, more | {"budget_from": budget_from})
     options.pop("budget_from", None)
     try:
@@ -104,8 +108,8 @@ def encode(
         stream = chosen.encoder.encode_picture(
             PictureInput(picture, header, picture_name(image, "the image")), **options
         )
-    cut = chosen.encoder.cut_to_budget if stream.header.rateless else cut_to_budget
-    return pack(stream if earlier is None else cut(stream, earlier, as_margin(margin), budget))
+    cut = chosen.encoder.cut_to_budget if chosen.compact else cut_to_budget
+    return pack(stream if earlier is None else cut(stream, earlier, margin, budget))
 
 
 def encode_batch(

@@ -90,7 +90,7 @@ def follow(
                 time.sleep(_POLL_SECONDS)
                 continue
             streams = {name: address_of(named[name], each) for name, each in choice.streams.items()}
-            found = decode_cameras(streams, references, device, link, None, options)
+            found = decode_cameras(streams, references, device, link, None, options, least=1)
             for camera, result in found.items():
                 if not isinstance(result, DmvcError):
                     pairing.remember(camera, choice.streams[camera], identity(Source(result.received)))

@@ -33,7 +33,7 @@ def identity(source: Source) -> str:
     """Name a stream by its content. A picture's buffer and its received streams have one name."""
     if holds_clip(source.content):
         return digest(source.content)
-    header = source.picture().header
+    header = source.picture(salvage=True).header
     return digest(header.codec.name, header.shape, header.quality, header.index_check, repr(header.tags))
 
 
@@ -47,14 +47,14 @@ def foreign(outputs: Mapping[Path, Origin]) -> Path | None:
     return None
 
 
-def require_own(outputs: Mapping[Path, Origin]) -> None:
+def require_own(outputs: Mapping[Path, Origin], made: str = "decoded from the same stream(s)") -> None:
     if (path := foreign(outputs)) is not None:
-        raise DmvcError(f"{path} exists, and was not decoded from the same stream(s); --overwrite replaces it")
+        raise DmvcError(f"{path} exists, and was not {made}; --overwrite replaces it")
 
 
 def is_finished(outputs: Mapping[Path, Origin]) -> bool:
     """Tell whether all files are there as they were written, from just these streams and inputs."""
-    return all(
+    return bool(outputs) and all(
         (record := _record(path)).get("inputs") == origin.inputs != ""
         and origin.streams == set(record["streams"])
         and record["contents"][0] == digest(path)

@@ -29,6 +29,9 @@ def decode(
     device: Device = None,
     on_step: Callable[[Step], None] | None = None,
     salvage: bool = False,
+    scale: int | None = None,
+    max_bytes: int | None = None,
+    rate: bool = True,
     link: LinkOptions | None = None,
     **more: Any,
 ) -> DecodeResult:
@@ -43,7 +46,11 @@ def decode(
         options: For `em`: its search and its reconstruction.
         device: Where to decode. The default is the device of the references, or the CPU.
         on_step: Called with a `Step` after each word.
-        salvage: Guess the words that do not decode, and list them in `DecodeResult.unverified`.
+        salvage: Guess the parts that do not decode or are lost, and list them in `DecodeResult.unverified`.
+        scale: For `pyramid`: 2, 4, 8 or 16, to ask only for the levels of a picture so many times smaller.
+        max_bytes: For `pyramid`: stop asking before the received stream is larger, and predict the rest.
+        rate: For `pyramid`: False just reads a camera's file. That is faster, gives the same picture, and leaves
+            that file as what was received.
         link: The token, the timeout and the certificate for an address.
         **more: Further options that the codec declares, such as `calibration` for `pyramid`: a file or a folder.
 
@@ -52,6 +59,7 @@ def decode(
 
     Raises:
         DmvcError: If the stream is damaged, a reference does not fit it, or an option does not apply to its codec.
+        ShortfallError: If a budget in `pyramid` holds too little parity.
 
     Example:
         >>> import dmvc_torch
@@ -61,8 +69,9 @@ def decode(
         0
     """
     more = decoder_options(options, more, prior=prior, pose=pose, dictionary=dictionary, salvage=salvage)
+    more |= {"scale": scale, "max_bytes": max_bytes, "rate": rate}
     with open_source(stream, link) as source:
-        return source.with_traffic(prepare(source.picture(), references, device, more).decode(on_step))
+        return source.with_traffic(prepare(source.picture(salvage), references, device, more).decode(on_step))
 
 
 def prepare(stream: Stream, references: object, device: Device, options: Mapping[str, Any]) -> PictureDecoder:

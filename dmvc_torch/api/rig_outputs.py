@@ -1,9 +1,10 @@
 """The output files of a rig. Its received streams replay only together, so all are put in place as one set."""
 
+import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dmvc_torch.api import origins
 from dmvc_torch.api.origins import Origin
@@ -13,6 +14,7 @@ from dmvc_torch.media.picture_output import output_format
 from dmvc_torch.media.staging import Staging
 from dmvc_torch.media.video_output import default_name, is_folder_output
 from dmvc_torch.streams.clip_container import ClipHeader
+from dmvc_torch.streams.stream import Header, Receipt
 
 
 class CameraFiles(NamedTuple):
@@ -20,13 +22,30 @@ class CameraFiles(NamedTuple):
 
     output: Path | None
     received: Path | None = None
+    standalone: Path | None = None
     disparity: Path | None = None
+
+    @classmethod
+    def of(cls, *names: str | os.PathLike[str] | None) -> "CameraFiles":
+        return cls(*(None if each is None else Path(each) for each in names))
+
+    def require_standalone(self, header: Header, receipt: Receipt | None, options: Mapping[str, Any]) -> None:
+        """Refuse a standalone file at once if the decoder will not have all the indices."""
+        if not header.codec.compact:
+            refuse(f"the {header.codec} codec", save_standalone=self.standalone)
+        if options.get("scale") not in (None, 1) or options.get("max_bytes") or (receipt and receipt.is_partial):
+            refuse("a part of a picture, as --scale and --max-bytes receive it", save_standalone=self.standalone)
+
+
+class FinishedError(Exception):
+    """All files of a rig are there, made from the same inputs."""
 
 
 class RigOutputs(ExitStack):
     """Call `plan`, write to `staging`, and `conclude`. The files appear when the `with` block ends.
 
     extension: of the pictures or clips; None for the default. pictures: whether the caller writes those.
+    made_from: a digest of all inputs, if a finished rig is to be skipped.
     """
 
     def __init__(
@@ -36,10 +55,12 @@ class RigOutputs(ExitStack):
         overwrite: bool,
         inputs: Iterable[Path],
         pictures: bool = True,
+        made_from: str = "",
     ) -> None:
         super().__init__()
-        self._folders, self._extension, self._overwrite, self._inputs = folders, extension, overwrite, list(inputs)
+        self.folders, self._extension, self._overwrite, self._inputs = folders, extension, overwrite, list(inputs)
         self._pictures, self._identities = pictures, dict[str, str]()
+        self._made_from = made_from
         self.files: dict[str, CameraFiles] = {}
         self.staging = Staging()
 
@@ -51,6 +72,8 @@ class RigOutputs(ExitStack):
         self.enter_context(folders_for(written))
         require_writable(written, self._inputs, [each for each in targets if each and is_folder_output(each)])
         if not self._overwrite:
+            if len(identities) == len(self.files) and origins.is_finished(self._origins(identities)):
+                raise FinishedError
             origins.require_own(self._origins(identities))
         self.enter_context(self.staging)
 
@@ -71,24 +94,28 @@ class RigOutputs(ExitStack):
         origins.record(self.staging, self._origins(decoded))
 
     def _name(self, names: Iterable[str], identities: Mapping[str, str], clips: Mapping[str, ClipHeader]) -> None:
-        folders, self._identities = self._folders, dict(identities)
+        folders, self._identities = self.folders, dict(identities)
         if clips:
             refuse("a clip", save_disparity=folders.disparity)
         elif not self._pictures:
-            refuse("pictures", output=folders.output, save_received=folders.received)
+            refuse(
+                "pictures", output=folders.output, save_received=folders.received, save_standalone=folders.standalone
+            )
         if not clips:
             output_format(Path(f"pictures.{self._extension or 'png'}"))
         for name in names:
             stem, clip = portable_name(name), clips.get(name) or next(iter(clips.values()), None)
             own = f"{stem}.{self._extension or 'png'}"
             own = own if clip is None or self._extension else default_name(stem, clip.playback, clip.frame.shape)
-            files: Sequence[str] = own, f"{stem}.dmvc", f"{stem}.png"
+            files: Sequence[str] = own, f"{stem}.dmvc", f"{stem}.dmvc", f"{stem}.png"
             self.files[name] = CameraFiles(*(each and each / file for each, file in zip(folders, files, strict=True)))
 
     def _origins(self, names: Collection[str]) -> dict[Path, Origin]:
         everyone = frozenset(self._identities[name] for name in names)
         return {
-            path: Origin(everyone if path == self.files[name].received else frozenset([self._identities[name]]))
+            path: Origin(
+                everyone if path == self.files[name].received else frozenset([self._identities[name]]), self._made_from
+            )
             for name in names
             for path in self.files[name]
             if path

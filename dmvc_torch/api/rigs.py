@@ -13,7 +13,6 @@ from typing import Any, cast
 
 import torch
 
-from dmvc_torch.api.batches import with_name
 from dmvc_torch.api.clip_encoding import Output
 from dmvc_torch.api.memory import require_memory
 from dmvc_torch.api.origins import identity
@@ -27,7 +26,7 @@ from dmvc_torch.codecs.options import Use
 from dmvc_torch.codecs.results import ClipResult, DecodedFrame, Outcome, Show
 from dmvc_torch.codecs.table import CODECS, accepted, files_among
 from dmvc_torch.devices import Device, decoding_device
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, with_name
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.media.files import is_url
 from dmvc_torch.media.manifest import Entry
@@ -47,6 +46,7 @@ def decode_rig(
     on_step: Callable[[int, int, str], None] | None = None,
     output: Output | None = None,
     save_received: Output | None = None,
+    save_standalone: Output | None = None,
     overwrite: bool = False,
     **more: Any,
 ) -> list[Any]:
@@ -62,8 +62,9 @@ def decode_rig(
         on_step: Called with (done, total, a camera's name) as the work goes on.
         output: For clips: a folder that gets NAME.y4m for each camera, so that no frames stay in memory.
         save_received: For clips: a folder that gets NAME.dmvc for each camera.
+        save_standalone: For clips: the same for the cameras' own files.
         overwrite: Whether those files may replace ones that were not decoded from the same streams.
-        **more: Further options that the codec declares, such as `calibration` or `low_delay`.
+        **more: Further options that the codec declares, such as `calibration`, `low_delay`, `scale` or `rate`.
 
     Returns:
         For each camera its `DecodeResult` or `ClipResult`; or, if it is damaged or down, a `DmvcError` that names it.
@@ -82,7 +83,7 @@ def decode_rig(
     """
     cameras = name_cameras(streams)
     require_address(cameras.values(), link)
-    folders = CameraFiles(*(None if each is None else Path(each) for each in (output, save_received)))
+    folders = CameraFiles.of(output, save_received, save_standalone)
     options = more | {"prior": prior}
     inputs = files_of(*cameras.values(), *as_clips(references), *files_among(options))
     with RigOutputs(folders, None, overwrite, inputs, pictures=False) as outputs:
@@ -100,8 +101,9 @@ def decode_cameras(
     on_step: Show | None,
     options: Mapping[str, Any],
     outputs: RigOutputs | None = None,
+    least: int = 2,
 ) -> dict[str, Any]:
-    """Do as `decode_rig` does. Without outputs it is a live moment: of pictures, and of any number of cameras."""
+    """Do as `decode_rig` does, for at least so many cameras. Without outputs it is a live moment, of pictures."""
     given, labels = as_list(references), {name: _label(name, each) for name, each in cameras.items()}
     place, outcomes = decoding_device(device, given), dict[str, Outcome | ClipResult]()
     with ExitStack() as stack:
@@ -115,7 +117,7 @@ def decode_cameras(
                     opened[name] = found
         streams = {name: stream for name, (_, stream) in opened.items()}
         replay = any((receipt := _receipt(stream)) and receipt.rig for stream in streams.values())
-        if outputs is not None and len(cameras) < 2 and not replay:
+        if len(cameras) < least and not replay:
             raise outcomes.popitem()[1] if outcomes else DmvcError(wrong_count(len(cameras)))  # type: ignore[misc]
         if replay and outcomes:
             raise DmvcError(f"the rig does not replay without all its members: {next(iter(outcomes.values()))}")
@@ -124,6 +126,8 @@ def decode_cameras(
             require_memory([*map(_header, streams.values())], place)
             readers = {name: each for name, each in streams.items() if isinstance(each, ClipReader)}
             if outputs is not None:
+                for stream in streams.values():
+                    outputs.folders.require_standalone(_header(stream), _receipt(stream), options)
                 identities = {name: identity(source) for name, (source, _) in opened.items()}
                 outputs.plan(cameras, identities, {name: each.header for name, each in readers.items()})
             decoded: Sequence[Any]
@@ -161,7 +165,7 @@ def _clip_inputs(
 
     return {
         name: ClipStreamInput(
-            stack, outputs.staging, reader, references, *outputs.files[name][:2], device, partial(report, name)
+            stack, outputs.staging, reader, references, *outputs.files[name][:3], device, partial(report, name)
         )
         for name, reader in readers.items()
     }

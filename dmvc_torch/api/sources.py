@@ -12,7 +12,7 @@ from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.media.files import is_device, is_url, read_file
-from dmvc_torch.streams.container import read_stream, unpack
+from dmvc_torch.streams.container import unpack
 from dmvc_torch.streams.remote import Link, RemoteRecord
 from dmvc_torch.streams.stream import Stream
 from dmvc_torch.streams.symbol_container import SymbolStream, unpack_symbols
@@ -36,20 +36,28 @@ class Source:
         """The link to ask for parity, or None if the content holds all of it."""
         return self.client if self.client is not None and self.client.holds_parity else None
 
-    def picture(self) -> Stream:
-        return self._parsed if self.link is None else replace(self._parsed, remote=RemoteRecord(self.link))
+    def picture(self, salvage: bool = False) -> Stream:
+        """salvage: whether to take the whole levels of a camera's file that is damaged."""
+        with self.parsing() as data:
+            stream = unpack(data, CODECS, salvage)
+        return stream if self.link is None else replace(stream, remote=RemoteRecord(self.link))
 
     def symbols(self) -> SymbolStream:
-        data = self.content if isinstance(self.content, bytes) else read_file(self.content)
-        try:
+        with self.parsing() as data:
             return unpack_symbols(data)
+
+    @contextmanager
+    def parsing(self) -> Iterator[bytes]:
+        """Yield all of the content, and put a file's name before what is wrong with it."""
+        data = self._data
+        try:
+            yield data
         except DmvcError as error:
             raise DmvcError(f"{self.content}: {error}" if isinstance(self.content, Path) else str(error)) from None
 
     @cached_property
-    def _parsed(self) -> Stream:
-        content = self.content
-        return unpack(content, CODECS) if isinstance(content, bytes) else read_stream(content, CODECS)[0]
+    def _data(self) -> bytes:
+        return self.content if isinstance(self.content, bytes) else read_file(self.content)
 
     def with_traffic(self, result: _Result) -> _Result:
         """Close the link, and add its round trips and bytes to a result."""

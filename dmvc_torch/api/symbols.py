@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical
 
-from dmvc_torch.api.batches import with_name
 from dmvc_torch.api.sources import Source, StreamSource, open_source, require_address
 from dmvc_torch.codecs.results import OnStep, Step, SymbolsResult
 from dmvc_torch.devices import Device, decoding_device
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, with_name
 from dmvc_torch.exchange.distributions import CdfModel, TableModel, bits_between, checked, device_of
 from dmvc_torch.exchange.side_information import LEAST_PROBABILITY
 from dmvc_torch.exchange.stages import Model, Reception, Report, decode_stage

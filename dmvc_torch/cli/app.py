@@ -13,6 +13,7 @@ from dmvc_torch.cli.encode import encode
 from dmvc_torch.cli.evaluate import evaluate
 from dmvc_torch.cli.info import info
 from dmvc_torch.cli.pose import pose
+from dmvc_torch.cli.reply import reply
 from dmvc_torch.cli.serve import serve
 from dmvc_torch.cli.terminal import print_error
 from dmvc_torch.codecs.options import DECODING, ENCODING, Use
@@ -54,7 +55,7 @@ def _build_app() -> typer.Typer:
     )
     app.callback()(_options)
     coding = with_codec_flags(encode, ENCODING), with_codec_flags(decode, DECODING)
-    for command in (*coding, serve, info, disparity, pose, with_codec_flags(evaluate, Use.EVALUATE)):
+    for command in (*coding, serve, reply, info, disparity, pose, with_codec_flags(evaluate, Use.EVALUATE)):
         app.command()(command)
     app.add_typer(train.app, name="train")
     return app

@@ -15,7 +15,7 @@ from dmvc_torch.media.manifest import MANIFEST_SUFFIXES, Entry, entries_of
 from dmvc_torch.streams.container import MAGIC
 
 MAIN, INPUTS, CLIPS, BATCHES, LINK = "Main", "Input files", "Clips", "Batches", "The link"  # panels of the help
-RIGS, DATASETS = "Rigs", "Datasets"
+RIGS, DATASETS, NO_FEEDBACK = "Rigs", "Datasets", "No feedback"
 
 
 def flag(panel: str, help: str, metavar: str | None = None, *names: str, **limits: Any) -> Any:

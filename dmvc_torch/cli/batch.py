@@ -12,15 +12,18 @@ from typing import Any
 import typer
 
 from dmvc_torch.api import digests, origins
-from dmvc_torch.api.batches import BatchScheduler, Item, with_name
+from dmvc_torch.api.batches import BatchScheduler, Item
 from dmvc_torch.api.origins import Origin
 from dmvc_torch.api.sources import open_source, require_address
 from dmvc_torch.cli.arguments import entries_among
-from dmvc_torch.cli.decoding import DecodeTask, Flags, Summary, decode_task, require_picture, write_picture
+from dmvc_torch.cli.decoding import decode_task, require_picture, write_picture
+from dmvc_torch.cli.plain import is_plain
 from dmvc_torch.cli.processes import gathered, own_device, place
+from dmvc_torch.cli.requests import forget_request, requested
+from dmvc_torch.cli.tasks import DecodeTask, Flags, Summary
 from dmvc_torch.cli.terminal import print_error, progress_bar, report
 from dmvc_torch.codecs.table import CODECS
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, with_name
 from dmvc_torch.media.files import explained, is_url
 from dmvc_torch.media.manifest import Entry, ReferenceFolder
 from dmvc_torch.media.names import files_of
@@ -55,7 +58,7 @@ class _Outcomes:
             self.skipped.append(task.stream)
             return
         if isinstance(outcome, DmvcError):
-            print_error(message := str(with_name(task.stream, outcome)))
+            print_error(message := str(with_name(task.stream, requested(task, outcome))))
             self.failed.append({"stream": task.stream, "error": message})
             return
         self.decoded.append({"stream": task.stream, **outcome.figures})
@@ -77,6 +80,10 @@ def decode_many(batch: Batch, flags: Flags, as_json: bool) -> None:
     for folder in {path.parent for task in tasks for path in task.outputs}:
         with explained("make the folder", folder):
             folder.mkdir(parents=True, exist_ok=True)
+    for task in tasks:
+        with suppress(DmvcError):  # which its decode will name
+            flags.replies.added_to(task.stream)
+    flags.replies.require_used("these streams")
     tally, todo = _Outcomes(), tasks[rank::processes]
     with progress_bar("decoding", hidden=rank > 0) as show:
 
@@ -98,7 +105,7 @@ def _decode_all(
     tell: Callable[[DecodeTask, _Outcome], None],
 ) -> None:
     """Decode the tasks. Clips go one by one, since each is a batch of frames already."""
-    settings, of_inputs = digests.of_options(flags.options), cache(digests.of_inputs)
+    settings, of_inputs = flags.digest(), cache(digests.of_inputs)
     pictures: list[tuple[DecodeTask, Origin, ExitStack]] = []
 
     def start(task: DecodeTask, stack: ExitStack) -> Item | _Outcome:
@@ -112,9 +119,10 @@ def _decode_all(
             if origins.is_finished(dict.fromkeys(task.outputs, origin)):
                 return None
             origins.require_own(dict.fromkeys(task.outputs, origin))
-        if is_clip:
+        source = flags.completed(source)
+        if is_clip or is_plain(task, source, flags):
             return _written(task, origin, lambda staging: decode_task(task, source, flags, staging, lambda *_: None))
-        require_picture(task, flags)
+        require_picture(task, flags, source)
         pictures.append((task, origin, stack.pop_all()))
         return Item(task.stream, source, references, task.poses)
 
@@ -150,6 +158,7 @@ def _written(task: DecodeTask, origin: Origin, write: Callable[[Staging], Summar
         origins.record(staging, dict.fromkeys(task.outputs, origin))
     if summary.shortfall is None:
         task.marker.unlink(missing_ok=True)
+        forget_request(task)
     return summary
 
 
@@ -159,15 +168,15 @@ def _tasks(batch: Batch) -> list[DecodeTask]:
     tasks = []
     for entry in dict.fromkeys(entries_among(batch.streams)):
         stem, clip = portable_name(entry.name) if is_url(entry.stream) else entry.name, _clip_header(entry.stream)
-        output = Path(
+        output = entry.folder / (
             entry.output or (default_name(stem, clip.playback, clip.frame.shape) if clip else f"{stem}.{extension}")
         )
-        received, disparity = (
+        others = (
             folder and folder / f"{output.parent / output.stem}{suffix}"
-            for folder, suffix in ((given.received, ".dmvc"), (given.disparity, ".png"))
+            for folder, suffix in ((given.received, ".dmvc"), (given.standalone, ".dmvc"), (given.disparity, ".png"))
         )
         references, poses = [*entry.references, *given.references], [*entry.poses, *(given.poses or [])]
-        tasks.append(DecodeTask(entry.stream, references, poses or None, given.output / output, received, disparity))
+        tasks.append(DecodeTask(entry.stream, references, poses or None, given.output / output, *others))
     written = Counter(os.path.realpath(path) for task in tasks for path in task.outputs)
     read = {os.path.realpath(name) for task in tasks for name in (task.stream, *task.references)}
     for task in tasks:
@@ -192,8 +201,8 @@ def _conclude(own: _Outcomes, folder: Path, as_json: bool) -> None:
     with gathered(own) as tallies:
         total = _Outcomes(**{name: [each for tally in tallies for each in vars(tally)[name]] for name in vars(own)})
         if place()[0] == 0:
-            size = sum(each["received_bytes"] for each in total.decoded)
-            line = f"{len(total.decoded)} decoded from {size} bytes received, {len(total.skipped)} already finished"
+            size = sum(each.get("received_bytes", 0) for each in total.decoded)
+            line = f"{len(total.decoded)} decoded from {size} bytes, {len(total.skipped)} already finished"
             report(vars(total) | {"processes": len(tallies)}, f"{folder}: {line}, {len(total.failed)} failed", as_json)
     if total.failed or total.salvaged:
         raise typer.Exit(1 if total.failed else 3)

@@ -12,25 +12,38 @@ from dmvc_torch.cli.pipes import as_files
 from dmvc_torch.cli.terminal import report
 from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.streams.clip_container import ClipHeader, holds_clip, read_clip
-from dmvc_torch.streams.container import read_stream
+from dmvc_torch.streams.container import starts_with
 from dmvc_torch.streams.damage import require_intact
-from dmvc_torch.streams.declaration import CLIP_VERSION, SYMBOLS_VERSION
+from dmvc_torch.streams.declaration import CLIP_VERSION, REPLY_VERSION, SYMBOLS_VERSION
+from dmvc_torch.streams.replies import PREAMBLE, unpack_gaps
 from dmvc_torch.streams.symbol_container import holds_symbols
 
 _RANGES = ("unspecified", "limited", "full")
 _MATRICES = {1: "bt709", 2: "unspecified", 5: "bt601", 6: "bt601", 9: "bt2020"}
 
 
-def info(stream: Annotated[str, Argument(help="A buffer, or a received stream.")], as_json: JsonFlag = False) -> None:
+def info(
+    stream: Annotated[str, Argument(help="A stream of any form, a request or a reply.")], as_json: JsonFlag = False
+) -> None:
     """Check a stream's checksum, and say what it holds.
 
     Example: dmvc info received.dmvc
     """
     with as_files(stream) as (name,):
-        figures = _of_symbols(Path(name)) if holds_symbols(Path(name)) else _of_pictures(Path(name))
-    notes = {"bytes": " (all that the camera holds, not the compressed size)"} if figures["form"] == "buffer" else {}
+        path = Path(name)
+        figures = (_of_symbols if holds_symbols(path) else _of_gaps if starts_with(path, PREAMBLE) else _of_pictures)(
+            path
+        )
+    whole = figures["form"] == "buffer" and "bits_per_pixel" not in figures
+    notes = {"bytes": " (all that the camera holds, not the compressed size)"} if whole else {}
     lines = [f"{name.replace('_', ' ')}: {value}{notes.get(name, '')}" for name, value in figures.items()]
     report(figures, "\n".join(lines), as_json)
+
+
+def _of_gaps(path: Path) -> dict[str, object]:
+    with Source(path).parsing() as data:
+        form, gaps = unpack_gaps(data)
+    return {"version": REPLY_VERSION, "form": form, "pictures": len(gaps), "bytes": len(data)}
 
 
 def _of_symbols(path: Path) -> dict[str, object]:
@@ -49,16 +62,18 @@ def _of_pictures(stream: Path) -> dict[str, object]:
         version, header, receipt, form, frames = CLIP_VERSION, clip.frame, clip.receipt, clip.form, clip.count
         own = _of_clip(clip)
     else:
-        parsed, size = read_stream(stream, CODECS)
+        parsed, size = Source(stream).picture(), stream.stat().st_size
         version, header, receipt, form, frames = parsed.version, parsed.header, parsed.receipt, parsed.form, 1
-        own = {"words": len(parsed.words)} if header.codec.parity else {}
+        own = {"words": len(parsed.words)} if parsed.words else {}
+        own |= {"levels": len(parsed.levels) - 1} if parsed.levels else {}
+        own |= {"levels_as_parity": parsed.levels.count(None)} if parsed.levels and parsed.budgeted else {}
         own |= parsed.section.figures() if parsed.section else {}
     figures: dict[str, object] = {"version": version, "codec": header.codec.name, "form": form, "width": header.width}
     figures |= {"height": header.height, "channels": header.shape[0], "quality": header.quality, **own, "bytes": size}
     if header.codec.transcodes:  # those are the H.264 stream's own
         del figures["quality"], figures["gop"]
     figures |= (clip.playback.picture_tags if version == CLIP_VERSION else header.tags).figures()
-    if form != "buffer":
+    if form != "buffer" or header.rateless:
         figures["bits_per_pixel"] = round(8 * size / (frames * header.width * header.height), 4)
     if receipt is not None:
         figures |= {"references": len(receipt.fingerprints), "model": receipt.model}
@@ -67,6 +82,7 @@ def _of_pictures(stream: Path) -> dict[str, object]:
         if receipt.method is not None:
             figures |= vars(receipt.method)
         figures["arithmetic"] = "the processor's own square root" if receipt.method is None else "IEEE 754"
+        figures |= {"scale": receipt.scale, "stopped_at_a_limit": receipt.limited} if receipt.is_partial else {}
         if receipt.rig is not None:
             figures |= {"camera": receipt.rig.names[receipt.rig.place], "rig": ", ".join(receipt.rig.names)}
     return figures

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import gettempdir
 
-from dmvc_torch.errors import DmvcError, DmvcNotice, notice
+from dmvc_torch.errors import DmvcError, DmvcNotice, notice, reworded
 from dmvc_torch.media.files import explained, is_device, is_url
 from dmvc_torch.media.names import InputName
 from dmvc_torch.media.staging import scratch
@@ -51,7 +51,7 @@ def as_files(*names: str, live: bool = False) -> Iterator[list[str]]:
                     str(copies[path]) + name.rpartition(path.name)[2] if path in piped else name for name, path in pairs
                 ]
             except DmvcError as error:
-                raise type(error)(as_given(error)) from None
+                raise reworded(error, as_given(error)) from None
     for each in caught:
         if each.category is DmvcNotice:
             notice(as_given(each.message))

@@ -1,23 +1,28 @@
 """`dmvc decode --together`: the cameras of one moment, with `--follow` of each new one, or their clips."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import typer
 
 import dmvc_torch
+from dmvc_torch.api import digests
 from dmvc_torch.api.origins import identity
-from dmvc_torch.api.rig_outputs import CameraFiles, RigOutputs
+from dmvc_torch.api.rig_outputs import CameraFiles, FinishedError, RigOutputs
 from dmvc_torch.api.rigs import decode_cameras, name_cameras
 from dmvc_torch.api.sources import Source, require_address
 from dmvc_torch.cli.arguments import entries_among
-from dmvc_torch.cli.decoding import DecodeTask, Flags, summarise, write_picture
-from dmvc_torch.cli.terminal import print_error, progress_bar, report
+from dmvc_torch.cli.decoding import summarise, write_picture
+from dmvc_torch.cli.processes import gathered, own_device, place
+from dmvc_torch.cli.requests import forget_request, requested
+from dmvc_torch.cli.tasks import DecodeTask, Flags
+from dmvc_torch.cli.terminal import Show, print_error, progress_bar, report
 from dmvc_torch.codecs.results import ClipResult, Outcome
-from dmvc_torch.errors import DmvcError
+from dmvc_torch.errors import DmvcError, with_name
 from dmvc_torch.media.files import is_hidden
 from dmvc_torch.media.manifest import Entry
 from dmvc_torch.media.names import files_of
@@ -35,22 +40,84 @@ def decode_together(
 ) -> None:
     """folders: its outputs are folders, which get a file for each camera."""
     entries = entries_among(streams)
-    if any(each != Entry(each.stream) for each in entries):
+    if any(each != Entry(each.stream, folder=each.folder) for each in entries):
         raise DmvcError("with --together, a manifest lists only streams; give references with --ref")
-    cameras = name_cameras([each.stream for each in entries])
-    require_address(cameras.values(), flags.link)
-    references, options = list(map(flags.describe, folders.references)), flags.options | {"pose": folders.poses}
-    inputs = files_of(*cameras.values(), *folders.references, *flags.inputs)
     _require_folders(folders, extension)
-    with (
-        progress_bar("decoding") as show,
-        RigOutputs(_below(folders, ""), extension, flags.overwrite, inputs) as outputs,
-    ):
-        outcomes = decode_cameras(cameras, references, flags.device, flags.link, show, options, outputs)
-        figures = _write({name: str(each) for name, each in cameras.items()}, outcomes, outputs, flags)
+    moments = defaultdict[Path, list[str]](list)
+    for each in entries:
+        moments[each.folder].append(each.stream)
+    if [*moments] != [Path()]:
+        return _decode_moments(moments, folders, extension, flags, as_json)
+    with progress_bar("decoding") as show:
+        figures = _decode_moment(moments[Path()], folders, Path(), extension, flags, show)
     _report(figures, f"{folders.output}: {_line(figures)}", as_json)
     if figures["failed"]:
         raise typer.Exit(1)
+
+
+def _decode_moments(
+    moments: Mapping[Path, list[str]], folders: DecodeTask, extension: str | None, flags: Flags, as_json: bool
+) -> None:
+    """Decode each subfolder by itself, as a batch does its streams: past failures, and skipping what is finished."""
+    (rank, processes), flags = place(), replace(flags, device=own_device(flags.device))
+    made_from = digests.digest(
+        flags.digest(), digests.of_inputs(*map(flags.describe, folders.references)), folders.poses
+    )
+    own, todo = dict[str, list[Any]](decoded=[], skipped=[], failed=[]), [*moments.items()][rank::processes]
+    with progress_bar("decoding", hidden=rank > 0) as show:
+        for done, (name, streams) in enumerate(todo):
+            show(done, len(todo), str(name))
+            inputs = digests.digest(made_from, [*map(Path, streams)])
+            try:
+                figures = _decode_moment(streams, folders, name, extension, flags, None, inputs)
+            except FinishedError:
+                own["skipped"] += streams
+                continue
+            except DmvcError as error:
+                folder = str(Path(streams[0]).parent)
+                figures = {"decoded": [], "failed": [{"stream": folder, "error": str(with_name(folder, error))}]}
+            for each in figures["failed"]:
+                print_error(each["error"])
+            own["decoded"] += figures["decoded"]
+            own["failed"] += figures["failed"]
+    with gathered(own) as shares:
+        total = {name: [each for share in shares for each in share[name]] for name in own}
+        size, counts = sum(each["received_bytes"] for each in total["decoded"]), [*map(len, total.values())]
+        line = "{} decoded from {size} bytes, {} already finished, {} failed".format(*counts, size=size)
+        if rank == 0:
+            report(
+                total | {"moments": len(moments), "received_bytes": size},
+                f"{folders.output}: {len(moments)} moment(s): {line}",
+                as_json,
+            )
+    if total["failed"]:
+        raise typer.Exit(1)
+
+
+def _decode_moment(
+    streams: Sequence[str],
+    folders: DecodeTask,
+    name: Path,
+    extension: str | None,
+    flags: Flags,
+    show: Show | None,
+    made_from: str = "",
+) -> dict[str, Any]:
+    """made_from: as in `RigOutputs`, for one of many moments. Such a one may have a single camera."""
+    named = name_cameras(streams)
+    require_address(named.values(), flags.link)
+    references, options = list(map(flags.describe, folders.references)), flags.options | {"pose": folders.poses}
+    inputs, cameras = files_of(*streams, *folders.references, *flags.inputs), dict(named)
+    for camera, stream in named.items():
+        with suppress(DmvcError):  # which its decode will name
+            cameras[camera] = flags.replies.added_to(stream) or stream
+    if not made_from:
+        flags.replies.require_used("these streams")
+    with RigOutputs(_below(folders, name), extension, flags.overwrite, inputs, made_from=made_from) as outputs:
+        outcomes = decode_cameras(
+            cameras, references, flags.device, flags.link, show, options, outputs, 1 if made_from else 2
+        )
+        return _write({camera: str(each) for camera, each in named.items()}, outcomes, outputs, flags)
 
 
 def follow_cameras(
@@ -101,14 +168,16 @@ def _holds_only(folder: Path, outputs: RigOutputs) -> bool:
     )
 
 
-def _below(folders: DecodeTask, name: str) -> CameraFiles:
-    return CameraFiles(*(each and each / name for each in (folders.output, folders.received, folders.disparity)))
+def _below(folders: DecodeTask, name: str | Path) -> CameraFiles:
+    return CameraFiles(*(each and each / name for each in folders.files))
 
 
 def _require_folders(folders: DecodeTask, extension: str | None) -> None:
     """Check all that can be checked without making a folder."""
     if folders.disparity == folders.output and extension in (None, "png"):
         raise DmvcError("--save-disparity needs another folder than the pictures'")
+    if folders.standalone and folders.standalone == folders.received:
+        raise DmvcError("--save-standalone needs another folder than --save-received")
     for folder in folders.outputs:
         nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists())
         if not nearest.is_dir():
@@ -121,16 +190,17 @@ def _write(
 ) -> dict[str, Any]:
     decoded, failed = list[dict[str, Any]](), {}
     for name, outcome in outcomes.items():
+        if (files := outputs.files.get(name)) is not None and files.output is not None:
+            task = DecodeTask(streams[name], (), None, files.output, *files[1:])
         if isinstance(outcome, DmvcError):
-            failed[name] = outcome
+            failed[name] = outcome if files is None else requested(task, outcome)
             continue
-        output, received, disparity = outputs.files[name]
-        assert output is not None
         if isinstance(outcome, ClipResult):
-            summary = summarise(output, outcome, flags)
+            summary = summarise(task.output, outcome, flags)
         else:
-            task = DecodeTask(streams[name], (), None, output, received, disparity if len(outcome.share) else None)
+            task = task if len(outcome.share) else replace(task, disparity=None)
             summary = write_picture(task, flags, outcome, outputs.staging)
+        outputs.callback(forget_request, task)
         decoded.append({"stream": streams[name], **summary.figures})
     outputs.conclude(failed)
     totals = {key: sum(each.get(key, 0) for each in decoded) for key in ("received_bytes", "round_trips")}
@@ -146,6 +216,7 @@ def _report(figures: Mapping[str, Any], line: str, as_json: bool) -> None:
 
 def _line(figures: Mapping[str, Any]) -> str:
     each = " + ".join(str(own["received_bytes"]) for own in figures["decoded"]) or "0"
-    parts = [f"{len(figures['decoded'])} camera(s) from {each} bytes received"]
+    verb = "received" if any(own["requests"] for own in figures["decoded"]) else "read"
+    parts = [f"{len(figures['decoded'])} camera(s) from {each} bytes {verb}"]
     parts += [f"{figures['round_trips']} round trips"] * bool(figures["round_trips"])
     return ", ".join(parts + [f"{len(figures['failed'])} failed"] * bool(figures["failed"]))

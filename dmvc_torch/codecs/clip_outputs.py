@@ -2,7 +2,9 @@
 
 import io
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -24,6 +26,7 @@ class ClipOutputs:
 
     header: of the received stream. shown: of the frames, if that differs.
     live: whether a new target grows in place from the first frame on, so that a player can follow it.
+    standalone: the header of the camera's own file, if the decoder can write that.
     """
 
     def __init__(
@@ -32,14 +35,17 @@ class ClipOutputs:
         header: ClipHeader,
         shown: ClipHeader | None = None,
         live: bool = False,
+        standalone: ClipHeader | None = None,
     ) -> None:
         stack, target, copy = inputs.stack, inputs.target, inputs.copy
         if live and target is not None and target.is_file() and target.stat().st_size:
             notice(f"{target} exists, so it is replaced only at the end; to watch it grow, remove it first")
             live = False
         self.header, self._target, self._copy, self._size = header, target, copy, 0
-        self._shown = shown = shown or header
-        staged = {path: inputs.staging.add(path) for path in (None if live else target, copy) if path}
+        self.shown = shown = shown or header
+        staged = {
+            path: inputs.staging.add(path) for path in (None if live else target, copy, inputs.standalone) if path
+        }
         self._pictures: list[np.ndarray] = []
         self.show: Callable[[Frame], None] | None = None  # None if the target takes no pictures
         self._h264: io.BufferedIOBase | None = None
@@ -56,9 +62,18 @@ class ClipOutputs:
         with explained("write", copy or "memory"):
             self._received = stack.enter_context(staged[copy].open("x+b") if copy else io.BytesIO())
         self._write(pack_header(header))
+        self.standalone: io.BufferedIOBase | None = None
+        if standalone is not None and (inputs.standalone or not target):
+            with explained("write", own := inputs.standalone or "memory"):
+                self.standalone = stack.enter_context(
+                    staged[own].open("x+b") if isinstance(own, Path) else io.BytesIO()
+                )
+            self.standalone.write(pack_header(standalone))
 
-    def add_record(self, number: int, content: bytes) -> None:
+    def add_record(self, number: int, content: bytes, standalone: bytes | None = None) -> None:
         self._write(pack_record(number, content))
+        if self.standalone is not None and standalone is not None:
+            self.standalone.write(pack_record(number, standalone))
 
     def add_h264(self, coded: bytes) -> None:
         if self._h264 is not None:
@@ -67,10 +82,14 @@ class ClipOutputs:
     def result(self, frames: int, requests: int, lost: tuple[range, ...] = ()) -> ClipResult:
         self._received.seek(0)
         pictures = None if self._target else torch.from_numpy(np.stack(self._pictures))
-        received, shape = None if self._target else self._received.read(), (frames, *self._shown.frame.shape)
+        received, shape = None if self._target else self._received.read(), (frames, *self.shown.frame.shape)
         h264 = (self._h264.getvalue() or None) if isinstance(self._h264, io.BytesIO) else None
         rate, tags = self.header.playback.frame_rate, self.header.playback.picture_tags
-        return ClipResult(pictures, received, shape, rate, self._size, requests, lost, h264, tags=tags)
+        result = ClipResult(pictures, received, shape, rate, self._size, requests, lost, h264, tags=tags)
+        if self.standalone is None or self._target:
+            return result
+        self.standalone.seek(0)
+        return replace(result, standalone=self.standalone.read())
 
     def _write(self, data: bytes) -> None:
         self._size += len(data)
@@ -83,14 +102,18 @@ class FrameWriter:
 
     def __init__(self, outputs: ClipOutputs, on_frame: Callable[[DecodedFrame], None] | None) -> None:
         self._outputs, self._on_frame = outputs, on_frame
-        channels, height, width = outputs.header.frame.shape
+        channels, height, width = outputs.shown.frame.shape
         self._last = with_channels([np.full((1, height, width), MID_GREY, np.uint8)], channels)
         self._frames = self._records = self._decoded = 0
         self._lost: list[int] = []
 
-    def take_record(self, content: bytes | None) -> None:
+    @property
+    def keeps_standalone(self) -> bool:
+        return self._outputs.standalone is not None
+
+    def take_record(self, content: bytes | None, standalone: bytes | None = None) -> None:
         if content is not None:
-            self._outputs.add_record(self._records, content)
+            self._outputs.add_record(self._records, content, standalone)
         self._records += 1
 
     def take_frame(self, frame: DecodedFrame | None, verified: bool = True) -> None:

@@ -34,6 +34,7 @@ class ClipStreamInput:
     references: list[object]  # as the caller gave them
     target: Path | None  # for the frames
     copy: Path | None  # for the received stream
+    standalone: Path | None  # for the camera's own file
     device: torch.device
     on_frame: Callable[[DecodedFrame], None] | None
 

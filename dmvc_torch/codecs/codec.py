@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
 from threading import Event
 from typing import TYPE_CHECKING, Any, BinaryIO, Protocol
 
-from dmvc_torch.codecs.options import BUDGET, ENCODING, PRIOR, SALVAGE, Option, Use
+from dmvc_torch.codecs.options import BUDGET, COMPACT, ENCODING, PRIOR, SALVAGE, Option, Use
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.streams.declaration import StreamFormat
 from dmvc_torch.streams.stream import Stream
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from dmvc_torch.codecs.clip_streams import ClipStreamInput
     from dmvc_torch.codecs.inputs import StreamInput
     from dmvc_torch.codecs.results import ClipResult, DecodeResult, Outcome, PictureDecoder, Show
+    from dmvc_torch.media.frames import Frame
+    from dmvc_torch.media.pixels import Pixels
+    from dmvc_torch.streams.clip_container import ClipReader
 
 
 class Encoder(Protocol):
@@ -27,8 +30,11 @@ class Encoder(Protocol):
     def encode_picture(self, picture: PictureInput, **options: Any) -> Stream:
         """For `pictures`."""
 
-    def cut_to_budget(self, buffer: Stream, earlier: Stream, margin: float, name: str) -> Stream:
-        """For `budgets`, if its words are rateless. name: that of the earlier stream, for messages."""
+    def cut_to_budget(self, buffer: Stream, earlier: Stream, margin: float | None, name: str) -> Stream:
+        """For `budgets`, if it is `compact`. name: that of the earlier stream, for messages."""
+
+    def synthesise_picture(self, buffer: Stream, scale: int) -> Pixels:
+        """For `compact`: show a buffer plainly, without torch."""
 
 
 class Decoder(Protocol):
@@ -59,6 +65,9 @@ class Clips(Protocol):
     def encode_clip(self, clip: ClipInput, file: BinaryIO, **options: Any) -> None:
         """Write the stream to a file that can seek."""
 
+    def synthesise_frames(self, reader: ClipReader, scale: int) -> Iterator[Frame | None]:
+        """For `compact`: as `synthesise_picture`. None stands for a frame that is lost."""
+
     def decode_clip(self, inputs: ClipStreamInput, **options: Any) -> ClipResult: ...
 
     def decode_rig(self, cameras: Mapping[str, ClipStreamInput], **options: Any) -> list[ClipResult | DmvcError]:
@@ -85,7 +94,8 @@ class Codec(StreamFormat):
     def options(self) -> tuple[Option, ...]:
         """Its own options, and those that its abilities bring."""
         budget = tuple(replace(each, use=ENCODING) for each in BUDGET) if self.budgeted_variant else BUDGET
-        return self.own_options + (PRIOR,) * self.priors + (SALVAGE,) * self.salvage + budget * self.budgets
+        brought = (PRIOR,) * self.priors + (SALVAGE,) * self.salvage + budget * self.budgets + COMPACT * self.compact
+        return self.own_options + brought
 
     @property
     def encoder(self) -> Encoder:

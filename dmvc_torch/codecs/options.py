@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.exchange.budget import DEFAULT_MARGIN
+from dmvc_torch.exchange.budget import DEFAULT_MARGIN, MARGIN_WITH_REPLIES
+from dmvc_torch.streams.stream import SCALES
 
 DEFAULT_QUALITY, DEFAULT_GOP = 50, 8
 
@@ -38,6 +39,7 @@ class Option:
     flag: str = ""  # where it is not the name; "--on/--off" for a pair
     parse: Callable[[Any], object] | None = None  # from the flag's value to the keyword's
     panel: str = ""  # of the command's help, where it is not the codec's own
+    optional: bool = False  # whether a codec that lacks it ignores it, and does not refuse it
 
     @property
     def flags(self) -> list[str]:
@@ -49,9 +51,17 @@ PRIOR = Option("prior", DECODING | Use.EVALUATE, _PRIOR, str, "FILE", panel="Pri
 SALVAGE = Option("salvage", DECODING, "Write what survived damage or a short budget; exit with 3.", bool, panel="Main")
 _POSE = "A panorama's camera from each --ref: X,Y,Z[,YAW,PITCH,ROLL] in metres and degrees, with z up and y forward."
 POSE = Option("pose", Use.DECODE | Use.EVALUATE, _POSE, list[str], "POSE")
+_MARGIN = f"A share more. Default: {MARGIN_WITH_REPLIES} in pyramid, and else {DEFAULT_MARGIN}."
+_RATE = "Measure the rate of a camera's file, which is slower. Default: with --save-received, --json or --prior."
+COMPACT = (
+    Option("psnr", ENCODING, "Take the lowest quality that reaches this PSNR.", float, "DB", panel="Main"),
+    Option("scale", DECODING, "2, 4, 8 or 16 times smaller, from fewer bytes.", int, "N", panel="Main"),
+    Option("max_bytes", Use.DECODE, "Stop asking at this size, and predict the rest.", int, "N", panel="Main"),
+    Option("rate", DECODING, _RATE, bool, flag="--rate/--no-rate", panel="Main", optional=True),
+)
 BUDGET = (
     Option("budget_from", Use.ENCODE, "Send what this received stream needed.", Path, "FILE", panel="No feedback"),
-    Option("margin", Use.ENCODE, f"A share more. Default: {DEFAULT_MARGIN}.", float, "SHARE", panel="No feedback"),
+    Option("margin", Use.ENCODE, _MARGIN, float, "SHARE", panel="No feedback"),
 )
 
 
@@ -83,6 +93,17 @@ def as_count(value: object, name: str, most: int) -> int:
 
 def as_quality(quality: object) -> int:
     return as_count(quality, "the quality", 100)
+
+
+def as_scale(scale: object, received_at: int = 1) -> int:
+    """None is the scale that a stream was received at."""
+    if scale is None:
+        return received_at
+    if not isinstance(scale, Integral) or scale not in SCALES:
+        raise DmvcError(f"the scale is one of {', '.join(map(str, SCALES))}, not {scale!r}")
+    if int(scale) < received_at:
+        raise DmvcError(f"the stream was received at --scale {received_at}, so it lacks the levels for {scale}")
+    return int(scale)
 
 
 def decoder_options(bundle: DecodeOptions | None, more: Mapping[str, Any], **named: object) -> dict[str, Any]:

@@ -34,10 +34,19 @@ class DecodeResult:
     tree: Quadtree | None = field(default=None, repr=False)  # of `joint`
     # Not of `geometric` or `joint`. [rows, columns]: the received bits, divided by each block's estimated information.
     block_bits: Tensor | None = field(default=None, repr=False)
-    unverified: tuple[str, ...] = ()  # only with salvage: the parts that did not decode, and were guessed
+    unverified: tuple[str, ...] = ()  # only with salvage or a limit of bytes: the parts that were guessed
     round_trips: int | None = None  # over a link: the requests, and the opening of each connection
     socket_bytes: int | None = None  # over a link, both ways
     tags: Tags = field(default=Tags(), repr=False)  # of the camera's file: its units, colours and projection
+    request: bytes | None = field(default=None, repr=False)  # only with salvage: as that of a `ShortfallError`
+    write_file: Callable[[], bytes] | None = field(default=None, repr=False)  # see `standalone`
+
+    @property
+    def standalone(self) -> bytes:
+        """The camera's own file, byte for byte. It needs no reference and no weights, so it is the form to archive."""
+        if self.write_file is None:
+            raise DmvcError("only a picture in pyramid whose levels were all verified has a standalone file")
+        return self.write_file()
 
     @property
     def samples(self) -> Tensor:
@@ -102,6 +111,8 @@ class ClipResult:
     round_trips: int | None = None  # as in `DecodeResult`
     socket_bytes: int | None = None
     tags: Tags = field(default=Tags(), repr=False)
+    request: bytes | None = field(default=None, repr=False)  # as in `DecodeResult`
+    standalone: bytes | None = field(default=None, repr=False)  # the same; None with a file, and in other codecs
 
     @property
     def samples(self) -> Tensor | None:

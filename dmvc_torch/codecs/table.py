@@ -40,10 +40,12 @@ def accepted(codec: Codec, use: Use, options: Mapping[str, Any]) -> dict[str, An
     """Return the options that are set. The first that the codec does not take here is refused by its flag."""
     given, known = {}, declared_options(~Use(0))
     for name, value in options.items():
-        flags = known.get(name, Option(name, use, "")).flags
+        flags = (option := known.get(name, Option(name, use, ""))).flags
         if value is None or (value is False and len(flags) == 1):
             continue
         if not codec.options_for(use, {name: value}):
+            if option.optional:
+                continue
             kind = "a picture" if use & (Use.ENCODE | Use.DECODE) else "a clip"
             subject = f"the {codec} codec" if name in declared_options(use) else kind
             raise DmvcError(f"the option {flags[value is False]} does not apply to {subject}")

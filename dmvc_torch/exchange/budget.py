@@ -8,9 +8,9 @@ from dmvc_torch.ldpc.rateless.code import LOADS, checks_at, design_for, guards_a
 from dmvc_torch.streams.answers import GUARDS, PARITY, PLAIN, Answers, part_of
 from dmvc_torch.streams.clip_container import ClipReader
 from dmvc_torch.streams.remote import BitRange
-from dmvc_torch.streams.stream import EMPTY_WORD, Header, StoredWord, Stream
+from dmvc_torch.streams.stream import EMPTY_WORD, Header, Receipt, StoredWord, Stream
 
-DEFAULT_MARGIN = 0.2
+DEFAULT_MARGIN, MARGIN_WITH_REPLIES = 0.2, 0.07  # the second where falling short loses nothing
 # What a short word needs varies more from picture to picture. So the margin is a share of the word's bits, of so many
 # times their root, and of so many more.
 _ROOTS, _BITS = 40, 100
@@ -24,18 +24,20 @@ class ClipBudget:
 
     reader: ClipReader
     name: str  # for messages
-    margin: float
+    margin: float | None
 
 
-def require_budget(form: str, name: str) -> None:
+def require_budget(form: str, receipt: Receipt | None, name: str) -> None:
+    if receipt is not None and receipt.is_partial:
+        raise DmvcError(f"{name} was received with --scale or --max-bytes, so it does not tell what a picture needs")
     if form != "received":
         raise DmvcError(
             f"a budget comes from a received stream (decode --save-received), but the form of {name} is {form}"
         )
 
 
-def as_margin(margin: object) -> float:
-    margin = DEFAULT_MARGIN if margin is None else margin
+def as_margin(margin: object, default: float = DEFAULT_MARGIN) -> float:
+    margin = default if margin is None else margin
     if not isinstance(margin, int | float) or not 0 <= margin <= 10:
         raise DmvcError(f"the margin is a share from 0 to 10, such as {DEFAULT_MARGIN}, not {margin!r}")
     return margin
@@ -47,12 +49,13 @@ def require_alike(own: Header, earlier: Header, name: str) -> None:
             raise DmvcError(f"the {what} is {value}, but {theirs} in {name}, which gives the budget")
 
 
-def cut_to_budget(buffer: Stream, earlier: Stream, margin: float, name: str) -> Stream:
+def cut_to_budget(buffer: Stream, earlier: Stream, margin: float | None, name: str) -> Stream:
+    """Cut words that hold all their parity."""
     require_alike(buffer.header, earlier.header, name)
     if len(earlier.words) != len(buffer.words):
         raise damaged(f"{name} has {len(earlier.words)} words where its picture has {len(buffer.words)}")
     pairs = zip(buffer.words, earlier.words, strict=True)
-    words = (cut(word, len(needed.parity), len(needed.plain), margin) for word, needed in pairs)
+    words = (cut(word, len(needed.parity), len(needed.plain), as_margin(margin)) for word, needed in pairs)
     return replace(buffer, words=tuple(words), budgeted=True)
 
 
@@ -76,13 +79,21 @@ class Need:
     def of(cls, word: StoredWord) -> "Need":
         return cls(len(word.parity) + len(word.guards), len(word.plain), word.family if len(word.guards) else None)
 
+    def times(self, factor: float) -> "Need":
+        """Scale all its bits, by way of the parity."""
+        parity = self.parity and max(1, round(factor * (self.parity + self.plain)) - self.plain)
+        return replace(self, parity=parity)
+
+    def bits(self, margin: float) -> int:
+        return _with_margin(self.parity + self.plain, margin)
+
 
 def budgeted_word(answers: Answers, number: int, planes: int, need: Need, margin: float) -> StoredWord:
     """Compute as much of a rateless word's parity as it needed before, and the margin."""
     if not planes:
         return EMPTY_WORD
     ones, length = answers.kept_bits(number)
-    total, plain = _with_margin(need.parity + need.plain, margin), min(need.plain, length)
+    total, plain = need.bits(margin), min(need.plain, length)
     if not need.parity and plain:  # it was all plain, in perhaps fewer planes
         total = length
     checks = checks_at(step_for(max(1, (total - plain) * (1 - _GUARDS)), checks_at))

@@ -14,7 +14,6 @@ from dmvc_torch.ldpc.engine import runs_compiled
 from dmvc_torch.ldpc.feedback import ParitySource, Recording, Reply, Request
 from dmvc_torch.ldpc.method import Method
 from dmvc_torch.ldpc.rate_control import UndecodableError
-from dmvc_torch.streams.answers import Answers
 from dmvc_torch.streams.remote import RemoteRecord, fetch, parts_of
 from dmvc_torch.streams.stream import EMPTY_WORD, Receipt, StoredWord, Stream
 
@@ -38,6 +37,7 @@ def exchange(
     streams: Sequence[Stream],
     receipt: Receipt,
     decode: Callable[[ParitySource], Decoded | None],
+    source: ParitySource | None = None,
 ) -> Transmission[Decoded]:
     """Run a decoder against the streams' source of parity, and record what it asked for.
 
@@ -45,7 +45,7 @@ def exchange(
     decode returns None if the indices do not have their checksum, which means that a wrong word passed a short CRC.
     It then runs again: with whole CRCs, or for a recording on another path.
     """
-    source = source_for(streams, receipt.crc_bits)
+    source = source or source_for(streams, receipt.crc_bits)
     try:
         if (decoded := decode(source)) is None:
             source.crc_bits = streams[0].crc_bits
@@ -81,14 +81,10 @@ def explained_failure(error: DmvcError, stream: Stream) -> DmvcError:
 def source_for(streams: Sequence[Stream], crc_bits: int, retries: bool = True) -> ParitySource:
     """Open a camera that sends so many bits of each CRC, or a recording. retries: see `Recording`."""
     first = streams[0]
-    if first.form == "buffer" and first.header.rateless:
-        return (
-            LazyCamera(first.words, first.remote, crc_bits)
-            if first.remote
-            else LazyCamera.on(Answers(first.words), crc_bits)
-        )
+    if first.remote is not None and first.header.rateless:
+        return LazyCamera(first.words, first.remote, crc_bits)
     held = [as_reply(word) for stream in streams for word in stream.words]
-    if first.form != "buffer":
+    if first.form != "buffer" or first.levels:
         method = None if first.receipt is None else first.receipt.method
         return Recording(held, first.crc_bits, method, retries and not first.budgeted)
     remotes = [stream.remote for stream in streams if stream.remote is not None]

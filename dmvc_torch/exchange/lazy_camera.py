@@ -1,9 +1,10 @@
 """The source of rateless words, which counts what it gave out: that is the rate."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from dmvc_torch.ldpc.feedback import Reply, Request
-from dmvc_torch.streams.answers import GUARDS, PARITY, PLAIN, Answers, part_of
+from dmvc_torch.streams.answers import GUARDS, PARITY, PLAIN, part_of
 from dmvc_torch.streams.remote import RemoteRecord, fetch
 from dmvc_torch.streams.stream import StoredWord
 
@@ -14,12 +15,9 @@ class LazyCamera:
     live = True
 
     def __init__(self, outline: Sequence[StoredWord], record: RemoteRecord, crc_bits: int) -> None:
-        self.crc_bits, self.round_trips, self.remote = crc_bits, 0, not isinstance(record.link, Answers)
-        self._outline, self._record, self._codes = outline, record, dict[int, int]()
-
-    @classmethod
-    def on(cls, answers: Answers, crc_bits: int) -> "LazyCamera":
-        return cls(answers.outline(), RemoteRecord(answers), crc_bits)
+        self.crc_bits, self.round_trips, self.remote = crc_bits, 0, not record.local
+        self._outline, self._codes = outline, dict[int, int]()
+        self._record = replace(record, arrived={}) if record.local else record  # what crossed a link stays counted
 
     def fetch(self, requests: Sequence[Request]) -> list[Reply]:
         self.round_trips += 1

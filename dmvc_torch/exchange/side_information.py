@@ -45,7 +45,7 @@ class Prediction:
 
     @classmethod
     def of(cls, model: SymbolModel, planes: int, device: torch.device) -> "Prediction":
-        medians, surprise = _medians(model, planes, device)
+        medians, surprise = medians_of(model, planes, device)
         llrs = _signs(medians, planes).mul_(STRONGEST)
         places = (surprise > _SURE_BELOW).nonzero()[:, 0]
         own, centres = model.take(places), medians[places]
@@ -90,8 +90,11 @@ def _type_for(planes: int) -> torch.dtype:
     return torch.int16 if planes < 14 else torch.int64
 
 
-def _medians(model: SymbolModel, planes: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Most symbols of a sparse word have the median 0. The others find theirs by bisection."""
+def medians_of(model: SymbolModel, planes: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Most symbols of a sparse word have the median 0. The others find theirs by bisection.
+
+    Returns them, and the chance that each symbol is another value.
+    """
     lower, upper = model.below(torch.arange(2, dtype=_type_for(planes), device=device)[:, None])
     surprise, places = lower + (1 - upper), ((lower > 0.5) | (upper < 0.5)).nonzero()[:, 0]
     own, found = model.take(places), torch.full_like(places, -(2 ** (planes - 1)), dtype=_type_for(planes))[None]

@@ -6,6 +6,7 @@ import numpy as np
 
 from dmvc_torch.errors import damaged
 from dmvc_torch.exchange.binarisation import Indices, from_bits
+from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.streams.stream import StoredWord
 
 
@@ -20,8 +21,8 @@ def plain_indices(flags: StoredWord, values: StoredWord, count: int) -> Indices:
     return found
 
 
-def check_sparse(indices: Indices, so_far: int) -> int:
+def check_sparse(indices: Sparse, so_far: int) -> int:
     """Extend a CRC-32 by some indices: by their flags, packed, and then by those not 0, as 16-bit little-endian."""
-    flags = indices != 0
-    values = indices.take(flags.nonzero()[0]).astype("<i2")
-    return zlib.crc32(values.data, zlib.crc32(np.packbits(flags).data, so_far))
+    flags = np.zeros(indices.count, bool)
+    flags[indices.places] = True
+    return zlib.crc32(indices.values.astype("<i2").data, zlib.crc32(np.packbits(flags).data, so_far))

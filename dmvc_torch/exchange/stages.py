@@ -44,7 +44,9 @@ class Reception:
     def of(cls, stream: SymbolStream, link: Link | None) -> "Reception":
         if stream.form == "buffer":
             words = (answers := stream.answers()).outline()
-            return cls(replace(stream, words=words), LazyCamera(words, RemoteRecord(answers), WORD_CRC_BITS))
+            return cls(
+                replace(stream, words=words), LazyCamera(words, RemoteRecord(answers, local=True), WORD_CRC_BITS)
+            )
         if stream.form != "outline":
             held = list(map(as_reply, stream.words))
             return cls(stream, Recording(held, stream.crc_bits, retries=stream.form == "received"))

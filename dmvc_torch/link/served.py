@@ -1,8 +1,9 @@
 """A stream as a camera serves it: its outline, which is sent at once, and the bits that can be asked for."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -21,14 +22,16 @@ from dmvc_torch.streams.schedule import KEY
 from dmvc_torch.streams.stream import EMPTY_WORD, Stream
 from dmvc_torch.streams.symbol_container import holds_symbols, pack_symbols, unpack_symbols
 
+_OPEN_RECORDS = 4  # whose indices are kept, at 16 bytes for each that is not 0
+
 
 class ServedStream:
-    """A stream, read and checked once. It takes about as much memory as its file."""
+    """A stream, read and checked once. It holds its file, and the indices of a few records."""
 
     def __init__(self, source: Path | bytes, formats: Formats) -> None:
         self._parts: dict[tuple[int, int], tuple[bytes, int]] = {}  # packed, and their number of bits
-        self._answers: dict[int, Answers] = {}  # by record, where the words are rateless
-        self._latest = Answers(())
+        self._openers: dict[int, Callable[[], Answers]] = {}  # by record, where the words are rateless
+        self._answers = lru_cache(_OPEN_RECORDS)(lambda record: self._openers[record]())
         data = read_file(source) if isinstance(source, Path) else source
         try:
             if holds_symbols(data):
@@ -44,17 +47,14 @@ class ServedStream:
         self._parts[0, OUTLINE] = outline, 8 * len(outline)
 
     def reply(self, ranges: Sequence[BitRange]) -> bytes:
-        computed = {span[:2] for span in ranges if span.record in self._answers}
+        computed = {span[:2] for span in ranges if span.record in self._openers}
         if len(computed) > MOST_COMPUTED_PARTS:  # each may take a pass over a word, while other decoders wait
             raise DmvcError(f"a request names at most {MOST_COMPUTED_PARTS} parts of rateless words")
         return np.packbits(np.concatenate([self._bits(span) for span in ranges])).tobytes()
 
     def _bits(self, span: BitRange) -> NDArray[np.uint8]:
-        if span.part != OUTLINE and (answers := self._answers.get(span.record)) is not None:
-            if answers is not self._latest:  # so that only one record keeps its edges
-                self._latest.forget()
-                self._latest = answers
-            return answers.read([span])[0]
+        if span.part != OUTLINE and span.record in self._openers:
+            return self._answers(span.record).read([span])[0]
         packed, count = self._parts.get((span.record, span.part), (b"", 0))
         if not span.length or span.first + span.length > count:
             raise DmvcError("the stream has no such bits")
@@ -64,12 +64,12 @@ class ServedStream:
     def _of_symbols(self, data: bytes) -> bytes:
         if (stream := unpack_symbols(data)).form != "buffer":
             return data
-        self._answers[0] = answers = stream.answers()
-        return pack_symbols(replace(stream, form="outline", words=answers.outline()))
+        self._openers[0] = stream.answers
+        return pack_symbols(replace(stream, form="outline", words=self._answers(0).outline()))
 
     def _of_picture(self, data: bytes, formats: Formats) -> bytes:
         stream = unpack(data, formats)
-        return pack(self._withhold(stream, 0)) if stream.form == "buffer" else data
+        return pack(self._withhold(stream, 0, None)) if stream.form == "buffer" else data
 
     def _of_clip(self, data: bytes, formats: Formats) -> bytes:
         with read_clip(data, formats) as reader:
@@ -80,14 +80,15 @@ class ServedStream:
             for gop in reader.gops():
                 for frames, content in gop.records.items():
                     if not (header.key_qp and frames == KEY.frames):
-                        content = pack_group(self._withhold(unpack_group(content, header)[0], len(records) - 1))
+                        stream, key = unpack_group(content, header)[0], frames == KEY.frames
+                        content = pack_group(self._withhold(stream, len(records) - 1, key))
                     records.append(pack_record(len(records) - 1, content))
         return b"".join(records)
 
-    def _withhold(self, stream: Stream, record: int) -> Stream:
-        if stream.header.rateless:
-            self._answers[record] = answers = Answers(stream.words)
-            return replace(stream, words=answers.outline())
+    def _withhold(self, stream: Stream, record: int, key: bool | None) -> Stream:
+        if stream.header.rateless and (answers_for := stream.header.codec.answers_for) is not None:
+            self._openers[record] = partial(answers_for, stream, key)
+            return replace(stream, words=self._answers(record).outline(), levels=())
         for number, word in enumerate(stream.words):
             for part, bits in zip(parts_of(number), (word.parity, word.plain), strict=True):
                 self._parts[record, part] = np.packbits(bits).tobytes(), len(bits)

@@ -77,7 +77,7 @@ def find_scenes(*folders: Path, clips: bool = False) -> list[Scene]:
     for folder in folders:
         if not folder.is_dir():
             raise DmvcError(f"{folder} is not a folder")
-    files = {folder: list(_files_in(folder)) for folder in folders}
+    files = {folder: list(walk(folder)) for folder in folders}
     scenes = [
         Scene((f"{path}:left", f"{path}:right"), "stereo photos")
         for path in itertools.chain(*files.values())
@@ -148,7 +148,7 @@ def is_training_output(path: Path) -> bool:
     return path.with_suffix(".state").exists()
 
 
-def _files_in(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+def walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
     """Walk a folder in natural order. Datasets are often linked together, so links are followed, but not in circles."""
     with explained("read", folder):
         entries = sorted((path for path in folder.iterdir() if not is_hidden(path, folder)), key=natural)
@@ -156,7 +156,7 @@ def _files_in(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Pa
     above |= {folder.resolve()}
     for path in entries:
         if path.is_dir() and path.resolve() not in above:
-            yield from _files_in(path, above)
+            yield from walk(path, above)
 
 
 def _pairs(layout: _Layout, rest: dict[Path, Path]) -> list[Scene]:

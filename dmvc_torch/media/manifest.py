@@ -10,13 +10,13 @@ from pathlib import Path, PurePosixPath, PureWindowsPath
 from urllib.parse import unquote
 
 from dmvc_torch.errors import DmvcError, notice
-from dmvc_torch.media.datasets import describe_scenes, find_scenes, is_pair_of
+from dmvc_torch.media.datasets import describe_scenes, find_scenes, is_pair_of, walk
 from dmvc_torch.media.files import explained, is_hidden, is_url, natural, read_json
 from dmvc_torch.media.names import InputName
 from dmvc_torch.media.pictures import is_picture, is_video
 from dmvc_torch.media.tables import read_table
 
-_SUFFIX, MANIFEST_SUFFIXES = ".dmvc", (".csv", ".tsv", ".txt", ".json")
+SUFFIX, MANIFEST_SUFFIXES = ".dmvc", (".csv", ".tsv", ".txt", ".json")
 _COLUMN = re.compile(r"(stream|ref|output|pose)(?:erence)?s?[\s_]*\d*")
 
 
@@ -26,6 +26,7 @@ class Entry:
     references: tuple[str, ...] = ()
     poses: tuple[str, ...] = ()
     output: str | None = None  # below the folder of outputs
+    folder: Path = Path()  # the same for an output that is named as its stream
 
     @property
     def name(self) -> str:
@@ -35,15 +36,26 @@ class Entry:
 
 
 def entries_of(path: Path) -> list[Entry]:
-    """List the streams of a folder or a manifest."""
+    """List the streams of a manifest or of a folder. If that has none itself, they are those of its subfolders."""
     if path.is_dir():
-        found = [Entry(str(each)) for each in _listed(path) if each.suffix.lower() == _SUFFIX]
+        found = [Entry(str(each)) for each in _listed(path) if each.suffix.lower() == SUFFIX]
+        found = found or [Entry(str(each), folder=each.parent.relative_to(path)) for each in files_in([path], SUFFIX)]
     else:
         records = _json_records(path) if path.suffix.lower() == ".json" else _table_records(path)
         found = [_entry(cells, path.parent, f"{path}, {where}") for where, cells in records]
     if not found:
-        raise DmvcError(f"{path} holds no {f'{_SUFFIX} files' if path.is_dir() else 'streams'}")
+        raise DmvcError(f"{path} holds no {f'{SUFFIX} files' if path.is_dir() else 'streams'}")
     return found
+
+
+def files_in(paths: Sequence[Path], suffix: str) -> list[Path]:
+    """Put in each folder's place its files of one kind, at any depth."""
+    return [
+        each
+        for path in paths
+        for each in (walk(path) if path.is_dir() else [path])
+        if each is path or each.suffix.lower() == suffix
+    ]
 
 
 class ReferenceFolder:

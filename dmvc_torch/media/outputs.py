@@ -34,6 +34,7 @@ class Kind:
 
 
 STREAM = Kind("dmvc stream", (".dmvc",), rb"DMVC")
+EXCHANGED = Kind("request or reply", (), rb"DMVC\x06")
 CHECKPOINT = Kind("checkpoint", (".pt", ".pth", ".ckpt", ".state"), rb"PK\x03\x04.{26}\w+/data\.pkl")
 RESULTS = Kind("result of evaluate", (".json",), rb'\{\s*"name": "dmvc ')
 TABLE = Kind("table", (".csv",), rb"file,x,y,z,yaw,pitch,roll,scene\n|codec,setting,|[\w,]*\bstep\b")

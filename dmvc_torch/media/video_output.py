@@ -40,14 +40,19 @@ def is_folder_output(path: Path) -> bool:
 @contextmanager
 def writing(path: Path, staged: Path, playback: Playback, shape: Shape) -> Iterator[Write]:
     """Write to `staged`, which may be the same, what the name `path` asks for."""
-    import av
-
     writer: Callable[[Path, Path, Playback, Shape], AbstractContextManager[Write]] = (
         _pictures if is_folder_output(path) else _encoded if path.suffix.lower() in _CONTAINERS else _planes
     )
+    with explained("write", path), writer(path, staged, playback, shape) as write:
+        yield write
+
+
+@contextmanager
+def _explained_ffmpeg(path: Path) -> Iterator[None]:
+    import av
+
     try:
-        with explained("write", path), writer(path, staged, playback, shape) as write:
-            yield write
+        yield
     except av.FFmpegError as error:
         raise DmvcError(f"cannot write {path}: {error.strerror}") from None
 
@@ -100,7 +105,11 @@ def _encoded(path: Path, staged: Path, playback: Playback, shape: Shape) -> Iter
         notice(f"{path}: H.264 loses detail a second time; .y4m and .mkv keep the decoded frames exactly")
     deep, shaped = _deep_grey(path, playback, channels, lossless), lossless and playback.pixel_aspect != 1
     options = {"write_crc32": "0"} if shaped else {}
-    with staged.open("wb") as file, av.open(file, "w", _CONTAINERS[path.suffix.lower()], options) as container:
+    with (
+        _explained_ffmpeg(path),
+        staged.open("wb") as file,
+        av.open(file, "w", _CONTAINERS[path.suffix.lower()], options) as container,
+    ):
         stream = container.add_stream("ffv1" if lossless else "libx264", playback.frame_rate)
         assert isinstance(stream, av.VideoStream)
         codec = stream.codec_context

@@ -12,7 +12,7 @@ from dmvc_torch.ldpc.checksum import Bits
 from dmvc_torch.ldpc.rateless.code import CODES, Encoder, word_crc
 from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.streams.remote import BitRange
-from dmvc_torch.streams.stream import StoredWord
+from dmvc_torch.streams.stream import EMPTY_WORD, StoredWord
 
 PLAIN, PARITY, GUARDS = range(3)
 _PARTS = 1 + 2 * CODES  # of a word
@@ -31,34 +31,36 @@ def part_of(word: int, kind: int, code: int = 0) -> int:
 class Answers:
     """Implements `remote.Link` for the words of one record, in the camera's own process."""
 
-    def __init__(self, words: Sequence[StoredWord]) -> None:
-        self._words = words
+    def __init__(self, planes: Sequence[int], symbols_of: Callable[[int], Sparse]) -> None:
+        """planes: of each word. symbols_of: from the number of one that has any."""
+        self._planes, self._symbols_of = planes, symbols_of
         self._bits: dict[int, tuple[NDArray[np.int64], int]] = {}
         self._encoders: dict[tuple[int, int], Encoder] = {}
 
-    def forget(self) -> None:
-        self._bits, self._encoders = {}, {}
+    @staticmethod
+    def of(words: Sequence[Sparse]) -> "Answers":
+        return Answers([each.planes for each in words], words.__getitem__)
 
     def outline(self) -> tuple[StoredWord, ...]:
         """Return the words as a decoder first sees them: only their planes and their CRCs."""
-        crcs = [word.planes and word_crc(self.bits_of(number)[0]) for number, word in enumerate(self._words)]
-        self.forget()
-        return tuple(replace(word, crc=crc, packed=b"") for word, crc in zip(self._words, crcs, strict=True))
+        return tuple(
+            replace(EMPTY_WORD, planes=planes, crc=planes and word_crc(self.bits_of(number)[0]))
+            for number, planes in enumerate(self._planes)
+        )
 
     def read(self, ranges: Sequence[BitRange]) -> list[Bits]:
         return [self._read(*span[1:]) for span in ranges]
 
     def bits_of(self, number: int) -> tuple[NDArray[np.int64], int]:
         """Return a word's set bits, and its length."""
-        symbols = Sparse.unpack((word := self._words[number]).packed, word.planes)
-        return symbols.ones(), symbols.count * word.planes
+        return (symbols := self._symbols_of(number)).ones(), symbols.count * self._planes[number]
 
     def kept_bits(self, number: int) -> tuple[NDArray[np.int64], int]:
         return _kept(self._bits, number, lambda: self.bits_of(number))
 
     def _read(self, part: int, first: int, length: int) -> Bits:
         (number, own), end = divmod(part - 1, _PARTS), first + length
-        if not (0 <= number < len(self._words) and self._words[number].planes and length):
+        if not (0 <= number < len(self._planes) and self._planes[number] and length):
             raise DmvcError("the stream has no such bits")
         ones, most = self.kept_bits(number)
         if end > most + _SLACK * bool(own):

@@ -1,9 +1,17 @@
 """Bit strings, most significant bit first."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
+from dmvc_torch.errors import damaged
+
+Parsed = TypeVar("Parsed")
+
 _LONGEST_PREFIX = 40  # no number in a stream comes near 2**40
+_USUAL_UNARY = 4  # bits: more than the mean in a Golomb code
 LONGEST_VARINT = 5  # bytes
 
 
@@ -74,12 +82,32 @@ class BitReader:
             raise OutOfBitsError
         return self.unsigned(2 * int(ones[0]) + order + 1) - 2**order
 
+    def unary(self, count: int) -> NDArray[np.int64]:
+        """Read so many numbers, each as that many zeros and a one."""
+        rest = self._bits[self._position :].view(bool)
+        if len(ends := rest[: _USUAL_UNARY * count].nonzero()[0]) < count and len(ends := rest.nonzero()[0]) < count:
+            raise OutOfBitsError
+        self._position += int(ends[count - 1]) + 1
+        return np.diff(ends[:count], prepend=-1) - 1
+
     def block(self, order: int) -> bytes:
         return np.packbits(self.bits(8 * self.golomb(order))).tobytes()
 
     def signed(self, order: int = 0) -> int:
         value = self.golomb(order)
         return value // 2 if value % 2 == 0 else -(value + 1) // 2
+
+
+def parse(data: bytes, fields: Callable[[BitReader], Parsed]) -> Parsed:
+    """Read fields from data, which they must fill."""
+    reader = BitReader(data)
+    try:
+        parsed = fields(reader)
+    except OutOfBitsError:
+        raise damaged("a field reaches past its end") from None
+    if reader.remaining >= 8 or reader.unsigned(reader.remaining):
+        raise damaged("it has data after its last word")
+    return parsed
 
 
 def varint(value: int) -> bytes:

@@ -16,8 +16,8 @@ from dmvc_torch.media.limits import MOST_FRAMES, MOST_GOP
 from dmvc_torch.media.playback import Playback
 from dmvc_torch.media.tags import Tags
 from dmvc_torch.streams import container, short_words
-from dmvc_torch.streams.bits import LONGEST_VARINT, BitReader, BitWriter, from_varints, varint
-from dmvc_torch.streams.container import CHECKSUM_BYTES, MAGIC, is_intact, lookup, parse, sealed, unpack
+from dmvc_torch.streams.bits import LONGEST_VARINT, BitReader, BitWriter, from_varints, parse, varint
+from dmvc_torch.streams.container import CHECKSUM_BYTES, MAGIC, is_intact, lookup, sealed, unpack
 from dmvc_torch.streams.declaration import CLIP_VERSION, Formats
 from dmvc_torch.streams.remote import Link, RemoteRecord
 from dmvc_torch.streams.schedule import KEY, Group, Order, chain, hierarchy
@@ -133,8 +133,9 @@ def unpack_group(content: bytes, header: ClipHeader, remote: RemoteRecord | None
             receipt = replace(receipt, crc_bits=FULL_CRC_BITS)
         fingerprint = reader.unsigned(FINGERPRINT_BITS) if receipt is not None and receipt.fingerprints else None
         stream = Stream(frame, (), receipt, section, header.form == "budgeted", remote)
-        words = (short_words if _has_short_words(frame) else container).read_words(reader, stream)
-        return replace(stream, words=words), fingerprint
+        if _has_short_words(frame):
+            return replace(stream, words=short_words.read_words(reader, stream)), fingerprint
+        return container.with_words(reader, stream), fingerprint
 
     return parse(content, fields)
 

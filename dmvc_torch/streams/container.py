@@ -1,7 +1,7 @@
 """The container of a picture, and the fields that clips share with it. docs/format.md is its specification."""
 
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,14 +9,16 @@ from typing import TypeVar
 
 from dmvc_torch.errors import DmvcError, damaged
 from dmvc_torch.ldpc.method import ENGINES, GAINS, SCHEDULES, Method
-from dmvc_torch.media.files import explained, read_file
-from dmvc_torch.media.limits import require_size
+from dmvc_torch.media.files import explained
+from dmvc_torch.media.limits import MAX_PIXELS, require_size
 from dmvc_torch.media.tags import Tags
 from dmvc_torch.streams import rateless_words
-from dmvc_torch.streams.bits import BitReader, BitWriter, OutOfBitsError
+from dmvc_torch.streams.bits import LONGEST_VARINT, BitReader, BitWriter, OutOfBitsError, from_varints, parse, varint
 from dmvc_torch.streams.declaration import (
     BUDGET_VERSION,
     CLIP_VERSION,
+    COMPACT_VERSION,
+    REPLY_VERSION,
     SYMBOLS_VERSION,
     WITH_METHOD,
     WITH_TAGS,
@@ -28,6 +30,7 @@ from dmvc_torch.streams.stream import (
     FINGERPRINT_BITS,
     MOST_CAMERAS,
     PRIOR_HASH_BITS,
+    SCALES,
     Header,
     Membership,
     Receipt,
@@ -38,6 +41,8 @@ from dmvc_torch.streams.tag_fields import read_tags, write_tags
 
 MAGIC = b"DMVC"
 _PREAMBLE, CHECKSUM_BYTES = len(MAGIC) + 1, 4
+_CHECKED_EVERY, _MOST_LEVELS = 48, 16  # bytes at least, in a compact buffer; with the lowest band
+_NONZEROS_FROM, _NONZERO_BITS = 8000, 6  # bits of parity, of which the field then takes under 0.2%
 
 Parsed = TypeVar("Parsed")
 
@@ -45,11 +50,51 @@ Parsed = TypeVar("Parsed")
 def pack(stream: Stream) -> bytes:
     out = BitWriter()
     write_header(out, stream.header, stream.receipt)
+    if stream.version == COMPACT_VERSION:
+        return _pack_compact(out, stream.levels)
     if stream.section is not None:
         stream.section.write(out)
     if stream.header.codec.parity:
         write_words(out, stream)
     return sealed(MAGIC + bytes([stream.version]) + out.to_bytes())
+
+
+def _pack_compact(out: BitWriter, levels: Sequence[bytes | None]) -> bytes:
+    """Checksums stand between the levels too, so that those before any damage can be trusted."""
+    out.golomb(len(levels) - 1, 3)
+    data, checked = MAGIC + bytes([COMPACT_VERSION]) + varint(len(header := out.to_bytes())) + header, 0
+    for number, level in enumerate(filter(lambda each: each is not None, levels), start=1):
+        data += varint(len(level or b"")) + (level or b"")
+        if len(data) - checked >= _CHECKED_EVERY or number == len(levels):
+            checked = len(data := sealed(data))
+    return data
+
+
+def _unpack_compact(data: bytes, formats: Formats, salvage: bool) -> Stream:
+    def fields(reader: BitReader) -> tuple[Header, Receipt | None, int]:
+        return *read_header(reader, formats), reader.golomb(3) + 1
+
+    parts, whole, end, checked, cut = list[bytes](), 0, _PREAMBLE, 0, True
+    while len(parts) <= _MOST_LEVELS:
+        sizes, used = from_varints(data[end : end + LONGEST_VARINT], 1)
+        if not sizes or (end := end + used + sizes[0]) + CHECKSUM_BYTES > len(data):
+            break
+        parts.append(data[end - sizes[0] : end])
+        if len(parts) > 1 and (end - checked >= _CHECKED_EVERY or end + CHECKSUM_BYTES == len(data)):
+            if not (cut := is_intact(data[: (end := end + CHECKSUM_BYTES)])):
+                break
+            whole, checked = len(parts), end
+    fault = f"the stream is {'cut short or ' * cut}damaged: its checksum does not match"
+    if not whole:
+        raise DmvcError(fault)
+    header, receipt, count = parse(parts[0], fields)
+    if receipt is not None or not (header.rateless and header.codec.compact) or not whole - 1 <= count <= _MOST_LEVELS:
+        raise damaged("its version is that of a camera's file, and its content is not")
+    if not salvage and whole <= count:
+        raise DmvcError(f"{fault}; --salvage decodes the {whole - 2} of its {count - 1} levels that are whole")
+    if not salvage and checked < len(data):
+        raise damaged(f"it has {len(data) - checked} stray byte(s); --salvage skips them")
+    return Stream(header, (), levels=(*parts[1:whole], *[None] * (count + 1 - whole)))
 
 
 def sealed(data: bytes) -> bytes:
@@ -72,16 +117,23 @@ def is_intact(data: bytes) -> bool:
     return zlib.crc32(data[:-CHECKSUM_BYTES]) == int.from_bytes(data[-CHECKSUM_BYTES:])
 
 
-def unpack(data: bytes, formats: Formats) -> Stream:
-    """Parse and check a stream. No field can make this allocate more than the data holds."""
+def unpack(data: bytes, formats: Formats, salvage: bool = False) -> Stream:
+    """Parse and check a stream. No field can make this allocate more than the data holds.
+
+    salvage: whether to take the whole levels of a camera's file that is damaged.
+    """
     if not data:
         raise DmvcError("the stream is empty")
     if not data.startswith(MAGIC[: len(data)]):
         raise DmvcError("this is not a dmvc stream")
     if len(data) <= _PREAMBLE + CHECKSUM_BYTES:
         raise DmvcError("the stream is cut short")
-    if (version := data[len(MAGIC)]) > SYMBOLS_VERSION:
-        raise DmvcError(f"the stream has format version {version}, newer than the {SYMBOLS_VERSION} of this dmvc-torch")
+    if (version := data[len(MAGIC)]) > REPLY_VERSION:
+        raise DmvcError(f"the stream has format version {version}, newer than the {REPLY_VERSION} of this dmvc-torch")
+    if version == COMPACT_VERSION:
+        return _unpack_compact(data, formats, salvage)
+    if version == REPLY_VERSION:
+        raise DmvcError("this is a request or a reply, not a stream; see dmvc reply --help")
     if version == SYMBOLS_VERSION:
         raise DmvcError("the stream holds symbols, not a picture; in Python, use decode_symbols with their model")
     if version == CLIP_VERSION:
@@ -96,27 +148,6 @@ def unpack(data: bytes, formats: Formats) -> Stream:
     if version < 1:
         raise damaged("it has no valid version")
     return parse(body, read)
-
-
-def parse(data: bytes, fields: Callable[[BitReader], Parsed]) -> Parsed:
-    """Read fields from data, which they must fill."""
-    reader = BitReader(data)
-    try:
-        parsed = fields(reader)
-    except OutOfBitsError:
-        raise damaged("a field reaches past its end") from None
-    if reader.remaining >= 8 or reader.unsigned(reader.remaining):
-        raise damaged("it has data after its last word")
-    return parsed
-
-
-def read_stream(path: Path, formats: Formats) -> tuple[Stream, int]:
-    """A file's stream, and its size in bytes."""
-    data = read_file(path)
-    try:
-        return unpack(data, formats), len(data)
-    except DmvcError as error:
-        raise DmvcError(f"{path}: {error}") from None
 
 
 def _ends_early(reader: BitReader, read: Callable[[BitReader], Stream]) -> bool:
@@ -140,6 +171,8 @@ def write_header(out: BitWriter, header: Header, receipt: Receipt | None) -> Non
     out.unsigned(header.index_check, 32)
     if receipt is not None:
         _write_receipt(out, receipt, header.codec)
+        if header.rateless:
+            out.golomb(2 * SCALES.index(receipt.scale) + receipt.limited)
 
 
 def read_header(reader: BitReader, formats: Formats) -> tuple[Header, Receipt | None]:
@@ -153,7 +186,11 @@ def read_header(reader: BitReader, formats: Formats) -> tuple[Header, Receipt | 
     require_size(width, height, "the stream's picture")
     header = Header(codec, width, height, bool(reader.unsigned(1)), read_quality(reader), reader.unsigned(32), tags)
     header = replace(header, rateless=number != codec.number)
-    return header, _read_receipt(reader, formats, codec) if received else None
+    receipt = _read_receipt(reader, formats, codec) if received else None
+    if receipt is not None and header.rateless:
+        scale, limited = divmod(reader.golomb(), 2)
+        receipt = replace(receipt, scale=lookup(dict(enumerate(SCALES)), scale, "scale"), limited=bool(limited))
+    return header, receipt
 
 
 def read_quality(reader: BitReader) -> int:
@@ -164,18 +201,53 @@ def read_quality(reader: BitReader) -> int:
 
 def write_words(out: BitWriter, stream: Stream) -> None:
     out.golomb(len(stream.words), 4)
-    if stream.header.rateless:
-        return rateless_words.write_words(out, stream.words, None if stream.form == "buffer" else stream.crc_bits)
-    for word in stream.words:
-        _write_word(out, word, stream.crc_bits)
+    if not stream.header.rateless:
+        for word in stream.words:
+            _write_word(out, word, stream.crc_bits)
+        return
+    rateless_words.write_words(out, stream.words, None if stream.form == "buffer" else stream.crc_bits)
+    if stream.receipt is None:
+        write_levels(out, stream.levels)
+    elif _keeps_nonzeros(stream.words):
+        shift = max(0, (count := stream.nonzeros or 0).bit_length() - _NONZERO_BITS)
+        out.golomb(shift, 3)
+        out.unsigned(count >> shift, _NONZERO_BITS)
 
 
-def read_words(reader: BitReader, stream: Stream) -> tuple[StoredWord, ...]:
-    """Read the words of a stream whose other fields are known."""
+def _keeps_nonzeros(words: Sequence[StoredWord]) -> bool:
+    return sum(len(word.parity) for word in words) >= _NONZEROS_FROM
+
+
+def with_words(reader: BitReader, stream: Stream) -> Stream:
+    """Read the words of a stream whose other fields are known, and any levels."""
     count, most = reader.golomb(4), stream.header.codec.most_planes
-    if stream.header.rateless:
-        return rateless_words.read_words(reader, count, None if stream.form == "buffer" else stream.crc_bits, most)
-    return tuple(_read_word(reader, stream.crc_bits, most) for _ in range(count))
+    if not stream.header.rateless:
+        return replace(stream, words=tuple(_read_word(reader, stream.crc_bits, most) for _ in range(count)))
+    words = rateless_words.read_words(reader, count, None if stream.form == "buffer" else stream.crc_bits, most)
+    levels = read_levels(reader) if stream.receipt is None else ()
+    if any(word.packed for word in words) or (
+        stream.form == "buffer" and (bool(words) == bool(levels) or None in levels)
+    ):
+        raise damaged("it has neither the levels of a camera's file nor the words of an outline")
+    if stream.receipt is None or not _keeps_nonzeros(words):
+        return replace(stream, words=words, levels=levels)
+    if (shift := reader.golomb(3)) > MAX_PIXELS.bit_length():
+        raise damaged("its number of indices is out of range")
+    return replace(stream, words=words, nonzeros=(reader.unsigned(_NONZERO_BITS) << shift) + (1 << shift >> 1))
+
+
+def write_levels(out: BitWriter, levels: Sequence[bytes | None]) -> None:
+    out.golomb(len(levels), 2)
+    for level in levels:
+        out.unsigned(level is not None, 1)
+        if level is not None:
+            out.block(level, 5)
+
+
+def read_levels(reader: BitReader) -> tuple[bytes | None, ...]:
+    if (count := reader.golomb(2)) > _MOST_LEVELS:
+        raise damaged(f"it has {count} levels")
+    return tuple(reader.block(5) if reader.unsigned(1) else None for _ in range(count))
 
 
 def _read_body(reader: BitReader, formats: Formats, budgeted: bool) -> Stream:
@@ -188,7 +260,7 @@ def _read_body(reader: BitReader, formats: Formats, budgeted: bool) -> Stream:
     stream = Stream(header, (), receipt, section, budgeted)
     if budgeted and (receipt is not None or stream.form != "budgeted" or not codec.budgets):
         raise damaged("its version is that of a budget, and its content is not")
-    return replace(stream, words=read_words(reader, stream)) if codec.parity else stream
+    return with_words(reader, stream) if codec.parity else stream
 
 
 def _write_receipt(out: BitWriter, receipt: Receipt, codec: StreamFormat) -> None:

@@ -5,9 +5,14 @@ from collections.abc import Iterable, Sequence
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.streams.clip_container import ClipReader
-from dmvc_torch.streams.schedule import KEY, Order
+from dmvc_torch.streams.schedule import KEY, Group, Order
 
 _LISTED = 12  # runs of frames in a message
+
+
+def independent(length: int, last: bool) -> list[Group]:
+    """The order of a plain synthesis, in which no frame is predicted from another."""
+    return [Group((frame,), ()) for frame in range(1, length)]
 
 
 def lost_frames(reader: ClipReader, order: Order | None = None) -> list[range]:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 from dmvc_torch.streams.bits import BitReader, BitWriter
 from dmvc_torch.streams.schedule import Order
 
-VERSION, CLIP_VERSION, BUDGET_VERSION, SYMBOLS_VERSION = 1, 2, 3, 4
+VERSION, CLIP_VERSION, BUDGET_VERSION, SYMBOLS_VERSION, COMPACT_VERSION, REPLY_VERSION = 1, 2, 3, 4, 5, 6
 WITH_METHOD = 10  # stands in place of a decoder model's number, in a receipt that names its method
 WITH_TAGS = 13  # stands before a codec's number, in a header that has tags
 MAX_PLANES = 12  # the indices of 8x8 blocks of 8-bit pictures stay within +-1024
@@ -33,6 +33,8 @@ class StreamFormat:
     name: str
     number: int
     rateless_number: int | None = None  # stands in place of that, in a stream whose words are rateless
+    # If its buffers are compact: from one, and whether it is a key frame (None for a picture), to its `Answers`.
+    answers_for: Callable[[Any, bool | None], Any] | None = None
     models: Mapping[str, int] = field(default_factory=dict)  # its decoder models in order, with their numbers
     rig_model: str = ""  # the one among them for cameras that were decoded together, if it can do that
     read_section: Callable[[BitReader], Section] | None = None
@@ -49,6 +51,11 @@ class StreamFormat:
     most_planes: int = MAX_PLANES  # of a word
     budgets: bool = False  # whether a picture's words can be cut to a budget
     salvage: bool = False  # whether the decoder can go on past damage
+
+    @property
+    def compact(self) -> bool:
+        """Whether its buffers are compressed pictures."""
+        return self.answers_for is not None
 
     def __str__(self) -> str:
         return self.name

@@ -1,5 +1,7 @@
-"""Integer symbols as a camera stores them: the places and the values of those that are not 0, in Elias's gamma code."""
+"""Integer symbols as a camera holds them: the places and the values of those that are not 0."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -7,16 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmvc_torch.errors import damaged
+from dmvc_torch.ldpc.checksum import Bits
 from dmvc_torch.ldpc.rateless.code import set_bits
-from dmvc_torch.streams.bits import from_varints, varint
+from dmvc_torch.streams.bits import BitReader, BitWriter, from_varints, parse, varint
+from dmvc_torch.streams.golomb import ListReader, ListWriter, gaps_between
 from dmvc_torch.streams.stream import EMPTY_WORD, StoredWord
 
+_DENSE_FROM = 0.38  # the share of symbols that are not 0, from which their gaps save nothing
 MOST_SYMBOLS, MOST_PLANES = 2**20, 32  # of a word
 
 
 @dataclass(frozen=True)
 class Sparse:
-    """The symbols of one word."""
+    """A run of symbols. Its places rise."""
 
     count: int
     places: NDArray[np.int64]
@@ -24,7 +29,24 @@ class Sparse:
 
     @classmethod
     def of(cls, symbols: NDArray[Any]) -> Self:
-        return cls(len(symbols), places := np.flatnonzero(symbols != 0), symbols.take(places).astype(np.int64))
+        return cls(len(symbols), places := (symbols != 0).nonzero()[0], symbols.take(places).astype(np.int64))
+
+    @classmethod
+    def zeros(cls, count: int) -> Self:
+        return cls(count, np.zeros(0, np.int64), np.zeros(0, np.int64))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sparse"]) -> Self:
+        *starts, count = itertools.accumulate((each.count for each in parts), initial=0)
+        places = np.concatenate([each.places + start for each, start in zip(parts, starts, strict=True)])
+        return cls(count, places, np.concatenate([each.values for each in parts]))
+
+    def between(self, start: int, stop: int) -> "Sparse":
+        first, end = self.places.searchsorted((start, stop))
+        return Sparse(stop - start, self.places[first:end] - start, self.values[first:end])
+
+    def signed(self, negative: Bits) -> "Sparse":
+        return Sparse(self.count, self.places, self.values * (1 - 2 * negative.view(np.int8)))
 
     @property
     def planes(self) -> int:
@@ -44,34 +66,43 @@ class Sparse:
         return replace(EMPTY_WORD, planes=self.planes, packed=self.pack()) if len(self.values) else EMPTY_WORD
 
     def pack(self) -> bytes:
-        """Write all lengths in unary, and then all bits after the leading ones, so that both are array operations."""
-        numbers = np.concatenate([np.diff(self.places, prepend=-1), 2 * np.abs(self.values) - (self.values > 0)])
-        lengths = np.frexp(numbers)[1] - 1
-        ends = lengths.cumsum()
-        bits = np.zeros(len(numbers) + 2 * (total := int(lengths.sum())), np.uint8)
-        bits[ends + np.arange(len(numbers))] = 1
-        bits[len(numbers) + total :] = numbers.repeat(lengths) >> (ends.repeat(lengths) - np.arange(total) - 1) & 1
-        return varint(self.count) + varint(len(self.places)) + np.packbits(bits).tobytes()
+        write_magnitudes(ListWriter(out := BitWriter()), self)
+        out.bits((self.values < 0).view(np.uint8))
+        return varint(self.count) + out.to_bytes()
 
-    @classmethod
-    def unpack(cls, data: bytes, planes: int) -> Self:
+    @staticmethod
+    def unpack(data: bytes, planes: int) -> "Sparse":
         """Invert `pack` for a word of so many planes. It allocates in proportion to the data."""
-        sizes, used = from_varints(data, 2)
-        if len(sizes) < 2 or not 0 < sizes[1] <= sizes[0] <= MOST_SYMBOLS:
+
+        def fields(reader: BitReader) -> Sparse:
+            return (sizes := read_magnitudes(ListReader(reader), counts[0])).signed(reader.bits(len(sizes.values)))
+
+        counts, used = from_varints(data, 1)
+        if not counts or counts[0] > MOST_SYMBOLS:
             raise damaged("a word has no valid number of symbols")
-        (count, kept), bits = sizes, np.unpackbits(np.frombuffer(data, np.uint8, offset=used))
-        stops = np.flatnonzero(bits)[: 2 * kept]
-        lengths = np.diff(stops, prepend=-1) - 1
-        total = int(lengths.sum())
-        if len(stops) < 2 * kept or lengths.max() > MOST_PLANES or not 0 <= len(bits) - 2 * (kept + total) < 8:
-            raise damaged("a word does not have the length of its symbols")
-        ends = lengths.cumsum()
-        terms = bits[2 * kept + total :][:total].astype(np.int64) << ends.repeat(lengths) - np.arange(total) - 1
-        numbers = np.diff(np.concatenate([[0], terms.cumsum()])[ends], prepend=0) + (np.int64(1) << lengths)
-        found = cls(count, numbers[:kept].cumsum() - 1, (numbers[kept:] + 1 >> 1) * (2 * (numbers[kept:] & 1) - 1))
-        if found.places[-1] >= count or found.planes != planes:
+        if (found := parse(data[used:], fields)).planes != planes:
             raise damaged("a word's symbols are out of range")
         return found
+
+
+def write_magnitudes(lists: ListWriter, symbols: Sparse, depth: int = 2) -> None:
+    """Write them all; or the gaps between those that are not 0, and then those less 1 in the same way."""
+    sparse = depth > 0 and len(symbols.places) < _DENSE_FROM * symbols.count
+    if depth and symbols.count:
+        lists.out.unsigned(sparse, 1)
+    if sparse:
+        lists.write(gaps_between(symbols.places))
+        write_magnitudes(lists, Sparse.of(np.abs(symbols.values) - 1), depth - 1)
+    else:
+        lists.write(np.abs(symbols.dense()), counted=False)
+
+
+def read_magnitudes(lists: ListReader, count: int, depth: int = 2) -> Sparse:
+    """Invert `write_magnitudes` for so many symbols."""
+    if not (depth and count and lists.reader.unsigned(1)):
+        return Sparse.of(lists.read(count))
+    places = lists.read_places(count)
+    return Sparse(count, places, read_magnitudes(lists, len(places), depth - 1).dense() + 1)
 
 
 def holds(word: StoredWord, count: int) -> bool:

@@ -28,6 +28,7 @@ class RemoteRecord:
 
     link: Link
     record: int = 0
+    local: bool = False  # whether the link is a camera's file in this process
     arrived: dict[int, NDArray[np.uint8]] = field(default_factory=dict)
 
     def held(self, part: int) -> NDArray[np.uint8]:

@@ -1,13 +1,13 @@
 """What a stream holds. `container` and `clip_container` turn that into bytes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dmvc_torch.ldpc.method import Method
 from dmvc_torch.media.tags import Tags
-from dmvc_torch.streams.declaration import BUDGET_VERSION, VERSION, Section, StreamFormat
+from dmvc_torch.streams.declaration import BUDGET_VERSION, COMPACT_VERSION, VERSION, Section, StreamFormat
 from dmvc_torch.streams.remote import RemoteRecord
 
 FULL_CRC_BITS, FINGERPRINT_BITS, PRIOR_HASH_BITS = 32, 16, 24
@@ -15,6 +15,7 @@ WORD_CRC_BITS = (
     7  # of a rateless word. If a wrong one passes these, the index check sees it, and the decoder starts again
 )
 MOST_CAMERAS = 16  # of a rig
+SCALES = (1, 2, 4, 8, 16)
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,10 @@ class Header:
     @property
     def shape(self) -> tuple[int, int, int]:
         return 3 if self.colour else 1, self.height, self.width
+
+    def scaled(self, scale: int) -> "Header":
+        """Describe the picture at 1 / scale of its size, rounded up."""
+        return replace(self, width=-(-self.width // scale), height=-(-self.height // scale))
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,12 @@ class Receipt:
     prior: int | None = None  # the hash of its prior, if it has one; see `hashes`
     rig: Membership | None = None
     method: Method | None = None  # a receipt without one is of the short form, and replays by trial
+    scale: int = 1  # of a decoder that asked only for the levels of a picture so many times smaller
+    limited: bool = False  # whether it stopped at a number of bytes. Its last word is then unfinished
+
+    @property
+    def is_partial(self) -> bool:
+        return self.scale > 1 or self.limited
 
 
 @dataclass(frozen=True)
@@ -67,7 +78,7 @@ class StoredWord:
     plain: NDArray[np.uint8]  # the first bits of the word itself
     family: int = 0  # of its code
     guards: NDArray[np.uint8] = field(default_factory=lambda: np.zeros(0, np.uint8))  # of a rateless word
-    packed: bytes = b""  # in a camera's file, a rateless word has only its symbols: see `packing`
+    packed: bytes = b""  # in a buffer of a caller's symbols, a word has only its symbols: see `packing`
 
 
 @dataclass(frozen=True)
@@ -80,10 +91,23 @@ class Stream:
     section: Section | None = None
     budgeted: bool = False  # its words were cut without asking a decoder
     remote: RemoteRecord | None = None  # of a buffer whose words are empty, since the camera holds their bits
+    # The indices in the camera's own entropy code, from the coarsest level. A compact buffer has these in place of
+    # words, with None for those that damage took. In a budgeted stream, None stands for a level that is sent as parity.
+    levels: tuple[bytes | None, ...] = ()
+    nonzeros: int | None = None  # about how many indices are not 0; a received stream keeps it if it is long enough
 
     @property
     def version(self) -> int:
-        return BUDGET_VERSION if self.budgeted else VERSION
+        return BUDGET_VERSION if self.budgeted else COMPACT_VERSION if self.levels else VERSION
+
+    @property
+    def on_link(self) -> bool:
+        return self.remote is not None and not self.remote.local
+
+    @property
+    def holds_indices(self) -> bool:
+        """Whether it is a camera's file itself, and not the outline of one."""
+        return self.form == "buffer" and self.remote is None
 
     @property
     def form(self) -> str:

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from dmvc_torch.errors import DmvcError, damaged
 from dmvc_torch.streams import rateless_words
 from dmvc_torch.streams.answers import Answers
-from dmvc_torch.streams.bits import BitReader, BitWriter
-from dmvc_torch.streams.container import MAGIC, parse, starts_with
-from dmvc_torch.streams.declaration import SYMBOLS_VERSION
+from dmvc_torch.streams.bits import BitReader, BitWriter, parse
+from dmvc_torch.streams.container import MAGIC, starts_with
+from dmvc_torch.streams.declaration import COMPACT_VERSION, SYMBOLS_VERSION
 from dmvc_torch.streams.packing import MOST_PLANES, MOST_SYMBOLS, Sparse, even_runs, holds
 from dmvc_torch.streams.stream import EMPTY_WORD, FULL_CRC_BITS, WORD_CRC_BITS, StoredWord
 
@@ -118,7 +118,7 @@ def unpack_symbols(data: bytes) -> SymbolStream:
     if not data:
         raise DmvcError("the stream is empty")
     if not data.startswith(PREAMBLE[: len(data)]):
-        known = data.startswith(MAGIC) and data[len(MAGIC)] < SYMBOLS_VERSION
+        known = data.startswith(MAGIC) and data[len(MAGIC)] <= COMPACT_VERSION
         raise DmvcError(
             "the stream holds a picture or a clip; use decode" if known else "this is not a dmvc stream of symbols"
         )
@@ -169,18 +169,18 @@ class _PlaneAnswers(Answers):
     """Answers for a buffer, with the word of each plane too."""
 
     def __init__(self, stream: SymbolStream) -> None:
-        words, self._firsts = list(stream.words), dict[int, int]()
+        words, self._firsts = stream.words, dict[int, int]()
         counts = (run.stop - run.start for stage in stream.stages for run in stage.runs)
-        super().__init__(words)
+        super().__init__(each := [word.planes for word in words], lambda n: Sparse.unpack(words[n].packed, each[n]))
         for first, count in zip(stream.numbers(), counts, strict=True):
-            if planes := words[first].planes:
+            if planes := each[first]:
                 ones, _ = super().bits_of(first)
                 for plane in np.flatnonzero(np.diff(ones.searchsorted(count * np.arange(planes + 1)))).tolist():
-                    words[first + 1 + plane], self._firsts[first + 1 + plane] = replace(EMPTY_WORD, planes=1), first
+                    each[first + 1 + plane], self._firsts[first + 1 + plane] = 1, first
 
     def bits_of(self, number: int) -> tuple[NDArray[np.int64], int]:
         if (first := self._firsts.get(number)) is None:
             return super().bits_of(number)
         ones, length = self.kept_bits(first)
-        start = (count := length // self._words[first].planes) * (number - first - 1)
+        start = (count := length // self._planes[first]) * (number - first - 1)
         return ones[ones.searchsorted(start) : ones.searchsorted(start + count)] - start, count

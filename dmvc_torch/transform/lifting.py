@@ -1,4 +1,4 @@
-"""The CDF 9/7 wavelet's lifting steps (Daubechies and Sweldens 1998), and its analysis in numpy, for cameras.
+"""The CDF 9/7 wavelet's lifting steps (Daubechies and Sweldens 1998), and its transform in numpy, for cameras.
 
 Each step is a sum, a product and a sum in float32, which IEEE 754 rounds alike everywhere. `wavelet` is the tensor
 counterpart, and gives the same bits.
@@ -11,41 +11,62 @@ Plane = NDArray[np.float32]
 
 # For each pair: how much of its two neighbours an odd sample gains, and then an even one.
 STEPS = ((-1.586134342, -0.05298011854), (0.8829110762, 0.4435068522))
+_FACTORS = np.array(STEPS, np.float32).ravel()
+_SMALL = 2**14  # samples of a phase
 LOW_GAIN = 1.149604398**2  # in two dimensions. It makes the transform nearly orthonormal
 DETAILS = 3  # bands: high-pass along x, along y, and along both
 
 
-def phases_of(plane: np.ndarray) -> np.ndarray:
-    """View [H, W] as [2, 2, H / 2, W / 2], by the parity of row and column. An odd side repeats its last sample."""
-    if plane.shape[0] % 2 or plane.shape[1] % 2:
-        plane = np.pad(plane, [(0, side % 2) for side in plane.shape], "edge")
-    return plane.reshape(len(plane) // 2, 2, -1, 2).transpose(1, 3, 0, 2)
+def phases_of(planes: np.ndarray) -> np.ndarray:
+    """View [C, H, W] as [C, 2, 2, H / 2, W / 2], by the parity of row and column. An odd side repeats its end."""
+    for axis in (1, 2):
+        if planes.shape[axis] % 2:
+            planes = np.concatenate([planes, planes.take([-1], axis)], axis)
+    return planes.reshape(len(planes), planes.shape[1] // 2, 2, -1, 2).transpose(0, 2, 4, 1, 3)
 
 
-def analyse(phases: Plane) -> tuple[Plane, Plane]:
-    """Transform contiguous phases [2, 2, h, w] in place. Returns the low band [h, w] and the details [3, h, w]."""
-    for even, odd in phases:
-        _lift(even, odd, 1)
-    for even, odd in zip(*phases, strict=True):
-        _lift(even, odd, 0)
-    phases[0, 0] *= np.float32(LOW_GAIN)
-    phases[1, 1] *= np.float32(1 / LOW_GAIN)
-    return phases[0, 0], phases.reshape(4, *phases.shape[2:])[1:]
+def analyse(phases: Plane) -> None:
+    """Transform contiguous phases [C, 2, 2, h, w] in place: to the low band, and then the three details."""
+    for axis in (1, 0):
+        _lift_all(phases, axis)
+    phases[:, 0, 0] *= np.float32(LOW_GAIN)
+    phases[:, 1, 1] *= np.float32(1 / LOW_GAIN)
 
 
-def _lift(even: Plane, odd: Plane, axis: int) -> None:
-    """Turn contiguous even and odd samples [h, w] along an axis into low and high ones, in place and unscaled.
+def synthesise(phases: Plane, size: tuple[int, int]) -> Plane:
+    """Invert `analyse` in place, and `phases_of` for planes of this size."""
+    phases[:, 0, 0] *= np.float32(1 / LOW_GAIN)
+    phases[:, 1, 1] *= np.float32(LOW_GAIN)
+    for axis in (0, 1):
+        _lift_all(phases, axis, inverse=True)
+    planes = np.empty((len(phases), 2 * phases.shape[3], 2 * phases.shape[4]), np.float32)
+    for row, column in np.ndindex(2, 2):
+        planes[:, row::2, column::2] = phases[:, row, column]
+    return planes[:, : size[0], : size[1]]
 
-    The sums run over flat arrays, which is faster, and then the mirrored edge is put right.
+
+def _lift_all(phases: Plane, axis: int, inverse: bool = False) -> None:
+    """Large planes go one by one, to stay in the cache. Small ones go all at once, to save calls."""
+    even, odd = np.moveaxis(phases.reshape(len(phases), 2, 2, -1), 1 + axis, 0)
+    for place in np.ndindex(even.shape[:2]) if even.shape[2] > _SMALL else [()]:
+        _lift(even[place], odd[place], phases.shape[4], axis, inverse)
+
+
+def _lift(even: Plane, odd: Plane, width: int, axis: int, inverse: bool) -> None:
+    """Turn the even and the odd samples along an axis into low and high ones, in place and unscaled.
+
+    The sums run over flat planes [..., h * width], which is faster, and then the mirrored edge is put right.
     """
-    total = np.empty_like(even)
-    stride, first, last = (1, np.s_[:, 0], np.s_[:, -1]) if axis else (even.shape[1], np.s_[0, :], np.s_[-1, :])
-    for predict, update in STEPS:
-        for source, target, factor, inner, edge in (
-            (even, odd, predict, total.ravel()[:-stride], last),
-            (odd, even, update, total.ravel()[stride:], first),
-        ):
-            np.add(source.ravel()[:-stride], source.ravel()[stride:], inner)
-            np.add(source[edge], source[edge], total[edge])
-            total *= np.float32(factor)
-            target += total
+    total, stride = np.empty(even.shape, np.float32), 1 if axis else width
+    first, last = (
+        (np.s_[..., ::width], np.s_[..., width - 1 :: width]) if axis else (np.s_[..., :width], np.s_[..., -width:])
+    )
+    before, after = np.s_[..., :-stride], np.s_[..., stride:]
+    predicting = even[before], even[after], total[before], even[last], total[last], odd
+    updating = odd[before], odd[after], total[after], odd[first], total[first], even
+    steps = [*zip((predicting, updating) * len(STEPS), -_FACTORS if inverse else _FACTORS, strict=True)]
+    for (one, other, inner, edge, at_edge, target), factor in reversed(steps) if inverse else steps:
+        np.add(one, other, inner)
+        np.add(edge, edge, at_edge)
+        total *= factor
+        target += total

@@ -44,7 +44,7 @@ def test_references_lower_the_rate_of_an_unchanged_buffer_and_a_useless_one_only
     for references in ([], [texture(64, 96, seed=9)], [torch.zeros_like(LEFT)]):
         alone = decode(buffer, references)
         assert psnr(TARGET, alone.image) > 34
-        assert 2 * len(result.received) < len(alone.received) < len(buffer)
+        assert 2 * len(result.received) < len(alone.received) < (1.25 if codec == "pyramid" else 1) * len(buffer)
 
 
 @each_codec

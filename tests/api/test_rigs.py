@@ -13,7 +13,6 @@ from dmvc_torch.codecs.pyramid import rig
 from dmvc_torch.codecs.pyramid.neighbours import Neighbours
 from dmvc_torch.media.pictures import read_picture
 from dmvc_torch.streams.container import pack
-from dmvc_torch.streams.packing import Sparse
 
 VIEWS = views(64, 96, (5, 0), (10, 1), channels=3)
 
@@ -76,12 +75,10 @@ def test_each_camera_leans_on_its_neighbours_and_on_few_of_them(monkeypatch):
     assert sum(counts) <= 8 * len(line) and all(psnr(a, b.image) > 33 for a, b in zip(line, results, strict=True))
 
 
-def test_a_camera_whose_last_word_is_wrong_fails_alone_and_the_others_replay_without_it():
+def test_a_camera_whose_indices_are_wrong_fails_alone_and_the_others_replay_without_it():
     stream = unpack(buffers()[1])
-    last = max(number for number, word in enumerate(stream.words) if word.planes)
-    held = Sparse.unpack(stream.words[last].packed, stream.words[last].planes)
-    words = (*stream.words[:last], replace(held, values=held.values[::-1]).word(), *stream.words[last + 1 :])
-    first, failed, third = decode_rig([buffers()[0], pack(replace(stream, words=words)), buffers()[2]])
+    wrong = replace(stream, header=replace(stream.header, index_check=stream.header.index_check ^ 1))
+    first, failed, third = decode_rig([buffers()[0], pack(wrong), buffers()[2]])
     assert "camera 2: the stream is damaged" in str(failed)
     assert psnr(decode_rig([first.received, third.received])[1].image, third.image) > 60
 

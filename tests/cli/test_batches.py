@@ -139,13 +139,14 @@ def test_the_camera_runs_without_torch_and_ends_cleanly(run):
     assert figures["round_trips"] > 1 and figures["socket_bytes"] > figures["received_bytes"]
 
 
-def test_a_short_budget_writes_nothing_unless_asked_to_salvage(run, assert_refused):
+def test_a_short_budget_writes_no_picture_unless_asked_to_salvage(run):
     run("decode streams/a.dmvc --ref right/a.png -o a.png --save-received a.dmvc")
     assert (
         json.loads(run("encode right/b.png -o b.dmvc --budget-from a.dmvc --margin 0 --json")[1])["form"] == "budgeted"
     )
     assert {"version": 3, "quality": 70}.items() <= json.loads(run("info b.dmvc --json")[1]).items()
-    assert_refused(run, "decode b.dmvc --ref left/c.png -o b.png", "too little parity")
+    status, _, error = run("decode b.dmvc --ref left/c.png -o b.png")
+    assert (status, error.count("\n")) == (1, 1) and "too little parity" in error and not Path("b.png").exists()
     status, out, error = run("decode b.dmvc --ref left/c.png -o b.png --salvage --json")
     assert status == 3 and Path("b.png").exists() and json.loads(out)["unverified"][0] in error
 

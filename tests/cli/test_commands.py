@@ -33,7 +33,7 @@ def picture(name):
 @pytest.mark.parametrize("codec", ["em", "progressive", "pyramid"])
 def test_encode_decode_and_info(run, codec):
     status, out, _ = run(f"encode right.png -o ü.dmvc --codec {codec} --quality 70")
-    assert status == 0 and "not the compressed size" in out
+    assert status == 0 and ("bits per pixel" if codec == "pyramid" else "not the compressed size") in out
     Path("right.png").unlink()
     status, out, err = run(
         "decode ü.dmvc --ref left.png -o out.png --save-received r.dmvc --save-disparity d.png --json"

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from containers import read_stream
+from containers import unpack
 from own_priors import Floored, Laplace, Wider, fine_tuned
 from scenery import psnr
 
@@ -100,7 +100,7 @@ def test_every_codec_has_both_forms():
 
 @pytest.mark.parametrize("name", STREAMS)
 def test_a_stored_stream_decodes_to_its_picture(name, device):
-    stream = read_stream(GOLDEN / name)[0]
+    stream = unpack((GOLDEN / name).read_bytes())
     panorama = "geometric" in name or "panorama" in name
     views = ["panorama-reference.png"] * (stream.form != "complete") if panorama else ["left.png", "right.png"]
     views = ["left-half.png"] if "half" in name else views

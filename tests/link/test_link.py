@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 import trustme
-from containers import served_stream, unpack
+from containers import indices_of, served_stream, unpack
 from hypothesis import given
 from hypothesis import strategies as st
 from network import Proxy
@@ -26,14 +26,13 @@ from dmvc_torch.link.client import Client
 from dmvc_torch.link.served import ServedStream
 from dmvc_torch.streams import answers
 from dmvc_torch.streams.answers import part_of
-from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.streams.remote import BitRange
 
 TARGET, LEFT = views(32, 48, (3, 0))
 BUFFER = encode(TARGET, quality=70)
-NUMBER, WORD = max(enumerate(unpack(BUFFER).words), key=lambda each: len(each[1].packed))
+NUMBER, WORD = max(enumerate(indices_of(BUFFER).words), key=lambda each: len(each[1].places))
 PARITY = BitRange(0, part_of(NUMBER, answers.PARITY, 77), 5, 60)  # of that word
-BITS = Encoder(77, Sparse.unpack(WORD.packed, WORD.planes).ones()).parity(0, 0, 100)
+BITS = Encoder(77, WORD.ones()).parity(0, 0, 100)
 GOLDEN = Path(__file__).parents[1] / "golden"
 
 

@@ -64,7 +64,8 @@ def test_every_flipped_bit_is_refused():
     [
         (b"", "empty"),
         (b"\x89PNG\r\n\x1a\n" + bytes(40), "not a dmvc stream"),
-        (sealed(DATA[:4] + b"\x05" + DATA[5:-4]), "version 5, newer"),
+        (sealed(DATA[:4] + b"\x07" + DATA[5:-4]), "version 7, newer"),
+        (sealed(DATA[:4] + b"\x06" + DATA[5:-4]), "a request or a reply"),
         (sealed(DATA[:4] + b"\x04" + DATA[5:-4]), "holds symbols"),
         (sealed(DATA[:4] + b"\x03" + DATA[5:-4]), "that of a budget"),
         (sealed(DATA[:-4] + b"\0"), "data after"),

@@ -7,10 +7,18 @@ is a new row of `generations`.
 from dmvc_torch.codecs.codec import Codec
 from dmvc_torch.codecs.options import POSE, Option, Use
 from dmvc_torch.codecs.pyramid.clips.schedule import order_for
+from dmvc_torch.streams.stream import Stream
 
 MODEL = "pyramid-1"  # the decoder's arithmetic, which all generations of weights share
 RIG_MODEL = "pyramid-rig-1"
 VARIANT, BUDGETED = "wavelet", "wavelet-budgeted"  # of its clips
+
+
+def _answers_for(buffer: Stream, key: bool | None) -> object:
+    from dmvc_torch.codecs.pyramid.camera_file import answers_for
+
+    return answers_for(buffer, key)
+
 
 _CALIBRATION = "A calibration, a reconstruction or a file of poses. It is never needed."
 _LOW_DELAY = "Clips: predict only from earlier frames, and write each frame as it comes."
@@ -18,6 +26,7 @@ CODEC = Codec(
     name="pyramid",
     number=5,
     rateless_number=6,
+    answers_for=_answers_for,
     least_bytes_per_pixel=230,  # measured on black pictures of 0.8 and 2.6 megapixels
     package=__name__,
     models={MODEL: 8, RIG_MODEL: 9},

@@ -12,8 +12,6 @@ from dmvc_torch.codecs.pyramid.layout import CHANNEL_GAINS, CHANNELS, FROM_CB_CR
 from dmvc_torch.transform import wavelet
 from dmvc_torch.transform.lifting import DETAILS
 
-_CENTROID = 0.02  # how far beyond its index the mean magnitude in a bin lies
-
 
 @dataclass(frozen=True)
 class Pyramid:
@@ -92,7 +90,7 @@ def quantise(coefficients: Pyramid) -> Pyramid:
 
 
 def dequantise(indices: Tensor) -> Tensor:
-    return indices + _CENTROID * indices.sign()
+    return indices + quantiser.CENTROID * indices.sign()
 
 
 def reconstruct(indices: Pyramid, size: tuple[int, int]) -> Tensor:

@@ -1,18 +1,33 @@
-"""A picture's words cut to what an earlier one needed, for a camera that no request can reach."""
+"""A picture cut to what an earlier one needed, for a camera that no request can reach."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 
+from dmvc_torch.codecs.pyramid.camera_file import Quantised
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.errors import damaged
-from dmvc_torch.exchange.budget import Need, budgeted_word, require_alike
+from dmvc_torch.exchange.budget import MARGIN_WITH_REPLIES, Need, as_margin, budgeted_word, require_alike
 from dmvc_torch.streams.answers import Answers
-from dmvc_torch.streams.stream import Stream
+from dmvc_torch.streams.stream import EMPTY_WORD, Stream
+
+_WORD_COSTS = 60  # bits of a budgeted word beside its parity
 
 
-def cut_to_budget(buffer: Stream, earlier: Stream, margin: float, name: str) -> Stream:
+def cut_to_budget(buffer: Stream, earlier: Stream, margin: float | None, name: str) -> Stream:
     require_alike(buffer.header, earlier.header, name)
-    return with_budget(buffer, needs_of(earlier, Layout.of(buffer.header), name), margin)
+    indices = Quantised.of(buffer, Layout.of(buffer.header))
+    factor = growth(earlier.nonzeros, indices.nonzeros)
+    return with_budget(
+        buffer, indices, [each.times(factor) for each in needs_of(earlier, indices.layout, name)], margin
+    )
+
+
+def growth(before: int | None, now: int) -> float:
+    """Estimate how much more a picture needs than an earlier one, from their numbers of indices that are not 0.
+
+    A simpler picture gets only half of its discount, since falling short costs more than sending too much.
+    """
+    return max(ratio := now / before, (1 + ratio) / 2) if before else 1.0
 
 
 def needs_of(earlier: Stream, layout: Layout, name: str) -> list[Need]:
@@ -28,8 +43,19 @@ def needs_of(earlier: Stream, layout: Layout, name: str) -> list[Need]:
     return needs
 
 
-def with_budget(buffer: Stream, needs: Iterable[Need], margin: float) -> Stream:
-    """The lowest band has no model, so it is always sent plain."""
-    answers, each = Answers(buffer.words), enumerate(zip(buffer.words, [Need(0, 1), *list(needs)[1:]], strict=True))
-    words = tuple(budgeted_word(answers, number, word.planes, need, margin) for number, (word, need) in each)
-    return replace(buffer, words=words, budgeted=True)
+def with_budget(buffer: Stream, indices: Quantised, needs: Sequence[Need], margin: float | None) -> Stream:
+    """Send each level as parity, or whole where that is cheaper. So it is for the lowest band, which has no model.
+
+    A level whose words were all empty before is sent whole too, since nothing tells what it needs.
+    """
+    answers, words, levels = Answers.of(indices.words), [EMPTY_WORD], [buffer.levels[0]]
+    share = as_margin(margin, MARGIN_WITH_REPLIES)
+    for level, whole in zip(range(indices.layout.levels, 0, -1), buffer.levels[1:], strict=True):
+        numbers, costs = range(len(words), indices.layout.word_count(True, level)), 8 * len(whole or b"")
+        cut = [EMPTY_WORD] * len(numbers)
+        if 0 < sum(needs[n].parity and needs[n].bits(share) for n in numbers) < costs:
+            cut = [budgeted_word(answers, n, indices.words[n].planes, needs[n], share) for n in numbers]
+        parity = sum(len(each.parity) + len(each.guards) + len(each.plain) + _WORD_COSTS for each in cut if each.planes)
+        words += cut if 0 < parity < costs else [EMPTY_WORD] * len(numbers)
+        levels.append(None if 0 < parity < costs else whole)
+    return replace(buffer, words=tuple(words) if None in levels else (), levels=tuple(levels), budgeted=True)

@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from threading import Event
+from typing import Any
 
 from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.pyramid.checkpoints import as_prior, load_prior, prior_bytes
 from dmvc_torch.codecs.pyramid.guide import find_geometry
 from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, job_of, result_of, views_of
-from dmvc_torch.codecs.pyramid.loop import Decoding, receive
+from dmvc_torch.codecs.pyramid.loop import Decoding
 from dmvc_torch.codecs.pyramid.members import require_no_member
+from dmvc_torch.codecs.pyramid.reception import Extent, receive
 from dmvc_torch.codecs.pyramid.rig import decode_rig
 from dmvc_torch.codecs.references import References
 from dmvc_torch.codecs.results import DecodeResult, PictureDecoder, Step
@@ -20,11 +22,17 @@ __all__ = ["as_prior", "decode_batch", "decode_rig", "load_prior", "prepare_pict
 
 
 def prepare_picture(
-    inputs: StreamInput, prior: object = None, salvage: bool = False, calibration: object = None, pose: object = None
+    inputs: StreamInput,
+    prior: object = None,
+    salvage: bool = False,
+    calibration: object = None,
+    pose: object = None,
+    **extent: Any,
 ) -> PictureDecoder:
     require_no_member(inputs.stream.receipt)
     references = References.of(inputs, any_size=True)
-    job = job_of(inputs, references, prior, find_geometry(inputs, references, calibration, pose))
+    wanted = Extent.of(inputs.stream.form, inputs.stream.receipt, **extent)
+    job = job_of(inputs, references, prior, find_geometry(inputs, references, calibration, pose), wanted)
     job = replace(job, salvage=bool(salvage))
     return PictureDecoder(partial(_decode_picture, job), references.order, job)
 
@@ -35,12 +43,12 @@ def decode_batch(jobs: Sequence[PictureJob], abandoned: Event) -> list[DecodeRes
     found = Decoding(replace(batch_of(jobs), abandoned=abandoned), sources).run(views_of(jobs))
     return [
         result_of(transmission_of(found, [job.stream], source, job.receipt), job, place, job.given)
-        if verified
+        if found.is_verified(place)
         else None
-        for place, (job, source, verified) in enumerate(zip(jobs, sources, found.verified, strict=True))
+        for place, (job, source) in enumerate(zip(jobs, sources, strict=True))
     ]
 
 
 def _decode_picture(job: PictureJob, on_step: Callable[[Step], None] | None = None) -> DecodeResult:
     batch = replace(batch_of([job]), on_step=on_step, salvage=job.salvage)
-    return result_of(receive(batch, partial(views_of, [job]), job.receipt), job, 0, job.given)
+    return result_of(receive(batch, partial(views_of, [job]), job.receipt, job.extent.most_bytes), job, 0, job.given)

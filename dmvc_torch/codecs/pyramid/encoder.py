@@ -1,123 +1,94 @@
 """The `pyramid` camera. It needs only numpy, and gives the same bytes on every machine."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dmvc_torch.codecs.camera_inputs import PictureInput
 from dmvc_torch.codecs.pyramid.budget import cut_to_budget
+from dmvc_torch.codecs.pyramid.camera_file import Quantised
+from dmvc_torch.codecs.pyramid.fidelity import coarsest_reaching
 from dmvc_torch.codecs.pyramid.layout import CHANNEL_GAINS, FROM_CB_CR, MID_GREY, Layout
+from dmvc_torch.codecs.pyramid.plain import finest_for, plain_picture
 from dmvc_torch.codecs.pyramid.quantiser import LARGEST, quantise
-from dmvc_torch.errors import damaged
-from dmvc_torch.exchange.binarisation import Indices
-from dmvc_torch.exchange.significance import check_sparse, plain_indices
 from dmvc_torch.media.frames import Frame
 from dmvc_torch.media.pixels import Pixels
 from dmvc_torch.streams.packing import Sparse
-from dmvc_torch.streams.stream import EMPTY_WORD, Header, StoredWord, Stream
+from dmvc_torch.streams.stream import Stream
 from dmvc_torch.transform import lifting
-from dmvc_torch.transform.lifting import DETAILS, Plane
+from dmvc_torch.transform.lifting import Plane
 
-__all__ = ["cut_to_budget", "encode_picture"]
+__all__ = ["cut_to_budget", "encode_picture", "synthesise_picture"]
+
+_STRIP = 2**15  # pixels of each row parity
 
 
 @dataclass(frozen=True)
 class Routines:
     """The steps that take a camera's time, so that compiled versions can stand in for them."""
 
-    analyse: Callable[[Plane], tuple[Plane, Plane]]
-    quantise: Callable[[Sequence[Plane]], Indices]
+    analyse: Callable[[Plane], None]
+    quantise: Callable[[Plane], Sparse]
 
 
 NUMPY = Routines(lifting.analyse, quantise)
 
 
-def encode_picture(picture: PictureInput) -> Stream:
-    layout = Layout.of(picture.header)
-    return _stream(picture.header, layout, *find_indices(picture.array, layout))
+def encode_picture(picture: PictureInput, psnr: float | None = None) -> Stream:
+    header, pixels = picture.header, picture.array
+
+    def quantised(quality: int) -> Quantised:
+        return find_indices(pixels, Layout.of(replace(header, quality=quality)))
+
+    if psnr is None:
+        return quantised(header.quality).file(header)
+    quality, indices = coarsest_reaching(psnr, [pixels], quantised, lambda each: [plain_picture(each)], picture.name)
+    return indices.file(replace(header, quality=quality))
 
 
-def encode_frame(frame: Frame, header: Header, layout: Layout, routines: Routines) -> Stream:
-    return _stream(header, layout, *find_frame_indices(frame, layout, routines))
+def synthesise_picture(buffer: Stream, scale: int) -> Pixels:
+    return plain_picture(Quantised.of(buffer, Layout.of(buffer.header), finest_for(scale)), scale)
 
 
-def restaged(buffer: Stream, layout: Layout, wanted: Layout) -> Stream:
-    """Form a buffer's words anew: as rateless ones, in the decoder's stages. This is the camera's work."""
-    words, rateless = iter(buffer.words), buffer.header.rateless
-    low = _unpacked(next(words), layout.lowest) if rateless else plain_indices(EMPTY_WORD, next(words), layout.lowest)
-    levels = [
-        np.zeros((DETAILS * layout.channels_of(n), *layout.size(n)), np.int16) for n in range(1, layout.levels + 1)
-    ]
-    check = check_sparse(low, 0)
-    for stage in layout.stages:
-        if rateless:
-            indices = np.concatenate([_unpacked(next(words), each.stop - each.start) for each in stage.words])
-        else:
-            indices = np.concatenate(
-                [plain_indices(next(words), next(words), run.stop - run.start) for run in stage.runs]
-            )
-        stage.put(levels[stage.level - 1], indices)
-        check = stage.check(indices, check)
-    if check != buffer.header.index_check:
-        raise damaged("its indices do not have their checksum")
-    return _stream(buffer.header, wanted, low, levels)
-
-
-def _unpacked(word: StoredWord, count: int) -> Indices:
-    indices = Sparse.unpack(word.packed, word.planes).dense(np.int16) if word.planes else np.zeros(count, np.int16)
-    if len(indices) != count:
-        raise damaged("a word does not have the length of its indices")
-    return indices
-
-
-def _stream(header: Header, layout: Layout, low: Indices, levels: list[Indices]) -> Stream:
-    words, check = [Sparse.of(low.ravel()).word()], check_sparse(low.ravel(), 0)
-    for stage in layout.stages:
-        indices = stage.take(levels[stage.level - 1])
-        words += [Sparse.of(indices[each]).word() for each in stage.words]
-        check = stage.check(indices, check)
-    return Stream(replace(header, index_check=check, rateless=True), tuple(words))
-
-
-def find_indices(pixels: Pixels, layout: Layout) -> tuple[Indices, list[Indices]]:
-    """Transform and quantise. Returns the lowest band [C, h, w], and each level's details [3 C, h, w] from level 1."""
+def find_indices(pixels: Pixels, layout: Layout) -> Quantised:
+    """Transform and quantise."""
     return _quantised(_opponent(pixels, layout.step), layout, NUMPY)
 
 
-def find_frame_indices(frame: Frame, layout: Layout, routines: Routines = NUMPY) -> tuple[Indices, list[Indices]]:
+def find_frame_indices(frame: Frame, layout: Layout, routines: Routines = NUMPY) -> Quantised:
     """Do as `find_indices` does for a clip's own planes. Chroma joins as the low band of level 1."""
-    luma, scale = lifting.phases_of(frame[0][0]).astype(np.float32, order="C"), np.float32(1 / layout.step)
+    luma, scale = lifting.phases_of(frame[0]).astype(np.float32, order="C"), np.float32(1 / layout.step)
     luma -= MID_GREY
     luma *= scale
     chroma = []
     for blue, red in (each.astype(np.float32) - MID_GREY for each in frame[1:]):
         chroma = [(blue * np.float32(first) + red * np.float32(second)) * scale for first, second in FROM_CB_CR]
-    return _quantised([luma], layout, routines, chroma)
+    return _quantised(luma, layout, routines, chroma)
 
 
-def _quantised(
-    planes: Iterable[Plane], layout: Layout, routines: Routines, halved: Sequence[Plane] = ()
-) -> tuple[Indices, list[Indices]]:
+def _quantised(phases: Plane, layout: Layout, routines: Routines, halved: Sequence[Plane] = ()) -> Quantised:
     levels = []
     for level in range(1, layout.levels + 1):
-        lows, details = zip(*map(routines.analyse, planes), strict=True)
-        levels.append(routines.quantise(details).reshape(-1, *layout.size(level)))
-        lows = (*lows, *halved) if level == 1 else lows
-        planes = (lifting.phases_of(each).copy() for each in lows)
-    return np.rint(np.stack(lows)).clip(-LARGEST, LARGEST).astype(np.int16), levels
+        routines.analyse(phases)
+        bands = phases.reshape(len(phases), -1, *layout.size(level))
+        levels.append(routines.quantise(bands[:, 1:]))
+        low = np.stack([bands[0, 0], *halved]) if halved and level == 1 else bands[:, 0]
+        phases = lifting.phases_of(low).copy()
+    return Quantised(layout, (Sparse.of(np.rint(low).clip(-LARGEST, LARGEST).ravel()), *levels[::-1]))
 
 
-def _opponent(pixels: Pixels, step: float) -> Iterator[Plane]:
-    """Yield the phases of luma and of each chroma, in steps."""
-    channels = [lifting.phases_of(each).copy().astype(np.int16) for each in pixels]
-    if len(channels) == 1:
-        sums = [3 * (channels[0] - MID_GREY)]
-    else:
-        red, green, blue = channels
-        outer = red + blue
-        sums = [outer + green - 3 * MID_GREY, red - blue, outer - green - green]
-    for each, gain in zip(sums, CHANNEL_GAINS, strict=False):
-        plane = each.astype(np.float32)
-        plane *= np.float32(gain / step)
-        yield plane
+def _opponent(pixels: Pixels, step: float) -> Plane:
+    """Compute the phases of luma and of each chroma, in steps. Strips keep the sums in the cache."""
+    channels, height, width = pixels.shape
+    phases, rows = np.empty((channels, 2, 2, (height + 1) // 2, (width + 1) // 2), np.float32), _STRIP // width + 1
+    for top in range(0, phases.shape[3], rows):
+        own = lifting.phases_of(pixels[:, 2 * top : 2 * (top + rows)]).astype(np.int16, order="C")
+        if channels == 1:
+            sums = [3 * (own[0] - MID_GREY)]
+        else:
+            outer = own[0] + own[2]
+            sums = [outer + own[1] - 3 * MID_GREY, own[0] - own[2], outer - own[1] - own[1]]
+        for each, gain, plane in zip(sums, CHANNEL_GAINS, phases, strict=False):
+            np.multiply(each, np.float32(gain / step), plane[:, :, top : top + rows])
+    return phases

@@ -1,15 +1,17 @@
 """Which levels, stages and words a picture has. Only numpy is needed here."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from typing import Self
+from functools import cached_property, lru_cache, reduce
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from dmvc_torch.codecs.pyramid.generations import OF_THE_CAMERA, Stages
 from dmvc_torch.exchange.significance import check_sparse
-from dmvc_torch.streams.packing import MOST_SYMBOLS, even_runs
+from dmvc_torch.streams.golomb import Numbers
+from dmvc_torch.streams.packing import MOST_SYMBOLS, Sparse, even_runs
 from dmvc_torch.streams.stream import Header
 from dmvc_torch.transform.lifting import DETAILS
 
@@ -81,19 +83,9 @@ class Stage:
         """Divide them into rateless words, which are as full as a decoder's memory allows."""
         return even_runs(0, self.runs[-1].stop, MOST_SYMBOLS >> max(0, self.level - 2))
 
-    def take(self, bands: np.ndarray) -> np.ndarray:
-        """Pick the stage's values from a level's bands [bands, h, w]."""
-        return np.concatenate([bands[band, row::2, column::2] for band, row, column in self.parts], None)
-
-    def check(self, indices: np.ndarray, so_far: int) -> int:
+    def check(self, indices: Sparse, so_far: int) -> int:
         """Extend the index check by the stage's indices."""
-        return reduce(lambda check, run: check_sparse(indices[run], check), self.runs, so_far)
-
-    def put(self, bands: np.ndarray, values: np.ndarray) -> None:
-        """Invert `take`."""
-        for band, row, column in self.parts:
-            part = bands[band, row::2, column::2]
-            part[:], values = values[: part.size].reshape(part.shape), values[part.size :]
+        return reduce(lambda check, run: check_sparse(indices.between(run.start, run.stop), check), self.runs, so_far)
 
 
 @dataclass(frozen=True)
@@ -108,16 +100,23 @@ class Layout:
     splits: tuple[int, ...] = OF_THE_CAMERA.stages.pictures  # see `Stages`
 
     @classmethod
-    def of(cls, header: Header, stages: Stages = OF_THE_CAMERA.stages) -> Self:
-        return cls(header.width, header.height, header.colour, step_of(header.quality), False, stages.pictures)
+    def of(cls, header: Header, stages: Stages = OF_THE_CAMERA.stages) -> "Layout":
+        return _shared(cls(header.width, header.height, header.colour, step_of(header.quality), False, stages.pictures))
 
     @classmethod
     def of_frame(
         cls, width: int, height: int, colour: bool, quality: int, key: bool, stages: Stages = OF_THE_CAMERA.stages
-    ) -> Self:
+    ) -> "Layout":
         """Lay out a clip's frame, with its sides rounded up to even numbers."""
         splits = stages.pictures if key else stages.frames
-        return cls(width + width % 2, height + height % 2, colour, step_of(quality), True, splits)
+        return _shared(cls(width + width % 2, height + height % 2, colour, step_of(quality), True, splits))
+
+    @classmethod
+    def of_record(cls, header: Header, key: bool | None, stages: Stages = OF_THE_CAMERA.stages) -> "Layout":
+        """key: whether it is a clip's key frame; None for a picture."""
+        if key is None:
+            return cls.of(header, stages)
+        return cls.of_frame(header.width, header.height, header.colour, header.quality, key, stages)
 
     @property
     def channels(self) -> int:
@@ -141,18 +140,73 @@ class Layout:
         return min(15, int(_LARGEST_COEFFICIENT * 2**level / self.step + 1).bit_length() + 1)
 
     def stages_of(self, level: int) -> list[Stage]:
-        size = self.size(level)
-        stages = divided(2 ** sum(math.prod(size) >= each for each in self.splits))
-        return [Stage(level, each, size, self.channels_of(level)) for each in stages]
+        return [stage for stage in self.stages if stage.level == level]
 
     @cached_property
     def stages(self) -> list[Stage]:
-        return [stage for level in range(self.levels, 0, -1) for stage in self.stages_of(level)]
+        return [
+            Stage(level, quarters, self.size(level), self.channels_of(level))
+            for level in range(self.levels, 0, -1)
+            for quarters in divided(2 ** sum(math.prod(self.size(level)) >= each for each in self.splits))
+        ]
+
+    @cached_property
+    def _parts(self) -> dict[int, tuple[Numbers, ...]]:
+        return {level: _parts(self.stages_of(level)) for level in range(1, self.levels + 1)}
+
+    def in_stages(self, level: int, indices: Sparse) -> list[Sparse]:
+        """Divide a level's indices [bands, h, w] among its stages."""
+        stages = self.stages_of(level)
+        (band, y, x), (bands, rows, columns, starts, widths) = (
+            unravelled(indices.places, self.size(level)),
+            self._parts[level],
+        )
+        part = (QUARTERS * bands + 2 * rows + columns).argsort().take(QUARTERS * band + 2 * (y & 1) + (x & 1))
+        places, order = (
+            starts.take(part) + (y >> 1) * widths.take(part) + (x >> 1),
+            part.astype(np.uint8).argsort(kind="stable"),
+        )
+        staged = Sparse(indices.count, places.take(order), indices.values.take(order))
+        return [staged.between(*each) for each in pairwise(accumulate((s.runs[-1].stop for s in stages), initial=0))]
+
+    def from_stages(self, level: int, parts: Sequence[Sparse]) -> Sparse:
+        """Invert `in_stages`."""
+        staged, (bands, rows, columns, starts, widths) = Sparse.joined(parts), self._parts[level]
+        part, (height, width) = starts.searchsorted(staged.places, "right") - 1, self.size(level)
+        y, x = np.divmod(staged.places - starts.take(part), widths.take(part))
+        order = (places := ((bands * height + rows) * width + columns).take(part) + 2 * (y * width + x)).argsort()
+        return Sparse(staged.count, places.take(order), staged.values.take(order))
+
+    def shape(self, level: int) -> tuple[int, int, int]:
+        """Return the bands, rows and columns of a level's details."""
+        return DETAILS * self.channels_of(level), *self.size(level)
 
     @property
     def lowest(self) -> int:
         """Count the indices of the lowest band."""
         return self.channels * math.prod(self.size(self.levels))
 
-    def word_count(self, rateless: bool) -> int:
-        return 1 + sum(len(stage.words) if rateless else 2 * len(stage.runs) for stage in self.stages)
+    def word_count(self, rateless: bool, finest: int = 1) -> int:
+        """Count the words down to a level."""
+        stages = (each for each in self.stages if each.level >= finest)
+        return 1 + sum(len(stage.words) if rateless else 2 * len(stage.runs) for stage in stages)
+
+
+@lru_cache(64)
+def _shared(layout: Layout) -> Layout:
+    """Equal layouts share their tables, which take a camera a millisecond."""
+    return layout
+
+
+def unravelled(places: Numbers, size: tuple[int, int]) -> tuple[Numbers, Numbers, Numbers]:
+    """Split flat places in planes of this size into their planes, rows and columns."""
+    rows = places // size[1]
+    planes = rows // size[0]
+    return planes, rows - planes * size[0], places - rows * size[1]
+
+
+def _parts(stages: Sequence[Stage]) -> tuple[Numbers, ...]:
+    """List for the parts of a level's stages their bands, first rows, first columns, first places and widths."""
+    (bands, rows, columns), (height, width) = np.array([n for s in stages for n in s.parts]).T, stages[0].size
+    counts = (height + 1 - rows) // 2 * (widths := (width + 1 - columns) // 2)
+    return bands, rows, columns, counts.cumsum() - counts, widths

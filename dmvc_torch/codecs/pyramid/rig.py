@@ -21,12 +21,14 @@ from dmvc_torch.codecs.pyramid.layout import CHANNELS
 from dmvc_torch.codecs.pyramid.loop import Decoding
 from dmvc_torch.codecs.pyramid.members import membership, places_of
 from dmvc_torch.codecs.pyramid.neighbours import THUMBNAIL, Neighbours
+from dmvc_torch.codecs.pyramid.reception import Extent, shortfall
 from dmvc_torch.codecs.pyramid.references import fit
 from dmvc_torch.codecs.references import References, as_reference
 from dmvc_torch.codecs.results import DecodeResult, Outcome, Show
 from dmvc_torch.errors import DamagedError, DmvcError, damaged, refuse
 from dmvc_torch.exchange.channel import explained_failure, source_for, transmission_of
 from dmvc_torch.ldpc.rate_control import UndecodableError
+from dmvc_torch.streams.replies import gap_in
 from dmvc_torch.streams.stream import FULL_CRC_BITS, Membership, is_short_form
 
 _PREDICTING, _RESTORING = 2, 3  # the most other cameras that serve for each, so that time grows with their number
@@ -45,6 +47,8 @@ def decode_rig(
     on_step: Show | None,
     prior: object = None,
     calibration: object = None,
+    scale: object = None,
+    rate: object = True,
     **others: object,
 ) -> list[Outcome]:
     """A camera that fails is left out, and the others start again: their received streams must not depend on it."""
@@ -53,14 +57,21 @@ def decode_rig(
     replay = first.stream.receipt is not None
     prior = prior if prior is None or replay else as_prior(prior, first.device)
     left = {name: cameras[name] for name in places_of({name: each.stream for name, each in cameras.items()})}
+    streams = [each.stream for each in left.values()]
+    form = next((each.form for each in streams if each.form != "buffer"), "buffer")
+    extent = Extent.of(form, first.stream.receipt, scale, None, rate or any(each.on_link for each in streams), False)
     outcomes: dict[str, Outcome] = {}
     careful: set[str] = set()  # cameras on a second try: with whole CRCs, or in a replay with the exact root
     while left:
         try:
-            outcomes |= _Rig(left, prior, calibration, careful, on_step).decode()
+            outcomes |= (rig := _Rig(left, prior, calibration, extent, careful, on_step)).decode()
             break
         except _FailedError as failure:
             name, error = failure.args
+            if isinstance(error, UndecodableError) and left[name].stream.budgeted and left[name].stream.levels:
+                outcomes |= rig.shortfalls(name, error)
+                left = {name: each for name, each in left.items() if name not in outcomes}
+                continue
             stream = left[name].stream
             if stream.form == "buffer" and name not in careful and isinstance(error, UndecodableError | None):
                 careful.add(name)
@@ -101,13 +112,14 @@ class _Rig:
         inputs: Mapping[str, StreamInput],
         prior: object,
         calibration: object,
+        extent: Extent,
         careful: set[str],
         show: Show | None,
     ) -> None:
         self._show, self._steps, self._cameras, self._sources = show, 0, [], []
         streams = {name: each.stream for name, each in inputs.items()}
         for place, name in enumerate(inputs):
-            job, order = _job(name, inputs, membership(streams, place), prior, calibration)
+            job, order = _job(name, inputs, membership(streams, place), prior, calibration, extent)
             self._sources.append(source_for([job.stream], FULL_CRC_BITS if name in careful else job.receipt.crc_bits))
             batch = replace(batch_of([job]), exact=name in careful)
             self._cameras.append(_Member(name, job, order, Decoding(batch, self._sources[-1:]), job))
@@ -125,21 +137,27 @@ class _Rig:
             self._advance(number, neighbours.nearest(number, order[:done], _PREDICTING), turn)
         for done, number in reversed(list(enumerate(order))):
             self._advance(number, used := neighbours.nearest(number, order[done:], _PREDICTING), 1)
-            if not (camera := self._cameras[number]).decoding.verified[0]:
+            if not (camera := self._cameras[number]).decoding.is_verified():
                 raise _FailedError(camera.name, None)
-            if used == (best := neighbours.nearest(number, everyone, _RESTORING)):
+            if used == (best := neighbours.nearest(number, everyone, _RESTORING)) or camera.decoding.level > 1:
                 camera.decoding.restore()
             else:
                 unrestored.append((number, best))
-                del camera.decoding.state
+                camera.decoding.release()
         for number, best in unrestored:
             self._begin(number, best).restore()
         return {each.name: self._result(number) for number, each in enumerate(self._cameras)}
 
+    def shortfalls(self, name: str, error: DmvcError) -> dict[str, DmvcError]:
+        """Ask each budgeted camera for all that is not decoded: what it needs depends on the one that fell short."""
+        gaps = {each.name: gap_in(each.job.stream, each.decoding.sound) for each in self._cameras}
+        causes = dict.fromkeys(gaps, f"it is predicted from {name}, which fell short") | {name: str(error)}
+        return {each: shortfall(causes[each], [gap]) for each, gap in gaps.items() if gap is not None}
+
     def _lead(self) -> int:
         """Decode the first camera's coarse levels. Returns the last of them."""
         decoding = self._begin(0, [])
-        while decoding.level > _FINEST_TURN and not decoding.stopped:
+        while decoding.level > _FINEST_TURN and not (decoding.stopped or decoding.finished):
             luma = decoding.decode_level()[:, :CHANNELS]
             if int(luma.count_nonzero()) < _TURN_BELOW * luma.numel():
                 break
@@ -147,9 +165,7 @@ class _Rig:
         return decoding.level
 
     def _advance(self, number: int, others: Sequence[int], level: int) -> None:
-        decoding = self._begin(number, others)
-        while decoding.level > level and not decoding.stopped:
-            decoding.decode_level()
+        self._begin(number, others).decode_to(level)
         self._conclude(self._cameras[number])
 
     def _begin(self, number: int, others: Sequence[int]) -> Decoding:
@@ -171,8 +187,8 @@ class _Rig:
             raise _FailedError(camera.name, fault)
         pixels = from_opponent(reconstruct(decoding.known, layout.size(0)), layout.step, layout.colour)
         camera.picture = pixels[0].round_().clamp_(0, 255).to(torch.uint8)
-        if decoding.level > 1:
-            del decoding.state
+        if not decoding.finished:
+            decoding.release()
 
     def _result(self, number: int) -> DecodeResult:
         """Its references are the caller's, in the caller's order, and then the other cameras in the rig's."""
@@ -192,7 +208,12 @@ def _beside(job: PictureJob, number: int, pictures: Mapping[int, Tensor | None])
 
 
 def _job(
-    name: str, everyone: Mapping[str, StreamInput], rig: Membership | None, prior: object, calibration: object
+    name: str,
+    everyone: Mapping[str, StreamInput],
+    rig: Membership | None,
+    prior: object,
+    calibration: object,
+    extent: Extent,
 ) -> tuple[PictureJob, list[int]]:
     """Prepare one camera's job, and return it with the order of the caller's references."""
     own = everyone[name]
@@ -205,7 +226,9 @@ def _job(
     if calibration is not None and seen:
         geometry = calibrated(calibration, (header.width, header.height), seen, own.stream.receipt)
     try:
-        job = job_of(own, references, prior, as_received(geometry, own.stream.receipt), RIG_MODEL if rig else MODEL)
+        job = job_of(
+            own, references, prior, as_received(geometry, own.stream.receipt), extent, RIG_MODEL if rig else MODEL
+        )
     except DamagedError as error:
         raise _FailedError(name, error) from None
     return replace(job, receipt=replace(job.receipt, rig=rig)), references.order

@@ -12,12 +12,14 @@ import torch
 from PIL import Image
 from scenery import seeded, texture
 
-from dmvc_torch import encode
+from dmvc_torch import decode_plain, encode
 from dmvc_torch.cli.encoding import plain_encoding
 from dmvc_torch.codecs.pyramid import analysis
 from dmvc_torch.codecs.pyramid.encoder import find_indices
 from dmvc_torch.codecs.pyramid.layout import Layout, step_of
+from dmvc_torch.codecs.pyramid.plain import plain_picture
 from dmvc_torch.exchange.binarisation import planes_between
+from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.transform import wavelet
 
 SHAPES = [(1, 1, 1), (3, 2, 19), (1, 23, 3), (3, 41, 50), (3, 96, 128)]
@@ -25,16 +27,17 @@ SHAPES = [(1, 1, 1), (3, 2, 19), (1, 23, 3), (3, 41, 50), (3, 96, 128)]
 
 @pytest.mark.parametrize("quality", [10, 100])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_the_camera_and_tensor_code_give_the_same_indices(shape, quality):
+def test_the_camera_and_tensor_code_give_the_same_indices_and_the_same_plain_picture(shape, quality):
     pixels = texture(*shape[1:], shape[0]) ^ torch.randint(32, shape, generator=seeded(), dtype=torch.uint8)
     layout = Layout(shape[2], shape[1], shape[0] == 3, step_of(quality))
-    low, levels = find_indices(pixels.numpy(), layout)
+    indices = find_indices(pixels.numpy(), layout)
     counterpart = analysis.quantise(
         analysis.decompose(analysis.to_opponent(pixels[None].float(), layout.step), layout.levels)
     )
-    assert np.array_equal(counterpart.low[0, : shape[0]], low)
-    for own, theirs in zip(levels, counterpart.details, strict=True):
-        assert np.array_equal(theirs[0, : shape[0]].flatten(0, 1), own) and not theirs[0, shape[0] :].any()
+    for own, theirs in zip(indices.levels, [counterpart.low, *counterpart.details[::-1]], strict=True):
+        assert np.array_equal(theirs[0, : shape[0]].flatten(), own.dense()) and not theirs[0, shape[0] :].any()
+    shown = analysis.from_opponent(analysis.reconstruct(counterpart, layout.size(0)), layout.step, layout.colour)
+    assert np.array_equal(shown[0].round().clamp(0, 255), plain_picture(indices))
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -63,10 +66,12 @@ def test_an_error_costs_the_same_in_each_channel():
 def test_the_stages_of_a_level_hold_each_index_once(size):
     layout = Layout(*size, True, 8.0)
     for level in range(1, layout.levels + 1):
-        numbers = np.arange(9 * np.prod(layout.size(level))).reshape(9, *layout.size(level))
-        for parts in ("runs", "words"):
-            taken = [stage.take(numbers)[run] for stage in layout.stages_of(level) for run in getattr(stage, parts)]
-            assert np.array_equal(np.sort(np.concatenate(taken)), numbers.ravel())
+        numbers = np.arange(1, 1 + 9 * np.prod(layout.size(level))).reshape(layout.shape(level))
+        parts = layout.in_stages(level, Sparse.of(numbers.ravel()))
+        for stage, own in zip(layout.stages_of(level), parts, strict=True):
+            expected = np.concatenate([numbers[band, row::2, column::2] for band, row, column in stage.parts], None)
+            assert np.array_equal(own.dense(), expected) and stage.runs[-1].stop == stage.words[-1].stop == own.count
+        assert np.array_equal(layout.from_stages(level, parts).dense(), numbers.ravel())
 
 
 @pytest.mark.parametrize("level", range(1, 6))
@@ -83,7 +88,7 @@ def test_no_picture_needs_more_planes_than_a_decoder_allows(level):
 
 
 @pytest.mark.parametrize(
-    ("shape", "divisor", "checksum"), [((70, 90, 3), 700, 3843670730), ((900, 1300, 3), 70000, 3119018786)]
+    ("shape", "divisor", "checksum"), [((70, 90, 3), 700, 2840632624), ((900, 1300, 3), 70000, 3105460953)]
 )
 def test_the_bytes_are_the_same_everywhere(shape, divisor, checksum):
     """The large picture has luma and chroma apart, and several runs in a stage."""
@@ -96,8 +101,10 @@ def test_grey_is_the_same_from_an_array_and_from_a_tensor():
     assert encode(picture, "pyramid", 90, gray=True) == encode(picture.numpy(), "pyramid", 90, gray=True)
 
 
-def test_a_camera_encodes_and_serves_with_only_the_packages_of_its_install(tmp_path):
+def test_a_camera_encodes_serves_and_shows_with_only_the_packages_of_its_install(tmp_path):
     Image.fromarray(texture(40, 50, 3).permute(1, 2, 0).numpy()).save(tmp_path / "a.png")
+    (tmp_path / "frames").mkdir()
+    (tmp_path / "frames/1.png").write_bytes((tmp_path / "a.png").read_bytes())
     script = """
 import sys
 sys.modules.update(dict.fromkeys(["torch", "av", "numba", "yaml", "constriction", "matplotlib", "pi_heif", "scipy"]))
@@ -106,10 +113,15 @@ from dmvc_torch.cli import main
 assert main("encode a.png -o a.dmvc".split()) == 0 and "typer" not in sys.modules
 assert main("encode a.png -o b.dmvc --gray".split()) == main(["info", "a.dmvc"]) == 0
 dmvc_torch.serve(["a.dmvc"]).close()
-assert main("decode a.dmvc -o b.png".split()) == 1
+assert main("decode a.dmvc -o b.png --ref a.png".split()) == 1
+assert main("decode a.dmvc -o b.png".split()) == main("encode a.png -o c.dmvc --psnr 30".split()) == 0
+assert main("encode *.png -o many/".split()) == main("encode frames -o clip.dmvc --gop 2".split()) == 0
+assert main("decode clip.dmvc -o clip.y4m --plain".split()) == 0
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.stderr.startswith('dmvc: error: this needs torch, which comes with the extra "decoder": pip install')
+    assert done.returncode == 0 and "note: this is the plain synthesis" in done.stderr
+    assert np.array_equal(Image.open(tmp_path / "b.png"), decode_plain(tmp_path / "a.dmvc"))
     assert (tmp_path / "a.dmvc").read_bytes() == encode(tmp_path / "a.png", "pyramid")
 
 

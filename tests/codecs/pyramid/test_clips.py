@@ -17,7 +17,7 @@ from dmvc_torch import DmvcError, decode_clip, decode_rig, encode_clip
 from dmvc_torch.codecs.clip_inputs import HeldClip
 from dmvc_torch.codecs.pyramid import analysis
 from dmvc_torch.codecs.pyramid.clips import camera_decoder, kernels, schedule
-from dmvc_torch.codecs.pyramid.encoder import NUMPY, encode_frame, find_frame_indices
+from dmvc_torch.codecs.pyramid.encoder import NUMPY, find_frame_indices
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.media.playback import Playback
@@ -104,21 +104,21 @@ def test_the_compiled_camera_gives_the_bytes_of_numpy(height, width, colour):
             Header(CODECS["pyramid"], width, height, colour, quality, 0),
             Layout.of_frame(width, height, colour, quality, False),
         )
-        first, second = (pack_group(encode_frame(frame, header, layout, each)) for each in (NUMPY, kernels.COMPILED))
+        first, second = (
+            pack_group(find_frame_indices(frame, layout, each).file(header)) for each in (NUMPY, kernels.COMPILED)
+        )
         assert first == second
 
 
 def test_the_tensor_counterpart_finds_a_frames_indices():
     frame, layout = random_frame(40, 56, True), Layout.of_frame(56, 40, True, 50, True)
     planes = analysis.from_frame([torch.tensor(each[None]).float() for each in frame]) / layout.step
-    counterpart, (low, levels) = (
-        analysis.quantise(analysis.decompose(planes, layout.levels)),
-        find_frame_indices(frame, layout),
-    )
+    counterpart = analysis.quantise(analysis.decompose(planes, layout.levels))
+    low, *levels = (each.dense() for each in find_frame_indices(frame, layout).levels)
     same = [
-        each[0].flatten(0, 1)[: len(own)].numpy() == own for each, own in zip(counterpart.details, levels, strict=True)
+        each.flatten()[: len(own)].numpy() == own for each, own in zip(counterpart.details[::-1], levels, strict=True)
     ]
-    assert np.concatenate(same, None).mean() > 0.999 and np.array_equal(counterpart.low[0], low)
+    assert np.concatenate(same).mean() > 0.999 and np.array_equal(counterpart.low.flatten(), low)
     assert not counterpart.details[0][0, 1:].any()
 
 
@@ -174,7 +174,7 @@ def test_a_short_budget_names_its_frame_and_salvage_guesses_it():
     later = CLIP[:5].clone()
     later[1] = torch.randint(256, later[1].shape, generator=seeded())
     stream = encode_clip(later, budget_from=decoded()[0].received)
-    with pytest.raises(DmvcError, match="frame 1: the budget holds too little"):
+    with pytest.raises(DmvcError, match="too little parity for these references: frame 1"):
         decode_clip(stream)
     assert decode_clip(stream, salvage=True).lost == (range(1, 2),)
 

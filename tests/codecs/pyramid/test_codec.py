@@ -1,4 +1,4 @@
-"""What `pyramid` promises beyond every codec: any reference, calibrations, budgets, batches and the link."""
+"""What `pyramid` promises beyond every codec: any reference, calibrations, batches and the link."""
 
 from dataclasses import replace
 from functools import cache
@@ -150,19 +150,9 @@ def test_a_link_gives_the_same_picture_and_a_stream_that_replays():
     assert torch.equal(result.image, coded().image) and torch.equal(decode(result.received, [LEFT]).image, result.image)
 
 
-def test_a_budget_decodes_without_requests_or_is_salvaged():
-    target, reference = TARGET.flip(1), LEFT.flip(1)
-    stream = encode(target, budget_from=coded().received, margin=0.6)
-    result = decode(stream, [reference])
-    assert result.requests == 0 and torch.equal(result.image, decode(encode(target, "pyramid", 60), [reference]).image)
-    with pytest.raises(DmvcError, match=r"too little parity.*\(level"):
-        decode(stream := encode(target, budget_from=coded().received, margin=0.05))
-    guess = decode(stream, salvage=True)
-    assert guess.unverified and psnr(target, guess.image) > 12
-
-
 def test_long_stages_are_cut_into_runs(monkeypatch):
-    usual, expected = len(unpack(buffer()).words), coded().image
+    usual, expected = len(unpack(coded().received).words), coded().image
+    monkeypatch.setattr(layout, "_shared", lambda own: own)
     monkeypatch.setattr(layout, "_LONGEST_RUN", 2000)
     monkeypatch.setattr(layout, "MOST_SYMBOLS", 1000)
     monkeypatch.setattr(layout, "_CHROMA_APART_FROM", 500)
@@ -170,6 +160,8 @@ def test_long_stages_are_cut_into_runs(monkeypatch):
     result = decode(encode(TARGET, "pyramid", 60), [LEFT], on_step=steps.append)
     assert torch.equal(result.image, expected) and len(steps) > usual + 20
     assert [step.done for step in steps] == list(range(1, steps[0].total + 1))
+    part = decode(encode(TARGET, "pyramid", 60), [LEFT], max_bytes=len(result.received))
+    assert part.unverified and torch.equal(decode(part.received, [LEFT]).image, part.image)
 
 
 def test_a_wrong_word_that_passes_its_short_crc_is_caught_and_decoded_again(monkeypatch):

@@ -7,8 +7,7 @@ from dmvc_torch.codecs.multiterminal.h264.macroblocks import Withheld, code_slic
 from dmvc_torch.codecs.multiterminal.h264.stream import MOST_ZEROS, note_unit
 from dmvc_torch.codecs.multiterminal.h264.syntax import Geometry, MalformedError, Picture, Slice, Unit, UnsupportedError
 from dmvc_torch.errors import damaged
-from dmvc_torch.streams.bits import BitReader, BitWriter
-from dmvc_torch.streams.container import parse
+from dmvc_torch.streams.bits import BitReader, BitWriter, parse
 from dmvc_torch.streams.entropy import Coder, Counts
 
 _MEMORY = 4096  # a context whose counts have passed this after a picture has them halved

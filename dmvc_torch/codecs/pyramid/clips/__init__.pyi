@@ -1,4 +1,4 @@
 from .decoder import decode_clip, decode_rig
-from .encoder import encode_clip
+from .encoder import encode_clip, synthesise_frames
 
-__all__ = ["decode_clip", "decode_rig", "encode_clip"]
+__all__ = ["decode_clip", "decode_rig", "encode_clip", "synthesise_frames"]

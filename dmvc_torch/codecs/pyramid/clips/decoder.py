@@ -8,9 +8,11 @@ from dataclasses import replace
 from dmvc_torch.codecs.clip_streams import ClipStreamInput
 from dmvc_torch.codecs.pyramid.checkpoints import as_prior
 from dmvc_torch.codecs.pyramid.clips.camera_decoder import CameraDecoder
+from dmvc_torch.codecs.pyramid.clips.references import Reference
 from dmvc_torch.codecs.pyramid.clips.schedule import order_of
 from dmvc_torch.codecs.pyramid.members import membership, places_of, require_no_member
 from dmvc_torch.codecs.pyramid.neighbours import Neighbours
+from dmvc_torch.codecs.pyramid.reception import Extent
 from dmvc_torch.codecs.results import ClipResult
 from dmvc_torch.errors import DmvcError, refuse
 from dmvc_torch.streams.clip_container import ClipHeader, ClipReader, unpack_group
@@ -26,13 +28,19 @@ class _FailedError(Exception):
 
 
 def decode_clip(
-    inputs: ClipStreamInput, prior: object = None, salvage: bool = False, low_delay: bool = False
+    inputs: ClipStreamInput,
+    prior: object = None,
+    salvage: bool = False,
+    low_delay: bool = False,
+    scale: object = None,
+    rate: object = True,
 ) -> ClipResult:
     require_no_member((header := inputs.reader.header).receipt)
     _require_order(header, low_delay)
     if not salvage:
         require_intact(inputs.reader, order_of(header, low_delay))
-    camera = CameraDecoder(inputs, prior, bool(low_delay), bool(salvage))
+    extent = Extent.of(header.form, header.receipt, scale, None, rate, alone=False)
+    camera = CameraDecoder(inputs, prior, bool(low_delay), extent, bool(salvage))
     try:
         _decode_all([camera])
     except _FailedError as failure:
@@ -41,7 +49,12 @@ def decode_clip(
 
 
 def decode_rig(
-    cameras: Mapping[str, ClipStreamInput], prior: object = None, low_delay: bool = False, **others: object
+    cameras: Mapping[str, ClipStreamInput],
+    prior: object = None,
+    low_delay: bool = False,
+    scale: object = None,
+    rate: object = True,
+    **others: object,
 ) -> list[ClipResult | DmvcError]:
     """A camera that fails is left out, and the others start again: their received streams must not depend on it."""
     refuse("--together", **others)
@@ -55,19 +68,25 @@ def decode_rig(
             keys[name] = _first_key(each.reader, low_delay)
         except DmvcError as error:
             outcomes[name] = error
+    readers = [cameras[name].reader for name in keys] or [first.reader]
+    header = next((each.header for each in readers if each.header.form != "buffer"), readers[0].header)
+    extent = Extent.of(header.form, header.receipt, scale, None, rate or any(each.is_remote for each in readers), False)
     while keys and not (replay and outcomes):
         keys = {name: keys[name] for name in places_of(keys)}
         try:
             with ExitStack() as stack:
                 rig = [
                     CameraDecoder(
-                        replace(cameras[name], stack=stack), prior, bool(low_delay), rig=membership(keys, place)
+                        replace(cameras[name], stack=stack), prior, bool(low_delay), extent, rig=membership(keys, place)
                     )
                     for place, name in enumerate(keys)
                 ]
                 _decode_all(rig)
-                outcomes |= {name: each.result() for name, each in zip(keys, rig, strict=True)}
-            break
+                named = dict(zip(keys, rig, strict=True))
+                outcomes |= {name: short for name, each in named.items() if (short := each.shortfall())}
+                if outcomes.keys().isdisjoint(keys):
+                    outcomes |= {name: each.result() for name, each in named.items()}
+            keys = {name: each for name, each in keys.items() if name not in outcomes}
         except _FailedError as failure:
             outcomes[name := [*keys][failure.args[0]]] = failure.args[1]
             del keys[name]
@@ -78,18 +97,24 @@ def _decode_all(cameras: Sequence[CameraDecoder]) -> None:
     """Decode GOP by GOP. A clip may end before the others."""
     longest = max(cameras, key=lambda camera: camera.header.count)
     gop, neighbours = longest.header.gop, _neighbours(cameras, 0)
+    sure = True  # whether a decode with all replies finds the same neighbours
     for first in itertools.chain([-gop], itertools.takewhile(longest.reaches, itertools.count(0, gop))):
         plans = [camera.plan(first) for camera in cameras]
         for number in longest.plan(first):
             sides = {place: plans[place].pop(number) for place in neighbours.order() if number in plans[place]}
-            _decode_moment(cameras, number, sides, neighbours)
+            _decode_moment(cameras, number, sides, neighbours, sure)
             for place, own in sides.items():
                 cameras[place].finish(number, own, {first + gop, *itertools.chain(*plans[place].values())})
         neighbours = _neighbours(cameras, first + gop)
+        sure = len(cameras) <= 2 or not any(first + gop in camera.doubtful for camera in cameras)
 
 
 def _decode_moment(
-    cameras: Sequence[CameraDecoder], number: int, sides: Mapping[int, Sequence[int]], neighbours: Neighbours
+    cameras: Sequence[CameraDecoder],
+    number: int,
+    sides: Mapping[int, Sequence[int]],
+    neighbours: Neighbours,
+    sure: bool,
 ) -> None:
     """Decode each camera from those before it. Then restore those again that have a nearer one after them.
 
@@ -99,15 +124,20 @@ def _decode_moment(
     if len(order) == 2 and number // cameras[0].header.gop % 2:  # the leader pays most, so a pair takes turns
         order.reverse()
     most = _BESIDE_OTHERS if any(sides.values()) else _BESIDE_KEY
+
+    def frames(places: Sequence[int]) -> list[Reference] | None:
+        known = sure and not any(number in cameras[other].doubtful for other in places)
+        return [cameras[other].held[number] for other in places] if known else None
+
     for done, place in enumerate(order):
         used[place] = neighbours.nearest(place, order[:done], most)
         try:
-            cameras[place].receive(number, sides[place], [cameras[other].held[number] for other in used[place]])
+            cameras[place].receive(number, sides[place], frames(used[place]))
         except DmvcError as error:
             raise _FailedError(place, error) from None
     for place in reversed(order):
         if (best := neighbours.nearest(place, order, most)) != used[place]:
-            cameras[place].restore(number, sides[place], [cameras[other].held[number] for other in best])
+            cameras[place].restore(number, sides[place], frames(best))
 
 
 def _neighbours(cameras: Sequence[CameraDecoder], key: int) -> Neighbours:

@@ -1,51 +1,99 @@
 """The camera of a clip. It codes each frame by itself as soon as it has it, and needs only numpy."""
 
+import itertools
 import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import BinaryIO
 
 from dmvc_torch.codecs.clip_inputs import ClipInput
 from dmvc_torch.codecs.options import DEFAULT_GOP, DEFAULT_QUALITY
 from dmvc_torch.codecs.pyramid import BUDGETED, VARIANT
-from dmvc_torch.codecs.pyramid.clips.budget import cut_frames
+from dmvc_torch.codecs.pyramid.camera_file import Quantised
+from dmvc_torch.codecs.pyramid.clips.budget import Coded, cut_frames
 from dmvc_torch.codecs.pyramid.clips.schedule import quality_of
-from dmvc_torch.codecs.pyramid.encoder import NUMPY, Routines, encode_frame
+from dmvc_torch.codecs.pyramid.encoder import NUMPY, Routines, find_frame_indices
+from dmvc_torch.codecs.pyramid.fidelity import coarsest_reaching
 from dmvc_torch.codecs.pyramid.layout import Layout
+from dmvc_torch.codecs.pyramid.plain import finest_for, plain_frame
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.exchange.budget import ClipBudget
 from dmvc_torch.ldpc.compiled import is_available
 from dmvc_torch.media.frames import Frame
 from dmvc_torch.media.limits import MOST_FRAMES
-from dmvc_torch.streams.clip_container import ClipHeader, pack_group, pack_header, pack_record
+from dmvc_torch.streams.clip_container import ClipHeader, ClipReader, pack_group, pack_header, pack_record, unpack_group
 from dmvc_torch.streams.stream import Header, Stream
 
 _COMPILED_FROM = 25_000_000  # pixels: by then, numpy has lost about the time that Numba takes to load
 
 
-def encode_clip(source: ClipInput, file: BinaryIO, budget_from: ClipBudget | None = None) -> None:
-    """The header is written again at the end, with the number of frames."""
-    with source.open() as clip:
-        (channels, height, width), count = clip.shape, 0
+def encode_clip(
+    source: ClipInput,
+    file: BinaryIO,
+    budget_from: ClipBudget | None = None,
+    psnr: float | None = None,
+    standalone: BinaryIO | None = None,
+) -> None:
+    """standalone: for the camera's file, beside a budgeted one."""
+    with source.open() as clip, ExitStack() as stack:
+        channels, height, width = clip.shape
         first = Header(source.codec, width, height, channels == 3, source.quality or DEFAULT_QUALITY, 0, rateless=True)
-        header = ClipHeader(first, 0, source.gop or DEFAULT_GOP, clip.playback, BUDGETED if budget_from else VARIANT)
-        layout_for = cache(partial(Layout.of_frame, width, height, first.colour))
+        header = ClipHeader(first, 0, source.gop or DEFAULT_GOP, clip.playback, VARIANT)
+        frames = _coded(clip.frames, header, psnr)
+        if standalone is not None:
+            keep = stack.enter_context(_writing(standalone, header))
+            frames = (keep(each[0]) or each for each in frames)
+        write = stack.enter_context(_writing(file, replace(header, variant=BUDGETED) if budget_from else header))
+        for stream in cut_frames(frames, header, budget_from) if budget_from else (each for each, _ in frames):
+            write(stream)
 
-        def encode(number: int, frame: Frame) -> Stream:
-            quality = quality_of(first.quality, number % header.gop, header.gop)
-            layout = layout_for(quality, number % header.gop == 0)
-            return encode_frame(frame, replace(first, quality=quality), layout, _routines(number * width * height))
 
-        file.write(pack_header(header))
-        streams = (encode(number, frame) for number, frame in enumerate(clip.frames))
-        for count, stream in enumerate(
-            cut_frames(streams, header, budget_from, layout_for) if budget_from else streams, start=1
-        ):
-            if count > MOST_FRAMES:
-                raise DmvcError(f"the clip has more than {MOST_FRAMES} frames")
-            file.write(pack_record(count - 1, pack_group(stream)))
+def synthesise_frames(reader: ClipReader, scale: int) -> Iterator[Frame | None]:
+    header = reader.header
+    for gop in reader.gops():
+        for number in range(gop.length):
+            if (content := gop.records.get((number,))) is None:
+                yield None
+                continue
+            stream, _ = unpack_group(content, header)
+            indices = Quantised.of(stream, Layout.of_record(stream.header, number == 0), finest_for(scale))
+            yield plain_frame(indices, header.frame.shape, scale)
+
+
+def _coded(frames: Iterable[Frame], header: ClipHeader, psnr: float | None) -> Iterator[Coded]:
+    """With a PSNR, each frame gets the quality that its luma and its chroma need for it."""
+    first, quality = header.frame, header.frame.quality
+
+    def quantised(number: int, frame: Frame, quality: int) -> Quantised:
+        layout = Layout.of_record(replace(first, quality=quality), number % header.gop == 0)
+        return find_frame_indices(frame, layout, _routines(number * first.width * first.height))
+
+    for number, frame in enumerate(frames):
+        at = partial(quantised, number, frame)
+        if psnr is None:
+            indices = at(quality := quality_of(first.quality, number % header.gop, header.gop))
+        else:
+            shown = partial(plain_frame, shape=first.shape)
+            quality, indices = coarsest_reaching(psnr, frame, at, shown, f"frame {number}", quality)
+        yield indices.file(replace(first, quality=quality)), indices
+
+
+@contextmanager
+def _writing(file: BinaryIO, header: ClipHeader) -> Iterator[Callable[[Stream], None]]:
+    """The header is written again at the end, with the number of frames."""
+    numbers = itertools.count()
+
+    def write(stream: Stream) -> None:
+        if (number := next(numbers)) >= MOST_FRAMES:
+            raise DmvcError(f"the clip has more than {MOST_FRAMES} frames")
+        file.write(pack_record(number, pack_group(stream)))
+
+    file.write(pack_header(header))
+    yield write
     file.seek(0)
-    file.write(pack_header(replace(header, count=count)))
+    file.write(pack_header(replace(header, count=next(numbers))))
 
 
 def _routines(pixels_so_far: int) -> Routines:

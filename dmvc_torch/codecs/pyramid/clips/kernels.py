@@ -1,7 +1,5 @@
 """The camera's transform and quantiser in Numba, for long clips. They give the bits of their numpy versions."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,23 +16,24 @@ from dmvc_torch.codecs.pyramid.quantiser import (
 )
 from dmvc_torch.exchange.binarisation import Indices
 from dmvc_torch.ldpc.compiled.jit import helper, kernel
+from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.transform.lifting import DETAILS, LOW_GAIN, STEPS, Plane
 
 
-def analyse(phases: Plane) -> tuple[Plane, Plane]:
-    _analyse(phases)
-    return phases[0, 0], phases.reshape(4, *phases.shape[2:])[1:]
+def analyse(phases: Plane) -> None:
+    for channel in phases:
+        _analyse(channel)
 
 
-def quantise(channels: Sequence[Plane]) -> Indices:
-    count, (_, height, width) = len(channels), channels[0].shape
+def quantise(channels: Plane) -> Sparse:
+    count, _, height, width = channels.shape
     active = np.zeros((count, DETAILS, height + 2, width + 2), np.uint8)
     indices = np.zeros((count, DETAILS, height, width), np.int16)
     for details, own in zip(channels, active, strict=True):
         _find_activity(details, own)
     for channel, details in enumerate(channels):
         _quantise(details, active, channel, indices[channel])
-    return indices
+    return Sparse.of(indices.ravel())
 
 
 COMPILED = Routines(analyse, quantise)
