@@ -55,7 +55,7 @@ def encode_clip(
         codec: The codec's name. The default is "pyramid", or `budget_from`'s.
             `multiterminal` takes an H.264 stream apart, and gives any other clip to x264 first.
         quality: From 1 to 100, 50 by default, or that of `budget_from`.
-        psnr: For `pyramid`, in place of a quality: the decibels that each frame's plain luma and chroma must reach.
+        psnr: For `pyramid`, in place of a quality: the decibels that each frame's luma must reach.
         gop: The distance between key frames: 8 by default, or that of `budget_from`; 250 for `multiterminal`.
         gray: Keep only luma.
         size: The (width, height) of a raw file.

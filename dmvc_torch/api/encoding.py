@@ -48,7 +48,7 @@ def encode(
             in 0..1.
         codec: The codec's name. The default is "pyramid", or `budget_from`'s.
         quality: From 1 to 100. The default is 50, or that of `budget_from`.
-        psnr: For `pyramid`, in place of a quality: the decibels that the plain synthesis must reach, over all channels.
+        psnr: For `pyramid`, in place of a quality: the decibels that the picture must reach, over all channels.
         gray: Keep only luma.
         resolution: For `geometric`: the rows of the atoms' grid, 128 by default.
         independent: For `geometric`: write a complete stream, which needs no reference and no feedback.

@@ -31,9 +31,11 @@ from dmvc_torch.streams.stream import (
     MOST_CAMERAS,
     PRIOR_HASH_BITS,
     SCALES,
+    SKETCH_SUMS,
     Header,
     Membership,
     Receipt,
+    Sketch,
     StoredWord,
     Stream,
 )
@@ -43,6 +45,7 @@ MAGIC = b"DMVC"
 _PREAMBLE, CHECKSUM_BYTES = len(MAGIC) + 1, 4
 _CHECKED_EVERY, _MOST_LEVELS = 48, 16  # bytes at least, in a compact buffer; with the lowest band
 _NONZEROS_FROM, _NONZERO_BITS = 8000, 6  # bits of parity, of which the field then takes under 0.2%
+_ERROR_ORDER = 15
 
 Parsed = TypeVar("Parsed")
 
@@ -51,6 +54,7 @@ def pack(stream: Stream) -> bytes:
     out = BitWriter()
     write_header(out, stream.header, stream.receipt)
     if stream.version == COMPACT_VERSION:
+        _write_sketch(out, stream.header.sketch)
         return _pack_compact(out, stream.levels)
     if stream.section is not None:
         stream.section.write(out)
@@ -72,7 +76,8 @@ def _pack_compact(out: BitWriter, levels: Sequence[bytes | None]) -> bytes:
 
 def _unpack_compact(data: bytes, formats: Formats, salvage: bool) -> Stream:
     def fields(reader: BitReader) -> tuple[Header, Receipt | None, int]:
-        return *read_header(reader, formats), reader.golomb(3) + 1
+        header, receipt = read_header(reader, formats)
+        return replace(header, sketch=_read_sketch(reader)), receipt, reader.golomb(3) + 1
 
     parts, whole, end, checked, cut = list[bytes](), 0, _PREAMBLE, 0, True
     while len(parts) <= _MOST_LEVELS:
@@ -205,6 +210,7 @@ def write_words(out: BitWriter, stream: Stream) -> None:
         for word in stream.words:
             _write_word(out, word, stream.crc_bits)
         return
+    _write_sketch(out, stream.header.sketch)
     rateless_words.write_words(out, stream.words, None if stream.form == "buffer" else stream.crc_bits)
     if stream.receipt is None:
         write_levels(out, stream.levels)
@@ -223,6 +229,7 @@ def with_words(reader: BitReader, stream: Stream) -> Stream:
     count, most = reader.golomb(4), stream.header.codec.most_planes
     if not stream.header.rateless:
         return replace(stream, words=tuple(_read_word(reader, stream.crc_bits, most) for _ in range(count)))
+    stream = replace(stream, header=replace(stream.header, sketch=_read_sketch(reader)))
     words = rateless_words.read_words(reader, count, None if stream.form == "buffer" else stream.crc_bits, most)
     levels = read_levels(reader) if stream.receipt is None else ()
     if any(word.packed for word in words) or (
@@ -234,6 +241,26 @@ def with_words(reader: BitReader, stream: Stream) -> Stream:
     if (shift := reader.golomb(3)) > MAX_PIXELS.bit_length():
         raise damaged("its number of indices is out of range")
     return replace(stream, words=words, nonzeros=(reader.unsigned(_NONZERO_BITS) << shift) + (1 << shift >> 1))
+
+
+def _write_sketch(out: BitWriter, sketch: Sketch | None) -> None:
+    out.unsigned(sketch is not None, 1)
+    if sketch is not None:
+        out.golomb(sketch.error, _ERROR_ORDER)
+        out.golomb(sketch.allowed - sketch.error, _ERROR_ORDER - 4)
+        out.unsigned(SKETCH_SUMS.index(sketch.sums), 2)
+        out.unsigned(int.from_bytes(sketch.signs), 8 * len(sketch.signs))
+
+
+def _read_sketch(reader: BitReader) -> Sketch | None:
+    if not reader.unsigned(1):
+        return None
+    error, slack, size = (
+        reader.golomb(_ERROR_ORDER),
+        reader.golomb(_ERROR_ORDER - 4),
+        -(-SKETCH_SUMS[reader.unsigned(2)] // 8),
+    )
+    return Sketch(error + slack, error, reader.unsigned(8 * size).to_bytes(size))
 
 
 def write_levels(out: BitWriter, levels: Sequence[bytes | None]) -> None:

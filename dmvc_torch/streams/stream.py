@@ -16,6 +16,20 @@ WORD_CRC_BITS = (
 )
 MOST_CAMERAS = 16  # of a rig
 SCALES = (1, 2, 4, 8, 16)
+ERROR_UNIT, SKETCH_SUMS = 2**12, (0, 127, 251, 509)  # the sums are primes, so that none keeps to a column
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """What a camera that was given a PSNR tells of its plain picture's error: see `codecs.pyramid.fidelity`."""
+
+    allowed: int  # the mean squared error, in `ERROR_UNIT`s
+    error: int  # the plain picture's own
+    signs: bytes  # of its random sums, packed
+
+    @property
+    def sums(self) -> int:
+        return next(each for each in SKETCH_SUMS if -(-each // 8) == len(self.signs))
 
 
 @dataclass(frozen=True)
@@ -30,6 +44,7 @@ class Header:
     index_check: int  # CRC-32 over all quantisation indices
     tags: Tags = field(default=Tags(), compare=False)  # pictures that differ only in these decode alike
     rateless: bool = False  # whether its words are, in a codec that has had other words too
+    sketch: Sketch | None = field(default=None, compare=False)
 
     @property
     def shape(self) -> tuple[int, int, int]:

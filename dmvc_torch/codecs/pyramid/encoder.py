@@ -8,7 +8,7 @@ import numpy as np
 from dmvc_torch.codecs.camera_inputs import PictureInput
 from dmvc_torch.codecs.pyramid.budget import cut_to_budget
 from dmvc_torch.codecs.pyramid.camera_file import Quantised
-from dmvc_torch.codecs.pyramid.fidelity import coarsest_reaching
+from dmvc_torch.codecs.pyramid.fidelity import file_reaching
 from dmvc_torch.codecs.pyramid.layout import CHANNEL_GAINS, FROM_CB_CR, MID_GREY, Layout
 from dmvc_torch.codecs.pyramid.plain import finest_for, plain_picture
 from dmvc_torch.codecs.pyramid.quantiser import LARGEST, quantise
@@ -43,8 +43,7 @@ def encode_picture(picture: PictureInput, psnr: float | None = None) -> Stream:
 
     if psnr is None:
         return quantised(header.quality).file(header)
-    quality, indices = coarsest_reaching(psnr, [pixels], quantised, lambda each: [plain_picture(each)], picture.name)
-    return indices.file(replace(header, quality=quality))
+    return file_reaching(psnr, pixels, header, quantised, plain_picture, picture.name)[0]
 
 
 def synthesise_picture(buffer: Stream, scale: int) -> Pixels:

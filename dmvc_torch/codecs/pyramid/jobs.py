@@ -11,10 +11,12 @@ from dmvc_torch.codecs.pyramid import MODEL
 from dmvc_torch.codecs.pyramid.analysis import to_opponent
 from dmvc_torch.codecs.pyramid.camera_file import Quantised
 from dmvc_torch.codecs.pyramid.checkpoints import resolve_prior
+from dmvc_torch.codecs.pyramid.fidelity import within
 from dmvc_torch.codecs.pyramid.guide import Geometry, guide_of
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.loop import Decoding, StreamBatch
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
+from dmvc_torch.codecs.pyramid.plain import plain_picture
 from dmvc_torch.codecs.pyramid.reception import Extent, camera_file, gap_of, opened, received_stream, shortfall
 from dmvc_torch.codecs.pyramid.references import Fitted, fit
 from dmvc_torch.codecs.pyramid.state import Views
@@ -118,6 +120,8 @@ def result_of(done: Transmission[Decoding], job: PictureJob, place: int, referen
     if gap is not None and not job.salvage:
         raise shortfall(next(iter(found.faults[place].values())), [gap])
     image, ideal_bits = found.image(place, job.extent.scale), found.ideal_bits[place] + 1e-6
+    if (sketch := job.stream.header.sketch) and job.extent.scale == 1 and found.is_whole(place):
+        image = torch.from_numpy(within(sketch, plain_picture(found.indices[place]), image.cpu().numpy())).to(image)
     return DecodeResult(
         image,
         received,

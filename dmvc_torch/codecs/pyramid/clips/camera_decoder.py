@@ -14,6 +14,7 @@ from dmvc_torch.codecs.pyramid import MODEL, RIG_MODEL, VARIANT
 from dmvc_torch.codecs.pyramid.checkpoints import resolve_prior
 from dmvc_torch.codecs.pyramid.clips.references import Reference, views_of
 from dmvc_torch.codecs.pyramid.clips.schedule import order_of, position_of
+from dmvc_torch.codecs.pyramid.fidelity import within
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.loop import Decoding, StreamBatch
 from dmvc_torch.codecs.pyramid.plain import plain_frame
@@ -150,7 +151,7 @@ class CameraDecoder:
         self._waiting[number] = None
         if (frame := self._open.pop(number, None)) is not None:
             found, own = frame.decoding, None
-            shown = DecodedFrame(number, self._planes(number, found), not sides, len(frame.record))
+            shown = DecodedFrame(number, self._planes(number, frame), not sides, len(frame.record))
             if sides and found.flows is not None:
                 shifts, shares = found.shifts(0, range(len(found.flows)), len(found.flows))
                 shown = replace(shown, motion=shifts[0], confidence=shares[0])
@@ -208,10 +209,13 @@ class CameraDecoder:
             self._gaps.append(gap)
             self._cause = self._cause or f"frame {number}: {cause}"
 
-    def _planes(self, number: int, found: Decoding) -> tuple[Tensor, ...]:
-        if (scale := self._extent.scale) == 1:
-            return self.held[number].shown(self.header.frame.shape)
-        return tuple(map(torch.from_numpy, plain_frame(found.indices[0], self.header.frame.shape, scale)))
+    def _planes(self, number: int, frame: _Received) -> tuple[Tensor, ...]:
+        shape, sketch = self.header.frame.shape, frame.stream.header.sketch
+        plain = partial(plain_frame, frame.decoding.indices[0], shape, self._extent.scale)
+        if self._extent.scale > 1:
+            return tuple(map(torch.from_numpy, plain()))
+        luma, *chroma = self.held[number].shown(shape)
+        return torch.from_numpy(within(sketch, plain()[0], luma.numpy())) if sketch else luma, *chroma
 
     def _views(
         self, number: int, sides: Sequence[int], given: list[Frame], others: Sequence[Reference], layout: Layout

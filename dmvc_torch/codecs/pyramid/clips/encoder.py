@@ -15,7 +15,7 @@ from dmvc_torch.codecs.pyramid.camera_file import Quantised
 from dmvc_torch.codecs.pyramid.clips.budget import Coded, cut_frames
 from dmvc_torch.codecs.pyramid.clips.schedule import quality_of
 from dmvc_torch.codecs.pyramid.encoder import NUMPY, Routines, find_frame_indices
-from dmvc_torch.codecs.pyramid.fidelity import coarsest_reaching
+from dmvc_torch.codecs.pyramid.fidelity import file_reaching
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.plain import finest_for, plain_frame
 from dmvc_torch.errors import DmvcError
@@ -23,6 +23,7 @@ from dmvc_torch.exchange.budget import ClipBudget
 from dmvc_torch.ldpc.compiled import is_available
 from dmvc_torch.media.frames import Frame
 from dmvc_torch.media.limits import MOST_FRAMES
+from dmvc_torch.media.pixels import Pixels
 from dmvc_torch.streams.clip_container import ClipHeader, ClipReader, pack_group, pack_header, pack_record, unpack_group
 from dmvc_torch.streams.stream import Header, Stream
 
@@ -63,21 +64,26 @@ def synthesise_frames(reader: ClipReader, scale: int) -> Iterator[Frame | None]:
 
 
 def _coded(frames: Iterable[Frame], header: ClipHeader, psnr: float | None) -> Iterator[Coded]:
-    """With a PSNR, each frame gets the quality that its luma and its chroma need for it."""
+    """With a PSNR, each frame gets the quality that its luma needs for it."""
     first, quality = header.frame, header.frame.quality
 
     def quantised(number: int, frame: Frame, quality: int) -> Quantised:
         layout = Layout.of_record(replace(first, quality=quality), number % header.gop == 0)
         return find_frame_indices(frame, layout, _routines(number * first.width * first.height))
 
+    def luma(indices: Quantised) -> Pixels:
+        return plain_frame(indices, first.shape)[0]
+
     for number, frame in enumerate(frames):
-        at = partial(quantised, number, frame)
         if psnr is None:
-            indices = at(quality := quality_of(first.quality, number % header.gop, header.gop))
+            indices = quantised(number, frame, own := quality_of(first.quality, number % header.gop, header.gop))
+            yield indices.file(replace(first, quality=own)), indices
         else:
-            shown = partial(plain_frame, shape=first.shape)
-            quality, indices = coarsest_reaching(psnr, frame, at, shown, f"frame {number}", quality)
-        yield indices.file(replace(first, quality=quality)), indices
+            coded = file_reaching(
+                psnr, frame[0], first, partial(quantised, number, frame), luma, f"frame {number}", quality
+            )
+            quality = coded[0].header.quality
+            yield coded
 
 
 @contextmanager
