@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import torch
-from data import load, load_kitti, load_views
+from data import instereo2k, load, load_kitti, load_views
 from measuring import DMVC, seconds
 from PIL import Image
 from tables import ROOT, Rows
@@ -26,7 +26,7 @@ from network import Proxy
 
 DELAYS, DECODERS = (0, 20, 100), 32  # the first in milliseconds
 MOMENTS, KILLED, BACK, SIZE, PERIOD = 100, 35, 50, (176, 96), 1.5  # the last in seconds
-BUDGETED_FRAMES, MARGINS = 20, (0.1, 0.2, 0.3)
+BUDGETED_FRAMES, MARGINS = 20, (None, 0.04, 0.2)
 
 
 def start_camera(stack: ExitStack, *arguments: object, port: int = 0) -> tuple[subprocess.Popen, dict]:
@@ -119,23 +119,45 @@ def live(data: Path) -> Rows:
             yield "live", row, {"pictures written": (len(paths), "count"), "the worst": (min(found), "dB")}
 
 
+def budgeted(view: np.ndarray, reference: np.ndarray, earlier: bytes, margin: float | None) -> tuple[int, int]:
+    """Code a picture with no feedback but one request. Returns its stream's bytes, and any request's and reply's."""
+    sent, file, later = dmvc_torch.encode(view, budget_from=earlier, margin=margin), dmvc_torch.encode(view), 0
+    try:
+        result = dmvc_torch.decode(sent, [reference])
+    except dmvc_torch.ShortfallError as error:
+        later = len(error.request) + len(answer := dmvc_torch.reply(file, error.request))
+        result = dmvc_torch.decode(dmvc_torch.complete(sent, answer), [reference])
+    assert result.standalone == file
+    return len(sent), later
+
+
 def no_feedback(data: Path) -> Rows:
     """Each frame of KITTI is budgeted from what the one before needed, and decoded with its left view."""
-    left, right = (load_kitti(data, side, BUDGETED_FRAMES)[:, 0] for side in ("left", "right"))
-    asked = dmvc_torch.decode_batch([*map(dmvc_torch.encode, right)], left)
-    needed = sum(len(each.received) for each in asked[1:])
-    for margin in MARGINS:
-        pairs = zip(right[1:], asked, strict=False)
-        streams = [dmvc_torch.encode(view, budget_from=earlier.received, margin=margin) for view, earlier in pairs]
-        failed = sum(
-            bool(dmvc_torch.decode(*each, salvage=True).unverified) for each in zip(streams, left[1:], strict=True)
-        )
-        more = 100 * sum(map(len, streams)) / needed - 100
-        cells = {
-            "bytes, against feedback": (more, "percent"),
-            f"pictures of {len(streams)} that fail": (failed, "count"),
-        }
-        yield "no-feedback", f"`--margin {margin}`", cells
+    small, full = (
+        [load_kitti(data, side, BUDGETED_FRAMES, size)[:, 0] for side in ("right", "left")]
+        for size in ((612, 184), None)
+    )
+    scenes = [load_views(each)[::-1] for each in instereo2k(data)]
+    others = [np.array([each[n][1, 300:484, 200:812] for each in scenes]) for n in range(2)]
+    cuts = [
+        np.stack([own[: len(other)], other], 1).reshape(-1, 184, 612) for own, other in zip(small, others, strict=True)
+    ]
+    for name, (right, left), margins in (
+        ("612x184", small, MARGINS),
+        ("1226x370", full, [None]),
+        ("a cut at each picture", cuts, [None]),
+    ):
+        asked = [each.received for each in dmvc_torch.decode_batch([*map(dmvc_torch.encode, right)], left)]
+        for margin in margins:
+            sent, later = zip(*map(partial(budgeted, margin=margin), right[1:], left[1:], asked), strict=True)
+            needed = sum(map(len, asked[1:]))
+            cells = {
+                "bytes, against feedback": (100 * sum(sent) / needed - 100, "percent"),
+                "pictures": (len(sent), "count"),
+                "that need a reply": (sum(map(bool, later)), "count"),
+                "bytes with those": (100 * (sum(sent) + sum(later)) / needed - 100, "percent"),
+            }
+            yield "no-feedback", f"{name}, `--margin {margin}`" if margin else name, cells
 
 
 PARTS = traffic, crowd, live, no_feedback

@@ -18,7 +18,16 @@ import tables
 import torch
 from tables import ROOT
 
-BENCHMARKS = ("pictures", "symbols", "clips", "link", "speed", "panoramas", "papers")  # each is a module with `PARTS`
+BENCHMARKS = (
+    "pictures",
+    "camera",
+    "symbols",
+    "clips",
+    "link",
+    "speed",
+    "panoramas",
+    "papers",
+)  # each is a module with `PARTS`
 
 
 def digest(benchmark: str) -> str:

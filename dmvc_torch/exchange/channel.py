@@ -86,7 +86,7 @@ def source_for(streams: Sequence[Stream], crc_bits: int, retries: bool = True) -
     held = [as_reply(word) for stream in streams for word in stream.words]
     if first.form != "buffer" or first.levels:
         method = None if first.receipt is None else first.receipt.method
-        return Recording(held, first.crc_bits, method, retries and not first.budgeted)
+        return Recording(held, first.crc_bits, method, retries and (first.header.rateless or not first.budgeted))
     remotes = [stream.remote for stream in streams if stream.remote is not None]
     return _LinkSource(held, crc_bits, remotes) if remotes else Camera(held, crc_bits)
 

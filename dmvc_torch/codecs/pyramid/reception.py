@@ -99,7 +99,7 @@ def _require_valid(stream: Stream, model: str, layout: Layout) -> None:
     if receipt is not None and (receipt.model != model or receipt.prior is None or len(receipt.settings) > 1):
         raise damaged(f"{receipt.model} with its settings is no decoder model of the pyramid codec")
     count = layout.word_count(rateless, finest_for(receipt.scale) if receipt else 1)
-    count *= not stream.levels or None in stream.levels  # with all levels whole, it has no words
+    count *= bool(stream.words) or not stream.levels or None in stream.levels  # whole levels need no words
     if len(stream.words) not in range(2 if receipt and receipt.limited else count, count + 1):
         raise damaged(f"it has {len(stream.words)} words where its picture has {count}")
     require_levels(stream, layout)
