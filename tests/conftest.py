@@ -7,7 +7,7 @@ import pytest
 import torch
 from simulation import DEVICE, Simulation
 
-from dmvc_torch import decode_symbols, encode_clip, encode_symbols, ldpc
+from dmvc_torch import decode_symbols, encode, encode_symbols, ldpc
 from dmvc_torch.cli import main
 
 torch.set_num_threads(1)  # the tensors are small, and threads stall on a busy machine
@@ -29,7 +29,7 @@ def pytest_sessionstart(session):
         ldpc.recover({0: ldpc.Word(code, llr)}, ldpc.Camera([ldpc.protect(code, torch.zeros(8))]))
         model = torch.distributions.Normal(0.0, 0.12)
         decode_symbols(encode_symbols((torch.arange(9000) % 999 == 0).int()), model)
-        encode_clip(torch.arange(64).byte().view(1, 1, 8, 8))
+        encode(torch.arange(64).byte().view(1, 8, 8))
 
 
 def pytest_collection_finish():

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from PIL import Image
 
-from dmvc_torch.codecs.pyramid.encoder import find_indices
+from dmvc_torch.codecs.pyramid.camera_transform import find_indices
 from dmvc_torch.codecs.pyramid.layout import BANDS, Layout, step_of
 from dmvc_torch.codecs.pyramid.neighbourhood import PHASES, UNIT, Cells, capped, neighbours
 from dmvc_torch.transform.lifting import DETAILS

@@ -39,6 +39,14 @@ class BitWriter:
             raise OverflowError(f"{value} does not fit {width} bits")
         self._value, self._width = self._value << width | value, self._width + width
 
+    def fields(self, values: NDArray[np.int64], widths: NDArray[np.int64]) -> None:
+        """Write each value in its width of at most 32 bits, the least significant bit first."""
+        starts = (ends := widths.cumsum()) - widths
+        words = np.zeros((int(ends[-1]) >> 5) + 2, np.uint64)
+        np.add.at(words, starts >> 5, (values << (starts & 31)).view(np.uint64))
+        words[1:] += words[:-1] >> np.uint64(32)
+        self.bits(np.unpackbits(words.astype("<u4").view(np.uint8), count=ends[-1], bitorder="little"))
+
     def golomb(self, value: int, order: int = 0) -> None:
         """Exponential Golomb code: value + 2**order, after as many zeros as it has bits beyond order + 1."""
         shifted = value + 2**order
@@ -61,7 +69,7 @@ class BitWriter:
 class BitReader:
     def __init__(self, data: bytes) -> None:
         self._bits = np.unpackbits(np.frombuffer(data, np.uint8))
-        self._position = 0
+        self._data, self._position = data, 0
 
     @property
     def remaining(self) -> int:
@@ -74,13 +82,26 @@ class BitReader:
         return self._bits[self._position - count : self._position]
 
     def unsigned(self, width: int) -> int:
-        return int.from_bytes(np.packbits(self.bits(width)).tobytes()) >> (-width % 8)
+        if width > self.remaining:
+            raise OutOfBitsError
+        value, self._position = self._peek(width), self._position + width
+        return value
+
+    def fields(self, widths: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Invert `BitWriter.fields`."""
+        starts = (ends := widths.cumsum()) - widths
+        packed = np.packbits(self.bits(int(ends[-1])), bitorder="little").tobytes()
+        words = np.frombuffer(packed + bytes(8 - len(packed) % 4), "<u4").astype(np.int64)
+        return (words[:-1] | words[1:] << 32).take(starts >> 5) >> (starts & 31) & (1 << widths) - 1
 
     def golomb(self, order: int = 0) -> int:
-        ones = np.flatnonzero(self._bits[self._position : self._position + _LONGEST_PREFIX])
-        if not len(ones):
+        if not (start := self._peek(width := min(_LONGEST_PREFIX, self.remaining))):
             raise OutOfBitsError
-        return self.unsigned(2 * int(ones[0]) + order + 1) - 2**order
+        return self.unsigned(2 * (width - start.bit_length()) + order + 1) - 2**order
+
+    def _peek(self, width: int) -> int:
+        end = self._position + width
+        return int.from_bytes(self._data[self._position >> 3 : end + 7 >> 3]) >> -end % 8 & (1 << width) - 1
 
     def unary(self, count: int) -> NDArray[np.int64]:
         """Read so many numbers, each as that many zeros and a one."""
@@ -88,7 +109,8 @@ class BitReader:
         if len(ends := rest[: _USUAL_UNARY * count].nonzero()[0]) < count and len(ends := rest.nonzero()[0]) < count:
             raise OutOfBitsError
         self._position += int(ends[count - 1]) + 1
-        return np.diff(ends[:count], prepend=-1) - 1
+        ends[1:count] -= ends[: count - 1] + 1
+        return ends[:count]
 
     def block(self, order: int) -> bytes:
         return np.packbits(self.bits(8 * self.golomb(order))).tobytes()

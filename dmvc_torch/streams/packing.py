@@ -12,7 +12,7 @@ from dmvc_torch.errors import damaged
 from dmvc_torch.ldpc.checksum import Bits
 from dmvc_torch.ldpc.rateless.code import set_bits
 from dmvc_torch.streams.bits import BitReader, BitWriter, from_varints, parse, varint
-from dmvc_torch.streams.golomb import ListReader, ListWriter, gaps_between
+from dmvc_torch.streams.golomb import Lists, Numbers, gaps_between, places_after, write_lists
 from dmvc_torch.streams.stream import EMPTY_WORD, StoredWord
 
 _DENSE_FROM = 0.38  # the share of symbols that are not 0, from which their gaps save nothing
@@ -66,7 +66,7 @@ class Sparse:
         return replace(EMPTY_WORD, planes=self.planes, packed=self.pack()) if len(self.values) else EMPTY_WORD
 
     def pack(self) -> bytes:
-        write_magnitudes(ListWriter(out := BitWriter()), self)
+        write_lists(out := BitWriter(), magnitudes_in_lists(self))
         out.bits((self.values < 0).view(np.uint8))
         return varint(self.count) + out.to_bytes()
 
@@ -75,7 +75,8 @@ class Sparse:
         """Invert `pack` for a word of so many planes. It allocates in proportion to the data."""
 
         def fields(reader: BitReader) -> Sparse:
-            return (sizes := read_magnitudes(ListReader(reader), counts[0])).signed(reader.bits(len(sizes.values)))
+            sizes = magnitudes_from(Lists(reader), counts[0])
+            return sizes.signed(reader.bits(len(sizes.values)))
 
         counts, used = from_varints(data, 1)
         if not counts or counts[0] > MOST_SYMBOLS:
@@ -85,24 +86,19 @@ class Sparse:
         return found
 
 
-def write_magnitudes(lists: ListWriter, symbols: Sparse, depth: int = 2) -> None:
-    """Write them all; or the gaps between those that are not 0, and then those less 1 in the same way."""
-    sparse = depth > 0 and len(symbols.places) < _DENSE_FROM * symbols.count
-    if depth and symbols.count:
-        lists.out.unsigned(sparse, 1)
-    if sparse:
-        lists.write(gaps_between(symbols.places))
-        write_magnitudes(lists, Sparse.of(np.abs(symbols.values) - 1), depth - 1)
-    else:
-        lists.write(np.abs(symbols.dense()), counted=False)
+def magnitudes_in_lists(symbols: Sparse, depth: int = 2) -> list[Numbers]:
+    """List them all; or the gaps between those that are not 0, and then those less 1 in the same way."""
+    if not (depth and len(symbols.places) < _DENSE_FROM * symbols.count):
+        return [np.abs(symbols.dense())] * bool(symbols.count)
+    return [gaps_between(symbols.places), *magnitudes_in_lists(Sparse.of(np.abs(symbols.values) - 1), depth - 1)]
 
 
-def read_magnitudes(lists: ListReader, count: int, depth: int = 2) -> Sparse:
-    """Invert `write_magnitudes` for so many symbols."""
-    if not (depth and count and lists.reader.unsigned(1)):
-        return Sparse.of(lists.read(count))
-    places = lists.read_places(count)
-    return Sparse(count, places, read_magnitudes(lists, len(places), depth - 1).dense() + 1)
+def magnitudes_from(lists: Lists, count: int) -> Sparse:
+    """Invert `magnitudes_in_lists` for so many symbols. Only their gaps are fewer than they."""
+    if not count or len(numbers := lists.next()) == count:
+        return Sparse.of(numbers) if count else Sparse.zeros(0)
+    places = places_after(numbers, count)
+    return Sparse(count, places, magnitudes_from(lists, len(places)).dense() + 1)
 
 
 def holds(word: StoredWord, count: int) -> bool:

@@ -17,16 +17,18 @@ from dmvc_torch.codecs.pyramid.quantiser import LARGEST
 from dmvc_torch.errors import damaged
 from dmvc_torch.ldpc.checksum import Bits
 from dmvc_torch.streams.bits import BitReader, BitWriter, parse
-from dmvc_torch.streams.golomb import ListReader, ListWriter, Numbers, gaps_between
-from dmvc_torch.streams.packing import Sparse, read_magnitudes, write_magnitudes
+from dmvc_torch.streams.golomb import Lists, Numbers, gaps_between, places_after, write_lists
+from dmvc_torch.streams.packing import Sparse, magnitudes_from, magnitudes_in_lists
 from dmvc_torch.transform.lifting import DETAILS
 
 Shape = tuple[int, int, int]  # bands, rows and columns
 
 # Where each class begins, in expected magnitudes. Class 0 has the positions with no neighbour, which are most.
 _CLASS_FROM = (0, 1, 12, 32, 80, 170, 330, 600, 1100, 2000, 3600, 7000, 14000)
-_CLASS_OF = np.repeat(np.arange(len(_CLASS_FROM), dtype=np.uint8), np.diff([*_CLASS_FROM, 2**16]))
+_CLASSES = np.arange(len(_CLASS_FROM) + 1, dtype=np.uint8)
+_CLASS_OF = np.repeat(_CLASSES[:-1], np.diff([*_CLASS_FROM, 2**16]))
 _ORIENTATIONS = np.arange(BANDS) % DETAILS
+_VALUE_BITS = 34  # more than a list can hold
 _POOLS = (0, 5, 7)  # the classes up to the last hold mostly zeros; those of a pool share a list for their other values
 # Contexts pay for their lists and their time from so many indices that are not 0: in a level's luma or chroma, for each
 # of their positions, and as a share of the picture's. And from so many positions in a band.
@@ -39,16 +41,17 @@ def encode_level(level: Sparse, parents: Sparse | None, shape: Shape, in_all: in
     if not len(level.places):
         return b""
     out, groups = BitWriter(), _groups(shape)
-    lists, parts = ListWriter(out), [level.between(*each) for each in groups]
+    parts = [level.between(*each) for each in groups]
     worth = [len(each.places) >= max(_LEAST_COUNT, _LEAST_DENSITY * each.count) for each in parts]
     modelled = [*worth, False].index(False) * (len(level.places) >= _LEAST_SHARE * in_all)
     modelled *= math.prod(shape[1:]) >= _LEAST_POSITIONS
+    lists = _in_classes(level.between(0, groups[modelled - 1][1]), parents, shape[1:]) if modelled else []
+    lists += [numbers for each in parts[modelled:] for numbers in magnitudes_in_lists(each)]
+    gaps, signs = _signs_of(level, shape)
     out.unsigned(modelled, 2)
-    if modelled:
-        _write_in_classes(lists, level.between(0, groups[modelled - 1][1]), parents, shape[1:])
-    for each in parts[modelled:]:
-        write_magnitudes(lists, each)
-    _write_signs(lists, level, shape)
+    out.unsigned(len(gaps), 1)
+    write_lists(out, lists + gaps)
+    out.bits(signs)
     return out.to_bytes()
 
 
@@ -56,34 +59,33 @@ def decode_level(data: bytes, parents: Sparse | None, shape: Shape) -> Sparse:
     """Invert `encode_level`."""
 
     def fields(reader: BitReader) -> Sparse:
-        lists, groups = ListReader(reader), _groups(shape)
-        if (modelled := reader.unsigned(2)) > len(groups):
+        groups, modelled, listed_signs, lists = _groups(shape), reader.unsigned(2), reader.unsigned(1), Lists(reader)
+        if modelled > len(groups):
             raise damaged("a level has contexts for channels that it lacks")
-        parts = [_read_in_classes(lists, groups[modelled - 1][1], parents, shape[1:])] if modelled else []
-        found = Sparse.joined([*parts, *(read_magnitudes(lists, stop - start) for start, stop in groups[modelled:])])
+        parts = [_from_classes(lists, groups[modelled - 1][1], parents, shape[1:])] if modelled else []
+        found = Sparse.joined([*parts, *(magnitudes_from(lists, stop - start) for start, stop in groups[modelled:])])
         if found.values.max(initial=0) > LARGEST:
             raise damaged("an index is too large")
-        return found.signed(_read_signs(lists, found, shape))
+        return found.signed(_signs_from(lists.next() if listed_signs else None, reader, found, shape))
 
     return parse(data, fields) if data else Sparse.zeros(math.prod(shape))
 
 
 def encode_lowest(band: Sparse, channels: int) -> bytes:
     """Code the lowest band, by the differences between each channel's indices."""
-    lists = ListWriter(BitWriter())
-    for own in np.diff(band.dense().reshape(channels, -1), prepend=0):
-        lists.write(2 * np.abs(own) - (own < 0), counted=False)
-    return lists.out.to_bytes()
+    steps = band.dense().reshape(channels, -1)
+    steps[:, 1:] -= steps[:, :-1].copy()
+    write_lists(out := BitWriter(), [*(2 * np.abs(steps) - (steps < 0))])
+    return out.to_bytes()
 
 
 def decode_lowest(data: bytes, count: int, channels: int) -> Sparse:
     """Invert `encode_lowest`."""
-
-    def fields(reader: BitReader) -> Numbers:
-        lists = ListReader(reader)
-        return np.stack([lists.read(count // channels) for _ in range(channels)])
-
-    folded = parse(data, fields)
+    lists = parse(data, Lists)
+    own = [lists.next() for _ in range(channels)]
+    if any(len(each) * channels != count for each in own):
+        raise damaged("its lowest band does not have its size")
+    folded = np.stack(own)
     if np.abs(band := (folded >> 1 ^ -(folded & 1)).cumsum(1)).max() > LARGEST:
         raise damaged("an index is too large")
     return Sparse.of(band.ravel())
@@ -101,23 +103,24 @@ def _along_edges(level: Sparse, shape: Shape) -> tuple[Numbers, NDArray[np.bool_
     return order, (gaps_between((lines * side + np.where(upright, y, x) + 1).take(order)) == 0) & (orientation < 2)
 
 
-def _write_signs(lists: ListWriter, level: Sparse, shape: Shape) -> None:
+def _signs_of(level: Sparse, shape: Shape) -> tuple[list[Numbers], Bits]:
+    """Find where the sign changes in that order: as a list of gaps for those that follow, if that pays, and as bits."""
     order, follows = _along_edges(level, shape)
-    changes = np.diff((level.values < 0).take(order), prepend=False)
-    rare = len(places := changes[follows].nonzero()[0]) < _RARE_CHANGES * np.count_nonzero(follows) - _LIST_COSTS
-    lists.out.unsigned(bool(rare), 1)
-    if rare:
-        lists.write(gaps_between(places))
-    lists.out.bits((changes[~follows] if rare else changes).view(np.uint8))
+    changes = (level.values < 0).take(order)
+    changes[1:] ^= changes[:-1].copy()
+    if len(places := changes.compress(follows).nonzero()[0]) < _RARE_CHANGES * np.count_nonzero(follows) - _LIST_COSTS:
+        return [gaps_between(places)], changes.compress(~follows).view(np.uint8)
+    return [], changes.view(np.uint8)
 
 
-def _read_signs(lists: ListReader, level: Sparse, shape: Shape) -> Bits:
+def _signs_from(gaps: Numbers | None, reader: BitReader, level: Sparse, shape: Shape) -> Bits:
+    """Invert `_signs_of`. Returns 1 for each negative index."""
     order, follows = _along_edges(level, shape)
-    follows &= bool(rare := lists.reader.unsigned(1))
+    follows &= gaps is not None
     changes, listed = np.zeros(len(order), np.uint8), follows.nonzero()[0]
-    if rare:
-        changes[listed.take(lists.read_places(len(listed)))] = 1
-    changes[~follows] = lists.reader.bits(len(order) - len(listed))
+    if gaps is not None:
+        changes[listed.take(places_after(gaps, len(listed)))] = 1
+    changes[(~follows).nonzero()[0]] = reader.bits(len(order) - len(listed))
     changes[order] = np.bitwise_xor.accumulate(changes)
     return changes
 
@@ -141,12 +144,12 @@ def _sorted(
     for magnitudes in expected(cells, sizes, parents):
         active = (magnitudes != 0).nonzero()[0]
         order = (classes := _CLASS_OF.take(magnitudes.take(active))).argsort(kind="stable")
-        counts = np.diff(classes.searchsorted(np.arange(len(_CLASS_FROM) + 1, dtype=np.uint8), sorter=order))
+        counts = (starts := classes.searchsorted(_CLASSES, sorter=order))[1:] - starts[:-1]
         counts[0] = len(magnitudes) - len(active)
         yield magnitudes, active, order, counts
 
 
-def _write_in_classes(lists: ListWriter, level: Sparse, parents: Sparse | None, size: tuple[int, int]) -> None:
+def _in_classes(level: Sparse, parents: Sparse | None, size: tuple[int, int]) -> list[Numbers]:
     cells, sizes, above = _planes(level.count, parents, size)
     places, whole = cells.places(level.places, len(above)), np.zeros((PHASES, above.size), np.int16)
     sizes.ravel()[places], whole.ravel()[places] = capped(level.values), np.abs(level.values)
@@ -159,20 +162,20 @@ def _write_in_classes(lists: ListWriter, level: Sparse, parents: Sparse | None, 
         classed.append([values[start:stop] for start, stop in pairwise([0, *ends])])
     classes = [np.concatenate(each) for each in zip(*classed, strict=True)]
     sparse = [Sparse.joined(lone), *map(Sparse.of, classes[: _POOLS[-1] - 1])]
-    for each in sparse:
-        lists.write(gaps_between(each.places))
-    for start, stop in pairwise(_POOLS):
-        write_magnitudes(lists, Sparse.of(np.concatenate([each.values for each in sparse[start:stop]]) - 1))
-    for dense in classes[_POOLS[-1] - 1 :]:
-        lists.write(dense.astype(np.int64))
+    pools = (np.concatenate([each.values for each in sparse[start:stop]]) - 1 for start, stop in pairwise(_POOLS))
+    return [
+        *(gaps_between(each.places) for each in sparse),
+        *(numbers for pool in pools for numbers in magnitudes_in_lists(Sparse.of(pool))),
+        *classes[_POOLS[-1] - 1 :],
+    ]
 
 
-def _read_in_classes(lists: ListReader, count: int, parents: Sparse | None, size: tuple[int, int]) -> Sparse:
+def _from_classes(lists: Lists, count: int, parents: Sparse | None, size: tuple[int, int]) -> Sparse:
     cells, sizes, above = _planes(count, parents, size)
-    ranks, values = [lists.read_places(PHASES * above.size) for _ in range(_POOLS[-1])], []
+    ranks, values = [places_after(lists.next(), sizes.size) for _ in range(_POOLS[-1])], []
     for start, stop in pairwise(_POOLS):
-        values.append(read_magnitudes(lists, sum(map(len, ranks[start:stop]))).dense() + 1)
-    for each in (Sparse.of(lists.read()) for _ in _CLASS_FROM[_POOLS[-1] :]):
+        values.append(magnitudes_from(lists, sum(map(len, ranks[start:stop]))).dense() + 1)
+    for each in (Sparse.of(lists.next()) for _ in _CLASS_FROM[_POOLS[-1] :]):
         ranks.append(each.places)
         values.append(each.values)
     classes = np.repeat(np.arange(len(ranks)), [len(each) for each in ranks])
@@ -181,12 +184,12 @@ def _read_in_classes(lists: ListReader, count: int, parents: Sparse | None, size
     for phase, (_, active, order, counts) in enumerate(_sorted(cells, sizes, above)):
         before, left = left, left - counts.take(classes)
         due = ((before >= 0) & (left < 0)).nonzero()[0]
-        lone, others = np.split(due, [due.searchsorted(len(ranks[0]))])
+        lone, others = due[: (split := due.searchsorted(len(ranks[0])))], due[split:]
         places[lone] = before[lone] + (active - np.arange(len(active))).searchsorted(before[lone], "right")
         places[others] = active.take(order.take(left[others] + (counts.cumsum() - counts[0]).take(classes[others])))
         sizes[phase].ravel()[places[due]] = capped(magnitudes[due])
         places[due] += phase * above.size
     if places.min(initial=0) < 0 or (sizes > cells.inside * sizes).any():
         raise damaged("an index lies outside its level")
-    order = (positions := cells.positions(places, len(above))).argsort()
-    return Sparse(count, positions.take(order), magnitudes.take(order))
+    (keys := cells.positions(places, len(above)) << _VALUE_BITS | magnitudes).sort()  # faster than an argsort
+    return Sparse(count, keys >> _VALUE_BITS, keys & 2**_VALUE_BITS - 1)

@@ -5,14 +5,12 @@ is most of what rate-distortion optimised quantisation gains. The neighbours are
 colour.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from numpy.typing import NDArray
 
 from dmvc_torch.streams.golomb import Numbers
 from dmvc_torch.streams.packing import Sparse
-from dmvc_torch.transform.lifting import Plane
+from dmvc_torch.transform.lifting import DETAILS, Plane
 
 FRACTION = 32  # magnitudes are whole 32nds of a step
 ROUNDING = 12  # of those: where a magnitude beyond the zero bin rounds up
@@ -21,38 +19,44 @@ WIDEST, NARROWEST, NARROWING = 33, 21, 3  # the zero bin's edge falls by 1 for e
 USUAL_DEAD_ZONE = 0.85  # that edge in steps, among few neighbours
 LARGEST = 2**14 - 1  # index
 CENTROID = 0.02  # how far beyond its index the mean magnitude in a bin lies
-_AT_ONCE = 2**18  # coefficients
 
 
-def quantise(details: Plane) -> Sparse:
-    """Quantise one level's details [C, 3, h, w].
+class Quantiser:
+    """Quantises one level's details [C, 3, h, w], which come in strips.
 
-    Few coefficients are large enough to count as neighbours, and fewer can be other than 0. Only those are visited.
+    Few coefficients are large enough to count as neighbours, and fewer can be other than 0. Only those are kept.
     """
-    channels, bands, height, width = details.shape
-    active, candidates = np.zeros((channels, bands, height + 2, width + 2), np.uint8), []
-    for start, part in _in_parts(details):
-        places = (np.abs(part) >= np.float32((ACTIVE_FROM + 1) / FRACTION)).nonzero()[0]
-        values, rows = part.take(places) * np.float32(FRACTION), (places := places + start) // width
-        padded, fixed = places + 2 * rows + (2 * (rows // height) + 1) * (width + 2) + 1, np.abs(values)
-        active.ravel()[padded] = np.minimum(fixed, ACTIVE_TO).astype(np.uint8) - ACTIVE_FROM
+
+    def __init__(self, channels: int, size: tuple[int, int]) -> None:
+        self._size, self._active = size, np.zeros((channels, DETAILS, size[0] + 2, size[1] + 2), np.uint8)
+        self._candidates: list[tuple[NDArray[np.int32], NDArray[np.int32]]] = []  # padded places, and values
+
+    def add(self, top: int, details: Plane) -> None:
+        """Take the rows from `top` on."""
+        (height, width), sizes = self._size, np.abs(details)
+        places = (sizes.ravel() >= np.float32((ACTIVE_FROM + 1) / FRACTION)).nonzero()[0]
+        fixed, rows = (sizes.take(places) * np.float32(FRACTION)).astype(np.int32), places // width
+        padded = (
+            places + 2 * rows + (rows // sizes.shape[2] * (height + 2 - sizes.shape[2]) + top + 1) * (width + 2) + 1
+        )
+        self._active.ravel()[padded] = np.minimum(fixed, ACTIVE_TO) - ACTIVE_FROM
         kept = (fixed >= NARROWEST).nonzero()[0]
-        candidates.append((places.take(kept), padded.take(kept), values.take(kept).astype(np.int32)))
-    found = []
-    while candidates:
-        places, padded, values = candidates.pop(0)
-        kept = ((fixed := np.abs(values)) >= WIDEST - (_activity(active, padded) >> NARROWING)).nonzero()[0]
-        sizes = np.maximum(np.minimum((fixed.take(kept) + ROUNDING) // FRACTION, LARGEST), 1, dtype=np.int64)
-        found.append((places.take(kept), sizes * np.sign(values.take(kept))))
-    return Sparse(details.size, *map(np.concatenate, zip(*found, strict=True)))
+        fixed, negative = fixed.take(kept), np.signbit(details).take(places.take(kept))
+        self._candidates.append((padded.take(kept).astype(np.int32), np.where(negative, -fixed, fixed)))
 
-
-def _in_parts(details: Plane) -> Iterator[tuple[int, Plane]]:
-    """Yield flat parts that fit the cache, with their first places."""
-    channels = details.reshape(1 if details.size <= _AT_ONCE else len(details), -1)
-    for number, channel in enumerate(channels):
-        for start in range(0, len(channel), _AT_ONCE):
-            yield number * len(channel) + start, channel[start : start + _AT_ONCE]
+    def indices(self) -> Sparse:
+        found, (height, width) = [], self._size
+        while self._candidates:
+            padded, values = self._candidates.pop(0)
+            edges = WIDEST - (_activity(self._active, padded.astype(np.int64)) >> NARROWING)
+            values, padded = values.take(kept := (np.abs(values) >= edges).nonzero()[0]), padded.take(kept)
+            sizes = np.maximum(np.minimum((np.abs(values) + ROUNDING) // FRACTION, LARGEST), 1) * np.sign(values)
+            rows = padded // (width + 2)
+            found.append((padded - 2 * rows - (2 * (rows // (height + 2)) + 1) * width - 1, sizes))
+        places, indices = map(np.concatenate, zip(*found, strict=True))
+        order = places.argsort(kind="stable")  # which merges the strips' rising runs
+        count = len(self._active) * DETAILS * height * width
+        return Sparse(count, places.take(order).astype(np.int64), indices.take(order).astype(np.int64))
 
 
 def _activity(active: NDArray[np.uint8], places: Numbers) -> Numbers:

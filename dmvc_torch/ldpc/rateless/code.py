@@ -9,7 +9,7 @@ A bit of degree 2 has a third edge, to a second such line: the guards. Without t
 
 import zlib
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -25,7 +25,8 @@ LOADS, _DESIGNED_LOAD = 64, 31
 LEAST_EDGES = 3  # of a bit
 _GOLDEN, _LOW_32 = 0x9E3779B1, 0xFFFFFFFF
 _EDGE_BITS, _RECIPROCAL_BITS = 6, 26
-_AT_ONCE = 2**15  # bits, so that the temporary arrays stay in the cache
+_AT_ONCE = 2**13  # bits, so that the temporary arrays stay in the cache
+_USUAL_CHECKS = 2  # for each bit that is set. A decoder seldom asks for more
 
 Integers = Any  # a number, an array or a tensor of 64 bits: the camera, the kernels and the tensor code share formulas
 
@@ -72,16 +73,23 @@ class Encoder:
     """Computes any prefix of a word's parity. ones: the numbers of the word's bits that are set."""
 
     def __init__(self, code: int, ones: NDArray[np.int64]) -> None:
-        parts = [_places(code, ones[first : first + _AT_ONCE]) for first in range(0, len(ones) + 1, _AT_ONCE)]
-        (places := np.concatenate(parts)).sort()
-        guards = places.searchsorted(np.int32(0))
-        self._lines = places[guards:], -places[:guards][::-1]
+        self._code, self._ones, self._depth = code, ones, -1
 
     def parity(self, line: int, first: int, end: int) -> Bits:
         """Bit 0 counts all edges of the checks' line (0) or the guards' (1), and bit j those before node j's middle."""
-        nodes, places = np.arange(first, end, dtype=np.int32), self._lines[line]
-        before = places.searchsorted(2 * nodes + 1 << PLACE_BITS - np.frexp(nodes)[1])
-        return (np.where(nodes > 0, before, len(places)) & 1).astype(np.uint8)
+        if end > 2**self._depth:
+            self._count(max(end - 1, _USUAL_CHECKS * len(self._ones), 1).bit_length())
+        return self._lines[line, first:end]
+
+    def _count(self, depth: int) -> None:
+        """Compute 2**depth bits of each line. Their middles lie on a grid, so the edges need no sorting."""
+        cells = np.zeros(4 << depth, np.uint8)  # from -2**31 to 2**31
+        for first in range(0, len(self._ones), _AT_ONCE):
+            for places in _places(self._code, self._ones[first : first + _AT_ONCE]):
+                np.add.at(cells, (np.abs(places) >> PLACE_BITS - depth) + (places < 0) * (2 << depth), np.uint8(1))
+        before = np.bitwise_xor.accumulate(cells.reshape(2, 2, -1)[:, 1], 1) & np.uint8(1)
+        middles = (before[:, (1 << level) - 1 :: 2 << level] for level in reversed(range(depth)))
+        self._lines, self._depth = np.concatenate([before[:, -1:], *middles], 1), depth
 
 
 def checks_at(step: int) -> int:
@@ -109,7 +117,7 @@ def set_bits(places: NDArray[np.int64], values: NDArray[np.int64], count: int, p
     """
     level = values & 2**planes - 1
     level ^= level >> 1
-    return np.concatenate([places[:0], *(places[level & 1 << plane != 0] + plane * count for plane in range(planes))])
+    return np.concatenate([places[:0], *(places.compress(level & 1 << n != 0) + n * count for n in range(planes))])
 
 
 def word_crc(ones: NDArray[np.int64]) -> int:
@@ -141,12 +149,9 @@ def place_of(bit: Integers, edge: Integers, degree: Integers, width: Integers) -
     return (2**PLACE_BITS + even - lag) * (1 - 2 * guard)
 
 
-def _places(code: int, bits: NDArray[np.int64]) -> NDArray[np.int32]:
+def _places(code: int, bits: NDArray[np.int64]) -> Iterator[NDArray[np.int64]]:
     degrees = degrees_of(code).take(kind_of(bits))
-    parts = [
-        place_of(bits[degrees == degree], np.arange(edges_of(degree))[:, None], degree, width_of(degree)).astype(
-            np.int32
-        )
-        for degree in set(degrees_of(code).tolist())
-    ]
-    return np.concatenate(parts, None)
+    for degree in set(degrees_of(code).tolist()):
+        yield place_of(
+            bits.compress(degrees == degree), np.arange(edges_of(degree))[:, None], degree, width_of(degree)
+        ).ravel()

@@ -14,15 +14,15 @@ from scenery import seeded, texture
 
 from dmvc_torch import decode_plain, encode
 from dmvc_torch.cli.encoding import plain_encoding
-from dmvc_torch.codecs.pyramid import analysis
-from dmvc_torch.codecs.pyramid.encoder import find_indices
+from dmvc_torch.codecs.pyramid import analysis, kernels
+from dmvc_torch.codecs.pyramid.camera_transform import NUMPY, find_indices
 from dmvc_torch.codecs.pyramid.layout import Layout, step_of
 from dmvc_torch.codecs.pyramid.plain import plain_picture
 from dmvc_torch.exchange.binarisation import planes_between
 from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.transform import wavelet
 
-SHAPES = [(1, 1, 1), (3, 2, 19), (1, 23, 3), (3, 41, 50), (3, 96, 128)]
+SHAPES = [(1, 1, 1), (3, 2, 19), (1, 23, 3), (3, 41, 50), (3, 96, 128), (3, 71, 4201)]
 
 
 @pytest.mark.parametrize("quality", [10, 100])
@@ -30,7 +30,8 @@ SHAPES = [(1, 1, 1), (3, 2, 19), (1, 23, 3), (3, 41, 50), (3, 96, 128)]
 def test_the_camera_and_tensor_code_give_the_same_indices_and_the_same_plain_picture(shape, quality):
     pixels = texture(*shape[1:], shape[0]) ^ torch.randint(32, shape, generator=seeded(), dtype=torch.uint8)
     layout = Layout(shape[2], shape[1], shape[0] == 3, step_of(quality))
-    indices = find_indices(pixels.numpy(), layout)
+    indices, compiled = (find_indices(pixels.numpy(), layout, each) for each in (NUMPY, kernels.COMPILED))
+    assert all(np.array_equal(a.dense(), b.dense()) for a, b in zip(indices.levels, compiled.levels, strict=True))
     counterpart = analysis.quantise(
         analysis.decompose(analysis.to_opponent(pixels[None].float(), layout.step), layout.levels)
     )
@@ -88,10 +89,12 @@ def test_no_picture_needs_more_planes_than_a_decoder_allows(level):
 
 
 @pytest.mark.parametrize(
-    ("shape", "divisor", "checksum"), [((70, 90, 3), 700, 2840632624), ((900, 1300, 3), 70000, 3105460953)]
+    ("shape", "divisor", "checksum"), [((70, 90, 3), 700, 3618283530), ((900, 1300, 3), 70000, 1017962608)]
 )
-def test_the_bytes_are_the_same_everywhere(shape, divisor, checksum):
+@pytest.mark.parametrize("engine", ["auto", "tensor"])
+def test_the_bytes_are_the_same_everywhere(shape, divisor, checksum, engine, monkeypatch):
     """The large picture has luma and chroma apart, and several runs in a stage."""
+    monkeypatch.setenv("DMVC_ENGINE", engine)
     picture = (np.arange(np.prod(shape)).reshape(shape) ** 2 // divisor % 256).astype(np.uint8)
     assert zlib.crc32(encode(picture, "pyramid", 40)[:-4]) == checksum
 

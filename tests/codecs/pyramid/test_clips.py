@@ -15,9 +15,9 @@ from scenery import clip, psnr, seeded, views
 import dmvc_torch
 from dmvc_torch import DmvcError, decode_clip, decode_rig, encode_clip
 from dmvc_torch.codecs.clip_inputs import HeldClip
-from dmvc_torch.codecs.pyramid import analysis
-from dmvc_torch.codecs.pyramid.clips import camera_decoder, kernels, schedule
-from dmvc_torch.codecs.pyramid.encoder import NUMPY, find_frame_indices
+from dmvc_torch.codecs.pyramid import analysis, kernels
+from dmvc_torch.codecs.pyramid.camera_transform import NUMPY, find_frame_indices
+from dmvc_torch.codecs.pyramid.clips import camera_decoder, schedule
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.media.playback import Playback
@@ -96,7 +96,9 @@ def test_an_order_takes_each_frame_once_and_after_its_references(gop, length, or
     assert known == set(range(length + (not last)))
 
 
-@pytest.mark.parametrize(("height", "width", "colour"), [(1, 1, True), (5, 2, False), (37, 51, True), (130, 96, False)])
+@pytest.mark.parametrize(
+    ("height", "width", "colour"), [(1, 1, True), (5, 2, False), (37, 51, True), (130, 96, False), (75, 4201, True)]
+)
 def test_the_compiled_camera_gives_the_bytes_of_numpy(height, width, colour):
     frame = random_frame(height, width, colour)
     for quality in (1, 45, 100):

@@ -1,7 +1,6 @@
 """The camera of a clip. It codes each frame by itself as soon as it has it, and needs only numpy."""
 
 import itertools
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -12,22 +11,19 @@ from dmvc_torch.codecs.clip_inputs import ClipInput
 from dmvc_torch.codecs.options import DEFAULT_GOP, DEFAULT_QUALITY
 from dmvc_torch.codecs.pyramid import BUDGETED, VARIANT
 from dmvc_torch.codecs.pyramid.camera_file import Quantised
+from dmvc_torch.codecs.pyramid.camera_transform import fastest_routines, find_frame_indices
 from dmvc_torch.codecs.pyramid.clips.budget import Coded, cut_frames
 from dmvc_torch.codecs.pyramid.clips.schedule import quality_of
-from dmvc_torch.codecs.pyramid.encoder import NUMPY, Routines, find_frame_indices
 from dmvc_torch.codecs.pyramid.fidelity import file_reaching
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.plain import finest_for, plain_frame
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.exchange.budget import ClipBudget
-from dmvc_torch.ldpc.compiled import is_available
 from dmvc_torch.media.frames import Frame
 from dmvc_torch.media.limits import MOST_FRAMES
 from dmvc_torch.media.pixels import Pixels
 from dmvc_torch.streams.clip_container import ClipHeader, ClipReader, pack_group, pack_header, pack_record, unpack_group
 from dmvc_torch.streams.stream import Header, Stream
-
-_COMPILED_FROM = 25_000_000  # pixels: by then, numpy has lost about the time that Numba takes to load
 
 
 def encode_clip(
@@ -69,7 +65,7 @@ def _coded(frames: Iterable[Frame], header: ClipHeader, psnr: float | None) -> I
 
     def quantised(number: int, frame: Frame, quality: int) -> Quantised:
         layout = Layout.of_record(replace(first, quality=quality), number % header.gop == 0)
-        return find_frame_indices(frame, layout, _routines(number * first.width * first.height))
+        return find_frame_indices(frame, layout, fastest_routines(number * first.width * first.height))
 
     def luma(indices: Quantised) -> Pixels:
         return plain_frame(indices, first.shape)[0]
@@ -100,11 +96,3 @@ def _writing(file: BinaryIO, header: ClipHeader) -> Iterator[Callable[[Stream], 
     yield write
     file.seek(0)
     file.write(pack_header(replace(header, count=next(numbers))))
-
-
-def _routines(pixels_so_far: int) -> Routines:
-    if (pixels_so_far < _COMPILED_FROM and "numba" not in sys.modules) or not is_available(quiet=True):
-        return NUMPY
-    from dmvc_torch.codecs.pyramid.clips.kernels import COMPILED
-
-    return COMPILED
