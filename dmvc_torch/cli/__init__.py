@@ -16,7 +16,7 @@ _INTERRUPTED, _MOST_ALIKE = 130, 3
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status. A failure prints one line, so notices wait for success."""
+    """Run a command and return its exit status. A failure prints one line, so notices wait for the end."""
     if arguments is None:
         atexit.register(gc.freeze)  # a last collection over torch's objects would hold up the exit
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
@@ -43,8 +43,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _fail(f"the device failed: {str(error).splitlines()[0]}", 1)
     if status == _INTERRUPTED:
         return _fail("interrupted", status)
-    if status:
-        return status
     alike = defaultdict(list)  # such as the same note for each frame of a folder
     for message in dict.fromkeys(str(each.message) for each in caught if each.category is DmvcNotice):
         alike[re.sub(r"\d+", "", message)].append(message)

@@ -202,7 +202,8 @@ def _conclude(own: _Outcomes, folder: Path, as_json: bool) -> None:
         total = _Outcomes(**{name: [each for tally in tallies for each in vars(tally)[name]] for name in vars(own)})
         if place()[0] == 0:
             size = sum(each.get("received_bytes", 0) for each in total.decoded)
-            line = f"{len(total.decoded)} decoded from {size} bytes, {len(total.skipped)} already finished"
+            line = f"{len(total.decoded)} decoded" + f" from {size} bytes" * bool(size)
+            line += f", {len(total.skipped)} already finished"
             report(vars(total) | {"processes": len(tallies)}, f"{folder}: {line}, {len(total.failed)} failed", as_json)
     if total.failed or total.salvaged:
         raise typer.Exit(1 if total.failed else 3)

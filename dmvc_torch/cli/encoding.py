@@ -11,7 +11,7 @@ from dmvc_torch.cli.inputs import described, names_clip
 from dmvc_torch.cli.pipes import as_files
 from dmvc_torch.cli.terminal import report, terminable
 from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, codec_named, files_among
-from dmvc_torch.errors import notice, refuse
+from dmvc_torch.errors import DmvcError, notice, refuse, reworded
 from dmvc_torch.media.names import RAW_SUFFIXES, InputName, files_of
 from dmvc_torch.media.outputs import (
     STREAM,
@@ -22,6 +22,7 @@ from dmvc_torch.streams.clip_container import read_clip
 from dmvc_torch.streams.container import unpack
 from dmvc_torch.streams.stream import Header
 
+_EACH = "to encode each picture by itself, give -o FOLDER/"
 _PLAIN_FLAGS = {"-o": "output", "--output": "output", "--codec": "codec", "--quality": "quality"}
 
 
@@ -93,16 +94,17 @@ class EncodeTask:
         """guessed: whether it is a folder or a pattern, and no flag said that its pictures are frames."""
         options |= {"gop": self.gop, "gray": self.gray, "size": self.size, "frame_rate": self.frame_rate}
         options |= {"output": self.output, "save_standalone": self.standalone}
-        with terminable():
-            size = cast(int, dmvc_torch.encode_clip(clip, self.codec, self.quality, **options))
+        try:
+            with terminable():
+                size = cast(int, dmvc_torch.encode_clip(clip, self.codec, self.quality, **options))
+        except DmvcError as error:
+            raise reworded(error, f"{error}; {_EACH}") if guessed else error from None
         if not self.output.is_file():
             return {"output": str(self.output), "bytes": size}, f"{size} bytes"
         with read_clip(self.output, CODECS) as reader:
             header = reader.header
         if guessed:
-            notice(
-                f"took the {header.count} picture(s) of {self.picture} as one clip; for a file each, give -o FOLDER/"
-            )
+            notice(f"took the {header.count} picture(s) of {self.picture} as one clip; {_EACH}")
         figures, line = self._summary(header.frame, header.form, size, header.count)
         return figures | {"frames": header.count}, f"a clip of {header.count} frame(s), {line}"
 

@@ -22,6 +22,10 @@ _MOST_VIEWS = 64  # a folder with more is a collection, not one scene
 PLAIN = "a folder for each scene"
 
 
+class NoScenesError(DmvcError):
+    """A folder is no dataset."""
+
+
 @dataclass(frozen=True)
 class Scene:
     """The views of one moment, as names for `read_picture`, in their order along the baseline."""
@@ -115,7 +119,7 @@ def find_scenes(*folders: Path, clips: bool = False) -> list[Scene]:
         if used.isdisjoint(paths):
             found = "unpaired pictures only" if any(map(_is_view, paths)) else "no pictures"
             expected = "a folder per scene, or left/ and right/ with equal names" + ", or video files" * clips
-            raise DmvcError(f"{folder} holds {found}; expected {expected}")
+            raise NoScenesError(f"{folder} holds {found}; expected {expected}")
     order = {path: place for place, path in enumerate(itertools.chain(*files.values()))}
     return sorted(scenes, key=lambda scene: order[InputName.of(scene.views[0]).path])
 
@@ -207,7 +211,7 @@ def _refuse_unpaired(
             cause = (
                 f"no {other} picture has its name" if path.parent in beside else f"it has no {other} folder or picture"
             )
-            raise DmvcError(f"{path} is unpaired: {cause}")
+            raise (DmvcError if pairs else NoScenesError)(f"{path} is unpaired: {cause}")
     if dropped:
         notice(f"left out {len(dropped)} picture(s) that only one camera has, such as {dropped[0]}")
 

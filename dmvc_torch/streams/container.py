@@ -55,7 +55,7 @@ def pack(stream: Stream) -> bytes:
     write_header(out, stream.header, stream.receipt)
     if stream.version == COMPACT_VERSION:
         _write_sketch(out, stream.header.sketch)
-        return _pack_compact(out, stream.levels)
+        return _pack_compact(out.to_bytes(), stream.levels)
     if stream.section is not None:
         stream.section.write(out)
     if stream.header.codec.parity:
@@ -63,43 +63,42 @@ def pack(stream: Stream) -> bytes:
     return sealed(MAGIC + bytes([stream.version]) + out.to_bytes())
 
 
-def _pack_compact(out: BitWriter, levels: Sequence[bytes | None]) -> bytes:
+def _pack_compact(header: bytes, levels: Sequence[bytes | None]) -> bytes:
     """Checksums stand between the levels too, so that those before any damage can be trusted."""
-    out.golomb(len(levels) - 1, 3)
-    data, checked = MAGIC + bytes([COMPACT_VERSION]) + varint(len(header := out.to_bytes())) + header, 0
-    for number, level in enumerate(filter(lambda each: each is not None, levels), start=1):
-        data += varint(len(level or b"")) + (level or b"")
+    data, checked = MAGIC + bytes([COMPACT_VERSION, len(levels)]) + varint(len(header)) + header, 0
+    for number, level in enumerate((each for each in levels if each is not None), start=1):
+        data += varint(len(level)) + level
         if len(data) - checked >= _CHECKED_EVERY or number == len(levels):
             checked = len(data := sealed(data))
     return data
 
 
 def _unpack_compact(data: bytes, formats: Formats, salvage: bool) -> Stream:
-    def fields(reader: BitReader) -> tuple[Header, Receipt | None, int]:
+    def fields(reader: BitReader) -> tuple[Header, Receipt | None]:
         header, receipt = read_header(reader, formats)
-        return replace(header, sketch=_read_sketch(reader)), receipt, reader.golomb(3) + 1
+        return replace(header, sketch=_read_sketch(reader)), receipt
 
-    parts, whole, end, checked, cut = list[bytes](), 0, _PREAMBLE, 0, True
-    while len(parts) <= _MOST_LEVELS:
+    count, parts, whole, end, checked, cut = data[_PREAMBLE], list[bytes](), 0, _PREAMBLE + 1, 0, True
+    while len(parts) <= count <= _MOST_LEVELS:
         sizes, used = from_varints(data[end : end + LONGEST_VARINT], 1)
         if not sizes or (end := end + used + sizes[0]) + CHECKSUM_BYTES > len(data):
             break
         parts.append(data[end - sizes[0] : end])
-        if len(parts) > 1 and (end - checked >= _CHECKED_EVERY or end + CHECKSUM_BYTES == len(data)):
+        if len(parts) > 1 and (end - checked >= _CHECKED_EVERY or len(parts) > count):
             if not (cut := is_intact(data[: (end := end + CHECKSUM_BYTES)])):
                 break
-            whole, checked = len(parts), end
+            whole, checked = len(parts) - 1, end
     fault = f"the stream is {'cut short or ' * cut}damaged: its checksum does not match"
     if not whole:
         raise DmvcError(fault)
-    header, receipt, count = parse(parts[0], fields)
-    if receipt is not None or not (header.rateless and header.codec.compact) or not whole - 1 <= count <= _MOST_LEVELS:
+    header, receipt = parse(parts[0], fields)
+    if receipt is not None or not header.rateless:
         raise damaged("its version is that of a camera's file, and its content is not")
-    if not salvage and whole <= count:
-        raise DmvcError(f"{fault}; --salvage decodes the {whole - 2} of its {count - 1} levels that are whole")
+    if not salvage and whole < count:
+        raise DmvcError(f"{fault}; --salvage decodes the {whole - 1} of its {count - 1} levels that are whole")
     if not salvage and checked < len(data):
         raise damaged(f"it has {len(data) - checked} stray byte(s); --salvage skips them")
-    return Stream(header, (), levels=(*parts[1:whole], *[None] * (count + 1 - whole)))
+    return Stream(header, (), levels=(*parts[1 : 1 + whole], *[None] * (count - whole)))
 
 
 def sealed(data: bytes) -> bytes:

@@ -1,6 +1,7 @@
 """A picture's indices, and the two forms they take in a camera: its compact file, and words. It needs no torch."""
 
-from collections.abc import Iterator, Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -8,6 +9,7 @@ from dmvc_torch.codecs.pyramid.layout import Layout, Stage
 from dmvc_torch.codecs.pyramid.level_coder import decode_level, decode_lowest, encode_level, encode_lowest
 from dmvc_torch.errors import damaged
 from dmvc_torch.exchange.significance import check_sparse, plain_indices
+from dmvc_torch.ldpc.rateless.code import word_crc
 from dmvc_torch.streams.answers import Answers
 from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.streams.stream import EMPTY_WORD, Header, Stream
@@ -64,6 +66,22 @@ class Quantised:
         parts = (indices.between(each.start, each.stop) for stage, indices in self._stages for each in stage.words)
         return [self.levels[0], *parts]
 
+    def agrees_with(self, stream: Stream) -> bool:
+        """Check the indices against their stream. Coarse levels alone have a check over their words' CRCs."""
+        if self.finest == 1:
+            return self.check == stream.header.index_check
+        if stream.form == "buffer" and stream.words and stream.header.rateless:
+            expected = check_of_words(word.crc for word in stream.words[: len(self.words)])
+        elif stream.receipt and stream.receipt.scale > 1 and len(stream.words) == len(self.words):
+            expected = stream.header.index_check
+        else:  # a replay of fewer levels than were received, or a stream whose own checksums are whole
+            return True
+        return self.check_of_words == expected
+
+    @property
+    def check_of_words(self) -> int:
+        return check_of_words(word_crc(word.ones()) for word in self.words)
+
     def file(self, header: Header) -> Stream:
         """Code the camera's file. Its layout has the camera's stages."""
         low, *levels = self.levels
@@ -74,9 +92,13 @@ class Quantised:
 
     @cached_property
     def _stages(self) -> Sequence[tuple[Stage, Sparse]]:
-        numbered = zip(range(self.layout.levels, 0, -1), self.levels[1:], strict=True)
+        numbered = zip(range(self.layout.levels, 0, -1), self.levels[1:], strict=False)
         parts = (each for level, indices in numbered for each in self.layout.in_stages(level, indices))
-        return [*zip(self.layout.stages, parts, strict=True)]
+        return [*zip(self.layout.stages, parts, strict=False)]
+
+
+def check_of_words(crcs: Iterable[int]) -> int:
+    return zlib.crc32(b"".join(crc.to_bytes(4) for crc in crcs))
 
 
 def answers_for(buffer: Stream, key: bool | None) -> Answers:

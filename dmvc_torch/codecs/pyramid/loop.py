@@ -90,9 +90,9 @@ class Decoding:
         self.ideal_bits = torch.zeros(len(job.streams), *job.layout.size(BLOCK_LEVEL), device=job.device)
 
     def is_verified(self, place: int = 0) -> bool:
-        """Tell whether a stream has no fault and, if it was decoded whole, the checksum of all its indices."""
-        own, check = self.indices[place], self._job.streams[place].header.index_check
-        return self.finished and not self.faults[place] and (own.finest > 1 or bool(self.guessed) or own.check == check)
+        """Tell whether a stream has no fault, and its check. One that stopped at a limit has whole CRCs for that."""
+        sound = self.finished and not self.faults[place]
+        return sound and (bool(self.guessed) or self.indices[place].agrees_with(self._job.streams[place]))
 
     def is_whole(self, place: int = 0) -> bool:
         """Tell whether all of a stream's indices are verified."""

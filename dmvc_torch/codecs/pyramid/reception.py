@@ -61,12 +61,12 @@ class Extent:
         return cls(wanted, finest, as_count(max_bytes, "the number of bytes", 2**40))
 
     def receipt(self, model: str, rateless: bool, link: bool, device: torch.device, paired_crc_bits: int) -> Receipt:
-        """Say how a decoder runs, and how much of each word's CRC it takes. A part of a picture has no index check."""
+        """Say how a decoder runs, and how much of each word's CRC it takes."""
         if not rateless:
             if link:
                 refuse("a camera of an earlier release", scale=self.scale > 1, max_bytes=self.most_bytes)
             return Receipt(model, paired_crc_bits + _LINK_CRC_BITS * link, (), method=method_for(device, link, True))
-        crc_bits = WORD_CRC_BITS if self.scale == 1 and self.most_bytes is None else FULL_CRC_BITS
+        crc_bits = WORD_CRC_BITS if self.most_bytes is None else FULL_CRC_BITS
         method = Method("compiled" if runs_compiled() else "tensor", "layered", link) if self.rate or link else None
         return Receipt(model, crc_bits, (), method=method, scale=self.scale)
 
@@ -151,8 +151,10 @@ def received_stream(asked: Stream, done: Transmission[Decoding], place: int = 0)
     words = stream.words[: indices.layout.word_count(True, indices.finest)]
     if end is not None:
         words = (*words[:end], words[end] if len(words[end].parity) or len(words[end].plain) else EMPTY_WORD)
-    receipt = replace(stream.receipt, limited=end is not None)
-    return replace(stream, words=words, receipt=receipt, nonzeros=indices.nonzeros)
+    receipt, header = replace(stream.receipt, limited=end is not None), stream.header
+    if receipt.scale > 1:
+        header = replace(header, index_check=indices.check_of_words, sketch=None)
+    return replace(stream, header=header, words=words, receipt=receipt, nonzeros=indices.nonzeros)
 
 
 def gap_of(stream: Stream, found: Decoding, record: int = 0) -> Gap | None:

@@ -89,7 +89,7 @@ def test_no_picture_needs_more_planes_than_a_decoder_allows(level):
 
 
 @pytest.mark.parametrize(
-    ("shape", "divisor", "checksum"), [((70, 90, 3), 700, 3618283530), ((900, 1300, 3), 70000, 1017962608)]
+    ("shape", "divisor", "checksum"), [((70, 90, 3), 700, 1604067131), ((900, 1300, 3), 70000, 365770320)]
 )
 @pytest.mark.parametrize("engine", ["auto", "tensor"])
 def test_the_bytes_are_the_same_everywhere(shape, divisor, checksum, engine, monkeypatch):
