@@ -14,7 +14,7 @@ from dmvc_torch.codecs.clip_inputs import ClipInput, ClipSource, Size, as_frame_
 from dmvc_torch.codecs.options import Use, as_count, as_quality
 from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, accepted
 from dmvc_torch.errors import DmvcError, refuse
-from dmvc_torch.exchange.budget import MARGIN_WITH_REPLIES, ClipBudget, as_margin, require_budget
+from dmvc_torch.exchange.budget import ClipBudget, as_margin, require_budget
 from dmvc_torch.media.files import explained
 from dmvc_torch.media.limits import MOST_GOP
 from dmvc_torch.media.names import files_of
@@ -67,7 +67,7 @@ def encode_clip(
         vectors_only: For `multiterminal`: send syndromes for the motion vectors alone.
         budget_from: For `pyramid`: the received stream of an earlier clip of this camera. The result then needs no
             feedback: each word has the parity that it needed in that clip's frames, and a margin.
-        margin: That margin as a share, 0.07 by default.
+        margin: That margin as a share, 0.2 by default.
         save_standalone: With a budget: a file for the camera's own, from which it can `reply`.
         **more: Further options that the codec declares.
 
@@ -101,7 +101,7 @@ def encode_clip(
         if not (chosen := CODECS.get(DEFAULT_CODEC if codec is None else codec)) or not chosen.clips:
             choices = ", ".join(name for name, each in CODECS.items() if each.clips)
             raise DmvcError(f"the codec {codec!r} codes no clips; choose from {choices}")
-        budget = None if earlier is None else ClipBudget(earlier, name, as_margin(margin, MARGIN_WITH_REPLIES))
+        budget = None if earlier is None else ClipBudget(earlier, name, as_margin(margin))
         options = accepted(chosen, Use.ENCODE_CLIP, more | {"budget_from": budget, "psnr": psnr})
         level = None if quality is None else as_quality(quality)
         length = None if gop is None else as_count(gop, "the GOP", MOST_GOP)

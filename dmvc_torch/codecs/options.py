@@ -51,7 +51,7 @@ PRIOR = Option("prior", DECODING | Use.EVALUATE, _PRIOR, str, "FILE", panel="Pri
 SALVAGE = Option("salvage", DECODING, "Write what survived damage or a short budget; exit with 3.", bool, panel="Main")
 _POSE = "A panorama's camera from each --ref: X,Y,Z[,YAW,PITCH,ROLL] in metres and degrees, with z up and y forward."
 POSE = Option("pose", Use.DECODE | Use.EVALUATE, _POSE, list[str], "POSE")
-_MARGIN = f"A share more. Default: {MARGIN_WITH_REPLIES} in pyramid, and else {DEFAULT_MARGIN}."
+_MARGIN = f"A share more. Default: {MARGIN_WITH_REPLIES} for a picture in pyramid, and else {DEFAULT_MARGIN}."
 _RATE = "Measure the rate of a camera's file, which is slower. Default: with --save-received, --json or --prior."
 COMPACT = (
     Option("psnr", ENCODING, "Take the lowest quality that reaches this PSNR.", float, "DB", panel="Main"),

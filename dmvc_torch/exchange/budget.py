@@ -10,7 +10,7 @@ from dmvc_torch.streams.clip_container import ClipReader
 from dmvc_torch.streams.remote import BitRange
 from dmvc_torch.streams.stream import EMPTY_WORD, Header, Receipt, StoredWord, Stream
 
-DEFAULT_MARGIN, MARGIN_WITH_REPLIES = 0.2, 0.07  # the second where falling short loses nothing
+DEFAULT_MARGIN, MARGIN_WITH_REPLIES = 0.2, 0.07  # the second for a picture, where falling short costs only one reply
 # What a short word needs varies more from picture to picture. So the margin is a share of the word's bits, of so many
 # times their root, and of so many more.
 _ROOTS, _BITS = 40, 100
@@ -24,7 +24,7 @@ class ClipBudget:
 
     reader: ClipReader
     name: str  # for messages
-    margin: float | None
+    margin: float
 
 
 def require_budget(form: str, receipt: Receipt | None, name: str) -> None:

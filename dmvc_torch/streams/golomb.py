@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from dmvc_torch.errors import damaged
 from dmvc_torch.streams.bits import BitReader, BitWriter
 
-Numbers = NDArray[np.int64]
+Numbers = NDArray[np.signedinteger[Any]]  # a picture's are no wider than they must be, for the camera's memory
 
 _DIVISORS = (1, *(each << shift for shift in range(30) for each in (2, 3)))
 # For each: itself, the bits of a short remainder, and how many remainders are short. The others have one bit more.

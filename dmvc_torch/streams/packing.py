@@ -24,8 +24,8 @@ class Sparse:
     """A run of symbols. Its places rise."""
 
     count: int
-    places: NDArray[np.int64]
-    values: NDArray[np.int64]
+    places: Numbers
+    values: Numbers
 
     @classmethod
     def of(cls, symbols: NDArray[Any]) -> Self:
@@ -42,8 +42,10 @@ class Sparse:
         return cls(count, places, np.concatenate([each.values for each in parts]))
 
     def between(self, start: int, stop: int) -> "Sparse":
-        first, end = self.places.searchsorted((start, stop))
-        return Sparse(stop - start, self.places[first:end] - start, self.values[first:end])
+        first, end = self.places.searchsorted(np.array([start, stop], self.places.dtype))
+        return Sparse(
+            stop - start, self.places[first:end] - start if start else self.places[:end], self.values[first:end]
+        )
 
     def signed(self, negative: Bits) -> "Sparse":
         return Sparse(self.count, self.places, self.values * (1 - 2 * negative.view(np.int8)))
@@ -54,7 +56,7 @@ class Sparse:
         return int(np.maximum(self.values, ~self.values).max()).bit_length() + 1 if len(self.values) else 0
 
     def ones(self) -> NDArray[np.int64]:
-        return set_bits(self.places, self.values, self.count, self.planes)
+        return set_bits(self.places.astype(np.int64), self.values.astype(np.int64), self.count, self.planes)
 
     def dense(self, dtype: type[np.integer] = np.int64) -> NDArray[Any]:
         symbols = np.zeros(self.count, dtype)
@@ -89,7 +91,7 @@ class Sparse:
 def magnitudes_in_lists(symbols: Sparse, depth: int = 2) -> list[Numbers]:
     """List them all; or the gaps between those that are not 0, and then those less 1 in the same way."""
     if not (depth and len(symbols.places) < _DENSE_FROM * symbols.count):
-        return [np.abs(symbols.dense())] * bool(symbols.count)
+        return [np.abs(symbols.dense(symbols.values.dtype.type))] * bool(symbols.count)
     return [gaps_between(symbols.places), *magnitudes_in_lists(Sparse.of(np.abs(symbols.values) - 1), depth - 1)]
 
 

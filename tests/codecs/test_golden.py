@@ -8,6 +8,7 @@ A joint one was coded from golden/target.png with some parts moved, and golden/l
 A multiterminal one was coded from golden/right.h264, with golden/left.h264, and its picture is the last frame.
 The streams of a rig begin with rig- or trio-, and their CASE is the file that each was coded from.
 The cases "deep" and "fisheye" have inputs that were then read otherwise than they are for a new stream.
+The cases "rateless", "small", "limited" and "compact" have rateless words or the compact file, and "psnr" a sketch.
 The cases "link" came over a link, and "tensor" from the tensor engine. `PRIORS` has the priors that are not shipped.
 """
 
@@ -21,14 +22,14 @@ from containers import unpack
 from own_priors import Floored, Laplace, Wider, fine_tuned
 from scenery import psnr
 
-from dmvc_torch import DecodeOptions, decode, decode_clip, decode_rig, load_dictionary, load_prior
+from dmvc_torch import DecodeOptions, complete, decode, decode_clip, decode_rig, load_dictionary, load_prior, reply
 from dmvc_torch.codecs.geometric.dictionaries import dictionary_hash
 from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.media.pictures import read_picture
 from dmvc_torch.streams.checkpoints import shipped
 
 GOLDEN = Path(__file__).parents[1] / "golden"
-STREAMS = sorted(path.name for path in GOLDEN.glob("[13]-*.dmvc"))
+STREAMS = sorted(path.name for path in GOLDEN.glob("[135]-*.dmvc"))
 CLIPS = sorted(path.name for path in GOLDEN.glob("2-*.dmvc"))
 WITHOUT_FEEDBACK = {
     ("geometric", "complete"),
@@ -140,6 +141,14 @@ def test_a_stored_clip_decodes_to_its_frames(name, tmp_path, device):
     )
     found, expected = samples(tmp_path / "out.y4m"), samples(GOLDEN / f"{name.split('.')[0]}.y4m")
     assert torch.equal(found, expected) if "progressive" in name else psnr(expected, found) > 55
+
+
+def test_a_stored_request_gets_its_stored_reply():
+    file, sent, request, answer = (
+        GOLDEN / each for each in ("5-pyramid-compact.buffer.dmvc", "short.dmvc", "short.request", "short.reply")
+    )
+    assert reply(file, request) == answer.read_bytes()
+    assert decode(complete(sent, answer), [GOLDEN / "left.png"]).standalone == file.read_bytes()
 
 
 @pytest.mark.parametrize("rig", ["rig", "trio"])

@@ -87,8 +87,9 @@ class Quantised:
         low, *levels = self.levels
         shapes = map(self.layout.shape, range(self.layout.levels, 0, -1))
         encode = partial(encode_level, in_all=self.nonzeros)
+        check = replace(self).check  # of a copy, whose stages are then let go
         coded = encode_lowest(low, self.layout.channels), *map(encode, levels, [None, *levels], shapes)
-        return Stream(replace(header, index_check=self.check, rateless=True), (), levels=coded)
+        return Stream(replace(header, index_check=check, rateless=True), (), levels=coded)
 
     @cached_property
     def _stages(self) -> Sequence[tuple[Stage, Sparse]]:

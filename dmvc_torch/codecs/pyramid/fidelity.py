@@ -66,7 +66,7 @@ def within(sketch: Sketch, plain: Pixels, restored: Pixels) -> Pixels:
         change = whole if share == 1 else np.rint(whole * np.float32(share)).astype(np.int16)
         size, correlation = _mean_square(change), -1.0
         if norm := np.linalg.norm(sums := _sums(change, count)):
-            correlation = max(-1, math.sqrt(math.pi / 2 / count) * (signs @ sums / norm - _SIGMAS))
+            correlation = max(-1.0, math.sqrt(math.pi / 2 / count) * (float(signs @ sums / norm) - _SIGMAS))
         if sketch.error + size - 2 * correlation * math.sqrt(sketch.error * size) <= sketch.allowed:
             return (plain + change).astype(np.uint8)
     return plain

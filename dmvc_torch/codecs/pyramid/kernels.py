@@ -27,7 +27,7 @@ _SUMS = ((1, 1, 1, -3 * MID_GREY), (1, 0, -1, 0), (1, -2, 1, 0))
 def opponent(pixels: Pixels, step: float) -> Plane:
     pairs = np.ascontiguousarray(with_even_sides(pixels)).view("<u2")
     phases = aligned((len(pairs), 2, 2, pairs.shape[1] // 2, pairs.shape[2]))
-    _opponent(np.broadcast_to(pairs, pairs.shape), np.float32([gain / step for gain in CHANNEL_GAINS]), phases)
+    _opponent(np.broadcast_to(pairs, pairs.shape), (np.array(CHANNEL_GAINS) / step).astype(np.float32), phases)
     return phases
 
 
@@ -39,9 +39,9 @@ def split(phases_of: Rows, size: tuple[int, int]) -> tuple[Plane, Sparse]:
     for own in zip(phases, bands[:, 1:], active, counts, strict=True):
         _analyse(own[0])
         _find_activity(*own[1:])
-    found = np.empty((2, counts.sum()), np.int64)
-    kept = _quantise(bands, active, counts, found)
-    return bands[:, 0], Sparse(bands[:, 1:].size, *found[:, :kept])
+    places, values = (np.empty(counts.sum(), each) for each in (np.int32, np.int16))
+    kept = _quantise(bands, active, counts, places, values)
+    return bands[:, 0], Sparse(bands[:, 1:].size, places[:kept], values[:kept])
 
 
 COMPILED = Routines(opponent, split)
@@ -105,7 +105,9 @@ def _find_activity(details: Plane, active: NDArray[np.uint8], counts: NDArray[np
 
 
 @kernel
-def _quantise(bands: Plane, active: NDArray[np.uint8], counts: NDArray[np.int32], found: Numbers) -> int:
+def _quantise(
+    bands: Plane, active: NDArray[np.uint8], counts: NDArray[np.int32], places: Numbers, values: Numbers
+) -> int:
     """Fill in the places and the values of the indices that are not 0, and return their number."""
     kept, (height, width) = 0, bands.shape[2:]
     for channel, band, y in np.ndindex(counts.shape):
@@ -125,6 +127,6 @@ def _quantise(bands: Plane, active: NDArray[np.uint8], counts: NDArray[np.int32]
             fixed = np.int64(abs(value) * np.float32(FRACTION))
             if fixed >= WIDEST - (activity >> NARROWING):
                 size = np.minimum(np.maximum((fixed + ROUNDING) // FRACTION, 1), LARGEST)
-                found[0, kept] = ((channel * DETAILS + band) * height + y) * width + x - 1
-                found[1, kept], kept = size if value > 0 else -size, kept + 1
+                places[kept] = ((channel * DETAILS + band) * height + y) * width + x - 1
+                values[kept], kept = size if value > 0 else -size, kept + 1
     return kept

@@ -161,11 +161,15 @@ class Layout:
             unravelled(indices.places, self.size(level)),
             self._parts[level],
         )
-        part = (QUARTERS * bands + 2 * rows + columns).argsort().take(QUARTERS * band + 2 * (y & 1) + (x & 1))
-        places, order = (
-            starts.take(part) + (y >> 1) * widths.take(part) + (x >> 1),
-            part.astype(np.uint8).argsort(kind="stable"),
+        part = (
+            (QUARTERS * bands + 2 * rows + columns)
+            .argsort()
+            .astype(np.uint8)
+            .take(QUARTERS * band + 2 * (y & 1) + (x & 1))
         )
+        places = starts.take(part) + (y >> 1) * widths.take(part) + (x >> 1)
+        del band, y, x
+        order = part.argsort(kind="stable")
         staged = Sparse(indices.count, places.take(order), indices.values.take(order))
         return [staged.between(*each) for each in pairwise(accumulate((s.runs[-1].stop for s in stages), initial=0))]
 
@@ -209,4 +213,4 @@ def _parts(stages: Sequence[Stage]) -> tuple[Numbers, ...]:
     """List for the parts of a level's stages their bands, first rows, first columns, first places and widths."""
     (bands, rows, columns), (height, width) = np.array([n for s in stages for n in s.parts]).T, stages[0].size
     counts = (height + 1 - rows) // 2 * (widths := (width + 1 - columns) // 2)
-    return bands, rows, columns, counts.cumsum() - counts, widths
+    return tuple(each.astype(np.int32) for each in (bands, rows, columns, counts.cumsum() - counts, widths))

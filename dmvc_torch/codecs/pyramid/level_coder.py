@@ -27,7 +27,7 @@ Shape = tuple[int, int, int]  # bands, rows and columns
 _CLASS_FROM = (0, 1, 12, 32, 80, 170, 330, 600, 1100, 2000, 3600, 7000, 14000)
 _CLASSES = np.arange(len(_CLASS_FROM) + 1, dtype=np.uint8)
 _CLASS_OF = np.repeat(_CLASSES[:-1], np.diff([*_CLASS_FROM, 2**16]))
-_ORIENTATIONS = np.arange(BANDS) % DETAILS
+_ORIENTATIONS = np.arange(BANDS, dtype=np.uint8) % DETAILS
 _VALUE_BITS = 34  # more than a list can hold
 _POOLS = (0, 5, 7)  # the classes up to the last hold mostly zeros; those of a pool share a list for their other values
 # Contexts pay for their lists and their time from so many indices that are not 0: in a level's luma or chroma, for each
@@ -96,11 +96,15 @@ def _along_edges(level: Sparse, shape: Shape) -> tuple[Numbers, NDArray[np.bool_
 
     Four in five of those have that neighbour's sign.
     """
-    band, y, x = unravelled(level.places, shape[1:])
-    orientation, side = _ORIENTATIONS.take(band), max(shape[1:]) + 1
-    lines = band * side + np.where(upright := orientation == 0, x, y)
-    order = lines.astype(np.min_scalar_type(shape[0] * side)).argsort(kind="stable")  # short keys sort in linear time
-    return order, (gaps_between((lines * side + np.where(upright, y, x) + 1).take(order)) == 0) & (orientation < 2)
+    lines, y, x = unravelled(level.places, shape[1:])
+    orientation, side = _ORIENTATIONS.take(lines), max(shape[1:])
+    y, x = np.where(upright := orientation == 0, x, y), np.where(upright, y, x)  # so that all edges lie along x
+    lines = (lines * side + y).astype(np.min_scalar_type(shape[0] * side))  # short keys sort in linear time
+    del y
+    lines, x, follows = lines.take(order := lines.argsort(kind="stable")), x.take(order), orientation < 2
+    follows[:1] = False
+    follows[1:] &= (lines[1:] == lines[:-1]) & (x[1:] - x[:-1] == 1)
+    return order, follows
 
 
 def _signs_of(level: Sparse, shape: Shape) -> tuple[list[Numbers], Bits]:
@@ -154,10 +158,11 @@ def _in_classes(level: Sparse, parents: Sparse | None, size: tuple[int, int]) ->
     places, whole = cells.places(level.places, len(above)), np.zeros((PHASES, above.size), np.int16)
     sizes.ravel()[places], whole.ravel()[places] = capped(level.values), np.abs(level.values)
     lone, classed = [], []
+    del places
     for own, (magnitudes, active, order, counts) in zip(whole, _sorted(cells, sizes, above), strict=True):
         kept = (own != 0).nonzero()[0]
         kept = kept[magnitudes.take(kept) == 0]
-        lone.append(Sparse(int(counts[0]), kept - active.searchsorted(kept), own.take(kept).astype(np.int64)))
+        lone.append(Sparse(int(counts[0]), kept - active.searchsorted(kept), own.take(kept)))
         values, ends = own.take(active).take(order), counts[1:].cumsum().tolist()
         classed.append([values[start:stop] for start, stop in pairwise([0, *ends])])
     classes = [np.concatenate(each) for each in zip(*classed, strict=True)]

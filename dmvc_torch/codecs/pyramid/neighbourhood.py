@@ -27,7 +27,7 @@ WEIGHTS = (
     ((9, 12, 13), (3, 3, 9), (8, 3, 1), (112, 326, 186), (315, 116, 169)),
 )
 _WEIGHTS = [np.array(each, np.uint16)[..., None] for each in WEIGHTS]
-_PHASE_AT = np.array([0, 2, 3, 1])  # by twice the row's parity, plus the column's
+_PHASE_AT = np.array([0, 2, 3, 1], np.int32)  # by twice the row's parity, plus the column's
 
 
 @dataclass(frozen=True)

@@ -52,11 +52,11 @@ class Quantiser:
             values, padded = values.take(kept := (np.abs(values) >= edges).nonzero()[0]), padded.take(kept)
             sizes = np.maximum(np.minimum((np.abs(values) + ROUNDING) // FRACTION, LARGEST), 1) * np.sign(values)
             rows = padded // (width + 2)
-            found.append((padded - 2 * rows - (2 * (rows // (height + 2)) + 1) * width - 1, sizes))
+            found.append((padded - 2 * rows - (2 * (rows // (height + 2)) + 1) * width - 1, sizes.astype(np.int16)))
         places, indices = map(np.concatenate, zip(*found, strict=True))
         order = places.argsort(kind="stable")  # which merges the strips' rising runs
         count = len(self._active) * DETAILS * height * width
-        return Sparse(count, places.take(order).astype(np.int64), indices.take(order).astype(np.int64))
+        return Sparse(count, places.take(order), indices.take(order))
 
 
 def _activity(active: NDArray[np.uint8], places: Numbers) -> Numbers:
