@@ -220,6 +220,13 @@ def test_a_psnr_leaves_the_restorer_its_gain():
     assert psnr(target, decode(file, [left], rate=False).image) > psnr(target, shown(file)) + 1
 
 
+def test_the_ways_to_decode_run_on_another_device(gpu):
+    file = encode(TARGET[:, :24, :32], psnr=40)
+    for way in ({"rate": False}, {"scale": 2}, {"max_bytes": len(file) // 2}):
+        found, expected = (decode(file, [LEFT[:, :24, :32]], device=each, **way).image for each in (gpu, "cpu"))
+        assert found.device == gpu and psnr(found.cpu(), expected) > 45
+
+
 def test_each_frame_of_a_clip_reaches_a_psnr():
     frames = torch.stack([texture(32, 40), torch.randint(256, (1, 32, 40), generator=seeded()).byte()])
     assert min(map(psnr, frames, decode_clip(encode_clip(frames, psnr=36), rate=False).frames)) >= 36
