@@ -56,7 +56,18 @@ def megapixel(data: Path) -> Rows:
             "saving the AVIF": (7, sys.executable, "-c", saving),
             "`dmvc encode`": (7, *DMVC, "encode", folder / "right.png", "-o", "a.dmvc", "--quality", QUALITY),
             "`dmvc decode`": (1, *DMVC, "decode", "one.dmvc", "--ref", "one.bmp", "-o", "1.bmp"),
-            "the same for ten times the pixels": (1, *DMVC, "decode", "ten.dmvc", "--ref", "ten.bmp", "-o", "10.bmp"),
+            "the same with `--rate`": (1, *DMVC, "decode", "one.dmvc", "--rate", "--ref", "one.bmp", "-o", "1.bmp"),
+            "that for ten times the pixels": (
+                1,
+                *DMVC,
+                "decode",
+                "ten.dmvc",
+                "--rate",
+                "--ref",
+                "ten.bmp",
+                "-o",
+                "10.bmp",
+            ),
         }.items():
             taken, peak = map(
                 statistics.median, zip(*(new_process(*command, folder=name) for _ in range(turns)), strict=True)
@@ -121,7 +132,7 @@ def video(data: Path) -> Rows:
         with tempfile.TemporaryDirectory() as folder:
             played = itertools.islice(itertools.cycle(frames + frames[-2:0:-1]), count)
             Path(folder, "clip.yuv").write_bytes(b"".join(plane.tobytes() for frame in played for plane in frame))
-            lines = "encode clip.yuv --size 854x480 --quality 40 -o buffer", "decode buffer -o out.yuv"
+            lines = "encode clip.yuv --size 854x480 --quality 40 -o buffer", "decode buffer -o out.yuv --rate"
             (_, encoding), (taken, decoding) = (new_process(*DMVC, *line.split(), folder=folder) for line in lines)
         cells = {"encoding": (encoding, "MB"), "decoding": (decoding, "MB"), "decoding a frame": (taken / count, "s")}
         yield "clip-decoding", f"{count} frames", cells | {"in AVIF encodes": (taken / count / unit, "times")}

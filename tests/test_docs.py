@@ -135,7 +135,19 @@ def test_the_tables_are_those_of_the_benchmarks_and_each_part_has_its_place(monk
 
 @pytest.mark.parametrize(
     "name",
-    ["", "encode", "decode", "serve", "reply", "info", "disparity", "evaluate", "train", "train prior", "train dictionary"],
+    [
+        "",
+        "encode",
+        "decode",
+        "serve",
+        "reply",
+        "info",
+        "disparity",
+        "evaluate",
+        "train",
+        "train prior",
+        "train dictionary",
+    ],
 )
 def test_each_help_has_an_example_and_the_manual_has_its_flags(name, command):
     status, text, _ = command(f"{name} --help")

@@ -11,11 +11,14 @@ from dmvc_torch.streams.answers import Answers
 from dmvc_torch.streams.stream import EMPTY_WORD, Stream
 
 _WORD_COSTS = 60  # bits of a budgeted word beside its parity
+_CUT_FROM = 1.4  # times the indices that are not 0, either way: the scene is another, and parity would likely be wasted
 
 
 def cut_to_budget(buffer: Stream, earlier: Stream, margin: float | None, name: str) -> Stream:
     require_alike(buffer.header, earlier.header, name)
     indices = Quantised.of(buffer, Layout.of(buffer.header))
+    if earlier.nonzeros and not 1 / _CUT_FROM < indices.nonzeros / earlier.nonzeros < _CUT_FROM:
+        return replace(buffer, budgeted=True)
     factor = growth(earlier.nonzeros, indices.nonzeros)
     return with_budget(
         buffer, indices, [each.times(factor) for each in needs_of(earlier, indices.layout, name)], margin

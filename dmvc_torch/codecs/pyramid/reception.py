@@ -90,7 +90,10 @@ def opened(
     indices = Quantised.of(stream, own)
     answers = Answers.of((indices := indices if own == wanted else Quantised(wanted, indices.levels)).words)
     header = replace(stream.header, index_check=indices.check, rateless=True)
-    return Stream(header, answers.outline(), remote=RemoteRecord(answers, local=True)), wanted
+    _require_valid(
+        outline := Stream(header, answers.outline(), remote=RemoteRecord(answers, local=True)), model, wanted
+    )
+    return outline, wanted
 
 
 def _require_valid(stream: Stream, model: str, layout: Layout) -> None:
