@@ -14,13 +14,7 @@ class DamagedError(DmvcError):
 
 
 class ShortfallError(DmvcError):
-    """A budgeted stream holds too little parity. `request` asks its camera for the rest: see `reply`.
-
-    Example:
-        >>> import dmvc_torch
-        >>> issubclass(dmvc_torch.ShortfallError, dmvc_torch.DmvcError)
-        True
-    """
+    """A budgeted stream holds too little parity. `request` asks its camera for the rest: see `reply`."""
 
     def __init__(self, message: str, request: bytes = b"") -> None:
         super().__init__(message)

@@ -26,7 +26,8 @@ def write_lists(out: BitWriter, lists: Sequence[Numbers]) -> None:
     out.golomb(len(lists), 2)
     for numbers in lists:
         out.unsigned((count := len(numbers)) > 0, 1)
-        steps.append(count and bisect_left(_DIVISORS, (19 * int(numbers.sum()) + 9 * count) / (32 * count)))
+        wanted = count and (19 * int(numbers.sum()) + 9 * count) / (32 * count)
+        steps.append(bisect_left(_DIVISORS, wanted, hi=len(_DIVISORS) - 1))
         if count:
             out.golomb(count - 1, _COUNT_ORDER)
             out.signed(steps[-1] - before, 1)
