@@ -9,7 +9,7 @@ from containers import unpack
 from scenery import views
 
 from dmvc_torch import DmvcError, decode, encode, serve
-from dmvc_torch.codecs.pyramid import loop
+from dmvc_torch.codecs.pyramid import words
 from dmvc_torch.ldpc import method
 from dmvc_torch.ldpc.method import Method
 from dmvc_torch.ldpc.rate_control import RateController
@@ -52,7 +52,7 @@ def test_a_replay_takes_the_live_decoders_path_at_once_on_either_engine(monkeypa
 
 
 def test_for_paired_words_a_gpu_names_both_schedules_and_each_stage_replays_on_its_own(gpu, monkeypatch, tries):
-    monkeypatch.setattr(loop, "_LONGEST_ON_HOST", 1000)
+    monkeypatch.setattr(words, "_LONGEST_ON_HOST", 1000)
     with serve({"a": PAIRED}) as camera:
         received = decode(camera.urls["a"], [PAIRED_LEFT], device=gpu).received
     assert unpack(received).receipt.method == Method("both", "split", True)

@@ -14,12 +14,13 @@ from dmvc_torch.codecs.pyramid.checkpoints import resolve_prior
 from dmvc_torch.codecs.pyramid.fidelity import within
 from dmvc_torch.codecs.pyramid.guide import Geometry, guide_of
 from dmvc_torch.codecs.pyramid.layout import Layout
-from dmvc_torch.codecs.pyramid.loop import Decoding, StreamBatch
+from dmvc_torch.codecs.pyramid.loop import Decoding
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.plain import plain_picture
 from dmvc_torch.codecs.pyramid.reception import Extent, camera_file, gap_of, opened, received_stream, shortfall
 from dmvc_torch.codecs.pyramid.references import Fitted, fit
 from dmvc_torch.codecs.pyramid.state import Views
+from dmvc_torch.codecs.pyramid.words import StreamBatch
 from dmvc_torch.codecs.references import References
 from dmvc_torch.codecs.results import DecodeResult
 from dmvc_torch.exchange.channel import Transmission, short_crc_bits

@@ -11,9 +11,10 @@ from dmvc_torch.codecs.pyramid.camera_file import Quantised, require_levels
 from dmvc_torch.codecs.pyramid.generations import OF_THE_CAMERA, Configuration
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.limit import LimitedCamera
-from dmvc_torch.codecs.pyramid.loop import Decoding, StreamBatch
+from dmvc_torch.codecs.pyramid.loop import Decoding
 from dmvc_torch.codecs.pyramid.plain import finest_for
 from dmvc_torch.codecs.pyramid.state import Views
+from dmvc_torch.codecs.pyramid.words import StreamBatch
 from dmvc_torch.errors import DmvcError, ShortfallError, damaged, refuse
 from dmvc_torch.exchange.channel import Transmission, exchange, method_for, require_families
 from dmvc_torch.exchange.runs import fits
@@ -148,7 +149,7 @@ def receive(
 
 def received_stream(asked: Stream, done: Transmission[Decoding], place: int = 0) -> Stream:
     """Leave out the words that were not asked for, and note what the next picture's budget needs."""
-    (stream,), end, indices = done.received, done.decoded.end, done.decoded.indices[place]
+    (stream,), end, indices = done.received, done.decoded.words.end, done.decoded.indices[place]
     if asked.form != "buffer" or stream.receipt is None or not stream.header.rateless:
         return stream
     words = stream.words[: indices.layout.word_count(True, indices.finest)]

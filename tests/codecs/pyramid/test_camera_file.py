@@ -24,7 +24,6 @@ from dmvc_torch import (
     encode,
     encode_clip,
 )
-from dmvc_torch.codecs.pyramid import loop
 from dmvc_torch.codecs.pyramid.level_coder import decode_level, encode_level
 from dmvc_torch.exchange import words
 from dmvc_torch.streams.container import pack
@@ -146,7 +145,7 @@ def test_streams_of_earlier_releases_give_todays_file():
 def test_a_look_gives_the_same_pictures_with_no_belief_propagation(monkeypatch):
     files = [encode(each[:, :32, :48]) for each in (TARGET, LEFT)]
     expected = asked().image, asked_clip().frames, *(each.image for each in decode_rig(files))
-    monkeypatch.setattr(loop, "decode_words", None)
+    monkeypatch.setattr("dmvc_torch.codecs.pyramid.words.decode_words", None)
     result, (same, _) = decode(FILE, [LEFT], rate=False), decode_batch([FILE] * 2, [LEFT] * 2, rate=False)
     frames, rig = decode_clip(asked_clip().standalone, rate=False).frames, decode_rig(files, rate=False)
     assert all(map(torch.equal, expected, (result.image, frames, *(each.image for each in rig))))

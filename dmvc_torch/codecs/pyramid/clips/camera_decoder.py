@@ -16,10 +16,11 @@ from dmvc_torch.codecs.pyramid.clips.references import Reference, views_of
 from dmvc_torch.codecs.pyramid.clips.schedule import order_of, position_of
 from dmvc_torch.codecs.pyramid.fidelity import within
 from dmvc_torch.codecs.pyramid.layout import Layout
-from dmvc_torch.codecs.pyramid.loop import Decoding, StreamBatch
+from dmvc_torch.codecs.pyramid.loop import Decoding
 from dmvc_torch.codecs.pyramid.plain import plain_frame
 from dmvc_torch.codecs.pyramid.reception import Extent, camera_file, gap_of, opened, receive, received_stream, shortfall
 from dmvc_torch.codecs.pyramid.state import Views
+from dmvc_torch.codecs.pyramid.words import StreamBatch
 from dmvc_torch.codecs.references import fingerprint
 from dmvc_torch.codecs.results import ClipResult, DecodedFrame
 from dmvc_torch.errors import DmvcError, ShortfallError
