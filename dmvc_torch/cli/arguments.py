@@ -12,7 +12,7 @@ from dmvc_torch.codecs.options import DEFAULT_GOP, Use
 from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, declared_options
 from dmvc_torch.media.files import explained, is_url, read_file
 from dmvc_torch.media.manifest import MANIFEST_SUFFIXES, Entry, entries_of
-from dmvc_torch.streams.container import MAGIC
+from dmvc_torch.streams.declaration import MAGIC
 
 MAIN, INPUTS, CLIPS, BATCHES, LINK = "Main", "Input files", "Clips", "Batches", "The link"  # panels of the help
 RIGS, DATASETS, NO_FEEDBACK = "Rigs", "Datasets", "No feedback"

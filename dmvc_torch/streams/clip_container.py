@@ -17,8 +17,9 @@ from dmvc_torch.media.playback import Playback
 from dmvc_torch.media.tags import Tags
 from dmvc_torch.streams import container, short_words
 from dmvc_torch.streams.bits import LONGEST_VARINT, BitReader, BitWriter, from_varints, parse, varint
-from dmvc_torch.streams.container import CHECKSUM_BYTES, MAGIC, is_intact, lookup, sealed, unpack
-from dmvc_torch.streams.declaration import CLIP_VERSION, Formats
+from dmvc_torch.streams.checksums import CHECKSUM_BYTES, is_intact, sealed
+from dmvc_torch.streams.container import lookup, unpack
+from dmvc_torch.streams.declaration import CLIP_VERSION, MAGIC, Formats
 from dmvc_torch.streams.remote import Link, RemoteRecord
 from dmvc_torch.streams.schedule import KEY, Group, Order, chain, hierarchy
 from dmvc_torch.streams.stream import FINGERPRINT_BITS, FULL_CRC_BITS, Header, Receipt, Stream

@@ -1,6 +1,5 @@
 """The container of a picture, and the fields that clips share with it. docs/format.md is its specification."""
 
-import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,11 +12,14 @@ from dmvc_torch.media.files import explained
 from dmvc_torch.media.limits import MAX_PIXELS, require_size
 from dmvc_torch.media.tags import Tags
 from dmvc_torch.streams import rateless_words
-from dmvc_torch.streams.bits import LONGEST_VARINT, BitReader, BitWriter, OutOfBitsError, from_varints, parse, varint
+from dmvc_torch.streams.bits import BitReader, BitWriter, OutOfBitsError, parse
+from dmvc_torch.streams.checksums import CHECKSUM_BYTES, is_intact, sealed
+from dmvc_torch.streams.compact import pack_parts, read_levels, read_sketch, unpack_parts, write_levels, write_sketch
 from dmvc_torch.streams.declaration import (
     BUDGET_VERSION,
     CLIP_VERSION,
     COMPACT_VERSION,
+    MAGIC,
     REPLY_VERSION,
     SYMBOLS_VERSION,
     WITH_METHOD,
@@ -31,21 +33,16 @@ from dmvc_torch.streams.stream import (
     MOST_CAMERAS,
     PRIOR_HASH_BITS,
     SCALES,
-    SKETCH_SUMS,
     Header,
     Membership,
     Receipt,
-    Sketch,
     StoredWord,
     Stream,
 )
 from dmvc_torch.streams.tag_fields import read_tags, write_tags
 
-MAGIC = b"DMVC"
-_PREAMBLE, CHECKSUM_BYTES = len(MAGIC) + 1, 4
-_CHECKED_EVERY, _MOST_LEVELS = 48, 16  # bytes at least, in a compact buffer; with the lowest band
+_PREAMBLE = len(MAGIC) + 1
 _NONZEROS_FROM, _NONZERO_BITS = 8000, 6  # bits of parity, of which the field then takes under 0.2%
-_ERROR_ORDER = 15
 
 Parsed = TypeVar("Parsed")
 
@@ -54,8 +51,8 @@ def pack(stream: Stream) -> bytes:
     out = BitWriter()
     write_header(out, stream.header, stream.receipt)
     if stream.version == COMPACT_VERSION:
-        _write_sketch(out, stream.header.sketch)
-        return _pack_compact(out.to_bytes(), stream.levels)
+        write_sketch(out, stream.header.sketch)
+        return pack_parts(out.to_bytes(), stream.levels)
     if stream.section is not None:
         stream.section.write(out)
     if stream.header.codec.parity:
@@ -63,46 +60,15 @@ def pack(stream: Stream) -> bytes:
     return sealed(MAGIC + bytes([stream.version]) + out.to_bytes())
 
 
-def _pack_compact(header: bytes, levels: Sequence[bytes | None]) -> bytes:
-    """Checksums stand between the levels too, so that those before any damage can be trusted."""
-    data, checked = MAGIC + bytes([COMPACT_VERSION, len(levels)]) + varint(len(header)) + header, 0
-    for number, level in enumerate((each for each in levels if each is not None), start=1):
-        data += varint(len(level)) + level
-        if len(data) - checked >= _CHECKED_EVERY or number == len(levels):
-            checked = len(data := sealed(data))
-    return data
-
-
 def _unpack_compact(data: bytes, formats: Formats, salvage: bool) -> Stream:
-    def fields(reader: BitReader) -> tuple[Header, Receipt | None]:
+    def fields(reader: BitReader) -> Header:
         header, receipt = read_header(reader, formats)
-        return replace(header, sketch=_read_sketch(reader)), receipt
+        if receipt is not None or not header.rateless:
+            raise damaged("its version is that of a camera's file, and its content is not")
+        return replace(header, sketch=read_sketch(reader))
 
-    count, parts, whole, end, checked, cut = data[_PREAMBLE], list[bytes](), 0, _PREAMBLE + 1, 0, True
-    while len(parts) <= count <= _MOST_LEVELS:
-        sizes, used = from_varints(data[end : end + LONGEST_VARINT], 1)
-        if not sizes or (end := end + used + sizes[0]) + CHECKSUM_BYTES > len(data):
-            break
-        parts.append(data[end - sizes[0] : end])
-        if len(parts) > 1 and (end - checked >= _CHECKED_EVERY or len(parts) > count):
-            if not (cut := is_intact(data[: (end := end + CHECKSUM_BYTES)])):
-                break
-            whole, checked = len(parts) - 1, end
-    fault = f"the stream is {'cut short or ' * cut}damaged: its checksum does not match"
-    if not whole:
-        raise DmvcError(fault)
-    header, receipt = parse(parts[0], fields)
-    if receipt is not None or not header.rateless:
-        raise damaged("its version is that of a camera's file, and its content is not")
-    if not salvage and whole < count:
-        raise DmvcError(f"{fault}; --salvage decodes the {whole - 1} of its {count - 1} levels that are whole")
-    if not salvage and checked < len(data):
-        raise damaged(f"it has {len(data) - checked} stray byte(s); --salvage skips them")
-    return Stream(header, (), levels=(*parts[1 : 1 + whole], *[None] * (count - whole)))
-
-
-def sealed(data: bytes) -> bytes:
-    return data + zlib.crc32(data).to_bytes(CHECKSUM_BYTES)
+    header, levels = unpack_parts(data, salvage)
+    return Stream(parse(header, fields), (), levels=levels)
 
 
 def starts_with(source: Path | bytes, preamble: bytes) -> bool:
@@ -114,11 +80,6 @@ def starts_with(source: Path | bytes, preamble: bytes) -> bool:
             return False
         with source.open("rb") as file:
             return file.read(len(preamble)) == preamble
-
-
-def is_intact(data: bytes) -> bool:
-    """Tell whether data ends with the checksum that `sealed` gave it."""
-    return zlib.crc32(data[:-CHECKSUM_BYTES]) == int.from_bytes(data[-CHECKSUM_BYTES:])
 
 
 def unpack(data: bytes, formats: Formats, salvage: bool = False) -> Stream:
@@ -209,7 +170,7 @@ def write_words(out: BitWriter, stream: Stream) -> None:
         for word in stream.words:
             _write_word(out, word, stream.crc_bits)
         return
-    _write_sketch(out, stream.header.sketch)
+    write_sketch(out, stream.header.sketch)
     rateless_words.write_words(out, stream.words, None if stream.form == "buffer" else stream.crc_bits)
     if stream.receipt is None:
         write_levels(out, stream.levels)
@@ -228,7 +189,7 @@ def with_words(reader: BitReader, stream: Stream) -> Stream:
     count, most = reader.golomb(4), stream.header.codec.most_planes
     if not stream.header.rateless:
         return replace(stream, words=tuple(_read_word(reader, stream.crc_bits, most) for _ in range(count)))
-    stream = replace(stream, header=replace(stream.header, sketch=_read_sketch(reader)))
+    stream = replace(stream, header=replace(stream.header, sketch=read_sketch(reader)))
     words = rateless_words.read_words(reader, count, None if stream.form == "buffer" else stream.crc_bits, most)
     levels = read_levels(reader) if stream.receipt is None else ()
     if any(word.packed for word in words) or (
@@ -240,40 +201,6 @@ def with_words(reader: BitReader, stream: Stream) -> Stream:
     if (shift := reader.golomb(3)) > MAX_PIXELS.bit_length():
         raise damaged("its number of indices is out of range")
     return replace(stream, words=words, nonzeros=(reader.unsigned(_NONZERO_BITS) << shift) + (1 << shift >> 1))
-
-
-def _write_sketch(out: BitWriter, sketch: Sketch | None) -> None:
-    out.unsigned(sketch is not None, 1)
-    if sketch is not None:
-        out.golomb(sketch.error, _ERROR_ORDER)
-        out.golomb(sketch.allowed - sketch.error, _ERROR_ORDER - 4)
-        out.unsigned(SKETCH_SUMS.index(sketch.sums), 2)
-        out.unsigned(int.from_bytes(sketch.signs), 8 * len(sketch.signs))
-
-
-def _read_sketch(reader: BitReader) -> Sketch | None:
-    if not reader.unsigned(1):
-        return None
-    error, slack, size = (
-        reader.golomb(_ERROR_ORDER),
-        reader.golomb(_ERROR_ORDER - 4),
-        -(-SKETCH_SUMS[reader.unsigned(2)] // 8),
-    )
-    return Sketch(error + slack, error, reader.unsigned(8 * size).to_bytes(size))
-
-
-def write_levels(out: BitWriter, levels: Sequence[bytes | None]) -> None:
-    out.golomb(len(levels), 2)
-    for level in levels:
-        out.unsigned(level is not None, 1)
-        if level is not None:
-            out.block(level, 5)
-
-
-def read_levels(reader: BitReader) -> tuple[bytes | None, ...]:
-    if (count := reader.golomb(2)) > _MOST_LEVELS:
-        raise damaged(f"it has {count} levels")
-    return tuple(reader.block(5) if reader.unsigned(1) else None for _ in range(count))
 
 
 def _read_body(reader: BitReader, formats: Formats, budgeted: bool) -> Stream:

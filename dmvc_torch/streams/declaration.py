@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from dmvc_torch.streams.bits import BitReader, BitWriter
 from dmvc_torch.streams.schedule import Order
 
+MAGIC = b"DMVC"
 VERSION, CLIP_VERSION, BUDGET_VERSION, SYMBOLS_VERSION, COMPACT_VERSION, REPLY_VERSION = 1, 2, 3, 4, 5, 6
 WITH_METHOD = 10  # stands in place of a decoder model's number, in a receipt that names its method
 WITH_TAGS = 13  # stands before a codec's number, in a header that has tags

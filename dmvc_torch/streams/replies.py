@@ -9,18 +9,11 @@ from dataclasses import dataclass, replace
 
 from dmvc_torch.errors import DmvcError, damaged
 from dmvc_torch.streams.bits import BitReader, BitWriter, parse
+from dmvc_torch.streams.checksums import CHECKSUM_BYTES, is_intact, sealed
 from dmvc_torch.streams.clip_container import holds_clip, pack_group, pack_header, pack_record, read_clip, unpack_group
-from dmvc_torch.streams.container import (
-    CHECKSUM_BYTES,
-    MAGIC,
-    is_intact,
-    pack,
-    read_levels,
-    sealed,
-    unpack,
-    write_levels,
-)
-from dmvc_torch.streams.declaration import REPLY_VERSION, Formats
+from dmvc_torch.streams.compact import read_levels, write_levels
+from dmvc_torch.streams.container import pack, unpack
+from dmvc_torch.streams.declaration import MAGIC, REPLY_VERSION, Formats
 from dmvc_torch.streams.stream import FULL_CRC_BITS, Stream
 
 PREAMBLE = MAGIC + bytes([REPLY_VERSION])

@@ -14,8 +14,8 @@ from dmvc_torch.errors import DmvcError, damaged
 from dmvc_torch.streams import rateless_words
 from dmvc_torch.streams.answers import Answers
 from dmvc_torch.streams.bits import BitReader, BitWriter, parse
-from dmvc_torch.streams.container import MAGIC, starts_with
-from dmvc_torch.streams.declaration import COMPACT_VERSION, SYMBOLS_VERSION
+from dmvc_torch.streams.container import starts_with
+from dmvc_torch.streams.declaration import COMPACT_VERSION, MAGIC, SYMBOLS_VERSION
 from dmvc_torch.streams.packing import MOST_PLANES, MOST_SYMBOLS, Sparse, even_runs, holds
 from dmvc_torch.streams.stream import EMPTY_WORD, FULL_CRC_BITS, WORD_CRC_BITS, StoredWord
 
