@@ -1,18 +1,19 @@
 """Batches in `dmvc decode`: naming the outputs, skipping finished ones, and sharing the rest among processes."""
 
+import itertools
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 from dmvc_torch.api import digests, origins
-from dmvc_torch.api.batches import BatchScheduler, Item
 from dmvc_torch.api.origins import Origin
 from dmvc_torch.api.sources import open_source, require_address
 from dmvc_torch.cli.arguments import entries_among
@@ -32,6 +33,9 @@ from dmvc_torch.media.picture_output import output_format
 from dmvc_torch.media.staging import Staging
 from dmvc_torch.media.video_output import default_name
 from dmvc_torch.streams.clip_container import ClipHeader, holds_clip, read_clip
+
+if TYPE_CHECKING:
+    from dmvc_torch.api.batches import BatchScheduler, Item
 
 _Outcome = Summary | DmvcError | None  # the last: finished already
 
@@ -72,7 +76,9 @@ def decode_many(batch: Batch, flags: Flags, as_json: bool) -> None:
     (rank, processes), flags = place(), replace(flags, device=own_device(flags.device))
     tasks = _tasks(batch)
     require_address([task.stream for task in tasks], flags.link)
-    decoder = BatchScheduler(flags.options, flags.device, batch.memory, flags.link)
+    decoder = cache(partial(_scheduler, flags, batch.memory))
+    if not flags.plain and find_spec("torch") is not None:
+        decoder()  # which refuses at once what is wrong for all streams
     for path in files_of(*batch.folders.references):
         with explained("read", path):
             path.stat()
@@ -97,10 +103,16 @@ def decode_many(batch: Batch, flags: Flags, as_json: bool) -> None:
     _conclude(tally, batch.folders.output, as_json)
 
 
+def _scheduler(flags: Flags, memory: str | None) -> "BatchScheduler":
+    from dmvc_torch.api.batches import BatchScheduler  # with torch, which a plain synthesis does not need
+
+    return BatchScheduler(flags.options, flags.device, memory, flags.link)
+
+
 def _decode_all(
     tasks: list[DecodeTask],
     folders: dict[str, ReferenceFolder],
-    decoder: BatchScheduler,
+    decoder: Callable[[], "BatchScheduler"],
     flags: Flags,
     tell: Callable[[DecodeTask, _Outcome], None],
 ) -> None:
@@ -108,7 +120,7 @@ def _decode_all(
     settings, of_inputs = flags.digest(), cache(digests.of_inputs)
     pictures: list[tuple[DecodeTask, Origin, ExitStack]] = []
 
-    def start(task: DecodeTask, stack: ExitStack) -> Item | _Outcome:
+    def start(task: DecodeTask, stack: ExitStack) -> "Item | _Outcome":
         name, is_clip = Entry(task.stream).name, not is_url(task.stream) and holds_clip(Path(task.stream))
         task = replace(task, references=[folders[r].of(name, is_clip) if r in folders else r for r in task.references])
         references = list(map(flags.describe, task.references))
@@ -124,21 +136,25 @@ def _decode_all(
             return _written(task, origin, lambda staging: decode_task(task, source, flags, staging, lambda *_: None))
         require_picture(task, flags, source)
         pictures.append((task, origin, stack.pop_all()))
+        from dmvc_torch.api.batches import Item
+
         return Item(task.stream, source, references, task.poses)
 
-    def items() -> Iterator[Item]:
+    def items() -> Iterator["Item"]:
         for task in tasks:
             try:
                 with ExitStack() as stack:
                     found = start(task, stack)
             except DmvcError as error:
                 found = error
-            if isinstance(found, Item):
-                yield found
-            else:
+            if found is None or isinstance(found, Summary | DmvcError):
                 tell(task, found)
+            else:
+                yield found
 
-    for number, result in decoder.decode(items()):
+    if (first := next(waiting := items(), None)) is None:
+        return
+    for number, result in decoder().decode(itertools.chain([first], waiting)):
         task, origin, stack = pictures[number]
         stack.close()
         try:

@@ -6,8 +6,6 @@ from contextlib import contextmanager
 from datetime import timedelta
 from typing import TypeVar
 
-import torch.distributed as group
-
 Share = TypeVar("Share")
 
 _LONGEST_SHARE = timedelta(days=30)  # that one process may wait for another
@@ -31,6 +29,8 @@ def gathered(own: Share) -> Iterator[list[Share]]:
     if len(shares) == 1:
         yield shares
         return
+    import torch.distributed as group
+
     group.init_process_group("gloo", timeout=_LONGEST_SHARE)
     group.all_gather_object(shares, own)
     try:

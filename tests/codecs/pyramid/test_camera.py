@@ -119,7 +119,7 @@ dmvc_torch.serve(["a.dmvc"]).close()
 assert main("decode a.dmvc -o b.png --ref a.png".split()) == 1
 assert main("decode a.dmvc -o b.png".split()) == main("encode a.png -o c.dmvc --psnr 30".split()) == 0
 assert main("encode *.png -o many/".split()) == main("encode frames -o clip.dmvc --gop 2".split()) == 0
-assert main("decode clip.dmvc -o clip.y4m --plain".split()) == 0
+assert main("decode clip.dmvc -o clip.y4m --plain".split()) == main("decode many -o shown/".split()) == 0
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.stderr.startswith('dmvc: error: this needs torch, which comes with the extra "decoder": pip install')
