@@ -198,7 +198,7 @@ class Decoding:
             models = job.parts.predict(state.context(stage.quarters), state.temporal).models(inside, found.device)
         if not lost:
             words.decode(stage, models, found)
-        if models and (rest := slice(None) if lost else words.lacking(stage)):
+        if models and (rest := slice(found.shape[2]) if lost else words.lacking(stage)):
             found[0, 0, rest], _ = medians_of(models[0].take(rest), job.layout.most_planes(stage.level), found.device)
             self.guessed += [stage.name] * (not lost)
         whole = found.new_zeros(2, count, math.prod(shape[1:]))
