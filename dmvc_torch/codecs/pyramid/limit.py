@@ -10,7 +10,7 @@ from dmvc_torch.exchange.channel import as_sent
 from dmvc_torch.exchange.lazy_camera import LazyCamera
 from dmvc_torch.ldpc.feedback import Reply, Request
 from dmvc_torch.streams.container import pack
-from dmvc_torch.streams.stream import EMPTY_WORD, Receipt, Stream
+from dmvc_torch.streams.stream import EMPTY_WORD, Receipt, StoredWord, Stream
 
 
 class LimitError(DmvcError):
@@ -24,7 +24,8 @@ class LimitedCamera(LazyCamera):
         assert stream.remote is not None
         super().__init__(stream.words, stream.remote, receipt.crc_bits)
         self._received = replace(stream, receipt=replace(receipt, limited=True), nonzeros=2**31)  # the longest fields
-        self._most, self._words = most_bytes, [EMPTY_WORD] * len(stream.words)
+        self._most = most_bytes
+        self._take([EMPTY_WORD] * len(stream.words))
 
     def fetch(self, requests: Sequence[Request]) -> list[Reply]:
         (request,), words = requests, self._words.copy()
@@ -36,7 +37,10 @@ class LimitedCamera(LazyCamera):
         words[request.word] = as_sent(
             self._received.words[request.word], Reply(0, parity, plain, guards, request.family)
         )
+        self._take(words)
+        return super().fetch(requests)
+
+    def _take(self, words: list[StoredWord]) -> None:
         if (size := len(pack(replace(self._received, words=tuple(words))))) > self._most:
             raise LimitError(f"{self._most} bytes are too few: it needs {size}")
         self._words = words
-        return super().fetch(requests)

@@ -240,6 +240,7 @@ def test_each_frame_of_a_clip_reaches_a_psnr():
         (lambda: encode(TARGET, "em", psnr=30), "--psnr does not apply to the em codec"),
         (lambda: decode(FILE, scale=3), "one of 1, 2, 4, 8, 16"),
         (lambda: decode(FILE, max_bytes=20), "20 bytes are too few"),
+        (lambda: decode(encode(0 * TARGET + 128), max_bytes=20), "20 bytes are too few"),
         (lambda: decode(asked().received, [LEFT], max_bytes=99), "does not apply to a received stream"),
         (lambda: decode_plain(asked().received), "not a received stream"),
         (lambda: decode_plain(FILE + b"x"), "1 stray byte"),
