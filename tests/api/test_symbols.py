@@ -345,3 +345,13 @@ assert (found.symbols.numpy() == numpy.load("symbols.npy")).all()
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     assert (tmp_path / "buffer.dmvc").read_bytes() == BUFFER
+
+
+def test_surprises_among_many_sure_symbols_cost_about_their_information():
+    """So it is for a camera whose reference lacks fine detail. A decoder that cannot end asks for twice as much."""
+    generator, scales = torch.Generator().manual_seed(0), torch.full((200_000,), 0.05)
+    scales[::40] = 0.4
+    symbols = (scales * torch.randn(len(scales), generator=generator)).round()
+    symbols[torch.randperm(len(scales), generator=generator)[:150]] = 1
+    found = dmvc_torch.decode_symbols(dmvc_torch.encode_symbols(symbols.int()), torch.distributions.Normal(0, scales))
+    assert 8 * len(found.received) < 1.25 * found.ideal_bits

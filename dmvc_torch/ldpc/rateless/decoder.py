@@ -51,8 +51,9 @@ _QUIET, _IDLE = (4.0, 0.1), (9.0, 0.001)
 _QUIET_PER_BUSY, _FEW_BITS = 7, 20000  # but the quiet bits are at most so many times the busy ones, and so many more
 _UNFORESEEN = 0.2  # errors among the idle bits beyond what their model expects
 _WAKE_AT = 0.55  # a decoder that stalls with less than this share of the errors left looks at the idle bits
-_WAKE_ALL_AT = 0.05  # it looks at those that its model all but rules out only at first, and below this
+_WAKE_ALL_AT = 0.05  # it looks at those that are all but ruled out only at first, below this, or with a limit
 _NOISE_FALLS_AT, _LEAST_NOISE = 0.3, 0.5  # below that share of the errors, the idle bits' noise falls too, to this
+_LEAST_LIMITED_NOISE = 0.02  # a limit makes that noise large, and half of it would keep the last errors in place
 _MOST_WAKINGS, _WAKE_AGAIN = 8, 0.85  # in one attempt; a look is worth it once the errors have fallen to this share
 _NEAR = 0.3  # the share of the errors left from which the syndrome is checked
 _POWER = 0.85  # the LLRs are scaled down until they claim this power of the parity's excess over what they should need
@@ -109,8 +110,9 @@ class Decoder:
         graph = self.graph = self.graph if self.graph and self.graph.trust == trust else self._start(trust)
         first_errors, schedule = self._errors(trust).sum() + 1e-9, _schedule(effort.variant)
         near = int((_NEAR * first_errors + 1) * ERROR_UNIT)
+        least_noise = _LEAST_LIMITED_NOISE if trust.limit < STRONGEST else _LEAST_NOISE
         for wakings in range(_MOST_WAKINGS):
-            before, quieter = self.errors_left, min(1, max(self.errors_left / _NOISE_FALLS_AT, _LEAST_NOISE))
+            before, quieter = self.errors_left, min(1, max(self.errors_left / _NOISE_FALLS_AT, least_noise))
             rate = Rate.of((parity, guards), (quieter * self._noise[0], quieter * self._noise[1]), graph.bits.device)
             lowest = 2**50 if before >= 1 else int(before * first_errors * ERROR_UNIT)
             patience = Patience(schedule, effort.progress, effort.strikes, near, lowest, effort.rounds)
@@ -188,7 +190,8 @@ class Decoder:
 
     def _wake(self, graph: Graph, rate: Rate) -> bool:
         """Give edges to the idle bits that their checks speak against. Returns whether there were any."""
-        sizes = range(self._idle_from, KNOWN if not self._looks or self.errors_left < _WAKE_ALL_AT else STRONGEST)
+        at_all = not self._looks or self.errors_left < _WAKE_ALL_AT or graph.trust.limit < STRONGEST
+        sizes = range(self._idle_from, KNOWN if at_all else STRONGEST)
         if not self._counts[sizes.start : sizes.stop].any():
             return False
         self._looks, woken = self._looks + 1, graph.bits[graph.layers[WOKEN] : graph.layers[FIXED]]

@@ -54,6 +54,7 @@ _MOVING, _FAR = 0.93, 0.86  # the steps are finest once a step leaves this share
 _LOST_BELOW = 0.01  # a decoder that fails twice with so few errors left has settled on wrong bits
 _HASTY_LOAD = 0.08  # more, since a word that stalls at the start wastes less time than one that stalls on the way
 _WRONG_FROM = 1.25  # times what a word should need: from here its side information is wrong, and the steps grow
+_GROWTH, _CLOSE_GROWTH, _CLOSE = 0.3, 0.1, 0.4  # by so much of the excess; less below this share of the errors
 _DOUBT = np.float32(1 - np.tanh(np.arange(CLIP) / (2 * LLR_UNIT)) ** 2)  # by the size of an LLR
 
 # It yields requests, which get replies, and jobs, which get outcomes. It returns the bits, and whether they check.
@@ -129,7 +130,8 @@ def ask(word: Word, sent: Reply, round_trip_bits: float) -> Steps:
             stride = pace.strides[0] * (1 + 3 * (count < should - 2.5 * spread))
         else:
             stride = pace.strides[1 if decoder.errors_left > _FAR else 2]
-        step = max(step + stride, step_for(count + max(leap, 0.3 * (count - _WRONG_FROM * should)), checks_at))
+        growth = _CLOSE_GROWTH if decoder.errors_left < _CLOSE else _GROWTH
+        step = max(step + stride, step_for(count + max(leap, growth * (count - _WRONG_FROM * should)), checks_at))
     return word.plain((yield Request(number, 0, word.length, 0, code))), True
 
 
