@@ -16,13 +16,11 @@ _CUT_FROM = 1.4  # times the indices that are not 0, either way: the scene is an
 
 def cut_to_budget(buffer: Stream, earlier: Stream, margin: float | None, name: str) -> Stream:
     require_alike(buffer.header, earlier.header, name)
-    indices = Quantised.of(buffer, Layout.of(buffer.header))
+    indices, share = Quantised.of(buffer, Layout.of(buffer.header)), as_margin(margin, MARGIN_WITH_REPLIES)
     if earlier.nonzeros and not 1 / _CUT_FROM < indices.nonzeros / earlier.nonzeros < _CUT_FROM:
         return replace(buffer, budgeted=True)
     factor = growth(earlier.nonzeros, indices.nonzeros)
-    return with_budget(
-        buffer, indices, [each.times(factor) for each in needs_of(earlier, indices.layout, name)], margin
-    )
+    return with_budget(buffer, indices, [each.times(factor) for each in needs_of(earlier, indices.layout, name)], share)
 
 
 def growth(before: int | None, now: int) -> float:
@@ -46,18 +44,17 @@ def needs_of(earlier: Stream, layout: Layout, name: str) -> list[Need]:
     return needs
 
 
-def with_budget(buffer: Stream, indices: Quantised, needs: Sequence[Need], margin: float | None) -> Stream:
+def with_budget(buffer: Stream, indices: Quantised, needs: Sequence[Need], margin: float) -> Stream:
     """Send each level as parity, or whole where that is cheaper. So it is for the lowest band, which has no model.
 
     A level whose words were all empty before is sent whole too, since nothing tells what it needs.
     """
     answers, words, levels = Answers.of(indices.words), [EMPTY_WORD], [buffer.levels[0]]
-    share = as_margin(margin, MARGIN_WITH_REPLIES)
     for level, whole in zip(range(indices.layout.levels, 0, -1), buffer.levels[1:], strict=True):
         numbers, costs = range(len(words), indices.layout.word_count(True, level)), 8 * len(whole or b"")
         cut = [EMPTY_WORD] * len(numbers)
-        if 0 < sum(needs[n].parity and needs[n].bits(share) for n in numbers) < costs:
-            cut = [budgeted_word(answers, n, indices.words[n].planes, needs[n], share) for n in numbers]
+        if 0 < sum(needs[n].parity and needs[n].bits(margin) for n in numbers) < costs:
+            cut = [budgeted_word(answers, n, indices.words[n].planes, needs[n], margin) for n in numbers]
         parity = sum(len(each.parity) + len(each.guards) + len(each.plain) + _WORD_COSTS for each in cut if each.planes)
         words += cut if 0 < parity < costs else [EMPTY_WORD] * len(numbers)
         levels.append(None if 0 < parity < costs else whole)

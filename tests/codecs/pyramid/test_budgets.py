@@ -52,6 +52,8 @@ def test_a_busier_picture_gets_more_parity_and_a_very_different_one_is_sent_whol
     same = unpack(encode(target, budget_from=before, margin=0))
     assert busy.words[-3].parity.size > 1.1 * earlier_bits > 1.05 * same.words[-3].parity.size > 0
     assert None not in unpack(encode(target // 3, budget_from=before, margin=0)).levels
+    with pytest.raises(DmvcError, match="the margin is a share from 0 to 10"):
+        encode(target // 3, budget_from=before, margin=-1)
 
 
 def test_after_a_cut_one_reply_completes_the_picture():
