@@ -1,7 +1,7 @@
 """`reply` and `complete`: how a budgeted stream that fell short gets the rest. They import no torch."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 from dmvc_torch.api.sources import StreamSource, open_source
 from dmvc_torch.codecs.camera_inputs import picture_name
@@ -85,6 +85,15 @@ class Replies:
         self._unused -= set(own)
         gaps = sorted((gap for place in own for gap in self._gaps[place][1]), key=lambda gap: -gap.first)
         return records.completed(gaps)
+
+    def require_owners(self, streams: Iterable[StreamSource]) -> None:
+        """Refuse a named reply that is for none of a batch's streams. It reads only as many as it takes."""
+        for stream in streams:
+            if not self._unused:
+                return
+            with suppress(DmvcError):  # which its decode will name
+                self.added_to(stream)
+        self.require_used("these streams")
 
     def require_used(self, name: str) -> None:
         if self._unused:

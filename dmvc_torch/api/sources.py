@@ -38,8 +38,7 @@ class Source:
 
     def picture(self, salvage: bool = False) -> Stream:
         """salvage: whether to take the whole levels of a camera's file that is damaged."""
-        with self.parsing() as data:
-            stream = unpack(data, CODECS, salvage)
+        stream = self._unpacked(salvage=True) if salvage else self._picture
         return stream if self.link is None else replace(stream, remote=RemoteRecord(self.link))
 
     def symbols(self) -> SymbolStream:
@@ -54,6 +53,14 @@ class Source:
             yield data
         except DmvcError as error:
             raise DmvcError(f"{self.content}: {error}" if isinstance(self.content, Path) else str(error)) from None
+
+    def _unpacked(self, salvage: bool) -> Stream:
+        with self.parsing() as data:
+            return unpack(data, CODECS, salvage)
+
+    @cached_property
+    def _picture(self) -> Stream:
+        return self._unpacked(salvage=False)
 
     @cached_property
     def _data(self) -> bytes:

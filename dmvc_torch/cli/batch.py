@@ -86,10 +86,7 @@ def decode_many(batch: Batch, flags: Flags, as_json: bool) -> None:
     for folder in {path.parent for task in tasks for path in task.outputs}:
         with explained("make the folder", folder):
             folder.mkdir(parents=True, exist_ok=True)
-    for task in tasks:
-        with suppress(DmvcError):  # which its decode will name
-            flags.replies.added_to(task.stream)
-    flags.replies.require_used("these streams")
+    flags.replies.require_owners(task.stream for task in tasks)
     tally, todo = _Outcomes(), tasks[rank::processes]
     with progress_bar("decoding", hidden=rank > 0) as show:
 

@@ -1,7 +1,7 @@
 """`dmvc decode --plain`, which needs no torch."""
 
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dmvc_torch.api.plain import holds_indices, plain_clip, plain_picture
 from dmvc_torch.api.sources import Source
@@ -10,17 +10,12 @@ from dmvc_torch.codecs.options import Use
 from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, accepted
 from dmvc_torch.errors import notice
 from dmvc_torch.media.names import files_of
-from dmvc_torch.media.outputs import (
-    require_writable,
-)
+from dmvc_torch.media.outputs import require_writable
 from dmvc_torch.media.picture_output import picture_bytes
 from dmvc_torch.media.staging import Staging
 from dmvc_torch.media.video_output import is_folder_output, writing
 from dmvc_torch.streams.clip_container import holds_clip
 from dmvc_torch.streams.damage import describe
-
-if TYPE_CHECKING:
-    pass
 
 
 def is_plain(task: DecodeTask, source: Source, flags: Flags) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dmvc_torch.api import digests
 from dmvc_torch.api.replies import Replies
@@ -12,9 +12,6 @@ from dmvc_torch.api.sources import Source
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.media.files import is_device
 from dmvc_torch.streams.replies import REQUEST_SUFFIX
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,10 @@ class Quantised:
     def nonzeros(self) -> int:
         return sum(len(each.places) for each in self.levels[1:])
 
+    def in_layout(self, layout: Layout) -> "Quantised":
+        """The same indices in another layout's stages. In their own, they keep what was computed from them."""
+        return self if layout == self.layout else Quantised(layout, self.levels)
+
     def with_level(self, indices: Sparse) -> "Quantised":
         return replace(self, levels=(*self.levels, indices))
 

@@ -88,8 +88,8 @@ def opened(
     if not rate or None in stream.levels:
         require_levels(stream, own)
         return stream if stream.levels else Quantised.of(stream, own).file(stream.header), own
-    indices = Quantised.of(stream, own)
-    answers = Answers.of((indices := indices if own == wanted else Quantised(wanted, indices.levels)).words)
+    indices = Quantised.of(stream, own).in_layout(wanted)
+    answers = Answers.of(indices.words)
     header = replace(stream.header, index_check=indices.check, rateless=True)
     _require_valid(
         outline := Stream(header, answers.outline(), remote=RemoteRecord(answers, local=True)), model, wanted
@@ -174,5 +174,4 @@ def shortfall(cause: object, gaps: list[Gap]) -> ShortfallError:
 
 def camera_file(header: Header, key: bool | None, indices: Quantised) -> Stream:
     """Code verified indices as their camera does."""
-    layout = Layout.of_record(header, key)
-    return (indices if layout == indices.layout else Quantised(layout, indices.levels)).file(header)
+    return indices.in_layout(Layout.of_record(header, key)).file(header)
