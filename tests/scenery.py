@@ -1,5 +1,6 @@
 """Pictures for the tests, made from a seed."""
 
+import math
 import os
 from fractions import Fraction
 from functools import cache
@@ -29,6 +30,13 @@ def texture(height, width, channels=1, seed=0):
         noise = noise + torch.randn(1, channels, *shape, generator=generator) * cell / 40
         picture += strength * functional.interpolate(noise, scale_factor=cell, mode="bicubic")[..., :height, :width]
     return (picture[0] + 128).round().clamp(0, 255).to(torch.uint8)
+
+
+def stripes(height, width, channels=1, angle=0.04, period=5.3):
+    """uint8 [channels, H, W]: slats over a faint texture."""
+    y, x = torch.meshgrid(torch.arange(height), torch.arange(width), indexing="ij")
+    slats = (2 * ((y * math.cos(angle) + x * math.sin(angle)) * math.tau / period).sin()).tanh()
+    return (texture(height, width, channels) / 4 + 96 + 50 * slats).round().byte()
 
 
 def views(height, width, *shifts, channels=1, seed=0):
