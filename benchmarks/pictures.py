@@ -1,8 +1,10 @@
 """Pictures and rigs in `pyramid`, in real bytes: against HEVC intra, against the ideal, and after learning."""
 
+import math
 import statistics
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ import dmvc_torch
 from dmvc_torch.evaluation.anchors import hevc_curve, hevc_full_colour
 from dmvc_torch.evaluation.curves import Curve, Point, bd_rate, mean_point, measure, psnr
 from dmvc_torch.evaluation.published import read_published
+from dmvc_torch.evaluation.similarity import ms_ssim
 from dmvc_torch.media.pictures import read_picture
 
 REFERENCE_QPS, ANCHOR_QPS = {28: 37, 44: 32, 60: 27}, (47, 42, 37, 32, 27, 22)  # the first by quality
@@ -26,7 +29,17 @@ FINE_TUNING_STEPS, FILTER_STEPS, FILTER_WEIGHT = (5, 60), 180, 1.5  # the last i
 
 def hevc(view: np.ndarray, qp: int) -> Point:
     size, decoded = hevc_full_colour(view, qp)
-    return measure(qp, size, view, decoded)
+    return scored(qp, size, view, decoded)
+
+
+def scored(setting: int, size: int, view: np.ndarray, decoded: np.ndarray) -> Point:
+    similarity = ms_ssim(*(torch.tensor(each)[None] / 255 for each in (view, decoded))).mean().item()
+    return replace(measure(setting, size, view, decoded), ms_ssim=similarity)
+
+
+def by_ms_ssim(*curves: Curve) -> float:
+    """The BD-rate at equal MS-SSIM, in decibels."""
+    return bd_rate(*([(each.bits_per_pixel, -10 * math.log10(1 - each.ms_ssim)) for each in own] for own in curves))
 
 
 def coded(quality: int, pixels: np.ndarray, references: list, codec: str = "pyramid", **options: object) -> Point:
@@ -91,17 +104,19 @@ def rigs(data: Path) -> Rows:
         for quality in RIG_QUALITIES:
             results = dmvc_torch.decode_rig([dmvc_torch.encode(view, quality=quality) for view in views])
             pairs = zip(views, results, strict=True)
-            points = [measure(quality, len(each.received), view, each.image.numpy()) for view, each in pairs]
+            points = [scored(quality, len(each.received), view, each.image.numpy()) for view, each in pairs]
             ours.append(mean_point(points))
             shares.append(max(each.bytes for each in points) / sum(each.bytes for each in points))
         curves[folder.name] = [mean_point([hevc(view, qp) for view in views]) for qp in ANCHOR_QPS], ours
         cells = {
             "BD-rate": (bd_rate(*curves[folder.name]), "percent"),
+            "at equal MS-SSIM": (by_ms_ssim(*curves[folder.name]), "percent"),
             "the dearest camera's share, at most": (max(shares), "share"),
         }
         yield "rigs", folder.name, cells
     six = [curves[each.name] for each in instereo2k(data)]
-    yield "rigs", "mean of the first six", {"BD-rate": (statistics.mean(bd_rate(*each) for each in six), "percent")}
+    for column, compare in (("BD-rate", bd_rate), ("at equal MS-SSIM", by_ms_ssim)):
+        yield "rigs", "mean of the first six", {column: (statistics.mean(compare(*each) for each in six), "percent")}
     means = ([*map(mean_point, zip(*each, strict=True))] for each in zip(*six, strict=True))
     named = dict(zip(("HEVC intra 4:4:4", "pyramid, both cameras"), means, strict=True))
     dmvc_torch.viz.plot_curves(named, "InStereo2K, 6 of the 50 test pairs").savefig("out/rigs.png", dpi=90)

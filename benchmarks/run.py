@@ -20,6 +20,7 @@ from tables import ROOT
 
 BENCHMARKS = (
     "pictures",
+    "field",
     "camera",
     "symbols",
     "clips",

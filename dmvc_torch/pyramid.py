@@ -2,10 +2,11 @@
 
 from dmvc_torch.codecs.pyramid.context import Context, Mixture
 from dmvc_torch.codecs.pyramid.flow_matcher import FlowMatcher
-from dmvc_torch.codecs.pyramid.generations import Configuration, Sizes, Stages
+from dmvc_torch.codecs.pyramid.generations import Configuration, References, Sizes, Stages
 from dmvc_torch.codecs.pyramid.matcher import Flows, Matcher, Pair
 from dmvc_torch.codecs.pyramid.prior import Prior
-from dmvc_torch.codecs.pyramid.restorer import Decoded, Restorer
+from dmvc_torch.codecs.pyramid.restorer import Decoded, Restorer, TieredRestorer
+from dmvc_torch.codecs.pyramid.tiered_prior import TieredPrior
 
 __all__ = [
     "Configuration",
@@ -17,7 +18,10 @@ __all__ = [
     "Mixture",
     "Pair",
     "Prior",
+    "References",
     "Restorer",
     "Sizes",
     "Stages",
+    "TieredPrior",
+    "TieredRestorer",
 ]

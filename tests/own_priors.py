@@ -20,11 +20,11 @@ class Floored(torch.nn.Module):
 
 
 class Wider(pyramid.Prior):
-    """A subclass of the shipped prior, with the shipped weights."""
+    """A subclass of the first prior, with its weights."""
 
     def __init__(self):
         super().__init__()
-        self.load_state_dict(dmvc_torch.PyramidPrior().prior.state_dict())
+        self.load_state_dict(dmvc_torch.PyramidPrior(generation="pyramid-1").prior.state_dict())
 
     def forward(self, context):
         found = super().forward(context)

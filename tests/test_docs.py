@@ -65,6 +65,9 @@ def examples(tmp_path_factory):
     (folder / "streams").mkdir()
     for name, view in (("a", right), ("b", left)):
         (folder / f"streams/{name}.dmvc").write_bytes(dmvc_torch.encode(view))
+    (folder / "archive").mkdir()
+    for seed in range(3):
+        (folder / f"archive/{seed}.dmvc").write_bytes(dmvc_torch.encode(texture(64, 64, seed=seed)))
     for camera, name, frames in zip(("left", "right"), ("other-camera", "clip"), stereo_clip(2, 32, 32), strict=True):
         (folder / f"{camera}.h264").write_bytes(x264(frames))
         write_video(folder / f"{name}.mp4", [av.VideoFrame.from_ndarray(f[0].numpy(), "gray") for f in frames], "h264")

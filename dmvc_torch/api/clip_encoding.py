@@ -103,6 +103,8 @@ def encode_clip(
             raise DmvcError(f"the codec {codec!r} codes no clips; choose from {choices}")
         budget = None if earlier is None else ClipBudget(earlier, name, as_margin(margin))
         options = accepted(chosen, Use.ENCODE_CLIP, more | {"budget_from": budget, "psnr": psnr})
+        if earlier is not None:
+            options.setdefault("adaptive", earlier.header.frame.adaptive)
         level = None if quality is None else as_quality(quality)
         length = None if gop is None else as_count(gop, "the GOP", MOST_GOP)
         rate = None if frame_rate is None else as_frame_rate(frame_rate)

@@ -93,7 +93,8 @@ def encode(
     more |= {"resolution": resolution, "independent": independent, "dictionary": dictionary, "mask": mask}
     more |= {"reference": reference, "method": method, "search": search, "block_size": block_size, "psnr": psnr}
     options = accepted(chosen, Use.ENCODE, more | {"budget_from": budget_from})
-    options.pop("budget_from", None)
+    if options.pop("budget_from", None) is not None and earlier is not None and chosen.compact:
+        options.setdefault("adaptive", earlier.header.adaptive)
     try:
         picture, tags = as_pixels(image, "the image")
     except DmvcError as error:

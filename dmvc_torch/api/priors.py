@@ -15,7 +15,8 @@ def load_prior(source: str | os.PathLike[str] = DEFAULT_PRIOR, into: nn.Module |
     """Load a prior as a new module in evaluation mode.
 
     Args:
-        source: A checkpoint file, or a name: "pyramid-1", or for `progressive` "stereo-1", "motion-1" or "laplacian".
+        source: A checkpoint file, or a name: "pyramid-2" or "pyramid-1", or
+            for `progressive` "stereo-1", "motion-1" or "laplacian".
         into: A module of your own to fill, in place of a new one. The file may then be a saved `state_dict` too.
 
     Returns:

@@ -82,6 +82,19 @@ class RigOutputs(ExitStack):
         self._name(identities, identities, {})
         return origins.foreign(self._origins(identities)) is None
 
+    def leave_incomplete(self, outcomes: Mapping[str, object]) -> None:
+        """Keep no received stream of a camera that was salvaged: it is no member of the rig that replays."""
+        for name, outcome in outcomes.items():
+            if getattr(outcome, "lost", None) or getattr(outcome, "unverified", None):
+                self._made_from, received = "", self.files[name].received  # so that it never counts as finished
+                if received is not None:
+                    if received.exists():
+                        raise DmvcError(
+                            f"{name} is incomplete; nothing was written, since {received} is of a whole set"
+                        )
+                    self.staging.drop(received)
+                    self.files[name] = self.files[name]._replace(received=None)
+
     def conclude(self, failed: Mapping[str, DmvcError]) -> None:
         """Leave out the cameras that failed, unless an earlier moment's files would then stand among the new ones."""
         decoded = [name for name in self._identities if name not in failed]

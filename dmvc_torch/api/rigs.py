@@ -64,7 +64,7 @@ def decode_rig(
         save_received: For clips: a folder that gets NAME.dmvc for each camera.
         save_standalone: For clips: the same for the cameras' own files.
         overwrite: Whether those files may replace ones that were not decoded from the same streams.
-        **more: Further options that the codec declares, such as `calibration`, `low_delay`, `scale` or `rate`.
+        **more: Further options that the codec declares, such as `calibration`, `pose`, `salvage` or `low_delay`.
 
     Returns:
         For each camera its `DecodeResult` or `ClipResult`; or, if it is damaged or down, a `DmvcError` that names it.
@@ -88,6 +88,7 @@ def decode_rig(
     inputs = files_of(*cameras.values(), *as_clips(references), *files_among(options))
     with RigOutputs(folders, None, overwrite, inputs, pictures=False) as outputs:
         found = decode_cameras(cameras, references, device, link, on_step, options, outputs)
+        outputs.leave_incomplete(found)
         outputs.conclude({name: each for name, each in found.items() if isinstance(each, DmvcError)})
     return list(found.values())
 
@@ -109,7 +110,8 @@ def decode_cameras(
     with ExitStack() as stack:
         opened: dict[str, tuple[Source, Stream | ClipReader]] = {}
         with ThreadPoolExecutor(len(cameras)) as threads:  # so that the cameras' delays do not add up
-            each_open = threads.map(lambda each: _open(each, link, stack, outputs is None), cameras.values())
+            opener = partial(_open, link=link, stack=stack, live=outputs is None, salvage=bool(options.get("salvage")))
+            each_open = threads.map(opener, cameras.values())
             for name, found in zip(cameras, each_open, strict=True):
                 if isinstance(found, DmvcError):
                     outcomes[name] = with_name(labels[name], found)
@@ -192,13 +194,13 @@ def name_cameras(streams: Iterable[StreamSource] | Mapping[str, StreamSource]) -
 
 
 def _open(
-    stream: StreamSource, link: LinkOptions | None, stack: ExitStack, live: bool
+    stream: StreamSource, link: LinkOptions | None, stack: ExitStack, live: bool, salvage: bool
 ) -> tuple[Source, Stream | ClipReader] | DmvcError:
     try:
         source = stack.enter_context(open_source(stream, link if is_url(stream) else None))
         if not live and holds_clip(source.content):
             return source, stack.enter_context(read_clip(source.content, CODECS, source.link))
-        picture = source.picture()
+        picture = source.picture(salvage)
         # Here it fails this camera alone, and does not end a follower.
         if live and (not picture.header.codec.rig_model or picture.receipt is not None):
             raise DmvcError(f"a rig cannot take a {picture.form} stream of the {picture.header.codec} codec")

@@ -118,7 +118,7 @@ def decode(
             refuse("--together", memory=memory)
             extension = extension and extension.lower().lstrip(".")
             if follow:
-                refuse("live cameras", reply=reply)
+                refuse("live cameras", reply=reply, salvage=flags.options["salvage"])
                 return follow_cameras(streams, task, extension, flags, as_json, moments)
             return decode_together(streams, task, extension, flags, as_json)
         refuse("a decode without --together", follow=follow)

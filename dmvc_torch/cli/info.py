@@ -73,6 +73,8 @@ def _of_pictures(stream: Path) -> dict[str, object]:
     if header.codec.transcodes:  # those are the H.264 stream's own
         del figures["quality"], figures["gop"]
     figures |= (clip.playback.picture_tags if version == CLIP_VERSION else header.tags).figures()
+    if header.codec.compact:
+        figures["transform"] = "adaptive" if header.adaptive else "fixed"
     if form != "buffer" or header.rateless:
         figures["bits_per_pixel"] = round(8 * size / (frames * header.width * header.height), 4)
     if receipt is not None:

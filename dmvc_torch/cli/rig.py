@@ -18,7 +18,7 @@ from dmvc_torch.api.sources import Source, require_address
 from dmvc_torch.cli.arguments import entries_among
 from dmvc_torch.cli.decoding import summarise, write_picture
 from dmvc_torch.cli.processes import gathered, own_device, place
-from dmvc_torch.cli.requests import forget_request, requested
+from dmvc_torch.cli.requests import forget_request, requested, with_request
 from dmvc_torch.cli.tasks import DecodeTask, Flags
 from dmvc_torch.cli.terminal import Show, print_error, progress_bar, report
 from dmvc_torch.codecs.results import ClipResult, Outcome
@@ -51,8 +51,7 @@ def decode_together(
     with progress_bar("decoding") as show:
         figures = _decode_moment(moments[Path()], folders, Path(), extension, flags, show)
     _report(figures, f"{folders.output}: {_line(figures)}", as_json)
-    if figures["failed"]:
-        raise typer.Exit(1)
+    _exit_for(figures)
 
 
 def _decode_moments(
@@ -90,8 +89,12 @@ def _decode_moments(
                 f"{folders.output}: {len(moments)} moment(s): {line}",
                 as_json,
             )
-    if total["failed"]:
-        raise typer.Exit(1)
+    _exit_for(total)
+
+
+def _exit_for(figures: Mapping[str, Any]) -> None:
+    if figures["failed"] or any(each.get("lost") or each.get("unverified") for each in figures["decoded"]):
+        raise typer.Exit(1 if figures["failed"] else 3)
 
 
 def _decode_moment(
@@ -189,6 +192,7 @@ def _write(
     streams: Mapping[str, str], outcomes: Mapping[str, Outcome | ClipResult], outputs: RigOutputs, flags: Flags
 ) -> dict[str, Any]:
     decoded, failed = list[dict[str, Any]](), {}
+    outputs.leave_incomplete(outcomes)
     for name, outcome in outcomes.items():
         if (files := outputs.files.get(name)) is not None and files.output is not None:
             task = DecodeTask(streams[name], (), None, files.output, *files[1:])
@@ -196,11 +200,14 @@ def _write(
             failed[name] = outcome if files is None else requested(task, outcome)
             continue
         if isinstance(outcome, ClipResult):
-            summary = summarise(task.output, outcome, flags)
+            summary = with_request(task, outcome, summarise(task.output, outcome, flags), outputs.staging)
         else:
             task = task if len(outcome.share) else replace(task, disparity=None)
             summary = write_picture(task, flags, outcome, outputs.staging)
-        outputs.callback(forget_request, task)
+        if summary.shortfall is None:
+            outputs.callback(forget_request, task)
+        else:
+            print_error(summary.shortfall)
         decoded.append({"stream": streams[name], **summary.figures})
     outputs.conclude(failed)
     totals = {key: sum(each.get(key, 0) for each in decoded) for key in ("received_bytes", "round_trips")}

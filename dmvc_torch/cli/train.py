@@ -3,7 +3,7 @@
 import io
 import sys
 from collections import Counter
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,7 +17,8 @@ from dmvc_torch.cli.modules import OwnModule
 from dmvc_torch.cli.terminal import progress_bar, report
 from dmvc_torch.codecs.table import DEFAULT_PRIOR
 from dmvc_torch.errors import DmvcError, refuse
-from dmvc_torch.learning.settings import DictionaryTraining, Training
+from dmvc_torch.learning.datasets.stream_folders import holds_recordings
+from dmvc_torch.learning.settings import RATE_FROM_RANDOM, DictionaryTraining, Training
 from dmvc_torch.media.calibration.pose_tables import parse_pose
 from dmvc_torch.media.datasets import describe_scenes, find_pictures, find_scenes
 from dmvc_torch.media.names import files_of
@@ -38,7 +39,7 @@ _ResumeFlag = Annotated[bool, Option("--resume", help="Go on from OUTPUT.state."
 @app.command()
 def prior(
     context: typer.Context,
-    data: Annotated[list[Path], Argument(help="A dataset of stereo pairs, or a folder of scenes.")],
+    data: Annotated[list[Path], Argument(help="A dataset of stereo pairs, a folder of scenes, or .dmvc files.")],
     output: _Output,
     codec: Annotated[str | None, Option(metavar="NAME", help="Only pyramid has priors to train.")] = None,
     own: Annotated[str | None, Option("--prior", metavar="FILE.py:CLASS", help="A module of your own.")] = None,
@@ -46,9 +47,11 @@ def prior(
     part: Annotated[str | None, Option(help="Train only the matcher, motion, prior or restorer.")] = None,
     distortion: Annotated[str, Option(help="mse or ms-ssim.")] = Training.distortion,
     cached: Annotated[bool, Option("--cached", help="For long runs: on varied scenes, each matched once.")] = False,
-    steps: Annotated[int, Option(min=1)] = Training.steps,
+    steps: Annotated[int | None, Option(min=1, help="Default: 2000, and 500 on .dmvc files.")] = None,
     batch_size: Annotated[int, Option(min=1, help="Per device, in units of 96x96 pixels.")] = Training.batch_size,
-    learning_rate: float = Training.learning_rate,
+    learning_rate: Annotated[
+        float | None, Option(help="Default: 0.0004; 0.002 for random or your own weights.")
+    ] = None,
     seed: int = Training.seed,
     start: Annotated[
         str | None, Option(metavar="PRIOR", help=f"A checkpoint, a name or {_RANDOM}. Default: {DEFAULT_PRIOR}.")
@@ -73,15 +76,20 @@ def prior(
         raise DmvcError("--prior and --weights are for a class, as in --prior mine.py:Mine; a checkpoint is --start")
     refuse("--prior, which starts from --weights", start=module and start)
     state, *curves = _beside(output)
-    scenes = find_scenes(*data, clips=motion)
+    streams = holds_recordings(data)
+    scenes = [] if streams else find_scenes(*data, clips=motion)
     _require_outputs(output, files_of(*data, textures, module and module.source))
     pictures = [str(path) for path in find_pictures(textures)] if textures else []
     if textures and not pictures:
         raise DmvcError(f"{textures} is no folder with pictures")
     training = _settings(Training, context, textures=pictures, state=state, curves=output)
+    if start == _RANDOM and learning_rate is None:
+        training = replace(training, learning_rate=RATE_FROM_RANDOM)
+    total = training.steps_on(streams)
 
     import torch
 
+    from dmvc_torch.learning.fit_prior import train_on_streams
     from dmvc_torch.learning.progress import Validation
     from dmvc_torch.learning.trainer import process_rank
 
@@ -93,11 +101,11 @@ def prior(
     else:
         model = dmvc_torch.load_prior(start or DEFAULT_PRIOR)
     shown: list[Validation] = []
-    announcement = [f"found {describe_scenes(scenes)}"]
+    announcement = [f"found {describe_scenes(scenes)}"] * (not streams)
     with progress_bar("training") as show:
 
         def on_step(done: int, validations: list[Validation]) -> None:
-            show(done, steps, f"step {done}")
+            show(done, total, f"step {done}")
             while announcement:  # once training runs, so that a refusal stays one line
                 print(announcement.pop(), file=sys.stderr)
             for each in validations[len(shown) :]:
@@ -105,21 +113,33 @@ def prior(
                 print(f"step {each.step}: {_losses(each)}", file=sys.stderr)
 
         views = [[described(each, bits) for each in scene.views] for scene in scenes]
-        validations = dmvc_torch.train_prior(model, views, training, on_step)
+        if streams:
+            validations = train_on_streams(model, data, training, on_step)
+        else:
+            validations = dmvc_torch.train_prior(model, views, training, on_step)
     if process_rank():  # under torchrun, the first process writes
         return
     dmvc_torch.save_prior(model, output)
     last = validations[-1]
-    figures = {
+    figures: dict[str, object] = {
         "output": str(output),
         "log": str(curves[0]),
         "picture": str(curves[1]),
-        "scenes": len(scenes),
-        "steps": steps,
+        "steps": total,
     }
-    figures |= {"layouts": dict(Counter(scene.layout for scene in scenes)), "example": scenes[0].views}
     figures |= {"rate": last.rate, "distortion": last.distortion}
-    report(figures, f"{output}: {steps} steps on {len(scenes)} scene(s); validation losses: {_losses(last)}", as_json)
+    if (before := validations[0].bytes) and (after := last.bytes):
+        figures |= {"bytes_before": before, "bytes_after": after, "kept_start": after >= before}
+        line = f"streams; the held-out ones need {after} bytes, and {before} before ({after / before - 1:+.1%})"
+        line += ", so it holds the start" * (after >= before)
+    else:
+        figures |= {
+            "scenes": len(scenes),
+            "layouts": dict(Counter(each.layout for each in scenes)),
+            "example": scenes[0].views,
+        }
+        line = f"{len(scenes)} scene(s); validation losses: {_losses(last)}"
+    report(figures, f"{output}: {total} steps on {line}", as_json)
 
 
 @app.command()
@@ -228,7 +248,8 @@ def _require_outputs(output: Path, inputs: list[Path]) -> None:
 
 
 def _losses(validation: Any) -> str:
-    return ", ".join(f"{name} {loss:.4g}" for name in ("rate", "distortion") if (loss := getattr(validation, name)))
+    losses = [f"{name} {loss:.4g}" for name in ("rate", "distortion") if (loss := getattr(validation, name))]
+    return ", ".join(losses + [f"{validation.bytes} bytes held out"] * bool(validation.bytes))
 
 
 def _settings(kind: Any, context: typer.Context, **others: object) -> Any:

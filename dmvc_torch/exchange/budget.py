@@ -115,4 +115,5 @@ def _with_margin(bits: int, margin: float) -> int:
 
 def _kind(header: Header) -> dict[str, object]:
     size, picture = f"{header.width}x{header.height}", "in colour" if header.colour else "grey"
-    return {"codec": header.codec.name, "size": size, "picture": picture, "quality": header.quality}
+    kind = {"codec": header.codec.name, "size": size, "picture": picture, "quality": header.quality}
+    return kind | {"transform": "adaptive" if header.adaptive else "fixed"}

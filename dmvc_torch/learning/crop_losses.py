@@ -1,7 +1,6 @@
 """The losses of the shipped parts of `pyramid` on cached crops."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,11 +11,14 @@ from dmvc_torch.codecs.pyramid.layout import QUARTERS, divided
 from dmvc_torch.codecs.pyramid.matcher import Matcher
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.references import warp
+from dmvc_torch.codecs.pyramid.simulation import mode_bits
+from dmvc_torch.codecs.pyramid.tiered_prior import in_tiles
 from dmvc_torch.learning.datasets.crop_batches import CachedBatch, Stack, WholeFrame
-from dmvc_torch.learning.datasets.crops import Crop, context_of, decoded_of
+from dmvc_torch.learning.datasets.crops import Crop, Group, context_of, decoded_of
 from dmvc_torch.precision import present_autocast, without_autocast
 from dmvc_torch.sideinfo.exact import box_mean
 from dmvc_torch.transform.lifting import DETAILS
+from dmvc_torch.transform.tiling import Tiling
 
 _LOSSES = {"matcher": "rate", "motion": "rate", "prior": "rate", "restorer": "distortion"}
 _FREE_ERROR = 0.35  # steps: a prediction's error below this costs next to nothing
@@ -38,7 +40,7 @@ class CropLosses:
         with without_autocast():
             for part, groups in self._batch.parts.items():
                 each = [
-                    (functions[part](own.crops, own.quarters, own.group) * own.crops["weight"]).sum()
+                    (functions[part](own.crops, own.stages, own.group) * own.crops["weight"]).sum()
                     if isinstance(own, Stack)
                     else self._misprediction(own) / len(groups)
                     for own in groups
@@ -46,26 +48,40 @@ class CropLosses:
                 losses[_LOSSES[part]] = torch.stack(each).sum() + losses.get(_LOSSES[part], 0)
         return losses
 
-    def _run(self, part: str, given: object) -> Any:
+    def _bits(self, crop: Crop, stages: list[range], group: Group) -> Tensor:
+        first, tiling = (
+            context_of(crop, range(0), group),
+            Tiling(crop["modes"].long(), group.tile) if group.tile else Tiling(),
+        )
         with self._networks():
-            return self.parts.serving(part, self._batch.temporal)(given)
+            forecast = self.parts.forecast(first, self._batch.temporal)
+        total = torch.zeros_like(crop["weight"])
+        for quarters in stages:
+            context = in_tiles(context_of(crop, quarters, group), tiling, forecast)
+            with self._networks():
+                mixture = self.parts.predict(context, self._batch.temporal)
+            bits = mixture.information(context.select(crop["indices"]))
+            luma, chroma = bits.flatten(1).tensor_split([bits[0].numel() // 3], 1)
+            total = total + (luma.sum(1) + chroma.sum(1) * context.conditions[:, 2]) * (
+                QUARTERS / len(quarters) / len(stages)
+            )
+        if tiling.modes is None:
+            return total
+        return total + mode_bits(self.parts.mode_logits(first, forecast, group.tile), tiling.modes) * crop["adaptive"]
 
-    def _bits(self, crop: Crop, quarters: range, group: str) -> Tensor:
-        context = context_of(crop, quarters, group == "finest")
-        bits = self._run("prior", context).information(context.select(crop["indices"]))
-        luma, chroma = bits.flatten(1).tensor_split([bits[0].numel() // 3], 1)
-        return (luma.sum(1) + chroma.sum(1) * context.conditions[:, 2]) * (QUARTERS / len(quarters))
-
-    def _error(self, crop: Crop, quarters: range, group: str) -> Tensor:
+    def _error(self, crop: Crop, stages: list[range], group: Group) -> Tensor:
         decoded, truth = decoded_of(crop)
-        error = (self._run("restorer", decoded) - truth).square().sum((2, 3))
+        with self._networks():
+            restored = self.parts.restore(decoded, self._batch.temporal)
+        error = (restored - truth).square().sum((2, 3))
         return error[:, 0] + error[:, 1:].sum(1) * decoded.conditions[:, 2]
 
-    def _mismatch(self, crop: Crop, quarters: range, group: str) -> Tensor:
+    def _mismatch(self, crop: Crop, stages: list[range], group: Group) -> Tensor:
+        (quarters,) = stages
         matcher, blender, low, truth = self.parts.matcher, self.parts.blender, crop["low"], crop["coefficients"]
         assert isinstance(matcher, Matcher)
         flows = matcher.refine(crop["flow"], crop["terms"]) - crop["origin"][:, None, :, None, None]
-        warped = warp(crop["finer"], 1 if group == "finest" else 2, flows, (2 * low.shape[2], 2 * low.shape[3]))
+        warped = warp(crop["finer"], group.levels.start, flows, (2 * low.shape[2], 2 * low.shape[3]))
         hypotheses, known = (
             blender.hypotheses(low, warped, crop["mid_grey"].view(-1, 1, 1, 1)),
             known_after(quarters.start, low),
@@ -76,17 +92,17 @@ class CropLosses:
 
     def _misprediction(self, drawn: WholeFrame) -> Tensor:
         """Return the logarithm of `_gaussian_bits` for a frame's luma: before a stage of each level, and at the end."""
-        frame, quarters, costs = drawn.frame, divided(2)[drawn.known // 2], []
-        state = frame.state(self.parts)
+        frame, quarters, costs = drawn.frame.scene, divided(2)[drawn.known // 2], []
+        state = drawn.frame.state(self.parts)
         for truth, indices in zip(frame.coefficients.details[::-1], frame.indices.details[::-1], strict=True):
             state.begin()
             state.indices = indices.flatten(1, 2) * (known := known_after(drawn.known, indices))
-            predicted = state.context(quarters).predicted[:, :DETAILS, : truth.shape[3], : truth.shape[4]]
+            predicted = state.among_positions(quarters).predicted[:, :DETAILS, : truth.shape[3], : truth.shape[4]]
             costs.append(_gaussian_bits(truth[:, 0], predicted, 1 - known[:, :DETAILS]).sum())
             state.indices = indices.flatten(1, 2)
         for truth, predicted in zip(frame.coefficients.details, state.decoded().predicted, strict=False):
             costs.append(_gaussian_bits(truth[:, 0], predicted[:, :DETAILS], torch.ones_like(truth[:, 0])).sum())
-        return (torch.stack(costs).sum() / frame.scene.target[0, 0].numel() + _LEAST_BITS).log()
+        return (torch.stack(costs).sum() / frame.pixels + _LEAST_BITS).log()
 
 
 def _gaussian_bits(truth: Tensor, predicted: Tensor, wanted: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
-"""The Muon optimiser (Jordan et al. 2024) in single precision.
+"""The Muon optimiser (Jordan et al. 2024) in single precision by default.
 
-torch's own computes in bfloat16, which takes seconds per step on a CPU without instructions for that.
+torch's own always computes in bfloat16, which takes seconds per step on a CPU without instructions for that.
 """
 
 import math
@@ -23,7 +23,10 @@ class Muon(torch.optim.AdamW):
     Muon is Nesterov momentum with each step's singular values brought near 1. It needs far fewer steps than Adam.
     """
 
-    def __init__(self, parameters: Iterable[Tensor], learning_rate: float, weight_decay: float = 0.05) -> None:
+    def __init__(
+        self, parameters: Iterable[Tensor], learning_rate: float, weight_decay: float = 0.05, bfloat16: bool = False
+    ) -> None:
+        self._bfloat16 = bfloat16
         given = list(parameters)
         groups = [
             {"params": [each for each in given if not _is_matrix(each)], "weight_decay": 0.0},
@@ -46,7 +49,7 @@ class Muon(torch.optim.AdamW):
         for matrix in (each for each in group["params"] if each.grad is not None):
             momentum = self.state[matrix].setdefault("momentum", torch.zeros_like(matrix))
             self.state[matrix].setdefault("step", torch.zeros(()))  # Adam expects one in a state that it loads
-            with torch.autocast(matrix.device.type, enabled=False):
+            with torch.autocast(matrix.device.type, torch.bfloat16, enabled=self._bfloat16):
                 direction = orthogonalise(matrix.grad.lerp(momentum.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM))
             matrix.mul_(1 - group["lr"] * group["weight_decay"] * matrix.grad.any())  # an unused one stays
             matrix.sub_(direction, alpha=group["lr"] * _ADAM_SIZE * math.sqrt(max(matrix.shape)))

@@ -21,16 +21,17 @@ _LOSSES = ("rate", "distortion")
 
 @dataclass(frozen=True)
 class Validation:
-    """Losses on the held-out scenes. They are estimates, not rates."""
+    """Losses on the held-out scenes. They are estimates, not rates, unlike the bytes."""
 
     step: int
     rate: float | None
     distortion: float | None
+    bytes: int | None = None  # that held-out streams need, before and after a training on streams
 
     @classmethod
     def of(cls, step: int, metrics: Mapping[str, Any]) -> Self:
-        found = (metrics.get(f"validation_{name}") for name in _LOSSES)
-        return cls(step, *(None if each is None else float(each) for each in found))
+        rate, distortion = (metrics.get(f"validation_{name}") for name in _LOSSES)
+        return cls(step, None if rate is None else float(rate), None if distortion is None else float(distortion))
 
 
 class Progress(Watcher):

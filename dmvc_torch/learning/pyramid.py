@@ -109,7 +109,11 @@ class PyramidModule(lightning.LightningModule):
         return batch if cached else super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def configure_optimizers(self) -> Any:
-        optimiser = Muon((each for each in self.parameters() if each.requires_grad), self.learning_rate)
+        optimiser = Muon(
+            (each for each in self.parameters() if each.requires_grad),
+            self.learning_rate,
+            bfloat16=self.trainer.precision == "bf16-mixed",
+        )
         steps = self.trainer.max_steps if self.trainer.max_steps > 0 else self.trainer.estimated_stepping_batches
         if not 0 < steps < math.inf:
             return optimiser

@@ -11,15 +11,17 @@ from dmvc_torch.errors import DmvcError
 PARTS = ("matcher", "motion", "prior", "restorer")
 DISTORTIONS = ("mse", "ms-ssim")
 OBJECTIVES = ("bytes", "energy")
+RATE_FROM_RANDOM, RATE_FROM_TRAINED = 2e-3, 4e-4  # at the first, trained weights need thousands of steps to recover
+_STEPS, _STEPS_ON_STREAMS = 2000, 500
 
 
 @dataclass(frozen=True, kw_only=True)
 class Training:
     """The settings of `train_prior`."""
 
-    steps: int = 2000
+    steps: int | None = None  # 2000 on pictures, and 500 on streams
     batch_size: int = 16  # for each device, in units of 96x96 pixels
-    learning_rate: float = 2e-3
+    learning_rate: float | None = None  # 0.0004 for a trained `PyramidPrior`, and 0.002 for a module of your own
     seed: int = 0
     device: str = "cpu"
     bfloat16: bool = False  # mixed precision in the prior and the restorer, where the device has it
@@ -44,6 +46,9 @@ class Training:
             raise DmvcError("the motion trains on clips, so it needs --motion")
         if self.part not in (None, *PARTS):
             raise DmvcError(f"unknown part {self.part!r}; choose from {', '.join(PARTS)}")
+
+    def steps_on(self, streams: bool) -> int:
+        return self.steps or (_STEPS_ON_STREAMS if streams else _STEPS)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -240,3 +240,18 @@ def is_pair_of(scene: Scene, folder: Path) -> bool:
     """Tell a dataset's scene from a folder's own pictures, which may as well be one camera's frames or references."""
     is_own = InputName.of(scene.views[0]).path.parent == folder
     return not is_own or scene.layout not in (PLAIN, "Middlebury", "stereo photos")
+
+
+def cameras_by_name(paths: Sequence[Path]) -> list[list[Path]]:
+    """Group files whose paths differ only in a camera's word, such as left and right. Each group has one of each."""
+    groups, rest = [], list(paths)
+    for layout in _LAYOUTS:
+        cameras: dict[str, dict[bool, Path]] = defaultdict(dict)
+        for path in rest:
+            if sides := layout.sides(text := path.absolute().with_suffix("").as_posix().lower()):
+                key = re.sub(f"{layout.first}|{layout.second}", "*", text)
+                cameras[key].setdefault(not sides[-1][1], path)
+        groups += [[own[False], own[True]] for own in cameras.values() if len(own) == 2]
+        taken = set(itertools.chain(*groups))
+        rest = [path for path in rest if path not in taken]
+    return groups

@@ -47,8 +47,12 @@ def load_weights(module: Module, source: str | os.PathLike[str]) -> Module:
     """Fill a caller's module from any checkpoint or saved `state_dict`. If they do not fit, it is left as it was."""
     path = Path(source)
     path = shipped(f"{source}.pt") if not path.exists() and shipped(f"{path.name}.pt").exists() else path
-    content, own = read_tensors(path), module.state_dict()
+    content = read_tensors(path)
     weights = _finite(content if "format" not in content else _weights_of(content, path), path)
+    for name, part in list(module.named_modules()):
+        if hasattr(part, "fit_to"):  # it holds shipped networks, which may have been those of another generation
+            part.fit_to(weights, name + "." * bool(name))
+    own = module.state_dict()
     for name in (*own, *weights):
         have, want = (f"{list(each[name].shape)}" if name in each else "absent" for each in (weights, own))
         if have != want:

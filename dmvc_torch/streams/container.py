@@ -128,6 +128,8 @@ def write_header(out: BitWriter, header: Header, receipt: Receipt | None) -> Non
         out.golomb(WITH_TAGS, 1)
         write_tags(out, header.tags)
     out.golomb(header.codec.rateless_number or 0 if header.rateless else header.codec.number, 1)
+    if header.rateless:
+        out.unsigned(header.adaptive, 1)
     out.unsigned(receipt is not None, 1)
     out.golomb(header.width - 1, 9)
     out.golomb(header.height - 1, 9)
@@ -146,11 +148,11 @@ def read_header(reader: BitReader, formats: Formats) -> tuple[Header, Receipt | 
         tags, number = read_tags(reader), reader.golomb(1)
     numbers = {n: each for each in formats.values() for n in (each.number, each.rateless_number) if n is not None}
     codec = lookup(numbers, number, "codec")
-    received = reader.unsigned(1)
+    adaptive, received = number != codec.number and bool(reader.unsigned(1)), reader.unsigned(1)
     width, height = reader.golomb(9) + 1, reader.golomb(9) + 1
     require_size(width, height, "the stream's picture")
     header = Header(codec, width, height, bool(reader.unsigned(1)), read_quality(reader), reader.unsigned(32), tags)
-    header = replace(header, rateless=number != codec.number)
+    header = replace(header, rateless=number != codec.number, adaptive=adaptive)
     receipt = _read_receipt(reader, formats, codec) if received else None
     if receipt is not None and header.rateless:
         scale, limited = divmod(reader.golomb(), 2)

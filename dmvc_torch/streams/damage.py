@@ -34,8 +34,8 @@ def lost_frames(reader: ClipReader, order: Order | None = None) -> list[range]:
     return runs(lost, range(reached, header.count))
 
 
-def require_intact(reader: ClipReader, order: Order | None = None, can_salvage: bool = True) -> None:
-    can_salvage &= reader.header.frame.codec.salvage
+def require_intact(reader: ClipReader, order: Order | None = None) -> None:
+    can_salvage = reader.header.frame.codec.salvage
     if lost := lost_frames(reader, order):
         cause = "cut short or damaged" if lost[-1].stop == reader.header.count else "damaged"
         advice = "; --salvage decodes the rest" * (can_salvage and len(lost[0]) < reader.header.count)

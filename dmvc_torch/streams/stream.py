@@ -45,6 +45,7 @@ class Header:
     tags: Tags = field(default=Tags(), compare=False)  # pictures that differ only in these decode alike
     rateless: bool = False  # whether its words are, in a codec that has had other words too
     sketch: Sketch | None = field(default=None, compare=False)
+    adaptive: bool = False  # whether its camera chose a secondary transform for each tile. Its words are then rateless
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 from containers import unpack
-from scenery import psnr, texture, views
+from scenery import clip, panorama_pair, psnr, texture, views
 
 import dmvc_torch
 from dmvc_torch import DmvcError, decode, decode_rig, encode
@@ -150,7 +150,8 @@ def test_a_calibration_serves_a_rig_and_its_replay(command, files):
         ("got/right.dmvc single.dmvc --together", "single was not received with --together"),
         ("got/left.dmvc copy.dmvc --together", "the same camera"),
         ("got/left.dmvc", "received together with right; decode them with --together"),
-        ("left.dmvc right.dmvc --together --salvage", "--salvage does not apply"),
+        ("left.dmvc right.dmvc --together --pose 0,0,1 --pose 0,1,0", "needs 1 pose(s) as seen from left, not 2"),
+        ("left.dmvc right.dmvc --together --pose 0,0,1", "a pose is for panoramas"),
         ("left.dmvc right.dmvc --together --save-received .", "it is also an input"),
         ("left.dmvc right.dmvc --follow", "--follow does not apply"),
         ("left.dmvc right.dmvc --together --follow", "only a camera's address"),
@@ -165,3 +166,37 @@ def test_equal_bytes_are_one_stream_unless_the_cameras_have_names():
         decode_rig([buffers()[0]] * 2)
     dark = encode(torch.zeros(1, 8, 8), "pyramid")
     assert all(each.image.max() < 9 for each in decode_rig({"a": dark, "b": dark}))
+
+
+def test_a_damaged_camera_is_salvaged_from_the_others_and_their_streams_replay_without_it(command):
+    for name, data in zip("abc", buffers(), strict=True):
+        Path(f"{name}.dmvc").write_bytes(data[: len(data) // 3] if name == "b" else data)
+    status, _, error = command("decode a.dmvc b.dmvc c.dmvc --together --salvage -o out --save-received got")
+    assert (status, error.count("\n")) == (3, 1) and "b.png is a guess in part" in error
+    by_itself = decode("b.dmvc", salvage=True).image
+    assert psnr(VIEWS[1], torch.tensor(read_picture("out/b.png"))) > psnr(VIEWS[1], by_itself) + 3
+    assert [each.name for each in sorted(Path("got").glob("*.dmvc"))] == ["a.dmvc", "c.dmvc"]
+    assert command("decode got --together -o again")[0] == 0
+
+
+def test_a_damaged_clip_of_a_rig_is_salvaged():
+    whole, cut = (dmvc_torch.encode_clip(clip(4, 16, 16, seed=seed), gop=2) for seed in range(2))
+    first, second = decode_rig([whole, cut[:-20]], salvage=True)
+    assert not first.lost and [*second.lost[0]] == [3]
+
+
+def test_a_rig_of_panoramas_takes_poses_and_replays_only_with_them():
+    reference, target, pose = panorama_pair()
+    results = decode_rig({"a": encode(reference), "b": encode(target)}, pose=pose)
+    received = {"b": results[1].received, "a": results[0].received}
+    assert psnr(decode_rig(received, pose=pose)[0].image, results[1].image) > 55
+    with pytest.raises(DmvcError, match="received with a calibration or pose"):
+        decode_rig(received)
+
+
+def test_a_camera_of_a_rig_may_hang_upside_down():
+    left, right = views(96, 160, (5, 0))
+    files = [encode(each, quality=70) for each in (left, right, right.flip(1, 2))]
+    upright, turned, apart = decode_rig(files[:2]), decode_rig(files[::2]), len(decode(files[0]).received)
+    assert apart - sizes(turned)[0] > 0.75 * (apart - sizes(upright)[0]) > 0
+    assert torch.equal(decode_rig([each.received for each in turned])[1].image, turned[1].image)

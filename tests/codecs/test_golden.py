@@ -6,9 +6,10 @@ A geometric one, or the case "panorama", was coded from golden/panorama.png, wit
 Those of version 2 were coded from golden/clip.y4m, some with golden/camera.y4m, and decoded to a Y4M file.
 A joint one was coded from golden/target.png with some parts moved, and golden/left.png.
 A multiterminal one was coded from golden/right.h264, with golden/left.h264, and its picture is the last frame.
-The streams of a rig begin with rig- or trio-, and their CASE is the file that each was coded from.
+The streams of a rig begin with rig-, trio- or pair-, and their CASE is the file that each was coded from.
 The cases "deep" and "fisheye" have inputs that were then read otherwise than they are for a new stream.
 The cases "rateless", "small", "limited" and "compact" have rateless words or the compact file, and "psnr" a sketch.
+Those, "tiles" (with stripes added), "turned" and the pair- are from an adaptive camera and `pyramid-2`.
 The cases "link" came over a link, and "tensor" from the tensor engine. `PRIORS` has the priors that are not shipped.
 """
 
@@ -60,7 +61,8 @@ RELEASED_FILES = {  # the first digits of their SHA-256
 
 
 def prior_of(name):
-    return PRIORS.get(name[2:].split(".")[0], lambda: None)()
+    """A buffer takes the latest prior, so one that was released names that of its picture."""
+    return PRIORS.get(name[2:].split(".")[0], lambda: "pyramid-1" if "pyramid-colour.buffer" in name else None)()
 
 
 def samples(path):
@@ -105,6 +107,7 @@ def test_a_stored_stream_decodes_to_its_picture(name, device):
     panorama = "geometric" in name or "panorama" in name
     views = ["panorama-reference.png"] * (stream.form != "complete") if panorama else ["left.png", "right.png"]
     views = ["left-half.png"] if "half" in name else views
+    views = ["left-turned.png"] if "turned" in name else views
     views = ["left-deep.png"] if "deep" in name else views
     references = [GOLDEN / view for view in views[: len(stream.receipt.fingerprints) if stream.receipt else None]]
     result = decode(
@@ -143,6 +146,12 @@ def test_a_stored_clip_decodes_to_its_frames(name, tmp_path, device):
     assert torch.equal(found, expected) if "progressive" in name else psnr(expected, found) > 55
 
 
+def test_a_stored_buffer_gains_from_the_latest_prior():
+    target, views = torch.tensor(read_picture(GOLDEN / "target.png")), [GOLDEN / "left.png", GOLDEN / "right.png"]
+    old, new = (decode(GOLDEN / "1-pyramid-colour.buffer.dmvc", views, prior=each) for each in ("pyramid-1", None))
+    assert len(new.received) < 1.02 * len(old.received) and psnr(target, new.image) > psnr(target, old.image)
+
+
 def test_a_stored_request_gets_its_stored_reply():
     file, sent, request, answer = (
         GOLDEN / each for each in ("5-pyramid-compact.buffer.dmvc", "short.dmvc", "short.request", "short.reply")
@@ -151,7 +160,7 @@ def test_a_stored_request_gets_its_stored_reply():
     assert decode(complete(sent, answer), [GOLDEN / "left.png"]).standalone == file.read_bytes()
 
 
-@pytest.mark.parametrize("rig", ["rig", "trio"])
+@pytest.mark.parametrize("rig", ["rig", "trio", "pair"])
 def test_a_stored_rig_of_pictures_replays(rig, device):
     stored = sorted(GOLDEN.glob(f"{rig}-1-pyramid-*.dmvc"))
     for path, result in zip(stored, decode_rig(stored, device=device), strict=True):

@@ -84,7 +84,7 @@ def test_the_command_starts_from_the_shipped_weights_and_writes_a_checkpoint_tha
     mine, random, shipped = (decode(encode(target), [reference], prior=each) for each in ("mine.pt", "random.pt", None))
     assert len(mine.received) < 1.2 * len(shipped.received) < len(random.received)
     assert changed_parts(load_prior("mine.pt")) == {"matcher", "blender", "prior", "restorer"}
-    with pytest.raises(DmvcError, match="not with pyramid-1"):
+    with pytest.raises(DmvcError, match="not with pyramid-2"):
         decode(mine.received, [reference])
 
 

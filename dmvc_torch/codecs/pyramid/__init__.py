@@ -5,7 +5,7 @@ is a new row of `generations`.
 """
 
 from dmvc_torch.codecs.codec import Codec
-from dmvc_torch.codecs.options import POSE, Option, Use
+from dmvc_torch.codecs.options import ENCODING, POSE, Option, Use
 from dmvc_torch.codecs.pyramid.clips.schedule import order_for
 from dmvc_torch.streams.stream import Stream
 
@@ -22,6 +22,7 @@ def _answers_for(buffer: Stream, key: bool | None) -> object:
 
 _CALIBRATION = "A calibration, a reconstruction or a file of poses. It is never needed."
 _LOW_DELAY = "Clips: predict only from earlier frames, and write each frame as it comes."
+_ADAPTIVE = "Choose a transform for each tile. Without, the camera is faster, and suits priors from pyramid-1."
 CODEC = Codec(
     name="pyramid",
     number=5,
@@ -49,6 +50,7 @@ CODEC = Codec(
     own_options=(
         Option("calibration", Use.DECODE | Use.EVALUATE, _CALIBRATION, metavar="FILE", flag="--calib"),
         POSE,
+        Option("adaptive", ENCODING | Use.EVALUATE, _ADAPTIVE, bool, flag="--adaptive/--no-adaptive"),
         Option("low_delay", Use.DECODE_CLIP | Use.EVALUATE, _LOW_DELAY, bool),
     ),
 )

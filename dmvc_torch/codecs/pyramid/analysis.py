@@ -1,16 +1,29 @@
 """The camera's transform and quantiser as tensor code, and their inverses. Values are in quantiser steps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid import quantiser
-from dmvc_torch.codecs.pyramid.layout import CHANNEL_GAINS, CHANNELS, FROM_CB_CR, MID_GREY
+from dmvc_torch.codecs.pyramid.camera_file import Quantised
+from dmvc_torch.codecs.pyramid.layout import (
+    BANDS,
+    CHANNEL_GAINS,
+    CHANNELS,
+    FROM_CB_CR,
+    MARGINS,
+    MID_GREY,
+    TILE_SIDES,
+    Layout,
+)
+from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.transform import wavelet
 from dmvc_torch.transform.lifting import DETAILS
+from dmvc_torch.transform.tiling import Tiling
 
 
 @dataclass(frozen=True)
@@ -19,6 +32,20 @@ class Pyramid:
 
     low: Tensor  # [B, 3, h, w], of the coarsest level
     details: list[Tensor]  # from the finest level, each [B, 3, 3, h, w]: by channel and orientation
+    tilings: Sequence[Tiling] = ()  # of the finest levels, whose details have been through the secondary transform
+
+    def tiling(self, level: int) -> Tiling:
+        return self.tilings[level - 1] if level <= len(self.tilings) else Tiling()
+
+    @property
+    def levels(self) -> list[tuple[Tensor, Tiling]]:
+        """List from the coarsest level its details [B, 9, h, w] and its modes."""
+        return [(each.flatten(1, 2), self.tiling(n)) for n, each in enumerate(self.details, start=1)][::-1]
+
+    def spatial(self, level: int) -> Tensor:
+        """Return a level's details [B, 3, 3, h, w] without the secondary transform."""
+        details = self.details[level - 1]
+        return self.tiling(level).spatial(details.flatten(1, 2), exact=True).view_as(details)
 
 
 def to_opponent(pixels: Tensor, step: float) -> Tensor:
@@ -69,11 +96,22 @@ def decompose(planes: Tensor, levels: int) -> Pyramid:
     return Pyramid(planes, details)
 
 
+def transform(planes: Tensor, layout: Layout, margins: Sequence[int] = MARGINS) -> Pyramid:
+    """Find the coefficients that a camera quantises."""
+    bands = decompose(planes, layout.levels)
+    tilings = [
+        Tiling.chosen(own[:, 0], TILE_SIDES[n], margins[n]) if layout.tiles(n + 1) else Tiling()
+        for n, own in enumerate(bands.details)
+    ]
+    each = zip(tilings, bands.details, strict=True)
+    return Pyramid(bands.low, [tiling.coded(own.flatten(1, 2), True).view_as(own) for tiling, own in each], tilings)
+
+
 def compose(bands: Pyramid, size: tuple[int, int]) -> Tensor:
-    """Invert `decompose`. Returns planes [B, 3, *size]."""
+    """Invert `decompose` or `transform`. Returns planes [B, 3, *size]."""
     low = bands.low
     for level in reversed(range(len(bands.details))):
-        low = wavelet.synthesise(low, bands.details[level], tuple(-(-side >> level) for side in size))
+        low = wavelet.synthesise(low, bands.spatial(level + 1), tuple(-(-side >> level) for side in size))
     return low
 
 
@@ -86,7 +124,28 @@ def zero_padded(planes: Tensor) -> Tensor:
 def quantise(coefficients: Pyramid) -> Pyramid:
     """Find the camera's indices, as whole numbers in the coefficients' dtype."""
     low = coefficients.low.detach().round().clamp(-quantiser.LARGEST, quantiser.LARGEST)
-    return Pyramid(low, [_quantise_details(each.detach()) for each in coefficients.details])
+    return Pyramid(low, [_quantise_details(each.detach()) for each in coefficients.details], coefficients.tilings)
+
+
+def as_tensors(indices: Quantised, device: torch.device) -> Pyramid:
+    """Lay out a picture's indices as a batch of one."""
+
+    def planes(level: int, own: Sparse, bands: int) -> Tensor:
+        found = torch.from_numpy(own.dense(np.int16)).to(device, torch.float32).view(1, -1, *layout.size(level))
+        return functional.pad(found, (0, 0, 0, 0, 0, bands - found.shape[1]))
+
+    layout, (low, *levels) = indices.layout, indices.levels
+    details = [planes(n, own, BANDS).unflatten(1, (CHANNELS, -1)) for n, own in enumerate(levels[::-1], start=1)]
+    return Pyramid(
+        planes(layout.levels, low, CHANNELS),
+        details,
+        [tiling_of([indices], n + 1, device) for n in range(len(details))],
+    )
+
+
+def tiling_of(pictures: Sequence[Quantised], level: int, device: torch.device) -> Tiling:
+    modes = [each for own in pictures if (each := own.modes_of(level)) is not None]
+    return Tiling(torch.from_numpy(np.stack(modes)).to(device), TILE_SIDES[level - 1]) if modes else Tiling()
 
 
 def dequantise(indices: Tensor) -> Tensor:
@@ -94,8 +153,8 @@ def dequantise(indices: Tensor) -> Tensor:
 
 
 def reconstruct(indices: Pyramid, size: tuple[int, int]) -> Tensor:
-    """Invert `decompose` and `quantise` plainly, with no restorer. Returns planes [B, 3, *size]."""
-    return compose(Pyramid(indices.low, [dequantise(each) for each in indices.details]), size)
+    """Invert `transform` and `quantise` plainly, with no restorer. Returns planes [B, 3, *size]."""
+    return compose(replace(indices, details=[dequantise(each) for each in indices.details]), size)
 
 
 def _quantise_details(details: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Side information for a level's details: warped references, corrected and weighed by what is decoded so far."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,7 @@ _DERIVATIVE = (0.8, -0.16)  # taps at the distances 1 and 2; it holds up to 0.6 
 _DARKEST = 1 / 16  # of mid grey, added to both sides of a ratio of brightness
 _LARGEST_GAIN = 4.0
 _UNSURE_SHARE = 0.1  # of the variance that one sample would leave in a shift: a window has about ten
+_CHROMA_NOISE = 1.0  # squared steps
 _IN_THE_ZERO_BIN = 0.5  # steps
 
 
@@ -59,8 +60,8 @@ class Blender(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.gain_noise = nn.Parameter(torch.tensor([3.0, 1.0]).log())
-        # For 0, 2 and 4 decoded quarters, as logarithms: the weights of the low band and of indices of 0, the noise
-        # and the precision of a shift, the floor of an error, and the weights of the errors in three windows.
+        # For no, some and all decoded quarters, as logarithms: the weights of the low band and of indices of 0, the
+        # noise and the precision of a shift, the floor of an error, and the weights of the errors in three windows.
         start = torch.tensor([0.3, 0.5, 0.1, 4.0, 0.1, 0.5, 1.0, 1.0]).log()
         self.settings = nn.Parameter(start.repeat(QUARTERS // 2 + 1, 1))
 
@@ -88,9 +89,22 @@ class Blender(nn.Module):
         logits = torch.zeros_like(gain) if logits is None else logits
         return Hypotheses(bands[:, :, :channels], bands[:, :, channels:], gain, lows[:, :, :channels], logits)
 
+    def coloured(self, hypotheses: Hypotheses, low: Tensor, grey: Tensor) -> Hypotheses:
+        """Predict chroma from luma for the hypotheses [B, H] that are grey, as the two go together in the low band."""
+        luma, chroma = hypotheses.bands.tensor_split([1], 2)
+        near = box_mean(box_mean(high_pass(low)[:, None] * luma[:, :, :, 0], 1), 1)
+        near[:, :, 0] = box_mean(box_mean(luma[:, :, 0, 0].square(), 1), 1)
+        wide = box_mean(near, 1, 4)
+        slopes = wide[:, :, 1:] / (wide[:, :, :1] + _CHROMA_NOISE)
+        slopes = (near[:, :, 1:] + _CHROMA_NOISE * slopes) / (near[:, :, :1] + _CHROMA_NOISE)
+        chroma = torch.where(grey[:, :, None, None, None, None], luma * slopes[:, :, :, None], chroma)
+        return replace(hypotheses, bands=torch.cat([luma, chroma], 2))
+
     def forward(self, hypotheses: Hypotheses, low: Tensor, values: Tensor, known: Tensor, done: int) -> SideInformation:
         """Blend, given the low band and the dequantised details [B, 3 C, h, w], of which `done` quarters are known."""
-        of_low, of_zero, noise, precision, floor, *windows = self.settings[done // 2].exp().unbind()
+        of_low, of_zero, noise, precision, floor, *windows = (
+            self.settings[bool(done) + (done == QUARTERS)].exp().unbind()
+        )
         evidence = _Evidence.of(low, values, known, of_low, of_zero) if done else _Evidence.of_low(low, of_low)
         (luma, chroma), (dx, dy) = hypotheses.bands.tensor_split([1], 2), hypotheses.slopes.split(1, 2)
 

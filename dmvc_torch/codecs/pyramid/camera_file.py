@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import numpy as np
+
 from dmvc_torch.codecs.pyramid.layout import Layout, Stage
 from dmvc_torch.codecs.pyramid.level_coder import decode_level, decode_lowest, encode_level, encode_lowest
 from dmvc_torch.errors import damaged
@@ -13,6 +15,7 @@ from dmvc_torch.ldpc.rateless.code import word_crc
 from dmvc_torch.streams.answers import Answers
 from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.streams.stream import EMPTY_WORD, Header, Stream
+from dmvc_torch.transform.secondary import Modes
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Quantised:
 
     layout: Layout
     levels: tuple[Sparse, ...] = ()  # the lowest band [C, h, w], and then each level's [bands, h, w], from the coarsest
+    modes: tuple[Sparse | None, ...] = ()  # of each level's tiles [3, rows, columns], if it has any
 
     @classmethod
     def of(cls, buffer: Stream, layout: Layout, finest: int = 1) -> "Quantised":
@@ -46,17 +50,23 @@ class Quantised:
 
     def in_layout(self, layout: Layout) -> "Quantised":
         """The same indices in another layout's stages. In their own, they keep what was computed from them."""
-        return self if layout == self.layout else Quantised(layout, self.levels)
+        return self if layout == self.layout else replace(self, layout=layout)
 
-    def with_level(self, indices: Sparse) -> "Quantised":
-        return replace(self, levels=(*self.levels, indices))
+    def with_level(self, indices: Sparse, modes: Sparse | None = None) -> "Quantised":
+        return replace(self, levels=(*self.levels, indices), modes=(*self.modes, modes))
 
     def with_coded(self, data: bytes) -> "Quantised":
         """Add the next level from its bytes."""
         if not self.levels:
-            return self.with_level(decode_lowest(data, self.layout.lowest, self.layout.channels))
-        parents = self.levels[-1] if self.levels[1:] else None
-        return self.with_level(decode_level(data, parents, self.layout.shape(self.finest - 1)))
+            return Quantised(self.layout, (decode_lowest(data, self.layout.lowest, self.layout.channels),))
+        parents, stage = self.levels[-1] if self.levels[1:] else None, self.layout.mode_stage(self.finest - 1)
+        return self.with_level(
+            *decode_level(data, parents, self.layout.shape(self.finest - 1), stage.runs[0].stop if stage else None)
+        )
+
+    def modes_of(self, level: int) -> Modes | None:
+        found, tiles = self.modes[self.layout.levels - level], self.layout.tiles(level)
+        return None if found is None or tiles is None else found.dense(np.uint8).reshape(-1, *tiles)
 
     @cached_property
     def check(self) -> int:
@@ -92,13 +102,14 @@ class Quantised:
         shapes = map(self.layout.shape, range(self.layout.levels, 0, -1))
         encode = partial(encode_level, in_all=self.nonzeros)
         check = replace(self).check  # of a copy, whose stages are then let go
-        coded = encode_lowest(low, self.layout.channels), *map(encode, levels, [None, *levels], shapes)
+        coded = encode_lowest(low, self.layout.channels), *map(encode, levels, self.modes, [None, *levels], shapes)
         return Stream(replace(header, index_check=check, rateless=True), (), levels=coded)
 
     @cached_property
     def _stages(self) -> Sequence[tuple[Stage, Sparse]]:
-        numbered = zip(range(self.layout.levels, 0, -1), self.levels[1:], strict=False)
-        parts = (each for level, indices in numbered for each in self.layout.in_stages(level, indices))
+        parts: list[Sparse] = []
+        for level, indices, modes in zip(range(self.layout.levels, 0, -1), self.levels[1:], self.modes, strict=False):
+            parts += [*filter(None, [modes]), *self.layout.in_stages(level, indices)]
         return [*zip(self.layout.stages, parts, strict=False)]
 
 
@@ -127,4 +138,4 @@ def _from_paired_words(buffer: Stream, layout: Layout) -> Quantised:
 
     low = Sparse.of(plain_indices(EMPTY_WORD, next(words), layout.lowest))
     levels = (layout.from_stages(level, [*runs(layout.stages_of(level))]) for level in range(layout.levels, 0, -1))
-    return Quantised(layout, (low, *levels))
+    return Quantised(layout, (low, *levels), (None,) * layout.levels)

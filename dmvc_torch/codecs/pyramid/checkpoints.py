@@ -12,7 +12,7 @@ from dmvc_torch.codecs.pyramid.parts import KIND, PARTS, PyramidPrior
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.streams.checkpoints import checkpoint_bytes, load_module, ready_on
 from dmvc_torch.streams.hashes import short_form_hash, weights_hash
-from dmvc_torch.streams.stream import PRIOR_HASH_BITS, Receipt, is_short_form
+from dmvc_torch.streams.stream import PRIOR_HASH_BITS, Header, Receipt, is_short_form
 
 # What receipts without a method call the classes of `PARTS`, whatever their names are now.
 _SHORT_FORM_NAMES = ("Matcher", "Blender", "Prior", "Restorer", "Motion", "FramePrior", "FrameRestorer")
@@ -42,7 +42,14 @@ def as_prior(prior: object, device: torch.device, generation: str = DEFAULT_GENE
     return whole
 
 
-def resolve_prior(given: object, receipt: Receipt | None, device: torch.device) -> tuple[PyramidPrior, int]:
+def generation_for(form: str, header: Header) -> str:
+    """Name the generation for a stream without a receipt. A budget of paired words was cut for the first."""
+    return "pyramid-1" if form == "budgeted" and not header.rateless else DEFAULT_GENERATION
+
+
+def resolve_prior(
+    given: object, receipt: Receipt | None, device: torch.device, default: str = DEFAULT_GENERATION
+) -> tuple[PyramidPrior, int]:
     """Choose the prior, and check it against a receipt. Returns it with its hash.
 
     For the parts that the caller does not give, a replay takes the generation that its receipt names.
@@ -54,7 +61,7 @@ def resolve_prior(given: object, receipt: Receipt | None, device: torch.device) 
         return (_short_form_hash if short else prior_hash)(load(generation))
 
     short, load = is_short_form(receipt), cache(partial(as_prior, given, device))
-    for generation in dict.fromkeys([DEFAULT_GENERATION, *GENERATIONS]):
+    for generation in dict.fromkeys([default, *GENERATIONS]):
         if (value := hashed(generation)) is not None and (receipt is None or receipt.prior == value):
             return load(generation), value
     assert receipt is not None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -25,6 +25,7 @@ class Context:
     """One level before one of its stages. Values are in quantiser steps, and h and w are even.
 
     The nine bands are the details along x, along y and along both: of luma, and then of each chroma.
+    In a tile with a secondary transform, `indices`, `predicted` and `doubt` have frequencies in place of positions.
     The conditions are the level, log2 of the step, 1 if the level has colour, the number of references, how many of
     those are frames of the same camera, and log2 of the step over those frames' step.
     """
@@ -38,6 +39,11 @@ class Context:
     conditions: Tensor  # [B, 6]
     quarters: range  # of each band that this stage holds; the earlier ones are decoded
     finest: bool  # whether this is level 1
+    frequencies: Tensor | None = None  # [B, 6, h, w]: along x for each orientation, then y; 0 for none, 1 for a mean
+    tier: int = 0  # see `generations.tier_of`
+    forecast: Tensor | None = None  # [B, 9, h, w]: what a `TieredPrior` expected before the level's first stage,
+    spread: Tensor | None = None  # [B, 4, h, w]: the logarithm of its scale, for luma's bands and for chroma,
+    features: Tensor | None = None  # and its features
 
     @property
     def known(self) -> Tensor:
@@ -50,8 +56,8 @@ class Context:
 
     def apply(self, change: Callable[[Tensor], Tensor]) -> Self:
         """Change each of the tensors that have rows and columns."""
-        planes = {each.name: getattr(self, each.name) for each in fields(self)[:6]}
-        return replace(self, **{name: change(each) for name, each in planes.items()})  # type: ignore[arg-type]
+        planes = {name: change(each) for name, each in vars(self).items() if getattr(each, "ndim", 0) == 4}
+        return replace(self, **planes)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

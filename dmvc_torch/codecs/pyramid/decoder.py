@@ -1,6 +1,6 @@
 """The `pyramid` decoder: it checks a stream and its references, runs the loop, and builds the result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from threading import Event
@@ -9,13 +9,13 @@ from typing import Any
 from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.pyramid.checkpoints import as_prior, load_prior, prior_bytes
 from dmvc_torch.codecs.pyramid.guide import find_geometry
-from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, job_of, result_of, views_of
+from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, decode_job, job_of, result_of, views_of
 from dmvc_torch.codecs.pyramid.loop import Decoding
 from dmvc_torch.codecs.pyramid.members import require_no_member
-from dmvc_torch.codecs.pyramid.reception import Extent, receive
+from dmvc_torch.codecs.pyramid.reception import Extent
 from dmvc_torch.codecs.pyramid.rig import decode_rig
 from dmvc_torch.codecs.references import References
-from dmvc_torch.codecs.results import DecodeResult, PictureDecoder, Step
+from dmvc_torch.codecs.results import DecodeResult, PictureDecoder
 from dmvc_torch.exchange.channel import source_for, transmission_of
 
 __all__ = ["as_prior", "decode_batch", "decode_rig", "load_prior", "prepare_picture", "prior_bytes"]
@@ -34,7 +34,7 @@ def prepare_picture(
     wanted = Extent.of(inputs.stream.form, inputs.stream.receipt, **extent)
     job = job_of(inputs, references, prior, find_geometry(inputs, references, calibration, pose), wanted)
     job = replace(job, salvage=bool(salvage))
-    return PictureDecoder(partial(_decode_picture, job), references.order, job)
+    return PictureDecoder(partial(decode_job, job), references.order, job)
 
 
 def decode_batch(jobs: Sequence[PictureJob], abandoned: Event) -> list[DecodeResult | None]:
@@ -47,8 +47,3 @@ def decode_batch(jobs: Sequence[PictureJob], abandoned: Event) -> list[DecodeRes
         else None
         for place, (job, source) in enumerate(zip(jobs, sources, strict=True))
     ]
-
-
-def _decode_picture(job: PictureJob, on_step: Callable[[Step], None] | None = None) -> DecodeResult:
-    batch = replace(batch_of([job]), on_step=on_step, salvage=job.salvage)
-    return result_of(receive(batch, partial(views_of, [job]), job.receipt, job.extent.most_bytes), job, 0, job.given)

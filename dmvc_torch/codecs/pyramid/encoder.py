@@ -15,8 +15,8 @@ from dmvc_torch.streams.stream import Stream
 __all__ = ["cut_to_budget", "encode_picture", "synthesise_picture"]
 
 
-def encode_picture(picture: PictureInput, psnr: float | None = None) -> Stream:
-    header, pixels = picture.header, picture.array
+def encode_picture(picture: PictureInput, psnr: float | None = None, adaptive: object = True) -> Stream:
+    header, pixels = replace(picture.header, adaptive=bool(adaptive)), picture.array
 
     def quantised(quality: int) -> Quantised:
         return find_indices(pixels, Layout.of(replace(header, quality=quality)), fastest_routines())

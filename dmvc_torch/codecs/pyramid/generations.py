@@ -7,6 +7,7 @@ from typing import Any, Self
 from dmvc_torch.errors import DmvcError
 
 _WIDEST, _DEEPEST = 512, 16  # bounds on what a checkpoint can make a decoder allocate
+_SMALL_LEVELS = (64_000, 16_000)  # positions
 
 
 @dataclass(frozen=True)
@@ -17,17 +18,25 @@ class Sizes:
     motion: int = 16
     prior: tuple[int, int, int] = (32, 64, 64)  # at a level's own size, at half of it, and in the heads
     prior_blocks: int = 2  # at half the size; level 1 skips them
-    restorer: tuple[int, int] = (48, 64)  # on level 1, and on the others
-    restorer_blocks: tuple[int, int] = (1, 2)
+    restorer: tuple[int, ...] = (48, 64)  # from level 1; the last serves all coarser ones
+    restorer_blocks: tuple[int, ...] = (1, 2)
+    # For a `TieredPrior` in place of the `Prior`, from the lightest tier. Four numbers are as `prior` and its blocks.
+    # Then come the forecast's channels at a level's own size and at half of it, and its blocks at those.
+    tiers: tuple[tuple[int, ...], ...] = ()
 
     def __post_init__(self) -> None:
-        widths, depths = (
-            (self.matcher, self.motion, *self.prior, *self.restorer),
-            (self.prior_blocks, *self.restorer_blocks),
+        widths = (
+            self.matcher,
+            self.motion,
+            *self.prior,
+            *self.restorer,
+            *(n for own in self.tiers for n in (*own[:3], *own[4:6])),
         )
-        if (len(self.prior), len(self.restorer), len(self.restorer_blocks)) != (3, 2, 2) or not (
-            _are_whole(widths, 1, _WIDEST) and _are_whole(depths, 0, _DEEPEST)
-        ):
+        depths = (self.prior_blocks, *self.restorer_blocks, *(n for own in self.tiers for n in (*own[3:4], *own[6:])))
+        lengths = len(self.prior), len(self.restorer), len(self.restorer_blocks), *map(len, self.tiers)
+        if lengths not in ((3, 2, 2), (3, 3, 3, 8, 8, 8)):
+            raise DmvcError(f"a restorer has two sizes, or three beside three tiers of eight numbers, unlike in {self}")
+        if not (_are_whole(widths, 1, _WIDEST) and _are_whole(depths, 0, _DEEPEST)):
             raise DmvcError(f"a network has 1 to {_WIDEST} channels and up to {_DEEPEST} blocks, unlike in {self}")
 
 
@@ -35,7 +44,7 @@ class Sizes:
 class Stages:
     """From how many positions a level is decoded in two stages, and, if there is a second number, in four.
 
-    In `pyramid-1`, four stages would need 1.5% fewer ideal bits, and waste more than that in short words.
+    Four stages would need 1.5% fewer ideal bits, and waste about as much in their shorter words.
     """
 
     pictures: tuple[int, ...] = (200,)
@@ -47,6 +56,14 @@ class Stages:
 
 
 @dataclass(frozen=True)
+class References:
+    """What a decoder does with references, beside matching them."""
+
+    mounted: bool = False  # it finds how each is turned and scaled, and matches a grey one by luma alone
+    restored: bool = False  # a rig's cameras are restored before they predict the others' fine levels
+
+
+@dataclass(frozen=True)
 class Configuration:
     """All that tells the generations of `pyramid` apart, other than their weights. A checkpoint carries its own.
 
@@ -55,11 +72,12 @@ class Configuration:
 
     sizes: Sizes = field(default_factory=Sizes)
     stages: Stages = field(default_factory=Stages)
+    references: References = field(default_factory=References)
 
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> Self:
         """Invert `as_dict`."""
-        kinds = {"sizes": Sizes, "stages": Stages}
+        kinds = {"sizes": Sizes, "stages": Stages, "references": References}
         try:
             return cls(**{name: kinds[name](**own) for name, own in stored.items()})
         except (AttributeError, KeyError, TypeError):
@@ -85,10 +103,26 @@ class Generation:
     short_form_hash: int | None = None  # see `streams.hashes`
 
 
+def tier_of(level: int, positions: int) -> int:
+    """Choose a level's networks, from 0 for the lightest. Coarse levels hold most bits, and small ones take no time."""
+    return min(max(level - 1, sum(positions <= each for each in _SMALL_LEVELS)), len(_SMALL_LEVELS))
+
+
 def _are_whole(numbers: tuple[int, ...], least: int, most: int) -> bool:
     return all(isinstance(each, int) and least <= each <= most for each in numbers)
 
 
-GENERATIONS = {"pyramid-1": Generation("pyramid-1.pt", 0x9C8EE3, short_form_hash=0x913302C9)}
-DEFAULT_GENERATION = "pyramid-1"  # for new decodes; a replay takes what its receipt names
+_SECOND = Configuration(
+    Sizes(
+        restorer=(48, 64, 96),
+        restorer_blocks=(1, 2, 3),
+        tiers=((32, 64, 64, 0, 16, 32, 0, 1), (32, 64, 64, 2, 32, 48, 1, 1), (48, 96, 96, 2, 48, 96, 2, 2)),
+    ),
+    references=References(mounted=True, restored=True),
+)
+GENERATIONS = {
+    "pyramid-1": Generation("pyramid-1.pt", 0x9C8EE3, short_form_hash=0x913302C9),
+    "pyramid-2": Generation("pyramid-2.pt", 0x469730, _SECOND),
+}
+DEFAULT_GENERATION = "pyramid-2"  # for new decodes; a replay takes what its receipt names
 OF_THE_CAMERA = Configuration()  # the stages in which a camera writes its words

@@ -60,10 +60,13 @@ def planes(restorer: nn.Module, decoded: Decoded) -> Tensor:
     low = _call("restorer", restorer, decoded)
     _require("restorer", restorer, "planes", low, [len(decoded.low), CHANNELS, *decoded.size])
     found, held = decompose(low.to(decoded.low), len(decoded.details)), []
-    for details, own in zip(found.details, decoded.details, strict=True):
-        sent = own.unflatten(1, (CHANNELS, -1))
-        reach = torch.where(sent == 0, _ZERO_BIN, _OTHER_BINS)
-        held.append(details.clamp(sent - reach, sent + reach))
+    for place, (details, own) in enumerate(zip(found.details, decoded.details, strict=True)):
+        tiling = decoded.tiling(place)
+        sent = tiling.coded(own)
+        reach = torch.where(sent.round() == 0, _ZERO_BIN, _OTHER_BINS)
+        held.append(
+            tiling.spatial(tiling.coded(details.flatten(1, 2)).clamp(sent - reach, sent + reach)).view_as(details)
+        )
     return compose(Pyramid(found.low.clamp(decoded.low - _ZERO_BIN, decoded.low + _ZERO_BIN), held), decoded.size)
 
 

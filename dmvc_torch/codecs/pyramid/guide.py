@@ -14,12 +14,13 @@ from torch import Tensor
 from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.poses import as_poses, is_twice_as_wide, require_poses
 from dmvc_torch.codecs.pyramid.layout import Layout
-from dmvc_torch.codecs.pyramid.references import Fitted
+from dmvc_torch.codecs.pyramid.mounts import Fitted
 from dmvc_torch.codecs.references import References, reference_name
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.calibration.readers import read_cameras
 from dmvc_torch.media.names import InputName
 from dmvc_torch.sideinfo.cameras import CameraModel
+from dmvc_torch.sphere.epipolar import Pose
 from dmvc_torch.streams.stream import FINGERPRINT_BITS, Receipt, is_short_form
 
 Couple = tuple[CameraModel, CameraModel]  # the coded camera and a reference's
@@ -66,18 +67,10 @@ def find_geometry(inputs: StreamInput, references: References, calibration: obje
     found, coded = None, (header.width, header.height)
     if receipt is not None and not receipt.settings:
         return None
-    if poses and calibration is not None:
-        raise DmvcError("give a calibration or poses, not both")
+    require_one(poses, calibration)
     if poses:
-        if odd := next(((w, h) for w, h in (coded, *sizes) if not is_twice_as_wide(h, w)), None):
-            raise DmvcError(
-                f"a pose is for panoramas, which are twice as wide as high, not {odd[0]}x{odd[1]}; use --calib"
-            )
-        back = (poses[place].inverse() for place in references.order)
-        own = (
-            replace(CameraModel.panorama(*coded), rotation=each.rotation.numpy(), translation=each.translation.numpy())
-            for each in back
-        )
+        require_panoramas(coded, *sizes)
+        own = (_posed(coded, poses[place]) for place in references.order)
         found = Geometry([[(a, CameraModel.panorama(*b))] for a, b in zip(own, sizes, strict=True)])
     elif calibration is not None:
         if not sizes:
@@ -85,6 +78,29 @@ def find_geometry(inputs: StreamInput, references: References, calibration: obje
         given = zip(references.order, sizes, strict=True)
         found = calibrated(calibration, coded, [(inputs.references[n], n, size) for n, size in given], receipt)
     return as_received(found, receipt)
+
+
+def require_one(poses: Sequence[Pose], calibration: object) -> None:
+    if poses and calibration is not None:
+        raise DmvcError("give a calibration or poses, not both")
+
+
+def require_panoramas(*sizes: Size) -> None:
+    if odd := next(((w, h) for w, h in sizes if not is_twice_as_wide(h, w)), None):
+        raise DmvcError(f"a pose is for panoramas, which are twice as wide as high, not {odd[0]}x{odd[1]}; use --calib")
+
+
+def posed(own: tuple[Size, Pose | None], others: Sequence[tuple[Size, Pose | None]]) -> Geometry:
+    """Describe panoramas by their sizes, and their poses as seen from the one that has none."""
+    require_panoramas(*(size for size, _ in (own, *others)))
+    return Geometry([[(_posed(*own), _posed(*each))] for each in others])
+
+
+def _posed(size: Size, pose: Pose | None) -> CameraModel:
+    if pose is None:
+        return CameraModel.panorama(*size)
+    back = pose.inverse()
+    return replace(CameraModel.panorama(*size), rotation=back.rotation.numpy(), translation=back.translation.numpy())
 
 
 def calibrated(
@@ -190,7 +206,7 @@ def _sweep(
         nearest = _PARALLAX * layout.width / (1 + (own.model == "panorama")) / own.intrinsics[0, 0]
         shifts = np.linspace(0, nearest, min(_DEPTHS, width))[:, None] * baseline / (np.linalg.norm(baseline) + 1e-30)
         seen = theirs.project(own.rays(places * 2**level, short_form) @ rotation.T + shifts[:, None, None])
-        flows = ((seen + 0.5) * fitted.scale + fitted.offset - 0.5) / 2**level - places
+        flows = fitted.mount.place(seen, layout) / 2**level - places
         if own.model == "panorama":
             period = layout.width / 2**level
             flows[..., 0] = (flows[..., 0] + period / 2) % period - period / 2

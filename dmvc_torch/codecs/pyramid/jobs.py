@@ -1,28 +1,29 @@
 """One picture's job: its checked stream and references, their form for the loop, and its result."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.pyramid import MODEL
 from dmvc_torch.codecs.pyramid.analysis import to_opponent
 from dmvc_torch.codecs.pyramid.camera_file import Quantised
-from dmvc_torch.codecs.pyramid.checkpoints import resolve_prior
+from dmvc_torch.codecs.pyramid.checkpoints import generation_for, resolve_prior
 from dmvc_torch.codecs.pyramid.fidelity import within
 from dmvc_torch.codecs.pyramid.guide import Geometry, guide_of
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.loop import Decoding
+from dmvc_torch.codecs.pyramid.mounts import Fitted, MountSearch, fit
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.plain import plain_picture
-from dmvc_torch.codecs.pyramid.reception import Extent, camera_file, gap_of, opened, received_stream, shortfall
-from dmvc_torch.codecs.pyramid.references import Fitted, fit
+from dmvc_torch.codecs.pyramid.reception import Extent, camera_file, gap_of, opened, receive, received_stream, shortfall
 from dmvc_torch.codecs.pyramid.state import Views
 from dmvc_torch.codecs.pyramid.words import StreamBatch
 from dmvc_torch.codecs.references import References
-from dmvc_torch.codecs.results import DecodeResult
+from dmvc_torch.codecs.results import DecodeResult, Step
 from dmvc_torch.exchange.channel import Transmission, short_crc_bits
 from dmvc_torch.streams.container import pack
 from dmvc_torch.streams.replies import pack_gaps
@@ -87,9 +88,12 @@ def job_of(
     extent: Extent,
     model: str = MODEL,
 ) -> PictureJob:
-    parts, value = resolve_prior(prior, inputs.stream.receipt, inputs.device)
+    parts, value = resolve_prior(
+        prior, inputs.stream.receipt, inputs.device, generation_for(inputs.stream.form, inputs.stream.header)
+    )
     stream, layout = opened(inputs.stream, None, parts.configuration, model, extent.rate)
-    fitted = [each for number, picture in enumerate(references.pictures) for each in fit(picture, number, layout)]
+    single = parts.configuration.references.mounted
+    fitted = [each for n, picture in enumerate(references.pictures) for each in fit(picture, n, layout, single)]
     way = extent.receipt(
         model, stream.header.rateless, stream.on_link, inputs.device, short_crc_bits(len(stream.words))
     )
@@ -106,13 +110,41 @@ def batch_of(jobs: Sequence[PictureJob]) -> StreamBatch:
 
 
 def views_of(jobs: Sequence[PictureJob]) -> Views:
-    first, layout = jobs[0], jobs[0].layout
-    pictures = [each.pixels for job in jobs for each in job.references]
-    pixels = torch.stack(pictures).float() if pictures else torch.zeros(0, 1, *layout.size(0), device=first.device)
-    planes = to_opponent(pixels, layout.step).unflatten(0, (len(jobs), len(first.references)))
+    if not jobs[0].parts.configuration.references.mounted:
+        return _mounted(jobs)
+    searches = [[MountSearch(each, job.layout) for each in job.references] for job in jobs]
+
+    def remounted(indices: Sequence[Quantised]) -> Views | None:
+        if not sum(each.advance(own) for own, row in zip(indices, searches, strict=True) for each in row):
+            return None
+        return _mounted(
+            [replace(job, references=[each.best for each in row]) for job, row in zip(jobs, searches, strict=True)]
+        )
+
+    return replace(_mounted(jobs), remounted=remounted)
+
+
+def _mounted(jobs: Sequence[PictureJob]) -> Views:
+    first, layout, fitted = jobs[0], jobs[0].layout, [each for job in jobs for each in job.references]
+
+    def planes(pictures: Iterable[Tensor]) -> Tensor:
+        own = [
+            each.mount.apply(picture, layout.size(0)).float() for each, picture in zip(fitted, pictures, strict=True)
+        ]
+        pixels = torch.stack(own) if own else torch.zeros(0, 1, *layout.size(0), device=first.device)
+        return to_opponent(pixels, layout.step).unflatten(0, (len(jobs), len(first.references)))
+
+    better = any(each.restored is not None for each in fitted)
+    restored = planes(each.pixels if each.restored is None else each.restored for each in fitted) if better else None
     pairs = [(job.geometry, each) for job in jobs for each in job.references if job.geometry is not None]
     wraps = layout.width == 2 * layout.height or (first.geometry is not None and first.geometry.spherical)
-    return Views(planes, wraps, partial(guide_of, pairs, layout, first.device) if pairs else None)
+    guide = partial(guide_of, pairs, layout, first.device) if pairs else None
+    return Views(planes(each.pixels for each in fitted), wraps, guide, restored)
+
+
+def decode_job(job: PictureJob, on_step: Callable[[Step], None] | None = None) -> DecodeResult:
+    batch = replace(batch_of([job]), on_step=on_step, salvage=job.salvage)
+    return result_of(receive(batch, partial(views_of, [job]), job.receipt, job.extent.most_bytes), job, 0, job.given)
 
 
 def result_of(done: Transmission[Decoding], job: PictureJob, place: int, references: int) -> DecodeResult:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dmvc_torch.codecs.pyramid.camera_transform import Routines, Rows
+from dmvc_torch.codecs.pyramid.camera_transform import Adapt, Routines, Rows
 from dmvc_torch.codecs.pyramid.layout import CHANNEL_GAINS, MID_GREY
 from dmvc_torch.codecs.pyramid.quantiser import (
     ACTIVE_FROM,
@@ -31,14 +31,16 @@ def opponent(pixels: Pixels, step: float) -> Plane:
     return phases
 
 
-def split(phases_of: Rows, size: tuple[int, int]) -> tuple[Plane, Sparse]:
+def split(phases_of: Rows, size: tuple[int, int], adapt: Adapt) -> tuple[Plane, Sparse]:
     phases = phases_of(slice(None))
     bands = phases.reshape(len(phases), -1, *size)
     active = np.zeros((len(phases), DETAILS, size[0] + 2, size[1] + 2), np.uint8)
     counts = np.zeros((len(phases), DETAILS, size[0]), np.int32)  # of each row's candidates
-    for own in zip(phases, bands[:, 1:], active, counts, strict=True):
-        _analyse(own[0])
-        _find_activity(*own[1:])
+    for channel in phases:
+        _analyse(channel)
+    adapt(bands[:, 1:])
+    for own in zip(bands[:, 1:], active, counts, strict=True):
+        _find_activity(*own)
     places, values = (np.empty(counts.sum(), each) for each in (np.int32, np.int16))
     kept = _quantise(bands, active, counts, places, values)
     return bands[:, 0], Sparse(bands[:, 1:].size, places[:kept], values[:kept])

@@ -22,6 +22,8 @@ CHANNEL_GAINS = (1 / 3, math.sqrt(1 / 6), math.sqrt(1 / 18))
 # For Cb and Cr: a rotation to about those chromas, and a gain of 1.25, as in video they get about the step of luma.
 FROM_CB_CR = ((-1.0, 0.75), (0.75, 1.0))
 QUARTERS = 4
+# For each level from the finest that has a secondary transform: the side of its tiles, and the bits that it must save.
+TILE_SIDES, MARGINS = (16, 16, 8, 8), (10, 10, 6, 6)
 
 _STEP_AT_0 = 128.0
 _SMALLEST_SIDE = 4  # the pyramid ends when no side is longer
@@ -53,16 +55,17 @@ def phase_of(band: int, quarter: int) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class Stage:
-    """Some quarters of all bands of one level. Level 1 is the finest."""
+    """Some quarters of all bands of one level. Level 1 is the finest. With none, it is the modes of its tiles."""
 
     level: int
     quarters: range
-    size: tuple[int, int]  # of the level's bands
+    size: tuple[int, int]  # of the level's bands, or its rows and columns of tiles
     channels: int
 
     @property
     def name(self) -> str:
-        count = len(self.quarters)
+        if not (count := len(self.quarters)):
+            return f"level {self.level}, modes"
         return f"level {self.level}, stage {self.quarters.start // count + 1} of {QUARTERS // count}"
 
     @cached_property
@@ -73,6 +76,8 @@ class Stage:
     @cached_property
     def runs(self) -> list[slice]:
         """Divide the stage's indices into the runs of the index check. With paired words, each run has its pair."""
+        if not self.quarters:
+            return [slice(0, DETAILS * math.prod(self.size))]
         counts = [((self.size[0] + 1 - row) // 2) * ((self.size[1] + 1 - column) // 2) for _, row, column in self.parts]
         luma, total = sum(counts[: DETAILS * len(self.quarters)]), sum(counts)
         parts = ((0, luma), (luma, total)) if luma >= _CHROMA_APART_FROM else ((0, total),)
@@ -98,25 +103,37 @@ class Layout:
     step: float
     subsampled: bool = False  # whether its chroma is 4:2:0. That is the low band of level 1, which has no details then
     splits: tuple[int, ...] = OF_THE_CAMERA.stages.pictures  # see `Stages`
+    adaptive: bool = False  # whether its tiles have modes
 
     @classmethod
     def of(cls, header: Header, stages: Stages = OF_THE_CAMERA.stages) -> "Layout":
-        return _shared(cls(header.width, header.height, header.colour, step_of(header.quality), False, stages.pictures))
+        step = step_of(header.quality)
+        return _shared(cls(header.width, header.height, header.colour, step, False, stages.pictures, header.adaptive))
 
     @classmethod
     def of_frame(
-        cls, width: int, height: int, colour: bool, quality: int, key: bool, stages: Stages = OF_THE_CAMERA.stages
+        cls,
+        width: int,
+        height: int,
+        colour: bool,
+        quality: int,
+        key: bool,
+        stages: Stages = OF_THE_CAMERA.stages,
+        adaptive: bool = True,
     ) -> "Layout":
-        """Lay out a clip's frame, with its sides rounded up to even numbers."""
-        splits = stages.pictures if key else stages.frames
-        return _shared(cls(width + width % 2, height + height % 2, colour, step_of(quality), True, splits))
+        """Lay out a clip's frame, with its sides rounded up to even numbers.
+
+        Only a key frame has modes: what a prediction from other frames leaves of an edge is too little to pay for them.
+        """
+        splits, sides = stages.pictures if key else stages.frames, (width + width % 2, height + height % 2)
+        return _shared(cls(*sides, colour, step_of(quality), True, splits, adaptive and key))
 
     @classmethod
     def of_record(cls, header: Header, key: bool | None, stages: Stages = OF_THE_CAMERA.stages) -> "Layout":
         """key: whether it is a clip's key frame; None for a picture."""
         if key is None:
             return cls.of(header, stages)
-        return cls.of_frame(header.width, header.height, header.colour, header.quality, key, stages)
+        return cls.of_frame(header.width, header.height, header.colour, header.quality, key, stages, header.adaptive)
 
     @property
     def channels(self) -> int:
@@ -135,20 +152,33 @@ class Layout:
         """Return the rows and columns of a level's bands. Level 0 is the picture."""
         return -(-self.height >> level), -(-self.width >> level)
 
+    def tiles(self, level: int) -> tuple[int, int] | None:
+        """Count the rows and columns of a level's tiles, if it has modes."""
+        if not self.adaptive or level > len(TILE_SIDES):
+            return None
+        rows, columns = (side // TILE_SIDES[level - 1] for side in self.size(level))
+        return (rows, columns) if rows and columns else None
+
     def most_planes(self, level: int) -> int:
         """Bound the bit planes of a level's values, so that no stream can make a decoder's tables larger."""
-        return min(15, int(_LARGEST_COEFFICIENT * 2**level / self.step + 1).bit_length() + 1)
+        gain = TILE_SIDES[level - 1] if self.tiles(level) else 1
+        return min(15, int(_LARGEST_COEFFICIENT * gain * 2**level / self.step + 1).bit_length() + 1)
 
     def stages_of(self, level: int) -> list[Stage]:
-        return [stage for stage in self.stages if stage.level == level]
+        """List the stages of a level's details."""
+        return [stage for stage in self.stages if stage.level == level and stage.quarters]
+
+    def mode_stage(self, level: int) -> Stage | None:
+        return (tiles := self.tiles(level)) and Stage(level, range(0), tiles, 1)
 
     @cached_property
     def stages(self) -> list[Stage]:
-        return [
-            Stage(level, quarters, self.size(level), self.channels_of(level))
-            for level in range(self.levels, 0, -1)
-            for quarters in divided(2 ** sum(math.prod(self.size(level)) >= each for each in self.splits))
-        ]
+        found: list[Stage] = []
+        for level in range(self.levels, 0, -1):
+            count = 2 ** sum(math.prod(self.size(level)) >= each for each in self.splits)
+            found += filter(None, [self.mode_stage(level)])
+            found += [Stage(level, quarters, self.size(level), self.channels_of(level)) for quarters in divided(count)]
+        return found
 
     @cached_property
     def _parts(self) -> dict[int, tuple[Numbers, ...]]:

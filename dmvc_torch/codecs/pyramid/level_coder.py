@@ -20,6 +20,7 @@ from dmvc_torch.streams.bits import BitReader, BitWriter, parse
 from dmvc_torch.streams.golomb import Lists, Numbers, gaps_between, places_after, write_lists
 from dmvc_torch.streams.packing import Sparse, magnitudes_from, magnitudes_in_lists
 from dmvc_torch.transform.lifting import DETAILS
+from dmvc_torch.transform.secondary import MODES
 
 Shape = tuple[int, int, int]  # bands, rows and columns
 
@@ -36,9 +37,9 @@ _LEAST_COUNT, _LEAST_DENSITY, _LEAST_SHARE, _LEAST_POSITIONS = 100, 1 / 1500, 0.
 _RARE_CHANGES, _LIST_COSTS = 0.35, 8  # of signs: below this share, less so many, their gaps take fewer bits
 
 
-def encode_level(level: Sparse, parents: Sparse | None, shape: Shape, in_all: int) -> bytes:
-    """Code indices [bands, h, w], given those of any coarser level. in_all: the picture's indices that are not 0."""
-    if not len(level.places):
+def encode_level(level: Sparse, modes: Sparse | None, parents: Sparse | None, shape: Shape, in_all: int) -> bytes:
+    """Code indices [bands, h, w] and any modes, given the coarser level. in_all: the picture's indices but for 0s."""
+    if not len(level.places) and (modes is None or not len(modes.places)):
         return b""
     out, groups = BitWriter(), _groups(shape)
     parts = [level.between(*each) for each in groups]
@@ -50,25 +51,27 @@ def encode_level(level: Sparse, parents: Sparse | None, shape: Shape, in_all: in
     gaps, signs = _signs_of(level, shape)
     out.unsigned(modelled, 2)
     out.unsigned(len(gaps), 1)
-    write_lists(out, lists + gaps)
+    write_lists(out, [*(magnitudes_in_lists(modes) if modes else []), *lists, *gaps])
     out.bits(signs)
     return out.to_bytes()
 
 
-def decode_level(data: bytes, parents: Sparse | None, shape: Shape) -> Sparse:
-    """Invert `encode_level`."""
+def decode_level(data: bytes, parents: Sparse | None, shape: Shape, tiles: int | None) -> tuple[Sparse, Sparse | None]:
+    """Invert `encode_level`, for a level with so many modes."""
 
-    def fields(reader: BitReader) -> Sparse:
+    def fields(reader: BitReader) -> tuple[Sparse, Sparse | None]:
         groups, modelled, listed_signs, lists = _groups(shape), reader.unsigned(2), reader.unsigned(1), Lists(reader)
         if modelled > len(groups):
             raise damaged("a level has contexts for channels that it lacks")
+        if (modes := magnitudes_from(lists, tiles) if tiles else None) and modes.values.max(initial=0) >= MODES:
+            raise damaged("a tile has an unknown mode")
         parts = [_from_classes(lists, groups[modelled - 1][1], parents, shape[1:])] if modelled else []
         found = Sparse.joined([*parts, *(magnitudes_from(lists, stop - start) for start, stop in groups[modelled:])])
         if found.values.max(initial=0) > LARGEST:
             raise damaged("an index is too large")
-        return found.signed(_signs_from(lists.next() if listed_signs else None, reader, found, shape))
+        return found.signed(_signs_from(lists.next() if listed_signs else None, reader, found, shape)), modes
 
-    return parse(data, fields) if data else Sparse.zeros(math.prod(shape))
+    return parse(data, fields) if data else (Sparse.zeros(math.prod(shape)), Sparse.zeros(tiles) if tiles else None)
 
 
 def encode_lowest(band: Sparse, channels: int) -> bytes:

@@ -1,7 +1,7 @@
 """The decoder's loop: for each level and stage, form a mixture, ask for parity, and update the model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,16 +9,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.codecs.pyramid.analysis import Pyramid, from_opponent, reconstruct
+from dmvc_torch.codecs.pyramid.analysis import Pyramid, from_opponent, reconstruct, tiling_of
 from dmvc_torch.codecs.pyramid.camera_file import Quantised
-from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, Layout, Stage
+from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, TILE_SIDES, Layout, Stage
 from dmvc_torch.codecs.pyramid.plain import plain_picture
 from dmvc_torch.codecs.pyramid.state import DecoderState, Views
 from dmvc_torch.codecs.pyramid.words import StreamBatch, Words
+from dmvc_torch.exchange.distributions import TableModel
 from dmvc_torch.exchange.side_information import medians_of
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.ldpc.rate_control import UndecodableError
 from dmvc_torch.streams.packing import Sparse
+from dmvc_torch.transform.secondary import MODES
+from dmvc_torch.transform.tiling import Tiling
 
 BLOCK_LEVEL = 3  # results are reported for blocks of 8x8 pixels
 
@@ -37,8 +40,9 @@ class Decoding:
 
     def __init__(self, job: StreamBatch, sources: Sequence[ParitySource]) -> None:
         self._job, self.words = job, Words(job, sources)
-        self._levels: list[Tensor] = []  # the indices of each, from the coarsest
+        self._levels: list[tuple[Tensor, Tiling]] = []  # the indices and the modes of each, from the coarsest
         self._model: Views | DecoderState | None = None
+        self._remounted: Callable[[Sequence[Quantised]], Views | None] | None = None
         self.indices = [Quantised(job.layout)] * len(job.streams)  # the same on the host
         self.faults = self.words.faults
         self.sound = 0  # how many of the first stream's `Quantised.levels` are decoded, before any fault
@@ -67,8 +71,9 @@ class Decoding:
         """The indices so far, with 0 for the levels to come."""
         layout, (count, *_) = self._job.layout, self._low.shape
         finer = range(1, layout.levels - len(self._levels) + 1)
-        details = [*(self._low.new_zeros(count, BANDS, *layout.size(level)) for level in finer), *self._levels[::-1]]
-        return Pyramid(self._low, [each.unflatten(1, (CHANNELS, -1)) for each in details])
+        empty = ((self._low.new_zeros(count, BANDS, *layout.size(level)), Tiling()) for level in finer)
+        details, tilings = zip(*empty, *self._levels[::-1], strict=True)
+        return Pyramid(self._low, [each.unflatten(1, (CHANNELS, -1)) for each in details], tilings)
 
     def image(self, place: int, scale: int = 1) -> Tensor:
         """Return one picture, uint8 [C, H, W]. A smaller one is plain, since the restorer hardly changes its levels."""
@@ -110,11 +115,11 @@ class Decoding:
         if not self.indices[0].levels:
             self._low = self._lowest_band()
             self.sound += not self.faults[0]
-        self._model = views
+        self._model, self._remounted = views, views.remounted
 
     def release(self) -> None:
         """Let go of the references and of all that was made of them."""
-        self._model = None
+        self._model = self._remounted = None
 
     def decode_to(self, level: int) -> None:
         while self.level > max(level, self._job.finest) and not self.stopped:
@@ -127,18 +132,19 @@ class Decoding:
         stages, place = layout.stages_of(level), len(self._levels) + 1
         whole = bool(stream.levels) and stream.levels[place] is not None
         if whole and not (self._job.salvage and self.faults[0]):
-            return self._keep(self._whole_level(BANDS, level))
+            return self._keep(self._whole_level(BANDS, level), tiling_of(self.indices, level, self._job.device))
         if lost := whole or not stream.words:  # a whole level's contexts are those of the true indices
             self.words.fail(0, f"level {level}", UndecodableError("it is lost"))
         (state := self._state()).begin()
+        modes = self._decode_modes(state, lost)
         parts = [self._decode(state, stage, lost) for stage in stages if not self.stopped]
         if len(parts) == len(stages):
-            each = zip(self.indices, *parts, strict=True)
-            self.indices = [own.with_level(layout.from_stages(level, found)) for own, *found in each]
-        return self._keep(state.indices)
+            each = zip(self.indices, modes, *parts, strict=True)
+            self.indices = [own.with_level(layout.from_stages(level, found), tiles) for own, tiles, *found in each]
+        return self._keep(state.indices, state.tiling)
 
-    def _keep(self, indices: Tensor) -> Tensor:
-        self._levels.append(indices)
+    def _keep(self, indices: Tensor, tiling: Tiling) -> Tensor:
+        self._levels.append((indices, tiling))
         self.sound += not self.faults[0]
         return indices
 
@@ -155,6 +161,8 @@ class Decoding:
     def _state(self) -> DecoderState:
         """Match the references through the levels that are decoded."""
         job = self._job
+        if self._remounted is not None:
+            self._model = self._remounted(self.indices) or self._model
         if isinstance(self._model, Views):
             self._model = DecoderState(
                 job.layout,
@@ -176,6 +184,25 @@ class Decoding:
             self.ideal_bits[place] += 8 * len(data) / self.ideal_bits[place].numel()
         self.words.report_whole(own.finest, data)
         return torch.from_numpy(found).to(self.ideal_bits)
+
+    def _decode_modes(self, state: DecoderState, lost: bool) -> Sequence[Sparse | None]:
+        """Give the state its level's modes, and return each stream's. Those that it lacks are 0."""
+        job, words, count = self._job, self.words, len(self._job.streams)
+        if (stage := job.layout.mode_stage(state.level)) is None:
+            return [None] * count
+        found = torch.zeros(2, count, stage.runs[0].stop, device=words.device_for(stage.runs[0].stop))
+        if not lost:
+            models = None
+            if not words.are_empty(stage):
+                tables = state.mode_logits().softmax(-1).flatten(1, 3).to(found.device, torch.float32)
+                models = [TableModel(each, torch.arange(len(each), device=found.device)) for each in tables]
+            words.decode(stage, models, found)
+        if rest := words.lacking(stage):
+            found[0, 0, rest] = 0
+        modes = found[0].clamp(0, MODES - 1).byte()
+        state.tiling = Tiling(modes.view(count, -1, *stage.size).to(job.device), TILE_SIDES[state.level - 1])
+        self.ideal_bits += found[1].sum(1).to(self.ideal_bits)[:, None, None] / self.ideal_bits[0].numel()
+        return [*map(Sparse.of, modes.cpu().numpy())]
 
     def _lowest_band(self) -> Tensor:
         layout = self._job.layout

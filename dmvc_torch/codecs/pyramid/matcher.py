@@ -41,6 +41,7 @@ class Pair:
     step: float = 1.0  # in grey levels
     colour: bool = True  # without it, the chromas are 0
     root: Root = root  # for the search
+    grey: Tensor | None = None  # [N]: true for a reference without colour, which is matched by luma alone
 
     def pictures(self) -> tuple[Tensor, Tensor]:
         """Return both low bands as RGB pictures [N, 3, h, w] in about 0..1."""
@@ -111,7 +112,10 @@ def solve_in_windows(system: Tensor, shares: Tensor, distances: tuple[int, ...])
 def linearise(pair: Pair) -> tuple[Tensor, Tensor]:
     """Search for a flow. Returns it, with five terms of the normal equations there and clues to their worth."""
     channels = 3 if pair.colour and pair.level > 1 else 1
-    target, contrast = features(pair.target[:, :channels], 1, pair.root)
+    own = pair.target[:, :channels]
+    if pair.grey is not None:
+        own = torch.cat([own[:, :1], own[:, 1:] * ~pair.grey.view(-1, 1, 1, 1)], 1)
+    target, contrast = features(own, 1, pair.root)
     reference, _ = features(pair.reference[:, :channels], 2, pair.root)
     search = Search(target, reference, pair.period, pair.root)
     flow = _search(search, pair)

@@ -1,5 +1,6 @@
 """The learned parts of the decoder, any of which a caller may replace."""
 
+from collections.abc import Mapping
 from typing import Any, cast
 
 import torch
@@ -12,10 +13,13 @@ from dmvc_torch.codecs.pyramid.generations import DEFAULT_GENERATION, GENERATION
 from dmvc_torch.codecs.pyramid.matcher import Flows, Matcher, Pair
 from dmvc_torch.codecs.pyramid.motion import Motion
 from dmvc_torch.codecs.pyramid.prior import FramePrior, Prior
-from dmvc_torch.codecs.pyramid.restorer import Decoded, FrameRestorer, Restorer
+from dmvc_torch.codecs.pyramid.restorer import Decoded, FrameRestorer, Restorer, TieredRestorer
 from dmvc_torch.codecs.pyramid.strips import in_strips
+from dmvc_torch.codecs.pyramid.tiered_prior import Forecast, TieredPrior
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.streams.checkpoints import read_checkpoint, shipped
+from dmvc_torch.transform.constants import constant
+from dmvc_torch.transform.tiling import mode_costs
 
 KIND = "prior pyramid-1"  # of its checkpoints
 PARTS: dict[str, type[nn.Module]] = {
@@ -27,6 +31,10 @@ PARTS: dict[str, type[nn.Module]] = {
     "frame_prior": FramePrior,
     "frame_restorer": FrameRestorer,
 }
+_TIERED = PARTS | {"prior": TieredPrior, "restorer": TieredRestorer}
+_PRIORS, _RESTORERS = (Prior, TieredPrior), (Restorer, TieredRestorer)
+# For a prior that says nothing of modes: their logits, and what they gain by a bit saved on the references' prediction.
+_MODE_LOGITS, _PER_BIT_SAVED = (0.0, -3.0, -3.0, -4.0), 0.1
 
 
 class PyramidPrior(nn.Module):
@@ -69,7 +77,7 @@ class PyramidPrior(nn.Module):
         else:
             raise DmvcError(f"unknown generation {generation!r}; choose from {', '.join(GENERATIONS)}")
         with torch.random.fork_rng(devices=[], enabled=bool(weights)):  # weights that are replaced use up no numbers
-            for name, kind in PARTS.items():
+            for name, kind in self.kinds.items():
                 setattr(self, name, kind() if kind is Blender else kind(self.configuration.sizes))
         if weights is not None:
             self.load_state_dict(read_checkpoint(shipped(weights), KIND))
@@ -91,9 +99,38 @@ class PyramidPrior(nn.Module):
         return whole
 
     @property
+    def kinds(self) -> dict[str, Any]:
+        """The classes of its configuration's parts."""
+        return _TIERED if self.configuration.sizes.tiers else PARTS
+
+    @property
     def is_plain(self) -> bool:
         """Whether all its code is the project's, so that a checkpoint's weights are enough to rebuild it."""
-        return type(self) is PyramidPrior and all(type(getattr(self, name)) is kind for name, kind in PARTS.items())
+        return type(self) is PyramidPrior and all(
+            type(getattr(self, name)) is kind for name, kind in self.kinds.items()
+        )
+
+    def fit_to(self, weights: Mapping[str, Tensor], prefix: str = "") -> None:
+        """Become the generation that weights were saved from. A caller's own parts stay as they are."""
+
+        def shapes(name: str, state: Mapping[str, Tensor]) -> dict[str, torch.Size]:
+            return {key.removeprefix(name): each.shape for key, each in state.items() if key.startswith(name)}
+
+        def fits(prior: PyramidPrior) -> bool:
+            return all(shapes(f"{prefix}{name}.", weights) == shapes(f"{name}.", prior.state_dict()) for name in own)
+
+        own = [name for name, kind in self.kinds.items() if type(getattr(self, name)) is kind]
+        others = (PyramidPrior(generation=name) for name in GENERATIONS)
+        named = any(each.configuration == self.configuration for each in GENERATIONS.values())
+        if named and not fits(self) and (other := next(filter(fits, others), None)) is not None:
+            self.configuration, like = other.configuration, self.blender.settings
+            for name in own:
+                trains = any(each.requires_grad for each in getattr(self, name).parameters())
+                setattr(self, name, getattr(other, name).to(like).requires_grad_(trains).train(self.training))
+
+    def _load_from_state_dict(self, weights: Any, prefix: str, *more: Any) -> None:
+        self.fit_to(weights, prefix)
+        super()._load_from_state_dict(weights, prefix, *more)
 
     def match(self, pair: Pair) -> Flows:
         return self.matcher(pair) if type(self.matcher) is Matcher else guards.flows(self.matcher, pair)
@@ -104,19 +141,36 @@ class PyramidPrior(nn.Module):
         A caller's own prior or restorer serves frames too.
         """
         own = self.get_submodule(part)
-        return self.get_submodule(f"frame_{part}") if temporal and type(own) in (Prior, Restorer) else own
+        return self.get_submodule(f"frame_{part}") if temporal and type(own) in (*_PRIORS, *_RESTORERS) else own
+
+    def forecast(self, context: Context, temporal: bool = False) -> Forecast | None:
+        """Look at a level before its first stage, if the prior does that."""
+        if not isinstance(prior := self.serving("prior", temporal), TieredPrior):
+            return None
+        size = context.indices.shape[2:]
+        return in_strips(
+            lambda rows: prior.forecast(context.apply(lambda each: each[:, :, rows])), size, prior.margin(context)
+        )
+
+    def mode_logits(self, context: Context, forecast: Forecast | None, side: int) -> Tensor:
+        """Weigh the modes of a level's tiles, [B, 3, rows, columns, 4]."""
+        if forecast is not None:
+            return cast(TieredPrior, self.prior).mode_logits(context, forecast, side)
+        costs = mode_costs(context.predicted[:, :3].detach(), side)
+        return constant(_MODE_LOGITS, costs) - 4 * (costs - costs[..., :1]).mul(_PER_BIT_SAVED / 4).tanh()
 
     def predict(self, context: Context, temporal: bool = False) -> Mixture | Coefficients:
-        """Run the prior. How far another one looks is unknown, so only the shipped one runs on strips."""
-        if type(self.prior) is not Prior:
+        """Run the prior. How far another one looks is unknown, so only the shipped ones run on strips."""
+        if type(self.prior) not in _PRIORS:
             return guards.mixture(self.prior, context)
-        prior, size = self.serving("prior", temporal), context.indices.shape[2:]
-        margin = cast(Prior, prior).margins[not context.finest]
-        return in_strips(lambda rows: prior(context.apply(lambda each: each[:, :, rows])), size, margin, stride=2)
+        prior, size = cast(Prior, self.serving("prior", temporal)), context.indices.shape[2:]
+        return in_strips(
+            lambda rows: prior(context.apply(lambda each: each[:, :, rows])), size, prior.margin(context), stride=2
+        )
 
     def restore(self, decoded: Decoded, temporal: bool = False) -> Tensor:
         restorer = self.serving("restorer", temporal)
-        return restorer(decoded) if type(self.restorer) is Restorer else guards.planes(restorer, decoded)
+        return restorer(decoded) if type(self.restorer) in _RESTORERS else guards.planes(restorer, decoded)
 
 
 def _require_part(module: object, part: str) -> None:

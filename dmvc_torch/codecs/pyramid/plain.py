@@ -6,11 +6,11 @@ import numpy as np
 from PIL import Image
 
 from dmvc_torch.codecs.pyramid.camera_file import Quantised
-from dmvc_torch.codecs.pyramid.layout import CHANNEL_GAINS, FROM_CB_CR, MID_GREY
+from dmvc_torch.codecs.pyramid.layout import CHANNEL_GAINS, FROM_CB_CR, MID_GREY, TILE_SIDES
 from dmvc_torch.codecs.pyramid.quantiser import CENTROID
 from dmvc_torch.media.frames import Frame
 from dmvc_torch.media.pixels import Pixels
-from dmvc_torch.transform import lifting
+from dmvc_torch.transform import lifting, secondary
 from dmvc_torch.transform.lifting import DETAILS, Plane
 
 
@@ -43,16 +43,23 @@ def plain_frame(indices: Quantised, shape: tuple[int, int, int], scale: int = 1)
     return frame
 
 
-def _planes(indices: Quantised, scale: int) -> Iterator[Plane]:
+def low_band(indices: Quantised, level: int) -> Plane:
+    """Return luma's low band of a level, in steps."""
+    return next(_planes(indices, 2**level, level))
+
+
+def _planes(indices: Quantised, scale: int, last: int = 0) -> Iterator[Plane]:
     """Yield each channel in steps, from the levels that a scale needs. The chroma of a frame ends at half the size."""
     layout, (lowest, *levels) = indices.layout, indices.levels[: max(1, indices.layout.levels + 2 - finest_for(scale))]
     for channel, low in enumerate(lowest.dense().astype(np.float32).reshape(-1, *layout.size(layout.levels))):
-        for done, level in enumerate(range(layout.levels, bool(channel and layout.subsampled), -1)):
+        for done, level in enumerate(range(layout.levels, max(last, bool(channel and layout.subsampled)), -1)):
             phases = np.zeros((1 + DETAILS, *low.shape), np.float32)
             phases[0], count = low, DETAILS * low.size
             if done < len(levels):
                 own = levels[done].between(channel * count, (channel + 1) * count)
                 phases[1:].ravel()[own.places] = own.values + np.copysign(CENTROID, own.values)
+                if (modes := indices.modes_of(level)) is not None:
+                    secondary.transform(phases[None, 1:], modes, TILE_SIDES[level - 1], inverse=True)
             low = lifting.synthesise(phases.reshape(1, 2, 2, *low.shape), layout.size(level - 1))[0]
         yield low
 

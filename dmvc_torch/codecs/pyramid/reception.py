@@ -28,6 +28,7 @@ from dmvc_torch.streams.packing import holds
 from dmvc_torch.streams.remote import RemoteRecord
 from dmvc_torch.streams.replies import Gap, gap_in, pack_gaps
 from dmvc_torch.streams.stream import EMPTY_WORD, FULL_CRC_BITS, WORD_CRC_BITS, Header, Receipt, Stream
+from dmvc_torch.transform.secondary import MODES
 
 # More bits of a paired word's CRC over a link, where wrong flags would ask for values that do not exist.
 _LINK_CRC_BITS = 8
@@ -115,7 +116,7 @@ def _require_valid(stream: Stream, model: str, layout: Layout) -> None:
     for stage in layout.stages:
         for count in (run.stop - run.start for run in (stage.words if rateless else stage.runs)):
             symbols += [count] if rateless else [count, 0 if stream.words[len(symbols)].planes else count]
-            planes += [1] * (not rateless) + [layout.most_planes(stage.level)]
+            planes += [1] * (not rateless) + [layout.most_planes(stage.level) if stage.quarters else MODES.bit_length()]
     for number, (word, count, most) in enumerate(zip(stream.words, symbols, planes, strict=False)):
         if word.planes > most or (count and not (holds(word, count) if rateless else fits(word, count))):
             raise damaged(f"word {number} does not have the length of its indices")

@@ -9,16 +9,18 @@ from torch.nn import functional
 
 from dmvc_torch.codecs.pyramid.analysis import Pyramid, compose, zero_padded
 from dmvc_torch.codecs.pyramid.blending import high_pass
-from dmvc_torch.codecs.pyramid.generations import Sizes
-from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS
+from dmvc_torch.codecs.pyramid.generations import GENERATIONS, Sizes
+from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, MID_GREY
 from dmvc_torch.codecs.pyramid.prior import Conditioning
 from dmvc_torch.codecs.pyramid.strips import in_strips, rows_of
 from dmvc_torch.sideinfo.exact import box_mean
 from dmvc_torch.sideinfo.unet import Convolution, Enlargement, Residual, log_size, soft_limit
 from dmvc_torch.transform import wavelet
+from dmvc_torch.transform.lifting import DETAILS
+from dmvc_torch.transform.tiling import Tiling
 
 LEVELS = 5  # that are restored; coarser ones hold under 1% of the error
-_FEATURES = 44
+_FEATURES, _VIEWS, _MORE_FEATURES = 44, 17, 12  # the second are among the first
 _OUTPUTS = 2 * BANDS + 4 * CHANNELS  # for each band a gate and an offset, and offsets for 2x2 samples of the synthesis
 _OFFSET = 0.1  # steps
 _BIN_MIDDLE, _MOST_GATE = 0.1, 1.05  # steps beyond a dequantised index; a sigmoid would never reach 1
@@ -35,6 +37,10 @@ class Decoded:
     doubts: list[Tensor]  # each [B, 1, h, w]: the uncertainty of luma's prediction, as a variance
     conditions: Tensor  # as in `Context`, for level 1
     size: tuple[int, int]  # of the picture
+    tilings: Sequence[Tiling] = ()  # the secondary transform of each level, which has been undone in the above
+
+    def tiling(self, place: int) -> Tiling:
+        return self.tilings[place] if self.tilings else Tiling()
 
     def synthesise(self, details: Sequence[Tensor]) -> Tensor:
         """Invert the wavelet for these details in place of the decoded ones. Returns planes [B, 3, H, W]."""
@@ -44,10 +50,10 @@ class Decoded:
 class _Scale(nn.Module):
     """The layers of one scale, on the way down and on the way up."""
 
-    def __init__(self, width: int, coarser: int, blocks: int) -> None:
+    def __init__(self, width: int, coarser: int, blocks: int, features: int = _FEATURES) -> None:
         super().__init__()
         self.condition = Conditioning(width, width)
-        self.enter = Convolution(_FEATURES, width, 3)
+        self.enter = Convolution(features, width, 3)
         self.before = Residual(width)
         self.down = Convolution(width, coarser, 2, stride=2)
         self.up = Enlargement(coarser, width)
@@ -81,7 +87,7 @@ class _Scale(nn.Module):
     ) -> Tensor:
         luma, towards = details[:, :3], predicted - details
         error = towards.unflatten(1, (CHANNELS, -1)).abs().sum(2)
-        signed = soft_limit(torch.cat([details, views], 1))
+        signed = soft_limit(torch.cat([details, views[:, :_VIEWS]], 1))
         sizes = log_size(
             torch.cat(
                 [
@@ -94,7 +100,9 @@ class _Scale(nn.Module):
                 1,
             )
         )
-        features = torch.cat([signed, 2 * towards.tanh(), sizes], 1).contiguous(memory_format=torch.channels_last)
+        features = torch.cat([signed, 2 * towards.tanh(), sizes, views[:, _VIEWS:]], 1).contiguous(
+            memory_format=torch.channels_last
+        )
         return self.before(sum(finer, self.enter(features).add_(bias)))
 
     def halve(self, hidden: Tensor) -> Tensor:
@@ -103,19 +111,25 @@ class _Scale(nn.Module):
 
 
 class Restorer(nn.Module):
-    """The shipped restorer. Level 1 has its own layers, and the coarser levels share theirs."""
+    """The restorer of `pyramid-1`. Level 1 has its own layers, and the coarser levels share theirs."""
 
     dmvc_codec, dmvc_part = "pyramid", "restorer"
+    _SCALES: tuple[str, ...] = ("fine", "coarse")
+    _INPUTS = _FEATURES
 
     def __init__(self, sizes: Sizes = Sizes()) -> None:
         super().__init__()
-        each = zip(sizes.restorer, sizes.restorer_blocks, strict=True)
-        self.fine, self.coarse = (_Scale(width, sizes.restorer[1], blocks) for width, blocks in each)
+        for place, name in enumerate(self._SCALES):
+            width, coarser = sizes.restorer[place], sizes.restorer[min(place + 1, len(self._SCALES) - 1)]
+            self.add_module(name, _Scale(width, coarser, sizes.restorer_blocks[place], self._INPUTS))
 
     def forward(self, decoded: Decoded) -> Tensor:
         """Estimate the picture's luma and chromas, [B, 3, H, W]."""
         sizes = [decoded.size, *(each.shape[2:] for each in decoded.details)]
-        views, scales = _views(decoded, sizes), [self.fine, *[self.coarse] * (len(decoded.details) - 1)]
+        places, last = range(len(decoded.details)), len(self._SCALES) - 1
+        scales: list[_Scale] = [getattr(self, self._SCALES[min(place, last)]) for place in places]
+        steps = [self._towards(decoded, place) for place in places]
+        views = self._views(decoded, sizes, steps)
         level, others = decoded.conditions.tensor_split([1], 1)
         biases = [scale.condition(torch.cat([level + place, others], 1)) for place, scale in enumerate(scales)]
         skips: list[Tensor] = []
@@ -126,27 +140,50 @@ class Restorer(nn.Module):
             skips.append(scale.descend(bias, *planes, views.pop(0), *finer))
         low, hidden = decoded.low, None
         for place in reversed(range(len(scales))):
-            scale, details, predicted = scales[place], decoded.details[place], decoded.predicted[place]
+            scale, details = scales[place], decoded.details[place]
             hidden, outputs = scale.ascend(biases[place][1], skips.pop(), hidden, last=not place)
             gates, offsets, samples = outputs.to(details.dtype).split([BANDS, BANDS, 4 * CHANNELS], 1)
-            towards = self._towards(predicted, details)
-            details = details.addcmul((gates - 1).sigmoid_(), towards).add_(offsets, alpha=_OFFSET)
+            details = details.addcmul((gates - 1).sigmoid_(), steps.pop()).add_(offsets, alpha=_OFFSET)
             low = wavelet.synthesise(low, details.unflatten(1, (CHANNELS, -1)), sizes[place])
             low = low.add(functional.pixel_shuffle(samples, 2)[..., : low.shape[2], : low.shape[3]], alpha=_OFFSET)
         return low
 
-    def _towards(self, predicted: Tensor, details: Tensor) -> Tensor:
-        """Return the longest step from a dequantised index towards its prediction."""
-        return (predicted - details).tanh_()
+    def _towards(self, decoded: Decoded, place: int) -> Tensor:
+        """Return the longest step from a level's dequantised indices towards their prediction."""
+        return (decoded.predicted[place] - decoded.details[place]).tanh_()
+
+    def _views(self, decoded: Decoded, sizes: list[tuple[int, ...]], steps: list[Tensor]) -> list[Tensor]:
+        return _views(decoded, sizes)
 
 
 class FrameRestorer(Restorer):
     """The shipped restorer for frames that are predicted from frames. It can keep a prediction within its bin."""
 
-    def _towards(self, predicted: Tensor, details: Tensor) -> Tensor:
-        sign = details.sign()
+    def _towards(self, decoded: Decoded, place: int) -> Tensor:
+        tiling = decoded.tiling(place)
+        details, predicted = tiling.coded(decoded.details[place]), tiling.coded(decoded.predicted[place])
+        sign = details.sign() if tiling.modes is None else details.round().sign()
         middle, reach = _BIN_MIDDLE * sign, 1 - 0.5 * sign.abs()
-        return _MOST_GATE * (predicted - details).clamp(middle - reach, middle + reach)
+        return tiling.spatial(_MOST_GATE * (predicted - details).clamp(middle - reach, middle + reach))
+
+
+class TieredRestorer(FrameRestorer):
+    """The shipped restorer for pictures. It has a third size of layers, and knows the tiles' modes."""
+
+    _SCALES, _INPUTS = ("fine", "middle", "coarse"), _FEATURES + _MORE_FEATURES
+
+    def __init__(self, sizes: Sizes = GENERATIONS["pyramid-2"].configuration.sizes) -> None:
+        super().__init__(sizes)
+
+    def _views(self, decoded: Decoded, sizes: list[tuple[int, ...]], steps: list[Tensor]) -> list[Tensor]:
+        """Add the step in luma, the colours, and along which axes each band is transformed."""
+        found, (_, log_step) = [], decoded.conditions.T[:2, :, None, None, None]
+        for place, (views, step) in enumerate(zip(_views(decoded, sizes), steps, strict=True)):
+            low = functional.interpolate(decoded.low, views.shape[2:], mode="bilinear")
+            colours = low * (log_step - len(steps)).exp2() * (2 / MID_GREY)
+            axes = decoded.tiling(place).frequencies(step).flatten(1, 2).clamp(max=1)
+            found.append(torch.cat([views, 2 * step[:, :DETAILS], colours, axes], 1))
+        return found
 
 
 def _views(decoded: Decoded, sizes: list[tuple[int, ...]]) -> list[Tensor]:

@@ -1,7 +1,8 @@
 """Decoding the cameras of one moment as each other's references.
 
 The coarse levels go down an order of the cameras, and the fine levels back up it, so each leads for a part of the bits.
-A reference is the plain synthesis of a camera's verified indices: unlike a restored picture, it is the same everywhere.
+The search sees the plain synthesis of a camera's verified indices, which is the same everywhere. Its restored picture
+is only warped.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,24 +13,27 @@ import torch
 from torch import Tensor
 
 from dmvc_torch.codecs.inputs import StreamInput
+from dmvc_torch.codecs.poses import as_poses
 from dmvc_torch.codecs.pyramid import MODEL, RIG_MODEL
 from dmvc_torch.codecs.pyramid.analysis import from_opponent, reconstruct
 from dmvc_torch.codecs.pyramid.checkpoints import as_prior
-from dmvc_torch.codecs.pyramid.guide import as_received, calibrated
-from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, job_of, result_of, views_of
+from dmvc_torch.codecs.pyramid.guide import Geometry, as_received, calibrated, posed, require_one
+from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, decode_job, job_of, result_of, views_of
 from dmvc_torch.codecs.pyramid.layout import CHANNELS
 from dmvc_torch.codecs.pyramid.loop import Decoding
 from dmvc_torch.codecs.pyramid.members import membership, places_of
+from dmvc_torch.codecs.pyramid.mounts import fit
 from dmvc_torch.codecs.pyramid.neighbours import THUMBNAIL, Neighbours
 from dmvc_torch.codecs.pyramid.reception import Extent, shortfall
-from dmvc_torch.codecs.pyramid.references import fit
 from dmvc_torch.codecs.references import References, as_reference
 from dmvc_torch.codecs.results import DecodeResult, Outcome, Show
-from dmvc_torch.errors import DamagedError, DmvcError, damaged, refuse
+from dmvc_torch.errors import DamagedError, DmvcError, ShortfallError, damaged, refuse
 from dmvc_torch.exchange.channel import explained_failure, source_for, transmission_of
 from dmvc_torch.ldpc.rate_control import UndecodableError
+from dmvc_torch.sphere.epipolar import Pose
 from dmvc_torch.streams.replies import gap_in
 from dmvc_torch.streams.stream import FULL_CRC_BITS, Membership, is_short_form
+from dmvc_torch.transform.colour import luma_of, to_grey
 
 _PREDICTING, _RESTORING = 2, 3  # the most other cameras that serve for each, so that time grows with their number
 _TURN_BELOW = (
@@ -49,6 +53,8 @@ def decode_rig(
     calibration: object = None,
     scale: object = None,
     rate: object = True,
+    pose: object = None,
+    salvage: bool = False,
     **others: object,
 ) -> list[Outcome]:
     """A camera that fails is left out, and the others start again: their received streams must not depend on it."""
@@ -57,14 +63,16 @@ def decode_rig(
     replay = first.stream.receipt is not None
     prior = prior if prior is None or replay else as_prior(prior, first.device)
     left = {name: cameras[name] for name in places_of({name: each.stream for name, each in cameras.items()})}
+    setup = _Setup(prior, calibration, _poses_of([*left], len(first.references), pose, calibration))
+    outcomes: dict[str, Outcome] = {name: damaged("it lacks levels") for name, each in left.items() if _is_cut(each)}
     streams = [each.stream for each in left.values()]
+    left = {name: each for name, each in left.items() if name not in outcomes}
     form = next((each.form for each in streams if each.form != "buffer"), "buffer")
     extent = Extent.of(form, first.stream.receipt, scale, None, rate or any(each.on_link for each in streams), False)
-    outcomes: dict[str, Outcome] = {}
     careful: set[str] = set()  # cameras on a second try: with whole CRCs, or in a replay with the exact root
     while left:
         try:
-            outcomes |= (rig := _Rig(left, prior, calibration, extent, careful, on_step)).decode()
+            outcomes |= (rig := _Rig(left, setup, extent, careful, on_step)).decode()
             break
         except _FailedError as failure:
             name, error = failure.args
@@ -86,7 +94,49 @@ def decode_rig(
             if replay:
                 outcomes |= dict.fromkeys(left, DmvcError(f"it does not replay without {name}"))
                 break
+    for name, outcome in outcomes.items() if salvage and not replay else ():
+        if isinstance(outcome, DmvcError) and not cameras[name].stream.on_link:
+            others = {
+                each: found.image
+                for each, found in outcomes.items()
+                if each in left and isinstance(found, DecodeResult)
+            }
+            outcomes[name] = _salvaged(cameras[name], others, prior, extent, outcome)
     return [_for_caller(outcomes[name], name, [*cameras], [*left]) for name in cameras]
+
+
+@dataclass(frozen=True)
+class _Setup:
+    """What the caller gave for all cameras."""
+
+    prior: object
+    calibration: object
+    poses: Mapping[str | int, Pose]  # by a camera's name or a reference's number, as seen from the first camera
+
+
+def _poses_of(names: Sequence[str], references: int, pose: object, calibration: object) -> dict[str | int, Pose]:
+    require_one(poses := as_poses(pose), calibration)
+    owners: list[str | int] = [*names[1:], *range(references)]
+    if poses and len(poses) != len(owners):
+        wanted = ", ".join([*names[1:], *["each --ref"] * bool(references)])
+        raise DmvcError(f"a rig needs {len(owners)} pose(s) as seen from {names[0]}, not {len(poses)}: for {wanted}")
+    return dict(zip(owners, poses, strict=False))
+
+
+def _is_cut(camera: StreamInput) -> bool:
+    return None in camera.stream.levels and not camera.stream.budgeted
+
+
+def _salvaged(
+    own: StreamInput, others: Mapping[str, object], prior: object, extent: Extent, error: DmvcError
+) -> Outcome:
+    """Guess what a camera lacks from the pictures of those that decoded. It is no member of their rig."""
+    own = replace(own, references=[*own.references, *others.values()])
+    try:
+        found = decode_job(replace(job_of(own, References.of(own, any_size=True), prior, None, extent), salvage=True))
+    except DmvcError:
+        return error
+    return replace(found, request=error.request) if found.unverified and isinstance(error, ShortfallError) else found
 
 
 @dataclass
@@ -100,8 +150,12 @@ class _Member:
 
     @property
     def best(self) -> Tensor | None:
-        """The restored picture, once there is one."""
-        return self.decoding.image(0) if hasattr(self.decoding, "planes") else self.picture
+        """The restored picture, once there is one. It is not rounded if it predicts, so that an error stays small."""
+        if not hasattr(self.decoding, "planes"):
+            return None
+        if not self.job.parts.configuration.references.restored:
+            return self.decoding.image(0)
+        return from_opponent(self.decoding.planes, self.job.layout.step, self.job.layout.colour)[0].clamp_(0, 255)
 
 
 class _Rig:
@@ -110,8 +164,7 @@ class _Rig:
     def __init__(
         self,
         inputs: Mapping[str, StreamInput],
-        prior: object,
-        calibration: object,
+        setup: _Setup,
         extent: Extent,
         careful: set[str],
         show: Show | None,
@@ -119,7 +172,7 @@ class _Rig:
         self._show, self._steps, self._cameras, self._sources = show, 0, [], []
         streams = {name: each.stream for name, each in inputs.items()}
         for place, name in enumerate(inputs):
-            job, order = _job(name, inputs, membership(streams, place), prior, calibration, extent)
+            job, order = _job(name, inputs, membership(streams, place), setup, extent)
             self._sources.append(source_for([job.stream], FULL_CRC_BITS if name in careful else job.receipt.crc_bits))
             batch = replace(batch_of([job]), exact=name in careful)
             self._cameras.append(_Member(name, job, order, Decoding(batch, self._sources[-1:]), job))
@@ -143,6 +196,8 @@ class _Rig:
                 camera.decoding.restore()
             else:
                 unrestored.append((number, best))
+                if done and camera.job.parts.configuration.references.restored:
+                    camera.decoding.restore()
                 camera.decoding.release()
         for number, best in unrestored:
             self._begin(number, best).restore()
@@ -173,12 +228,10 @@ class _Rig:
         if self._show is not None:
             self._show(self._steps, len(self._cameras) * (3 + (len(self._cameras) > 2)), camera.name)
             self._steps += 1
-        camera.seen = _beside(camera.job, number, {other: self._cameras[other].picture for other in others})
-        views = views_of([camera.seen])
-        if camera.decoding.level == 1:
-            best = {other: self._cameras[other].best for other in others}
-            views = replace(views, restored=views_of([_beside(camera.job, number, best)]).planes)
-        camera.decoding.begin(views)
+        restored = camera.decoding.level == 1 or camera.job.parts.configuration.references.restored
+        members = {other: self._cameras[other] for other in others}
+        camera.seen = _beside(camera.job, number, members, restored)
+        camera.decoding.begin(views_of([camera.seen]))
         return camera.decoding
 
     def _conclude(self, camera: _Member) -> None:
@@ -198,12 +251,24 @@ class _Rig:
         return result_of(done, camera.seen, 0, count).with_references(places)
 
 
-def _beside(job: PictureJob, number: int, pictures: Mapping[int, Tensor | None]) -> PictureJob:
-    """Add other cameras' pictures, by their numbers, to the references of this camera's job."""
-    references = list(job.references)
-    for other, picture in pictures.items():
-        converted = as_reference(picture, "", job.stream.header.shape, job.device, any_size=True)
-        references += fit(converted, job.given + other - (other > number), job.layout)
+def _beside(job: PictureJob, number: int, others: Mapping[int, _Member], restored: bool) -> PictureJob:
+    """Add other cameras, by their numbers, to the references of this camera's job."""
+    references, shape = list(job.references), job.stream.header.shape
+    for other, member in others.items():
+        plain, best = (
+            as_reference(member.picture, "", shape, job.device, any_size=True),
+            member.best if restored else None,
+        )
+        if best is not None and len(best) != len(plain):
+            best = (
+                best.expand_as(plain)
+                if len(best) == 1
+                else luma_of(best)
+                if best.is_floating_point()
+                else to_grey(best)
+            )
+        single = job.parts.configuration.references.mounted
+        references += fit(plain, job.given + other - (other > number), job.layout, single, best)
     return replace(job, references=references)
 
 
@@ -211,27 +276,36 @@ def _job(
     name: str,
     everyone: Mapping[str, StreamInput],
     rig: Membership | None,
-    prior: object,
-    calibration: object,
+    setup: _Setup,
     extent: Extent,
 ) -> tuple[PictureJob, list[int]]:
     """Prepare one camera's job, and return it with the order of the caller's references."""
     own = everyone[name]
-    references, header, geometry = References.of(own, any_size=True), own.stream.header, None
-    pairs = zip(references.order, references.pictures, strict=True)
-    seen = [(own.references[n], n, (each.shape[2], each.shape[1])) for n, each in pairs]
-    for stem, other in zip(rig.names, everyone.values(), strict=True) if rig else ():
-        if other is not own:
-            seen.append((Path(f"{stem}.dmvc"), 0, (other.stream.header.width, other.stream.header.height)))
-    if calibration is not None and seen:
-        geometry = calibrated(calibration, (header.width, header.height), seen, own.stream.receipt)
+    references = References.of(own, any_size=True)
     try:
-        job = job_of(
-            own, references, prior, as_received(geometry, own.stream.receipt), extent, RIG_MODEL if rig else MODEL
-        )
+        geometry = as_received(_geometry(name, everyone, rig, references, setup), own.stream.receipt)
+        job = job_of(own, references, setup.prior, geometry, extent, RIG_MODEL if rig else MODEL)
     except DamagedError as error:
         raise _FailedError(name, error) from None
     return replace(job, receipt=replace(job.receipt, rig=rig)), references.order
+
+
+def _geometry(
+    name: str, everyone: Mapping[str, StreamInput], rig: Membership | None, references: References, setup: _Setup
+) -> Geometry | None:
+    sizes = {each: (own.stream.header.width, own.stream.header.height) for each, own in everyone.items()}
+    pairs, own = zip(references.order, references.pictures, strict=True), everyone[name]
+    seen: dict[str | int, tuple[object, int, tuple[int, int]]] = {
+        n: (own.references[n], n, (each.shape[2], each.shape[1])) for n, each in pairs
+    }
+    for stem, other in zip(rig.names, everyone, strict=True) if rig else ():
+        if other != name:
+            seen[other] = Path(f"{stem}.dmvc"), 0, sizes[other]
+    if seen and setup.poses:
+        return posed((sizes[name], setup.poses.get(name)), [(each[2], setup.poses.get(n)) for n, each in seen.items()])
+    if seen and setup.calibration is not None:
+        return calibrated(setup.calibration, sizes[name], [*seen.values()], own.stream.receipt)
+    return None
 
 
 def _for_caller(outcome: Outcome, name: str, given: list[str], decoded: list[str]) -> Outcome:

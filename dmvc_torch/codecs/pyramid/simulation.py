@@ -1,5 +1,6 @@
 """`simulate`: the decoder's model run on known indices, with no parity and with gradients."""
 
+import math
 import os
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -67,7 +68,7 @@ def simulate(
         torch.Size([2, 3, 24, 32])
     """
     _require_batch(images, "the images")
-    layout = Layout(images.shape[3], images.shape[2], images.shape[1] == 3, step_of(as_quality(quality)))
+    layout = Layout(images.shape[3], images.shape[2], images.shape[1] == 3, step_of(as_quality(quality)), adaptive=True)
     parts = _parts(prior, images.device)
     dtype = parts.blender.settings.dtype
     networks = present_autocast(images.device) if mixed_precision else nullcontext
@@ -75,7 +76,7 @@ def simulate(
         pixels, *others = (255 * each.to(dtype) for each in (images, *_as_references(references, images)))
         planes = torch.stack([analysis.to_opponent(each, layout.step) for each in (pixels, *others)], 1)
         views = Views(planes[:, 1:], wraps=layout.width == 2 * layout.height)
-        bits, restored = _code(analysis.decompose(planes[:, 0], layout.levels), views, layout, parts, networks)
+        bits, restored = _code(analysis.transform(planes[:, 0], layout), views, layout, parts, networks)
         decoded = analysis.from_opponent(restored, layout.step, layout.colour) / 255
     return Simulation(bits, decoded.clamp(0, 1))
 
@@ -89,6 +90,11 @@ def _code(
     bits = _plain_bits(indices.low[:, : layout.channels].flatten(1))
     for level in reversed(range(layout.levels)):
         state.begin()
+        with networks():
+            state.forecast()
+        if (tiling := indices.tiling(state.level)).modes is not None:
+            sent = tiling.modes.flatten(1).any(1)  # a word of zeros is not
+            bits, state.tiling = bits + sent * mode_bits(state.mode_logits(), tiling.modes), tiling
         sent = torch.ones_like(indices.details[level])
         sent[:, layout.channels_of(level + 1) :] = 0
         bands = [
@@ -114,6 +120,11 @@ def _code(
     decoded = state.decoded()
     with networks():
         return bits, parts.restore(decoded)
+
+
+def mode_bits(logits: Tensor, modes: Tensor) -> Tensor:
+    """Estimate each picture's bits for the modes of a level."""
+    return logits.log_softmax(-1).gather(-1, modes[..., None]).flatten(1).sum(1) / -math.log(2)
 
 
 def _between_indices(coefficients: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,18 +11,23 @@ from torch.nn import functional
 from dmvc_torch.codecs.pyramid import motion, restorer
 from dmvc_torch.codecs.pyramid.analysis import Pyramid, decompose, dequantise
 from dmvc_torch.codecs.pyramid.blending import Hypotheses, SideInformation, in_colour
+from dmvc_torch.codecs.pyramid.camera_file import Quantised
 from dmvc_torch.codecs.pyramid.context import Context, known_after, places_of
-from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, MID_GREY, QUARTERS, Layout
+from dmvc_torch.codecs.pyramid.generations import tier_of
+from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, MID_GREY, QUARTERS, TILE_SIDES, Layout
 from dmvc_torch.codecs.pyramid.matcher import Flows, Pair
 from dmvc_torch.codecs.pyramid.motion import FRAMES, Frames, Timing
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.references import oversampled, warp
 from dmvc_torch.codecs.pyramid.restorer import Decoded
 from dmvc_torch.codecs.pyramid.strips import in_strips, rows_of
+from dmvc_torch.codecs.pyramid.tiered_prior import Forecast, TieredPrior, in_tiles
 from dmvc_torch.transform import wavelet
 from dmvc_torch.transform.lifting import DETAILS
+from dmvc_torch.transform.tiling import Tiling
 
 _MARGIN = 12  # rows that a hypothesis or a blend depends on
+_TILED_EVIDENCE, _GUESSED = 0.5, 0.5  # the weight of a transformed tile in a blend; steps, for the reach of a bin
 
 Guide = Callable[[int], Tensor | None]  # from a level to `Pair.guide`
 
@@ -36,12 +41,15 @@ class Views:
     guide: Guide | None = None
     restored: Tensor | None = None  # better planes to warp, which no hard choice rests on
     timing: Timing | None = None  # if the first two are frames of the same camera
+    # From the streams' indices so far to other views, if those show that a reference is mounted otherwise.
+    remounted: Callable[[Sequence[Quantised]], "Views | None"] | None = None
 
 
 class DecoderState:
     """Takes a batch from its lowest band to its pictures. It runs the same operations whatever they show.
 
-    For each level from the coarsest: `begin`, then `context` and `update` for each stage. Last comes `decoded`.
+    For each level from the coarsest: `begin`; if it has tiles, `mode_logits`, and set `tiling`; then `context` and
+    `update` for each stage. Last comes `decoded`.
     """
 
     flows: Flows
@@ -63,11 +71,16 @@ class DecoderState:
         self.sources = [*self._matched] if views.restored is None else self._pyramid(views.restored)  # to warp
         self._matched[:1] = self.sources[:1]  # no match looks at level 0
         self.indices = low.new_zeros(len(low), BANDS, *layout.size(self.level))
+        self.tiling, self._grey = Tiling(), None
+        if parts.configuration.references.mounted and layout.colour and self.references:
+            self._grey = ~views.planes[:, :, 1:].flatten(0, 1).flatten(1).any(1)
+        self._first: SideInformation | None = None  # the level's blend before any stage
+        self._forecast: Forecast | None = None
         self._state: Tensor | None = None
         self._motion: Tensor | None = None
         self._logits: Tensor | None = None
         self._hypotheses: Hypotheses | None = None
-        self._finished: list[tuple[Tensor, Tensor]] = []  # each level's low band and details
+        self._finished: list[tuple[Tensor, Tensor, Tiling]] = []  # each level's low band, details and modes
 
     def begin(self) -> None:
         """Go to the next finer level, and predict its details from the references."""
@@ -75,13 +88,13 @@ class DecoderState:
         if self.references:
             self._predict()
 
-    def replay(self, levels: Sequence[Tensor]) -> None:
-        """Pass the next levels, whose indices [B, 9, h, w] are known. The match still has to grow through them."""
-        for indices in levels:
+    def replay(self, levels: Sequence[tuple[Tensor, Tiling]]) -> None:
+        """Pass the next levels, whose indices [B, 9, h, w] and modes are known. The match has to grow through them."""
+        for indices, tiling in levels:
             self._descend()
             if self.level == 1 and self.references:  # the restorer needs its hypotheses
                 self._predict()
-            self.indices = indices
+            self.indices, self.tiling = indices, tiling
 
     def _pyramid(self, planes: Tensor) -> list[Tensor]:
         own = planes.flatten(0, 1)[:, : self._layout.channels]
@@ -89,10 +102,13 @@ class DecoderState:
 
     def _descend(self) -> None:
         layout, size = self._layout, self._layout.size(self.level - 1)
+        sizes = self.indices
         if self.level <= layout.levels:
-            self._finished.append((self.low, details := dequantise(self.indices)))
+            self._finished.append((self.low, details := self._details(), self.tiling))
             self.low = wavelet.synthesise(self.low, details.unflatten(1, (CHANNELS, -1)), size)
-        sizes = self.indices.abs().unflatten(1, (CHANNELS, -1)).sum(2)
+            sizes = sizes if self.tiling.modes is None else details
+        self.tiling, self._first, self._forecast = Tiling(), None, None
+        sizes = sizes.abs().unflatten(1, (CHANNELS, -1)).sum(2)
         parents = torch.stack([sizes[:, 0], sizes[:, 1] + sizes[:, 2]], 1)
         self._parents = functional.interpolate(parents, scale_factor=2)[..., : size[0], : size[1]]
         self.level, self.indices = self.level - 1, self.low.new_zeros(len(self.low), BANDS, *size)
@@ -103,6 +119,9 @@ class DecoderState:
             self._state = self.flows.state
             if self._timing is not None and self.level <= motion.COARSEST:
                 self._track(self._timing)
+
+    def _details(self) -> Tensor:
+        return self.tiling.spatial(dequantise(self.indices), exact=True)
 
     def _track(self, timing: Timing) -> None:
         """Keep two hypotheses for each reference. For the frames, the second is their joint motion."""
@@ -122,7 +141,9 @@ class DecoderState:
         level, layout = self.level, self._layout
         target, guide = self.low.repeat_interleave(self.references, 0), self._guide and self._guide(level)
         reference = in_colour(self._matched[level])
-        return Pair(target, reference, level, self._period, self._state, guide, layout.step, layout.colour)
+        return Pair(
+            target, reference, level, self._period, self._state, guide, layout.step, layout.colour, grey=self._grey
+        )
 
     @property
     def _period(self) -> float | None:
@@ -142,10 +163,27 @@ class DecoderState:
         values = self.level, math.log2(self._layout.step), colour, self.references, *timing
         return torch.stack([self.low.new_full((len(self.low),), each) for each in values], 1)
 
-    def context(self, quarters: range) -> Context:
+    def among_positions(self, quarters: range) -> Context:
+        """Gather a stage's context, with predictions that have not been through the secondary transform."""
         side, conditions = self._blend(quarters.start), self._conditions(self._layout.channels_of(self.level) > 1)
         planes = self.indices, self.low, self._parents, side.details, side.low, side.uncertainty
-        return Context(*planes, conditions, quarters, self.level == 1).apply(to_even)
+        tier = tier_of(self.level, math.prod(self.low.shape[2:]))
+        return Context(*planes, conditions, quarters, self.level == 1, tier=tier).apply(to_even)
+
+    def mode_logits(self) -> Tensor:
+        """Weigh the modes of the level's tiles, [B, 3, rows, columns, 4]."""
+        logits = self._parts.mode_logits(self.among_positions(range(0)), self.forecast(), TILE_SIDES[self.level - 1])
+        rows, columns = self._layout.tiles(self.level) or (0, 0)
+        return logits[:, :, :rows, :columns]
+
+    def context(self, quarters: range) -> Context:
+        return in_tiles(self.among_positions(quarters), self.tiling, self.forecast())
+
+    def forecast(self) -> Forecast | None:
+        """Let the prior look at the level, once."""
+        if self._forecast is None and isinstance(self._parts.serving("prior", self.temporal), TieredPrior):
+            self._forecast = self._parts.forecast(self.among_positions(range(0)), self.temporal)
+        return self._forecast
 
     def update(self, quarters: range, indices: Tensor) -> None:
         """Take a stage's indices, as `Context.select` lays them out."""
@@ -157,8 +195,8 @@ class DecoderState:
 
     def decoded(self) -> Decoded:
         """Gather what the restorer needs, after level 1. The final match predicts the coarser levels anew."""
-        levels = [*self._finished, (self.low, dequantise(self.indices))][::-1][: restorer.LEVELS]
-        side, details = self._blend(QUARTERS), [each for _, each in levels]
+        levels = [*self._finished, (self.low, self._details(), self.tiling)][::-1][: restorer.LEVELS]
+        side, details = self._blend(QUARTERS), [each for _, each, _ in levels]
         predicted, uncertainties = [side.details], [side.uncertainty.mean(1, True)]
         if self._hypotheses is None:
             predicted, uncertainties = ([torch.zeros_like(each[:, :count]) for each in details] for count in (BANDS, 1))
@@ -172,8 +210,17 @@ class DecoderState:
                 apart = bands[:, :, 0] - (bands[:, :, 0] * weights[:, :, None]).sum(1, True)
                 uncertainties.append((apart.square().mean(2) * weights).sum(1, True))
         self._hypotheses, self._matched, self.sources, self.weights = None, [], [], side.weights
+        self._first = self._forecast = None
         conditions = self._conditions(self._layout.colour)
-        return Decoded(levels[-1][0], details, predicted, uncertainties, conditions, self._layout.size(0))
+        return Decoded(
+            levels[-1][0],
+            details,
+            predicted,
+            uncertainties,
+            conditions,
+            self._layout.size(0),
+            [each for *_, each in levels],
+        )
 
     def _predict(self) -> None:
         finer, (height, width) = self.sources[self.level - 1], self._layout.size(self.level - 1)
@@ -184,21 +231,41 @@ class DecoderState:
             size = min(2 * rows.stop, height) - 2 * rows.start, width
             warped = warp(finer, self.level, flows, size, self._period, 2 * rows.start)
             logits = None if self._logits is None else self._logits[:, :, rows]
-            return self._blender.hypotheses(low, warped.reshape(len(low), -1, channels, *size), self.mid_grey, logits)
+            found = self._blender.hypotheses(low, warped.reshape(len(low), -1, channels, *size), self.mid_grey, logits)
+            if self._grey is None:
+                return found
+            return self._blender.coloured(found, low, self._grey.repeat_interleave(flows.shape[1]).view(len(low), -1))
 
         self._hypotheses = in_strips(predict, self.low.shape[2:], _MARGIN)
 
     def _blend(self, done: int) -> SideInformation:
         if (hypotheses := self._hypotheses) is None:
             return SideInformation.none(self.low)
+        if not done and self._first is not None:
+            return self._first
         channels = self._layout.channels
+        values, known = (each[:, : DETAILS * channels] for each in self._evidence(done))
 
         def blend(rows: slice) -> SideInformation:
             own = Hypotheses(*rows_of(rows, *vars(hypotheses).values()))
-            low, indices = rows_of(rows, self.low[:, :channels], self.indices[:, : DETAILS * channels])
-            return self._blender(own, low, dequantise(indices), known_after(done, indices)[:, : indices.shape[1]], done)
+            return self._blender(own, *rows_of(rows, self.low[:, :channels], values, known), done)
 
-        return in_strips(blend, self.low.shape[2:], _MARGIN)
+        found = in_strips(blend, self.low.shape[2:], _MARGIN)
+        self._first = self._first if done else found
+        return found
+
+    def _evidence(self, done: int) -> tuple[Tensor, Tensor]:
+        """Return the decoded details among positions, and their weights.
+
+        In a transformed tile, the first blend stands in for the coefficients to come, and for those that are 0.
+        """
+        values, known = dequantise(self.indices), known_after(done, self.indices)
+        if not done or self.tiling.modes is None:
+            return values, known
+        tiled = (self.tiling.frequencies(values).sum(1) > 0).repeat(1, CHANNELS, 1, 1)
+        first = self.tiling.coded(self._blend(0).details)
+        guess = torch.where(known > 0, torch.where(values == 0, first.clamp(-_GUESSED, _GUESSED), values), first)
+        return torch.where(tiled, self.tiling.spatial(guess), values), known.where(~tiled, _TILED_EVIDENCE)
 
 
 def to_even(planes: Tensor) -> Tensor:
@@ -210,5 +277,5 @@ def to_even(planes: Tensor) -> Tensor:
 def decoded_from(indices: Pyramid, views: Views, layout: Layout, parts: PyramidPrior) -> Decoded:
     """Go through all levels of known indices, for the restorer alone."""
     state = DecoderState(layout, parts, views, indices.low)
-    state.replay([each.flatten(1, 2) for each in reversed(indices.details)])
+    state.replay(indices.levels)
     return state.decoded()

@@ -29,23 +29,22 @@ class MatchedFrame:
     """A frame with the matcher's flows, which do not change while the motion is trained."""
 
     scene: Scene
-    coefficients: analysis.Pyramid
-    indices: analysis.Pyramid
     flows: dict[int, Flows]  # by level
 
     @classmethod
     def of(cls, scene: Scene, parts: PyramidPrior) -> Self:
-        indices = analysis.quantise(coefficients := analysis.decompose(scene.target, scene.layout.levels))
-        state, flows = DecoderState(scene.layout, parts, Views(scene.views.planes), indices.low), {}
-        for details in reversed(indices.details):
-            state.replay([details.flatten(1, 2)])
+        state, flows = DecoderState(scene.layout, parts, Views(scene.views.planes), scene.indices.low), {}
+        for level in scene.indices.levels:
+            state.replay([level])
             flows[state.level] = state.flows
-        return cls(scene, coefficients, indices, flows)
+        return cls(scene, flows)
 
     def state(self, parts: PyramidPrior) -> DecoderState:
         """Begin a decode that takes these flows in place of a match."""
         views = self.scene.views
-        return DecoderState(self.scene.layout, parts, views, self.indices.low, lambda pair: self.flows[pair.level])
+        return DecoderState(
+            self.scene.layout, parts, views, self.scene.indices.low, lambda pair: self.flows[pair.level]
+        )
 
 
 def frame_scenes(
@@ -91,8 +90,8 @@ def _of_gop(clips: Tensor, parts: PyramidPrior, keys: bool, rng: Rng) -> Iterato
 @torch.no_grad()
 def _decoded(scene: Scene, parts: PyramidPrior | None) -> Reference:
     """Restore a scene from its indices; without a model, leave it as it is."""
-    indices = analysis.quantise(analysis.decompose(scene.target, scene.layout.levels))
-    planes = scene.target
+    indices, planes = scene.indices, scene.target
+    assert planes is not None
     if parts is not None:
         planes = parts.restore(decoded_from(indices, scene.views, scene.layout, parts), scene.views.timing is not None)
     return Reference.of(indices, planes, scene.layout)

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.errors import DmvcError
-from dmvc_torch.learning.datasets.crop_batches import CropBatches
+from dmvc_torch.learning.datasets.crop_batches import CropBatches, Draw
 from dmvc_torch.learning.datasets.footage import Footage
 from dmvc_torch.learning.datasets.pairs import split
 from dmvc_torch.learning.datasets.scenes import Scenes
@@ -20,8 +20,35 @@ from dmvc_torch.learning.settings import PARTS
 from dmvc_torch.media.datasets import find_scenes
 from dmvc_torch.media.pictures import is_video
 
+Sources = tuple[Draw | None, Footage | None]
 
-class ScenesDataModule(lightning.LightningDataModule):
+
+class CachedDataModule(lightning.LightningDataModule):
+    """Endless batches of crops from some sources, and fixed ones from those that are held out."""
+
+    def __init__(self, own: Sources, others: Sources, batch_size: int, validation_batches: int, seed: int) -> None:
+        super().__init__()
+        self._own, self._others = own, others
+        self.batch_size, self.validation_batches, self.seed = batch_size, validation_batches, seed
+
+    def train_dataloader(self) -> DataLoader:
+        assert self.trainer is not None
+        return DataLoader(self._batches(self._own, f"{self.seed} from {self.trainer.global_step}"), batch_size=None)
+
+    def val_dataloader(self) -> DataLoader:
+        fixed = list(itertools.islice(self._batches(self._others, "validation"), self.validation_batches))
+        return DataLoader(fixed, batch_size=None)  # type: ignore[arg-type]
+
+    def parts_to_train(self, prior: PyramidPrior) -> list[str]:
+        return ["prior"]
+
+    def _batches(self, sources: Sources, seed: str) -> CropBatches:
+        assert self.trainer is not None
+        prior = cast(PyramidPrior, self.trainer.lightning_module.prior)
+        return CropBatches(*sources, prior, self.parts_to_train(prior), self.batch_size, seed)
+
+
+class ScenesDataModule(CachedDataModule):
     """Endless batches of varied scenes for `PyramidModule`, as the shipped weights saw them. Give a `max_steps`.
 
     The module's own prior matches the scenes. Each of its parts that is not frozen gets crops, and a loss of its own.
@@ -52,18 +79,11 @@ class ScenesDataModule(lightning.LightningDataModule):
         validation_batches: int = 8,
         seed: int = 0,
     ) -> None:
-        super().__init__()
         kept, held_out = split(as_scenes(scenes, motion), seed)
-        self._own, self._others = _sources(kept, textures, motion), _sources(held_out, (), motion)
-        self.motion, self.batch_size, self.validation_batches, self.seed = motion, batch_size, validation_batches, seed
-
-    def train_dataloader(self) -> DataLoader:
-        assert self.trainer is not None
-        return DataLoader(self._batches(self._own, f"{self.seed} from {self.trainer.global_step}"), batch_size=None)
-
-    def val_dataloader(self) -> DataLoader:
-        fixed = list(itertools.islice(self._batches(self._others, "validation"), self.validation_batches))
-        return DataLoader(fixed, batch_size=None)  # type: ignore[arg-type]
+        super().__init__(
+            _sources(kept, textures, motion), _sources(held_out, (), motion), batch_size, validation_batches, seed
+        )
+        self.motion = motion
 
     def parts_to_train(self, prior: PyramidPrior) -> list[str]:
         if not prior.is_plain:
@@ -76,11 +96,6 @@ class ScenesDataModule(lightning.LightningDataModule):
             raise DmvcError("the matcher trains on scenes with two views; without them, choose another --part")
         return names
 
-    def _batches(self, sources: tuple[Scenes | None, Footage | None], seed: str) -> CropBatches:
-        assert self.trainer is not None
-        prior = cast(PyramidPrior, self.trainer.lightning_module.prior)
-        return CropBatches(*sources, prior, self.parts_to_train(prior), self.batch_size, seed)
-
 
 def as_scenes(scenes: str | os.PathLike[str] | Sequence[Views], motion: bool) -> Sequence[Views]:
     if isinstance(scenes, str | os.PathLike):
@@ -89,7 +104,7 @@ def as_scenes(scenes: str | os.PathLike[str] | Sequence[Views], motion: bool) ->
     return scenes
 
 
-def _sources(scenes: Sequence[Views], textures: Sequence[object], clips: bool) -> tuple[Scenes | None, Footage | None]:
+def _sources(scenes: Sequence[Views], textures: Sequence[object], clips: bool) -> Sources:
     """Divide the scenes into those of views and video files."""
     videos = [views[0] for views in scenes if is_video(views[0])]
     still = [views for views in scenes if not is_video(views[0])]

@@ -47,10 +47,10 @@ def test_a_budget_is_never_much_more_than_the_cameras_file_which_cannot_fail():
 def test_a_busier_picture_gets_more_parity_and_a_very_different_one_is_sent_whole():
     target, left = views(128, 160, (3, 0), channels=3)
     before = decode(encode(target, quality=100), [left // 8 * 8]).received
-    earlier_bits = unpack(before).words[-3].parity.size
+    earlier_bits = unpack(before).words[-4].parity.size
     busy = unpack(encode((1.25 * target.float() - 32).clamp(0, 255).byte(), budget_from=before, margin=0))
     same = unpack(encode(target, budget_from=before, margin=0))
-    assert busy.words[-3].parity.size > 1.1 * earlier_bits > 1.05 * same.words[-3].parity.size > 0
+    assert busy.words[-4].parity.size > 1.1 * earlier_bits > 1.05 * same.words[-4].parity.size > 0
     assert None not in unpack(encode(target // 3, budget_from=before, margin=0)).levels
     with pytest.raises(DmvcError, match="the margin is a share from 0 to 10"):
         encode(target // 3, budget_from=before, margin=-1)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from scenery import seeded, texture
+from scenery import seeded, stripes, texture
 
 from dmvc_torch import decode_plain, encode
 from dmvc_torch.cli.encoding import plain_encoding
@@ -22,19 +22,21 @@ from dmvc_torch.exchange.binarisation import planes_between
 from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.transform import wavelet
 
-SHAPES = [(1, 1, 1), (3, 2, 19), (1, 23, 3), (3, 41, 50), (3, 96, 128), (3, 71, 4201)]
+SHAPES = [(1, 1, 1), (3, 2, 19), (1, 23, 3), (3, 41, 50), (3, 96, 128), (3, 103, 4201)]
 
 
 @pytest.mark.parametrize("quality", [10, 100])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_camera_and_tensor_code_give_the_same_indices_and_the_same_plain_picture(shape, quality):
     pixels = texture(*shape[1:], shape[0]) ^ torch.randint(32, shape, generator=seeded(), dtype=torch.uint8)
-    layout = Layout(shape[2], shape[1], shape[0] == 3, step_of(quality))
+    pixels[..., : shape[2] // 2] = stripes(*shape[1:], shape[0])[..., : shape[2] // 2]
+    layout = Layout(shape[2], shape[1], shape[0] == 3, step_of(quality), adaptive=True)
     indices, compiled = (find_indices(pixels.numpy(), layout, each) for each in (NUMPY, kernels.COMPILED))
     assert all(np.array_equal(a.dense(), b.dense()) for a, b in zip(indices.levels, compiled.levels, strict=True))
-    counterpart = analysis.quantise(
-        analysis.decompose(analysis.to_opponent(pixels[None].float(), layout.step), layout.levels)
-    )
+    counterpart = analysis.quantise(analysis.transform(analysis.to_opponent(pixels[None].float(), layout.step), layout))
+    for level in filter(layout.tiles, range(1, layout.levels + 1)):
+        assert np.array_equal(indices.modes_of(level), compiled.modes_of(level))
+        assert np.array_equal(indices.modes_of(level), counterpart.tiling(level).modes[0])
     for own, theirs in zip(indices.levels, [counterpart.low, *counterpart.details[::-1]], strict=True):
         assert np.array_equal(theirs[0, : shape[0]].flatten(), own.dense()) and not theirs[0, shape[0] :].any()
     shown = analysis.from_opponent(analysis.reconstruct(counterpart, layout.size(0)), layout.step, layout.colour)
@@ -89,7 +91,7 @@ def test_no_picture_needs_more_planes_than_a_decoder_allows(level):
 
 
 @pytest.mark.parametrize(
-    ("shape", "divisor", "checksum"), [((70, 90, 3), 700, 1604067131), ((900, 1300, 3), 70000, 365770320)]
+    ("shape", "divisor", "checksum"), [((70, 90, 3), 700, 1510490085), ((900, 1300, 3), 70000, 2033169152)]
 )
 @pytest.mark.parametrize("engine", ["auto", "tensor"])
 def test_the_bytes_are_the_same_everywhere(shape, divisor, checksum, engine, monkeypatch):

@@ -66,7 +66,9 @@ def test_a_level_comes_back_from_its_bytes(bands, size, share, magnitude, has_pa
     rng, shape = np.random.default_rng(size), (bands, *size)
     level = random_level(rng, shape, share, magnitude)
     parents = random_level(rng, (9, *((side + 1) // 2 for side in size)), share, magnitude) if has_parents else None
-    found = decode_level(encode_level(level, parents, shape, 0), parents, shape)
+    modes = Sparse.of(rng.integers(4, size=size[0]) * (rng.random(size[0]) < share)) if size[1] % 2 else None
+    found, own = decode_level(encode_level(level, modes, parents, shape, 0), parents, shape, modes and modes.count)
+    assert own is modes is None or np.array_equal(own.dense(), modes.dense())
     assert np.array_equal(found.places, level.places) and np.array_equal(found.values, level.values)
 
 
@@ -74,7 +76,7 @@ def test_the_contexts_save_bytes_and_the_file_is_about_what_a_decoder_receives_a
     shape = 3, 60, 80
     level = random_level(np.random.default_rng(0), shape, 0.4, 2)
     level = Sparse.of(level.dense() * (np.arange(level.count) % 80 < 30))
-    with_contexts, without = (encode_level(level, None, shape, in_all) for in_all in (0, 2**30))
+    with_contexts, without = (encode_level(level, None, None, shape, in_all) for in_all in (0, 2**30))
     assert len(with_contexts) < 0.9 * len(without) and len(FILE) < 1.25 * len(decode(FILE).received)
 
 
@@ -135,7 +137,7 @@ def test_every_decoder_writes_the_cameras_file_again():
 def test_streams_of_earlier_releases_give_todays_file():
     old, views_ = GOLDEN / "1-pyramid-colour.buffer.dmvc", [GOLDEN / "left.png", GOLDEN / "right.png"]
     file, received = (
-        encode(GOLDEN / "target.png", quality=unpack(old.read_bytes()).header.quality),
+        encode(GOLDEN / "target.png", quality=unpack(old.read_bytes()).header.quality, adaptive=False),
         GOLDEN / "1-pyramid-colour.received.dmvc",
     )
     assert decode(received, views_[: len(unpack(received.read_bytes()).receipt.fingerprints)]).standalone == file

@@ -17,6 +17,7 @@ from dmvc_torch.media.pixels import to_pillow
 from dmvc_torch.streams.container import pack
 
 TARGET, LEFT = views(96, 128, (9, -3), channels=3)
+CHECKERBOARDS = [(255 * ((torch.arange(96)[:, None] // n + torch.arange(128) // n) % 2)).byte() for n in (1, 4)]
 MIDDLEBURY = (
     "cam0=[99 0 63.5; 0 99 47.5; 0 0 1]\ncam1=[99 0 63.5; 0 99 47.5; 0 0 1]\nbaseline=1\nwidth=128\nheight=96\n"
 )
@@ -37,11 +38,13 @@ def coded():
     return decode(buffer(), [LEFT])
 
 
-@pytest.mark.parametrize("reference", [texture(96, 128, 3, 9), LEFT.flip(2), 0 * LEFT, 0 * LEFT + 200, LEFT[:, :1, :1]])
+@pytest.mark.parametrize(
+    "reference", [texture(96, 128, 3, 9), LEFT.flip(2), 0 * LEFT, 0 * LEFT + 200, LEFT[:, :1, :1], *CHECKERBOARDS]
+)
 def test_a_useless_reference_costs_next_to_nothing_and_leaves_no_ghost(reference):
     result = decode(buffer(), [reference])
     assert (
-        len(result.received) < 1.05 * alone()
+        len(result.received) < 1.03 * alone()
         and psnr(TARGET, result.image) > psnr(TARGET, decode(buffer()).image) - 0.2
     )
 
@@ -115,7 +118,7 @@ def test_a_prior_of_ones_own_is_saved_named_by_the_receipt_and_refused_by_the_ot
     save_prior(prior, path := tmp_path / "mine.pt")
     result = decode(buffer(), [LEFT], prior=prior)
     assert torch.equal(decode(result.received, [LEFT], prior=load_prior(path)).image, result.image)
-    with pytest.raises(DmvcError, match=r"received with the prior \w{6}, not with pyramid-1"):
+    with pytest.raises(DmvcError, match=r"received with the prior \w{6}, not with pyramid-2"):
         decode(result.received, [LEFT])
     ours, theirs = decode_batch([buffer(), encode(TARGET[:, :8], "progressive")], [[LEFT], []], prior=path)
     assert ours.received == result.received and "a checkpoint of prior pyramid-1" in str(theirs)

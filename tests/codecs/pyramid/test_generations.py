@@ -8,6 +8,7 @@ from torch import nn
 
 from dmvc_torch import (
     DmvcError,
+    PyramidModule,
     PyramidPrior,
     Training,
     decode,
@@ -121,3 +122,12 @@ def test_a_hash_follows_the_numbers_and_not_the_names():
 def with_stages(prior):
     prior.configuration = Configuration(stages=Stages((100,)))
     return prior
+
+
+def test_weights_saved_from_the_first_generation_open_in_a_new_prior(tmp_path):
+    old = PyramidPrior(prior=Floored(), generation="pyramid-1")
+    save_prior(old, path := tmp_path / "mine.pt")
+    assert prior_hash(load_prior(path, into=PyramidPrior(prior=Floored()))) == prior_hash(old)
+    module = PyramidModule()
+    module.load_state_dict(PyramidModule(load_prior("pyramid-1")).state_dict())
+    assert prior_hash(module.prior) == GENERATIONS["pyramid-1"].hash

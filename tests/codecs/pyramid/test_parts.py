@@ -112,7 +112,7 @@ def test_a_poor_restorer_stays_within_the_bins():
         ("prior", lambda context: laplace(context, torch.nan), "the prior Part returned scales with NaN"),
         ("prior", lambda context: laplace(context, -1.0), "negative scales"),
         ("prior", lambda context: replace(laplace(context), means=context.predicted), "means of the shape"),
-        ("prior", lambda context: context.spread, "Part failed on a Context of the pyramid codec .AttributeError"),
+        ("prior", lambda context: context.width, "Part failed on a Context of the pyramid codec .AttributeError"),
         ("prior", lambda context: context.low, "returned a Tensor, not a Mixture"),
         ("prior", lambda context: torch.distributions.Normal(context.low, 1), "no model of its stage: .* the shape"),
         ("restorer", lambda decoded: decoded.low, "the restorer Part returned planes of the shape"),

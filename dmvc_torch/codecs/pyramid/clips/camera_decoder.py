@@ -11,7 +11,7 @@ from torch import Tensor
 from dmvc_torch.codecs.clip_outputs import ClipOutputs, FrameWriter
 from dmvc_torch.codecs.clip_streams import ClipStreamInput, open_cameras
 from dmvc_torch.codecs.pyramid import MODEL, RIG_MODEL, VARIANT
-from dmvc_torch.codecs.pyramid.checkpoints import resolve_prior
+from dmvc_torch.codecs.pyramid.checkpoints import generation_for, resolve_prior
 from dmvc_torch.codecs.pyramid.clips.references import Reference, views_of
 from dmvc_torch.codecs.pyramid.clips.schedule import order_of, position_of
 from dmvc_torch.codecs.pyramid.fidelity import within
@@ -68,7 +68,9 @@ class CameraDecoder:
     ) -> None:
         self.header = header = inputs.reader.header
         self._device, self._salvage, self._gops = inputs.device, salvage, inputs.reader.gops()
-        self._parts, value = resolve_prior(prior, header.receipt, inputs.device)
+        self._parts, value = resolve_prior(
+            prior, header.receipt, inputs.device, generation_for(header.form, header.frame)
+        )
         marks, self._others = open_cameras(inputs.stack, inputs.references, header)
         self._model, link = RIG_MODEL if rig else MODEL, inputs.reader.is_remote
         frame = replace(header.frame, rateless=header.frame.rateless or (header.form == "buffer" and not link))

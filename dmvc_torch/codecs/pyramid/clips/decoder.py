@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 from dmvc_torch.codecs.clip_streams import ClipStreamInput
@@ -54,6 +54,7 @@ def decode_rig(
     low_delay: bool = False,
     scale: object = None,
     rate: object = True,
+    salvage: bool = False,
     **others: object,
 ) -> list[ClipResult | DmvcError]:
     """A camera that fails is left out, and the others start again: their received streams must not depend on it."""
@@ -90,6 +91,10 @@ def decode_rig(
         except _FailedError as failure:
             outcomes[name := [*keys][failure.args[0]]] = failure.args[1]
             del keys[name]
+    for name, outcome in outcomes.items() if salvage and not replay else ():
+        if isinstance(outcome, DmvcError) and not cameras[name].reader.is_remote:
+            with suppress(DmvcError):  # it is no member of the rig, and so has only its own frames
+                outcomes[name] = decode_clip(cameras[name], prior, True, low_delay, scale, rate)
     return [outcomes.get(name) or DmvcError(f"it does not replay without {next(iter(outcomes))}") for name in cameras]
 
 
@@ -147,7 +152,7 @@ def _neighbours(cameras: Sequence[CameraDecoder], key: int) -> Neighbours:
 
 
 def _first_key(reader: ClipReader, low_delay: bool) -> Stream:
-    require_intact(reader, order_of(reader.header, low_delay), can_salvage=False)
+    require_intact(reader, order_of(reader.header, low_delay))
     return unpack_group(next(reader.gops()).records[KEY.frames], reader.header)[0]
 
 

@@ -32,12 +32,15 @@ def encode_clip(
     budget_from: ClipBudget | None = None,
     psnr: float | None = None,
     standalone: BinaryIO | None = None,
+    adaptive: object = True,
 ) -> None:
     """standalone: for the camera's file, beside a budgeted one."""
     with source.open() as clip, ExitStack() as stack:
         channels, height, width = clip.shape
         first = Header(source.codec, width, height, channels == 3, source.quality or DEFAULT_QUALITY, 0, rateless=True)
-        header = ClipHeader(first, 0, source.gop or DEFAULT_GOP, clip.playback, VARIANT)
+        header = ClipHeader(
+            replace(first, adaptive=bool(adaptive)), 0, source.gop or DEFAULT_GOP, clip.playback, VARIANT
+        )
         frames = _coded(clip.frames, header, psnr)
         if standalone is not None:
             keep = stack.enter_context(_writing(standalone, header))
