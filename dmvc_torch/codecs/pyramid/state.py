@@ -74,6 +74,9 @@ class DecoderState:
         self.tiling, self._grey = Tiling(), None
         if parts.configuration.references.mounted and layout.colour and self.references:
             self._grey = ~views.planes[:, :, 1:].flatten(0, 1).flatten(1).any(1)
+        self._useful = low.new_full((len(low),), self.references)  # a reference of one colour counts as none
+        if parts.configuration.references.mounted and self.references and views.timing is None:
+            self._useful = (views.planes != views.planes[..., :1, :1]).flatten(2).any(2).sum(1).to(low.dtype)
         self._first: SideInformation | None = None  # the level's blend before any stage
         self._forecast: Forecast | None = None
         self._state: Tensor | None = None
@@ -160,8 +163,9 @@ class DecoderState:
 
     def _conditions(self, colour: bool) -> Tensor:
         timing = (0.0, 0.0) if self._timing is None else (FRAMES, self._timing.finer)
-        values = self.level, math.log2(self._layout.step), colour, self.references, *timing
-        return torch.stack([self.low.new_full((len(self.low),), each) for each in values], 1)
+        values = self.level, math.log2(self._layout.step), colour, *timing
+        columns = [self.low.new_full((len(self.low),), each) for each in values]
+        return torch.stack([*columns[:3], self._useful, *columns[3:]], 1)
 
     def among_positions(self, quarters: range) -> Context:
         """Gather a stage's context, with predictions that have not been through the secondary transform."""
