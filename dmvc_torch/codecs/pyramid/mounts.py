@@ -108,7 +108,8 @@ class MountSearch:
             level = self._levels.pop(0)
             own = _features(np.rint(low_band(indices, level) * np.float32(self._layout.step / 2**level)) + MID_GREY)
             grey = to_pillow(self.best.pixels.cpu().numpy()).convert("L")
-            grey = grey.reduce(max(1, min(grey.size) // (4 * max(own.shape))))
+            factor = max(1, min(grey.size) // (3 * max(own.shape)))  # a box filter would let fine patterns through
+            grey = grey.resize((grey.width // factor, grey.height // factor), Image.Resampling.LANCZOS)
             thumbnails = [_thumbnail(grey, each, level, own.shape) for each in self._mounts]
             costs = [_cost(own, each) for each in thumbnails]
             best, second, *_ = sorted(range(len(costs)), key=lambda n: costs[n] * (_ADVANTAGE if n else 1))
