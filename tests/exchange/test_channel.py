@@ -74,7 +74,7 @@ def test_a_stored_buffer_of_paired_words_answers_with_rateless_ones_and_its_rece
     assert unpack(result.received).header.rateless and not unpack(earlier.read_bytes()).header.rateless
     assert torch.equal(decode(result.received, [PAIRED_LEFT]).image, result.image)
     budgeted = encode(GOLDEN / "target.png", gray=True, budget_from=earlier, margin=0.3)
-    assert torch.equal(decode(budgeted).image, decode(earlier).image) and len(budgeted) < 2 * earlier.stat().st_size
+    assert decode(budgeted).standalone == decode(earlier).standalone and len(budgeted) < 2 * earlier.stat().st_size
 
 
 def test_naming_the_method_costs_no_byte():

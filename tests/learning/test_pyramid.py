@@ -116,4 +116,4 @@ def test_two_processes_train_one_prior_and_only_one_writes(command):
     }
     rows = csv.DictReader(Path("mine.pt.csv").read_text().splitlines())
     assert [row["step"] + "tv"[bool(row["validation_rate"])] for row in rows] == ["0t", "1t", "1v", "2t", "2v"]
-    assert not load_prior("mine.pt").prior.enter.taps.weight.equal(load_prior("pyramid-1").prior.enter.taps.weight)
+    assert not torch.equal(*(load_prior(each).prior.stages[2].enter.taps.weight for each in ("mine.pt", "pyramid-2")))
