@@ -181,7 +181,7 @@ def _summarised(llrs: Tensor, nodes: list[Nodes], known: Tensor | None = None) -
     for each in nodes:
         patterns, members = _patterns(each).T, each.members.flatten().long()
         llrs.index_copy_(0, members, _as_llrs((1 - patterns) @ each.tables, patterns @ each.tables).flatten())
-        entropy -= (each.tables * each.tables.log2()).sum()
+        entropy -= ((each.tables * each.tables.log2()).sum(1) * (each.members[:, 0] < len(llrs) - 1)).sum()
     llrs[-1] = KNOWN
     if known is not None:
         llrs[: len(known)] = known

@@ -34,11 +34,12 @@ class Pace:
     search: Effort
     confirm: Effort  # from a fresh start. A replay's first try has this too, so streams depend on it
     strides: tuple[int, int, int]  # in steps of the grid: well below the estimate, with no progress, and with some
+    spreads: float  # how far below the estimate to begin. Parity cannot be given back if the model was too unsure
 
 
-_QUICK = Pace(Effort(40, 1), Effort(20, 2, wakings=2), (8, 5, 2))
-_SHORT = Pace(Effort(8, 2), Effort(4, 4, wakings=2), (6, 4, 1))  # patience gains more there, and costs less
-_THOROUGH = Pace(Effort(2, 4, wakings=1), Effort(1, 10, wakings=3), (2, 2, 1))  # 1.5% less parity, in twice the time
+_QUICK = Pace(Effort(40, 1), Effort(20, 2, wakings=2), (8, 5, 2), 3)
+_SHORT = Pace(Effort(4, 3), Effort(2, 6, wakings=3), (3, 3, 1), 3.5)  # patience gains more there, and costs less
+_THOROUGH = Pace(Effort(2, 4, wakings=1), Effort(1, 10, wakings=3), (2, 2, 1), 4)  # 1.5% less parity, in twice the time
 _LIMITED_FROM = {
     False: 1.15,
     True: 1.03,
@@ -77,7 +78,7 @@ class Word:
     def length(self) -> int:
         return len(self.side.llrs) - 1
 
-    def pace(self, checks: int) -> Pace:
+    def pace(self, checks: float) -> Pace:
         if self.thorough and self.side.counts[: 7 * LLR_UNIT].sum() < _THOROUGH_BELOW:
             return _THOROUGH
         return _SHORT if checks < _SHORT_BELOW else _QUICK
@@ -107,7 +108,7 @@ def ask(word: Word, sent: Reply, round_trip_bits: float) -> Steps:
     decoder, spread = word.decoder(side, replace(reply, family=code)), 0.04 * side.entropy + 2 * math.sqrt(side.entropy)
     spread = max(spread, 0.2 * should * (side.entropy < _SPARSE_BELOW * word.length))
     leap = math.sqrt(2 * round_trip_bits * spread)  # the step at which the trips cost as much as asking too much
-    first = should - (4 if word.thorough and not leap else 2) * spread + 1.5 * spread * bool(leap)
+    first = should - spread * (0.5 if leap else word.pace(should).spreads)
     step = step_for(max(first, len(reply.parity), plain > 0), checks_at)  # plain bits without parity are the whole word
     guard_step = step_for(max(_GUARDS * math.sqrt(should) * (1 + 2 * bool(leap)), len(reply.guards)), guards_at)
     while (count := checks_at(step)) < (word.length - plain) / (1 + (count > 2 * should + 50)):

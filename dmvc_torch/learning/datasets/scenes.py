@@ -28,8 +28,8 @@ _RIGS: tuple[list[float], ...] = ([0, 1], [0, 1], [0, -1], [0, 2], [0, -1, 1], [
 _LARGE = 900  # columns, from which a scene may be scaled down
 # Shares of the scenes, and then of the references.
 _RENDERED, _ALONE, _TEXTURE_ALONE, _GREY, _USELESS = 0.17, 0.4, 0.4, 0.25, 0.05
-_PRISTINE = 0.12  # as in a laboratory: a good sensor, and references as they are
-_FIXED, _NIGHT, _SMALLER, _COARSE_ONLY = 0.08, 0.05, 0.04, 0.25  # the last is of the references in our own codec
+_PRISTINE = 0.2  # as in a laboratory: a good sensor, and references as they are
+_FIXED, _NIGHT, _SMALLER, _COARSE_ONLY = 0.12, 0.05, 0.04, 0.25  # the last is of the references in our own codec
 _CHEAP_SENSOR, _PATTERN = 0.5, 0.35  # the second is of the rendered surfaces
 _MISALIGNED, _RELIT, _OWN_CODEC, _HEVC, _OTHER_CODEC = 0.2, 0.07, 0.3, 0.55, 0.15
 
