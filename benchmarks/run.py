@@ -45,14 +45,20 @@ def machine() -> str:
     return f"{name[1] if name else platform.processor()}, {vectors}, {torch.get_num_threads()} thread(s)"
 
 
+def provenance() -> dict[str, str]:
+    """A copy of the project may lack its history."""
+    commit = subprocess.run("git rev-parse --short HEAD", shell=True, cwd=ROOT, capture_output=True, text=True).stdout
+    return {"commit": commit.strip() or "unknown", "machine": machine()}
+
+
 def run(benchmark: str, name: str, data: Path) -> None:
     """Run one part in this process, and add it to its benchmark's file."""
     source, start, found = digest(benchmark), time.perf_counter(), {}
-    commit = subprocess.check_output(["git", "rev-parse", "--short", "HEAD"], cwd=ROOT, text=True).strip()
+    origin = provenance()
     for table, row, cells in getattr(importlib.import_module(benchmark), name)(data):
         found.setdefault(table, {}).setdefault(row, {}).update(cells)
         print(f"  {table}, {row}: {'; '.join(f'{n} {tables.shown(each)}' for n, each in cells.items())}", flush=True)
-    part = {"commit": commit, "machine": machine(), "seconds": round(time.perf_counter() - start), "source": source}
+    part = origin | {"seconds": round(time.perf_counter() - start), "source": source}
     tables.store(benchmark, tables.stored(benchmark) | {name: part | {"tables": found}})
 
 

@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from clips import encoded, standard
 from data import instereo2k, load, load_davis, load_panoramas, load_views
-from gpu_check import counts
 from measuring import DMVC, avif, in_turns, new_process, seconds
 from PIL import Image
 from tables import Rows
@@ -108,13 +107,6 @@ def batch(data: Path) -> Rows:
     yield "batch", "`pyramid`", cells | {"values that differ": (apart, "count")}
 
 
-def operations(_: Path) -> Rows:
-    """What a GPU would feel of such a batch."""
-    torch.set_num_threads(1)
-    for row, engine in (("by default, with short words on the host", "auto"), ("`DMVC_ENGINE=tensor`", "tensor")):
-        yield "operations", row, counts(engine)
-
-
 def video(data: Path) -> Rows:
     """`pyramid` on DAVIS's dog in colour. The longer clip plays to and fro."""
     frames = load_davis(data, "dog")
@@ -177,4 +169,4 @@ def propagation(_: Path) -> Rows:
         )
 
 
-PARTS = megapixel, codecs, batch, operations, video, propagation
+PARTS = megapixel, codecs, batch, video, propagation

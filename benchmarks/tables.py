@@ -76,7 +76,10 @@ def pages() -> dict[Path, str]:
     """Return each page as it should be."""
     found = all_tables()
     return {
-        page: _TABLE.sub(lambda each: each[1] + as_markdown(found[each[2]]) + each[3], page.read_text("utf-8"))
+        page: _TABLE.sub(
+            lambda each: each[1] + (as_markdown(found[each[2]]) if each[2] in found else "Not measured.\n") + each[3],
+            page.read_text("utf-8"),
+        )
         for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
     }
 

@@ -2,6 +2,7 @@ from . import ldpc, mrf, progressive, pyramid, sideinfo, sphere, viz
 from .api.batches import decode_batch
 from .api.clip_encoding import encode_clip
 from .api.clips import decode_clip
+from .api.dataset import DecodedDataset
 from .api.encoding import encode, encode_batch
 from .api.following import follow
 from .api.pictures import decode
@@ -38,6 +39,7 @@ __all__ = [
     "ClipResult",
     "DecodeOptions",
     "DecodeResult",
+    "DecodedDataset",
     "DictionaryTraining",
     "DmvcError",
     "DmvcNotice",

@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,11 +21,20 @@ def as_device(device: Device, pictures: Sequence[object]) -> torch.device:
     if device is None:
         return next((picture.device for picture in pictures if isinstance(picture, Tensor)), torch.device("cpu"))
     try:
-        torch.zeros(1, device=device).item()
+        if torch.empty(1, device=device).is_meta:
+            raise RuntimeError("its tensors have no values")
     except Exception as error:  # torch raises several kinds, depending on the backend
         reason = str(error).strip().partition("\n")[0].partition(". ")[0]
         raise DmvcError(f"the device {device} is not available: {reason}") from None
     return torch.device(device)
+
+
+def upload(array: np.ndarray, device: torch.device) -> Tensor:
+    """Copy an array to a device without waiting for the work that is queued there. On a CPU, they share memory."""
+    host = torch.from_numpy(array)
+    if device.type == "cuda" and torch.cuda.is_available():
+        host = host.pin_memory()
+    return host.to(device, non_blocking=True)
 
 
 def require_float64(device: torch.device, user: str) -> None:

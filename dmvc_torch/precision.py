@@ -50,6 +50,8 @@ class _Switches:
         operations = [getattr(getattr(torch.backends, backend), name) for backend, name in _OPERATIONS]
         for each in operations:
             self._restore.callback(setattr, each, "fp32_precision", each.fp32_precision)
+        self._restore.callback(torch._C._set_cudnn_benchmark, torch._C._get_cudnn_benchmark())
+        torch._C._set_cudnn_benchmark(False)  # which would time each new shape, and choose by chance
         with suppress(RuntimeError):
             self._restore.callback(torch._C._set_cudnn_allow_tf32, torch._C._get_cudnn_allow_tf32())
             torch._C._set_cudnn_allow_tf32(False)

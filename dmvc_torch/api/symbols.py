@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from dmvc_torch.devices import Device, decoding_device
 from dmvc_torch.errors import DmvcError, with_name
 from dmvc_torch.exchange.distributions import CdfModel, TableModel, bits_between, checked, device_of
 from dmvc_torch.exchange.side_information import LEAST_PROBABILITY
-from dmvc_torch.exchange.stages import Model, Reception, Report, decode_stage
+from dmvc_torch.exchange.stages import Batch, Reception, Report, decode_stage
 from dmvc_torch.ldpc.rate_control import UndecodableError
 from dmvc_torch.link.options import LinkOptions
 from dmvc_torch.media.files import is_url
@@ -23,7 +24,7 @@ from dmvc_torch.precision import ieee_float32
 from dmvc_torch.streams.symbol_container import pack_symbols
 
 SymbolsModel = Any  # a distribution, a list with one for each stage, or a function from the stages so far to the next
-_Jobs = list[tuple[Reception, Model, torch.device]]
+_Jobs = list[Batch]
 
 
 def decode_symbols(
@@ -122,7 +123,8 @@ def decode_symbols_batch(
         return jobs
 
     def together(due: Sequence[Reception]) -> _Jobs:
-        return [job for job in _jobs(receptions, model, device, True, due[0]) if job[0] in due]
+        (batch,) = _jobs(receptions, model, device, True, due[0])
+        return [replace(batch, receptions=[each if each in due else None for each in receptions])]
 
     with ExitStack() as stack:
         for place, stream in enumerate(given):
@@ -227,8 +229,7 @@ def _jobs(
         raise DmvcError(f"stage {number + 1}: {error}" if leader.stream.listed else str(error)) from None
     place = decoding_device(device_of(found) if device is None else device, [])
     whole = TableModel.of(found, shape, place) if isinstance(found, Categorical) else CdfModel.of(found, shape, place)
-    parts: Sequence[Model] = whole.split(len(receptions))
-    return [(each, part, place) for each, part in zip(receptions, parts, strict=True) if each is not None]
+    return [Batch(receptions, whole, place)]
 
 
 def _outcome(reception: Reception, source: Source) -> SymbolsResult | DmvcError:

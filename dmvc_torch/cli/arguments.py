@@ -1,18 +1,14 @@
 """Arguments that several commands take."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import wraps
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
 from dmvc_torch.codecs.options import DEFAULT_GOP, Use
 from dmvc_torch.codecs.table import CODECS, DEFAULT_CODEC, declared_options
-from dmvc_torch.media.files import explained, is_url, read_file
-from dmvc_torch.media.manifest import MANIFEST_SUFFIXES, Entry, entries_of
-from dmvc_torch.streams.declaration import MAGIC
 
 MAIN, INPUTS, CLIPS, BATCHES, LINK = "Main", "Input files", "Clips", "Batches", "The link"  # panels of the help
 RIGS, DATASETS, NO_FEEDBACK = "Rigs", "Datasets", "No feedback"
@@ -54,16 +50,3 @@ def with_codec_flags(command: Callable[..., None], use: Use) -> Callable[..., No
         parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind))
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     return run
-
-
-def lists_streams(argument: str) -> bool:
-    """Tell whether an argument names several streams: a folder or a manifest."""
-    path = Path(argument)
-    with explained("read", path):
-        is_table = path.suffix.lower() in MANIFEST_SUFFIXES and path.is_file() and not read_file(path).startswith(MAGIC)
-        return not is_url(argument) and (is_table or path.is_dir())
-
-
-def entries_among(streams: Sequence[str]) -> list[Entry]:
-    """List the streams that the arguments name, with folders and manifests opened."""
-    return [each for name in streams for each in (entries_of(Path(name)) if lists_streams(name) else [Entry(name)])]

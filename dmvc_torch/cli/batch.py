@@ -2,21 +2,22 @@
 
 import itertools
 import os
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
+from threading import Lock
 from typing import TYPE_CHECKING, Any
 
 import typer
 
 from dmvc_torch.api import digests, origins
 from dmvc_torch.api.origins import Origin
-from dmvc_torch.api.sources import open_source, require_address
-from dmvc_torch.cli.arguments import entries_among
+from dmvc_torch.api.sources import Source, open_source, require_address
 from dmvc_torch.cli.decoding import decode_task, require_picture, write_picture
 from dmvc_torch.cli.plain import is_plain
 from dmvc_torch.cli.processes import gathered, own_device, place
@@ -26,7 +27,7 @@ from dmvc_torch.cli.terminal import print_error, progress_bar, report
 from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.errors import DmvcError, with_name
 from dmvc_torch.media.files import explained, is_url
-from dmvc_torch.media.manifest import Entry, ReferenceFolder
+from dmvc_torch.media.manifest import Entry, ReferenceFolder, entries_among
 from dmvc_torch.media.names import files_of
 from dmvc_torch.media.outputs import portable_name
 from dmvc_torch.media.picture_output import output_format
@@ -36,6 +37,9 @@ from dmvc_torch.streams.clip_container import ClipHeader, holds_clip, read_clip
 
 if TYPE_CHECKING:
     from dmvc_torch.api.batches import BatchScheduler, Item
+    from dmvc_torch.codecs.results import Outcome
+
+_WRITERS, _MOST_UNWRITTEN = 8, 512  # threads, and pictures
 
 _Outcome = Summary | DmvcError | None  # the last: finished already
 
@@ -87,16 +91,20 @@ def decode_many(batch: Batch, flags: Flags, as_json: bool) -> None:
         with explained("make the folder", folder):
             folder.mkdir(parents=True, exist_ok=True)
     flags.replies.require_owners(task.stream for task in tasks)
-    tally, todo = _Outcomes(), tasks[rank::processes]
+    tally, todo, lock = _Outcomes(), tasks[rank::processes], Lock()
     with progress_bar("decoding", hidden=rank > 0) as show:
 
         def tell(task: DecodeTask, outcome: _Outcome) -> None:
-            tally.add(task, outcome)
-            done = len(tally.decoded) + len(tally.skipped) + len(tally.failed)
-            show(done, len(todo), f"{done} of {len(todo)}")
+            with lock:
+                tally.add(task, outcome)
+                done = len(tally.decoded) + len(tally.skipped) + len(tally.failed)
+                show(done, len(todo), f"{done} of {len(todo)}")
 
         show(0, len(todo), "")
         _decode_all(todo, folders, decoder, flags, tell)
+    places = {task.stream: place for place, task in enumerate(todo)}
+    for figures in (tally.decoded, tally.failed):
+        figures.sort(key=lambda each: places[each["stream"]])
     _conclude(tally, batch.folders.output, as_json)
 
 
@@ -113,11 +121,15 @@ def _decode_all(
     flags: Flags,
     tell: Callable[[DecodeTask, _Outcome], None],
 ) -> None:
-    """Decode the tasks. Clips go one by one, since each is a batch of frames already."""
+    """Read, decode and write the pictures side by side, and then decode the clips."""
     settings, of_inputs = flags.digest(), cache(digests.of_inputs)
     pictures: list[tuple[DecodeTask, Origin, ExitStack]] = []
+    clips: list[tuple[DecodeTask, Origin, Source]] = []
 
-    def start(task: DecodeTask, stack: ExitStack) -> "Item | _Outcome":
+    def decode(task: DecodeTask, origin: Origin, source: Source, flags: Flags) -> Summary:
+        return _written(task, origin, lambda staging: decode_task(task, source, flags, staging, lambda *_: None))
+
+    def start(task: DecodeTask, stack: ExitStack) -> "Item | None":
         name, is_clip = Entry(task.stream).name, not is_url(task.stream) and holds_clip(Path(task.stream))
         task = replace(task, references=[folders[r].of(name, is_clip) if r in folders else r for r in task.references])
         references = list(map(flags.describe, task.references))
@@ -126,32 +138,33 @@ def _decode_all(
         origin = Origin(frozenset([origins.identity(source)]), inputs)
         if not flags.overwrite:
             if origins.is_finished(dict.fromkeys(task.outputs, origin)):
+                tell(task, None)
                 return None
             origins.require_own(dict.fromkeys(task.outputs, origin))
         source = flags.completed(source)
-        if is_clip or is_plain(task, source, flags):
-            return _written(task, origin, lambda staging: decode_task(task, source, flags, staging, lambda *_: None))
+        if is_plain(task, source, flags):
+            tell(task, decode(task, origin, source, flags))
+            return None
+        if is_clip:
+            clips.append((task, origin, source))
+            return None
         require_picture(task, flags, source)
         pictures.append((task, origin, stack.pop_all()))
         from dmvc_torch.api.batches import Item
 
         return Item(task.stream, source, references, task.poses)
 
-    def items() -> Iterator["Item"]:
+    def items() -> Iterator["Item | None"]:
         for task in tasks:
+            found = None
             try:
                 with ExitStack() as stack:
                     found = start(task, stack)
             except DmvcError as error:
-                found = error
-            if found is None or isinstance(found, Summary | DmvcError):
-                tell(task, found)
-            else:
-                yield found
+                tell(task, error)
+            yield found
 
-    if (first := next(waiting := items(), None)) is None:
-        return
-    for number, result in decoder().decode(itertools.chain([first], waiting)):
+    def write(number: int, result: "Outcome") -> None:
         task, origin, stack = pictures[number]
         stack.close()
         try:
@@ -160,6 +173,26 @@ def _decode_all(
             tell(task, _written(task, origin, partial(write_picture, task, flags, result)))
         except DmvcError as error:
             tell(task, error)
+
+    if (first := next(filter(None, waiting := items()), None)) is not None:
+        with (
+            ThreadPoolExecutor(_WRITERS) as writers,
+            closing(decoder().decode(itertools.chain([first], waiting))) as results,
+        ):
+            pending = deque[Future[None]]()
+            for each in results:
+                pending.append(writers.submit(write, *each))
+                while pending and (pending[0].done() or len(pending) > _MOST_UNWRITTEN):
+                    pending.popleft().result()
+            for written in pending:
+                written.result()
+    if clips:
+        from dmvc_torch.api.batch_tasks import codec_of, side_by_side
+
+        own = (flags.with_prior(decoder().prior_for(codec_of(source))) for *_, source in clips)
+        works = (([each[2]], partial(decode, *each, flags)) for each, flags in zip(clips, own, strict=True))
+        for number, outcome in side_by_side(works, decoder().memory):
+            tell(clips[number][0], outcome)
 
 
 def _written(task: DecodeTask, origin: Origin, write: Callable[[Staging], Summary]) -> Summary:

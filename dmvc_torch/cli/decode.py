@@ -12,18 +12,7 @@ from dmvc_torch.api import origins
 from dmvc_torch.api.replies import Replies
 from dmvc_torch.api.sources import open_source
 from dmvc_torch.cli import arguments
-from dmvc_torch.cli.arguments import (
-    BATCHES,
-    LINK,
-    MAIN,
-    NO_FEEDBACK,
-    RIGS,
-    DeviceOption,
-    JsonFlag,
-    TokenOption,
-    flag,
-    lists_streams,
-)
+from dmvc_torch.cli.arguments import BATCHES, LINK, MAIN, NO_FEEDBACK, RIGS, DeviceOption, JsonFlag, TokenOption, flag
 from dmvc_torch.cli.decoding import decode_task
 from dmvc_torch.cli.inputs import described
 from dmvc_torch.cli.modules import files_behind, with_own_prior
@@ -35,7 +24,7 @@ from dmvc_torch.codecs.table import files_among
 from dmvc_torch.errors import DmvcError, IncompleteError, refuse
 from dmvc_torch.link.options import DEFAULT_TIMEOUT, LinkOptions
 from dmvc_torch.media.files import is_url
-from dmvc_torch.media.manifest import files_in
+from dmvc_torch.media.manifest import files_in, lists_streams
 from dmvc_torch.media.staging import Staging
 from dmvc_torch.streams.clip_container import holds_clip
 from dmvc_torch.streams.replies import REPLY_SUFFIX
@@ -115,12 +104,11 @@ def decode(
             from dmvc_torch.cli.rig import decode_together, follow_cameras
 
             refuse("--together, which writes each camera's request beside its output", save_request=save_request)
-            refuse("--together", memory=memory)
             extension = extension and extension.lower().lstrip(".")
             if follow:
-                refuse("live cameras", reply=reply, salvage=flags.options["salvage"])
+                refuse("live cameras", memory=memory, reply=reply, salvage=flags.options["salvage"])
                 return follow_cameras(streams, task, extension, flags, as_json, moments)
-            return decode_together(streams, task, extension, flags, as_json)
+            return decode_together(streams, task, extension, flags, as_json, memory)
         refuse("a decode without --together", follow=follow)
         if _is_batch(streams, task.references, output):
             from dmvc_torch.cli.batch import Batch, decode_many

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +12,24 @@ import typer
 
 import dmvc_torch
 from dmvc_torch.api import digests
+from dmvc_torch.api.batch_tasks import codec_of, side_by_side
+from dmvc_torch.api.batches import BatchScheduler
 from dmvc_torch.api.origins import identity
 from dmvc_torch.api.rig_outputs import CameraFiles, FinishedError, RigOutputs
 from dmvc_torch.api.rigs import decode_cameras, name_cameras
 from dmvc_torch.api.sources import Source, require_address
-from dmvc_torch.cli.arguments import entries_among
 from dmvc_torch.cli.decoding import summarise, write_picture
 from dmvc_torch.cli.processes import gathered, own_device, place
 from dmvc_torch.cli.requests import forget_request, requested, with_request
 from dmvc_torch.cli.tasks import DecodeTask, Flags
 from dmvc_torch.cli.terminal import Show, print_error, progress_bar, report
 from dmvc_torch.codecs.results import ClipResult, Outcome
-from dmvc_torch.errors import DmvcError, with_name
+from dmvc_torch.errors import DmvcError, refuse, with_name
 from dmvc_torch.media.files import is_hidden
-from dmvc_torch.media.manifest import Entry
+from dmvc_torch.media.manifest import Entry, entries_among
 from dmvc_torch.media.names import files_of
 from dmvc_torch.media.outputs import (
+    folders_for,
     portable_name,
     require_writable,
 )
@@ -36,7 +39,7 @@ _MOST_NAMES = 10_000
 
 
 def decode_together(
-    streams: Sequence[str], folders: DecodeTask, extension: str | None, flags: Flags, as_json: bool
+    streams: Sequence[str], folders: DecodeTask, extension: str | None, flags: Flags, as_json: bool, memory: str | None
 ) -> None:
     """folders: its outputs are folders, which get a file for each camera."""
     entries = entries_among(streams)
@@ -47,7 +50,8 @@ def decode_together(
     for each in entries:
         moments[each.folder].append(each.stream)
     if [*moments] != [Path()]:
-        return _decode_moments(moments, folders, extension, flags, as_json)
+        return _decode_moments(moments, folders, extension, flags, as_json, memory)
+    refuse("one moment", memory=memory)
     with progress_bar("decoding") as show:
         figures = _decode_moment(moments[Path()], folders, Path(), extension, flags, show)
     _report(figures, f"{folders.output}: {_line(figures)}", as_json)
@@ -55,30 +59,42 @@ def decode_together(
 
 
 def _decode_moments(
-    moments: Mapping[Path, list[str]], folders: DecodeTask, extension: str | None, flags: Flags, as_json: bool
+    moments: Mapping[Path, list[str]],
+    folders: DecodeTask,
+    extension: str | None,
+    flags: Flags,
+    as_json: bool,
+    memory: str | None,
 ) -> None:
-    """Decode each subfolder by itself, as a batch does its streams: past failures, and skipping what is finished."""
+    """Decode each subfolder as a rig, as a batch does its streams: past failures, and skipping what is finished."""
     (rank, processes), flags = place(), replace(flags, device=own_device(flags.device))
     made_from = digests.digest(
         flags.digest(), digests.of_inputs(*map(flags.describe, folders.references)), folders.poses
     )
-    own, todo = dict[str, list[Any]](decoded=[], skipped=[], failed=[]), [*moments.items()][rank::processes]
-    with progress_bar("decoding", hidden=rank > 0) as show:
-        for done, (name, streams) in enumerate(todo):
-            show(done, len(todo), str(name))
-            inputs = digests.digest(made_from, [*map(Path, streams)])
-            try:
-                figures = _decode_moment(streams, folders, name, extension, flags, None, inputs)
-            except FinishedError:
-                own["skipped"] += streams
-                continue
-            except DmvcError as error:
-                folder = str(Path(streams[0]).parent)
-                figures = {"decoded": [], "failed": [{"stream": folder, "error": str(with_name(folder, error))}]}
-            for each in figures["failed"]:
+    todo = [*moments.items()][rank::processes]
+    scheduler, ended = BatchScheduler(flags.options, flags.device, memory, flags.link), dict[int, Any]()
+
+    def decode(name: Path, streams: list[str]) -> dict[str, Any]:
+        inputs, prior = digests.digest(made_from, [*map(Path, streams)]), scheduler.prior_for(codec_of(streams[0]))
+        try:
+            return _decode_moment(streams, folders, name, extension, flags.with_prior(prior), None, inputs)
+        except FinishedError:
+            return {"skipped": streams}
+
+    with progress_bar("decoding", hidden=rank > 0) as show, folders_for(each / "moment" for each in folders.outputs):
+        show(0, len(todo), "")
+        for number, figures in side_by_side(((each[1], partial(decode, *each)) for each in todo), scheduler.memory):
+            if isinstance(figures, DmvcError):
+                folder = str(Path(todo[number][1][0]).parent)
+                figures = {"failed": [{"stream": folder, "error": str(with_name(folder, figures))}]}
+            for each in figures.get("failed", ()):
                 print_error(each["error"])
-            own["decoded"] += figures["decoded"]
-            own["failed"] += figures["failed"]
+            ended[number] = figures
+            show(len(ended), len(todo), str(todo[number][0]))
+    own = {
+        name: [each for n in sorted(ended) for each in ended[n].get(name, ())]
+        for name in ("decoded", "skipped", "failed")
+    }
     with gathered(own) as shares:
         total = {name: [each for share in shares for each in share[name]] for name in own}
         size, counts = sum(each["received_bytes"] for each in total["decoded"]), [*map(len, total.values())]

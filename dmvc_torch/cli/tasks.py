@@ -1,7 +1,7 @@
 """What the parts of `dmvc decode` pass to each other."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,9 @@ class Flags:
     def digest(self) -> str:
         """Hash all of them that an output depends on."""
         return digests.of_options(self.options | {"rate": None, "plain": self.plain})
+
+    def with_prior(self, prior: object) -> "Flags":
+        return replace(self, options=self.options | {"prior": prior})
 
     def completed(self, source: Source) -> Source:
         """Give a budgeted stream its reply."""

@@ -49,7 +49,7 @@ class Decoder(Protocol):
     def decode_rig(self, cameras: Mapping[str, StreamInput], on_step: Show | None, **options: Any) -> list[Outcome]:
         """For a `rig_model`: decode the cameras of one moment, by their names, as each other's references."""
 
-    def as_prior(self, prior: object, device: Any) -> object:
+    def shared_prior(self, prior: object, device: Any) -> object:
         """For `priors`: load a caller's prior, once for a whole batch."""
 
     def load_prior(self, source: Any) -> Any:

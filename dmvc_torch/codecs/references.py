@@ -87,8 +87,10 @@ class References:
 
     @classmethod
     def of(cls, inputs: StreamInput, any_size: bool = False) -> Self:
+        """any_size: they then stay on the host, where they are scaled."""
         header, short_form = inputs.stream.header, is_short_form(inputs.stream.receipt)
-        pictures = as_references(inputs.references, header.shape, inputs.device, any_size, short_form)
+        device = torch.device("cpu") if any_size else inputs.device
+        pictures = as_references(inputs.references, header.shape, device, any_size, short_form)
         fingerprints, order = [fingerprint([each.cpu().numpy()]) for each in pictures], list(range(len(pictures)))
         if inputs.stream.receipt is not None:
             names = [reference_name(picture, number) for number, picture in enumerate(inputs.references)]

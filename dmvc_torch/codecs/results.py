@@ -63,6 +63,8 @@ class DecodeResult:
 
     def with_references(self, places: Sequence[int]) -> "DecodeResult":
         """Pick or reorder the references of `disparity` and `share`."""
+        if list(places) == list(range(len(self.share))):
+            return self
         return replace(self, disparity=self.disparity[list(places)], share=self.share[list(places)])
 
     def _repr_png_(self) -> bytes:

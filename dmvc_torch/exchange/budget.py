@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from dmvc_torch.errors import DmvcError, damaged
-from dmvc_torch.ldpc.rateless.code import LOADS, checks_at, design_for, guards_at, step_for, word_crc
+from dmvc_torch.ldpc.rateless.code import LOADS, checks_at, design_for, guards_at, step_for, word_check
 from dmvc_torch.streams.answers import GUARDS, PARITY, PLAIN, Answers, part_of
 from dmvc_torch.streams.clip_container import ClipReader
 from dmvc_torch.streams.remote import BitRange
@@ -106,7 +106,7 @@ def budgeted_word(answers: Answers, number: int, planes: int, need: Need, margin
         answers.read([BitRange(0, part_of(number, kind, code), 0, n)])[0] if n else EMPTY_WORD.plain
         for kind, n in wanted
     ]
-    return StoredWord(planes, word_crc(ones), bits[1], bits[0], code, bits[2])
+    return StoredWord(planes, word_check(ones), bits[1], bits[0], code, bits[2])
 
 
 def _with_margin(bits: int, margin: float) -> int:

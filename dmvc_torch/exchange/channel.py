@@ -4,8 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-import torch
-
 from dmvc_torch.errors import DamagedError, DmvcError, damaged
 from dmvc_torch.exchange.families import FAMILIES
 from dmvc_torch.exchange.lazy_camera import LazyCamera
@@ -59,11 +57,9 @@ def exchange(
     return transmission_of(decoded, streams, source, receipt)
 
 
-def method_for(device: torch.device, link: bool, splits: bool = False) -> Method:
-    """Say how words will be decoded on a device. splits: whether the caller hands short stages to the host."""
-    if not runs_compiled() or (device.type != "cpu" and not splits):
-        return Method("tensor", "flooding", link)
-    return Method("compiled", "layered", link) if device.type == "cpu" else Method("both", "split", link)
+def method_for(link: bool) -> Method:
+    """Say how words will be decoded."""
+    return Method("compiled" if runs_compiled() else "tensor", "layered", link)
 
 
 def explained_failure(error: DmvcError, stream: Stream) -> DmvcError:

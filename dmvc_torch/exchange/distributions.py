@@ -112,8 +112,9 @@ class CdfModel:
     def take(self, places: Tensor | slice) -> Self:
         return replace(self, places=self.places[places])
 
-    def split(self, count: int) -> list[Self]:
-        return [replace(self, places=own) for own in self.places.view(count, -1)]
+    def of_each(self, run: slice, streams: int) -> Self:
+        """Keep one run of each stream's symbols."""
+        return replace(self, places=self.places.view(streams, -1)[:, run].flatten())
 
     def below(self, values: Tensor) -> Tensor:
         if not len(self.places):
@@ -151,8 +152,8 @@ class TableModel:
     def take(self, places: Tensor | slice) -> Self:
         return replace(self, rows=self.rows[places])
 
-    def split(self, count: int) -> list[Self]:
-        return [replace(self, rows=own) for own in self.rows.view(count, -1)]
+    def of_each(self, run: slice, streams: int) -> Self:
+        return replace(self, rows=self.rows.view(streams, -1)[:, run].flatten())
 
     def below(self, values: Tensor) -> Tensor:
         sums = functional.pad(self.table[self.rows].cumsum(1), (1, 0)).T

@@ -5,6 +5,7 @@ Stored `pyramid` streams have such words, and so do the cameras that serve them.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -14,13 +15,27 @@ from torch.nn import functional
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.exchange.nodes import FLOOR, SymbolNodes, code_for, to_indices
-from dmvc_torch.exchange.words import Run
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.ldpc.rate_control import RequestPolicy, UndecodableError, Word
 from dmvc_torch.ldpc.requests import recover_each
 from dmvc_torch.streams.stream import StoredWord
 
 _TABLE_AT_ONCE = 2**22  # probabilities
+
+
+@dataclass
+class Run:
+    """Some symbols of one stream while they are decoded."""
+
+    words: Sequence[StoredWord]  # of its stream
+    source: ParitySource
+    number: int  # of its first word
+    model: Any
+    indices: Tensor  # [symbols]: a view to fill, which holds 0
+    information: Tensor  # the same, for each symbol's bits in a perfect code
+    places: Tensor | None = None  # of the symbols whose flag is set
+    ideal_bits: list[Tensor | float] = field(default_factory=lambda: [0.0, 0.0])  # of each word
+    fault: DmvcError | None = None
 
 
 def _word(run: Run, which: int, symbols: int, side: Tensor | SymbolNodes) -> tuple[ParitySource, int, Word]:

@@ -8,6 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from dmvc_torch import parallel
 from dmvc_torch.ldpc.compiled import is_available, is_chosen
 
 Result = TypeVar("Result")
@@ -23,7 +24,7 @@ def runs_compiled(*inputs: Tensor) -> bool:
 
 def run_jobs(jobs: Sequence[Job[Result]], in_threads: bool = True) -> list[Result]:
     """Run jobs that release the GIL in as many threads as torch has. An interruption ends them all."""
-    threads, abandoned = min(torch.get_num_threads(), len(jobs)), Event()
+    threads, abandoned = min(max(torch.get_num_threads(), parallel.threads()), len(jobs)), Event()
     if threads < 2 or not in_threads:
         return [job(abandoned) for job in jobs]
     pool = ThreadPoolExecutor(threads)

@@ -184,7 +184,8 @@ class LayeredDecoder:
             return TensorGraph(self._code, self._first, idle_from, symbols, self._like.device)
         from dmvc_torch.ldpc.compiled.word_graph import CompiledGraph
 
-        return CompiledGraph(self._code, self._first, idle_from, symbols)
+        on_host = symbols and SymbolTable(symbols.bits.cpu(), symbols.probabilities.cpu())
+        return CompiledGraph(self._code, self._first, idle_from, on_host)
 
     def _take_first(self, llr: Tensor) -> None:
         self._first, self._shift = self._as_array(llr), None

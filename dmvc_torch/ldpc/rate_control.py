@@ -47,7 +47,7 @@ class RequestPolicy:
     lead: float = -2.0  # added to the start, in roots of the entropy
     round_trip_bits: float = 0.0  # about what a round trip is worth, in bits
     parity_per_bit: float = 1.25  # of entropy, for nearly uniform bits: so from 0.8 bit up, the plain bit is cheaper
-    layered: LayeredPolicy = LayeredPolicy()  # in place of `iteration`, in the compiled engine
+    layered: LayeredPolicy = LayeredPolicy()  # `iteration` serves only recordings that were flooded
     link_boost: float = 0.0  # from 0 to 1: how much more a link asks for at once, to save round trips
     long: bool = False  # whether the words are of a stage that the schedule "split" floods
 
@@ -95,13 +95,14 @@ class RateController:
         given = word.side_information
         self._side_information = _Fixed(given) if isinstance(given, Tensor) else given
         self.first = as_llrs(self._side_information(None))
-        self._compiled = runs_compiled(self.first)
-        self.decoder = self._layered() if self._compiled else self._flooding()
+        self._compiled = runs_compiled()  # on the host, whatever the device: a GPU would spend its time on launches
+        self.decoder = self._layered()
 
     @property
     def in_any_thread(self) -> bool:
         """Whether the decoder's work is all in kernels, which release the GIL, and none is in the caller's code."""
-        return self._compiled and isinstance(self.decoder, LayeredDecoder) and self.decoder.table is not None
+        has_table = isinstance(self.decoder, LayeredDecoder) and self.decoder.table is not None
+        return self._compiled and has_table and self.first.device.type == "cpu"
 
     def ask(self) -> Requests:
         """Request more and more parity from a live source, until the word decodes."""
@@ -114,8 +115,8 @@ class RateController:
                 decoder.learn((yield Request(number, m, plain)).plain)
             for tries, m in enumerate(self._rates(length - plain, policy)):
                 reply = yield Request(number, m, plain)
-                bits = yield from self._run(reply, m, policy.layered if self._compiled else policy.iteration)
-                if bits is not None and self._compiled and tries:  # a replay will start afresh, so that must succeed
+                bits = yield from self._run(reply, m, policy.layered)
+                if bits is not None and tries:  # a replay will start afresh, so that must succeed
                     decoder.restart()
                     bits = yield from self._run(reply, m, policy.layered.for_confirming())
                 if bits is not None:

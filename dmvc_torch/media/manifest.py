@@ -11,12 +11,13 @@ from urllib.parse import unquote
 
 from dmvc_torch.errors import DmvcError, notice
 from dmvc_torch.media.datasets import describe_scenes, find_scenes, is_pair_of, walk
-from dmvc_torch.media.files import explained, is_hidden, is_url, natural, read_json
+from dmvc_torch.media.files import explained, is_hidden, is_url, natural, read_file, read_json
 from dmvc_torch.media.names import InputName
 from dmvc_torch.media.pictures import is_picture, is_video
 from dmvc_torch.media.tables import read_table
 
 SUFFIX, MANIFEST_SUFFIXES = ".dmvc", (".csv", ".tsv", ".txt", ".json")
+_MAGIC = b"DMVC"  # a stream may have any name
 _COLUMN = re.compile(r"(stream|ref|output|pose)(?:erence)?s?[\s_]*\d*")
 
 
@@ -33,6 +34,21 @@ class Entry:
         """The name that the stream's references and outputs have, without an extension."""
         name = unquote(PurePosixPath(self.stream).name) if is_url(self.stream) else self.stream
         return Path(name).stem
+
+
+def lists_streams(argument: str) -> bool:
+    """Tell whether an argument names several streams: a folder or a manifest."""
+    path = Path(argument)
+    with explained("read", path):
+        is_table = (
+            path.suffix.lower() in MANIFEST_SUFFIXES and path.is_file() and not read_file(path).startswith(_MAGIC)
+        )
+        return not is_url(argument) and (is_table or path.is_dir())
+
+
+def entries_among(streams: Sequence[str]) -> list[Entry]:
+    """List the streams that the arguments name, with folders and manifests opened."""
+    return [each for name in streams for each in (entries_of(Path(name)) if lists_streams(name) else [Entry(name)])]
 
 
 def entries_of(path: Path) -> list[Entry]:

@@ -102,19 +102,8 @@ def sample(planes: Tensor, x: Tensor, y: Tensor, mode: str = "bicubic", outside:
 
 
 def root(values: Tensor) -> Tensor:
-    """Take a correctly rounded square root in float32. Torch's own, on a CPU, is often a last bit off.
-
-    One Newton step mends that: its residual is exact, from halves of 12 bits (Dekker 1971), and it is taken a little
-    low, since such a step always lands high. A test goes through every mantissa.
-    """
-    near = values.sqrt()
-    with torch.no_grad():
-        high = near * 4097
-        high -= high - near
-        low = near - high
-        step = (values - high * high - (high + high) * low - low * low) / (near + near).clamp_(min=1e-30)
-        step -= step.abs() * 2**-23
-    return near + step
+    """Take a correctly rounded square root in float32. Torch's own, on a CPU, is often a last bit off."""
+    return values.double().sqrt_().to(values.dtype)
 
 
 def host_root(values: Tensor) -> Tensor:

@@ -1,8 +1,28 @@
 """A small U-Net that works at 1/2, 1/4 and 1/8 of the picture's size; the last is the grid of blocks."""
 
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+
+from dmvc_torch.ldpc.engine import runs_compiled
+
+_LEAST_CHANNELS, _LEAST_POSITIONS = 16, 512  # for the kernels
+_MAY_ROUND_OTHERWISE = ContextVar("may round otherwise", default=False)
+
+
+@contextmanager
+def fastest_convolutions() -> Iterator[None]:
+    """Allow Winograd's kernel. Models that were released without it keep their arithmetic."""
+    token = _MAY_ROUND_OTHERWISE.set(True)
+    try:
+        yield
+    finally:
+        _MAY_ROUND_OTHERWISE.reset(token)
 
 
 class Convolution(nn.Module):
@@ -16,10 +36,29 @@ class Convolution(nn.Module):
         self.size, self.stride, self.dilation = size, stride, dilation
         self.taps = nn.Linear(size * size * inputs, outputs)
 
-    def forward(self, features: Tensor) -> Tensor:
+    def forward(self, features: Tensor, rectified: bool = False, plus: Tensor | None = None) -> Tensor:
+        """Convolve; then rectify, and add."""
+        if self._suits_the_kernel(features):
+            from dmvc_torch.sideinfo.winograd import convolve
+
+            return convolve(features, self.taps.weight, self.taps.bias, rectified, plus)
         weight = self.taps.weight.unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
         padding = self.dilation * (self.size - self.stride) // 2
-        return functional.conv2d(features, weight, self.taps.bias, self.stride, padding, self.dilation)
+        found = functional.conv2d(features, weight, self.taps.bias, self.stride, padding, self.dilation)
+        found = found.relu_() if rectified else found
+        return found if plus is None else found.add_(plus)
+
+    def _suits_the_kernel(self, features: Tensor) -> bool:
+        if torch.compiler.is_compiling() or not _MAY_ROUND_OTHERWISE.get() or torch.is_autocast_enabled("cpu"):
+            return False
+        plain = (self.size, self.stride, self.dilation, features.dtype) == (3, 1, 1, torch.float32)
+        large = min(features.shape[1], self.taps.out_features) >= _LEAST_CHANNELS
+        return (
+            plain
+            and large
+            and math.prod(features.shape[2:]) >= _LEAST_POSITIONS
+            and runs_compiled(features, self.taps.weight)
+        )
 
 
 class Enlargement(nn.Module):
@@ -42,7 +81,7 @@ class Residual(nn.Module):
         self.second = Convolution(width, width, 3)
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.second(self.first(features).relu_()).add_(features)
+        return self.second(self.first(features, rectified=True), plus=features)
 
 
 class UNet(nn.Module):
@@ -82,6 +121,16 @@ class UNet(nn.Module):
         fine = fine + self.fine_out(fine.relu()).relu_()
         per_pixel = functional.pixel_shuffle(self.leave(fine).contiguous(), 2)
         return per_pixel, (coarse + self.summarise(middle)).relu_()
+
+
+def channels_last(parts: Sequence[Tensor]) -> Tensor:
+    """Join planes [B, C, H, W] along their channels, and lay them out for a convolution."""
+    planes = torch.cat([*parts], 1)
+    if planes.dtype != torch.float32 or not runs_compiled(planes) or math.prod(planes.shape[2:]) < _LEAST_POSITIONS:
+        return planes.contiguous(memory_format=torch.channels_last)
+    from dmvc_torch.sideinfo.interleaving import interleaved
+
+    return interleaved(planes)
 
 
 def soft_limit(values: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.ldpc.checksum import Bits
-from dmvc_torch.ldpc.rateless.code import CODES, Encoder, word_crc
+from dmvc_torch.ldpc.rateless.code import CODES, Encoder, word_check
 from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.streams.remote import BitRange
 from dmvc_torch.streams.stream import EMPTY_WORD, StoredWord
@@ -44,7 +44,7 @@ class Answers:
     def outline(self) -> tuple[StoredWord, ...]:
         """Return the words as a decoder first sees them: only their planes and their CRCs."""
         return tuple(
-            replace(EMPTY_WORD, planes=planes, crc=planes and word_crc(self.bits_of(number)[0]))
+            replace(EMPTY_WORD, planes=planes, crc=planes and word_check(self.bits_of(number)[0]))
             for number, planes in enumerate(self._planes)
         )
 

@@ -140,6 +140,8 @@ def write_header(out: BitWriter, header: Header, receipt: Receipt | None) -> Non
         _write_receipt(out, receipt, header.codec)
         if header.rateless:
             out.golomb(2 * SCALES.index(receipt.scale) + receipt.limited)
+            for number in (len(mounts := receipt.mounts or ()), *mounts):
+                out.golomb(number)
 
 
 def read_header(reader: BitReader, formats: Formats) -> tuple[Header, Receipt | None]:
@@ -157,6 +159,7 @@ def read_header(reader: BitReader, formats: Formats) -> tuple[Header, Receipt | 
     if receipt is not None and header.rateless:
         scale, limited = divmod(reader.golomb(), 2)
         receipt = replace(receipt, scale=lookup(dict(enumerate(SCALES)), scale, "scale"), limited=bool(limited))
+        receipt = replace(receipt, mounts=tuple(reader.golomb() for _ in range(reader.golomb())))
     return header, receipt
 
 

@@ -78,6 +78,7 @@ class Receipt:
     method: Method | None = None  # a receipt without one is of the short form, and replays by trial
     scale: int = 1  # of a decoder that asked only for the levels of a picture so many times smaller
     limited: bool = False  # whether it stopped at a number of bytes. Its last word is then unfinished
+    mounts: tuple[int, ...] | None = None  # of its references; only with rateless words
 
     @property
     def is_partial(self) -> bool:

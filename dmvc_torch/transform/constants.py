@@ -30,3 +30,8 @@ def constant(values: tuple[float, ...], like: Tensor, single: bool = False) -> T
     single rounds them to float32 first, as the frozen arithmetic of some decoder models does.
     """
     return table(like.device, like.dtype, np.array, values, np.float32 if single else np.float64)
+
+
+def all_tables() -> list[Tensor]:
+    """List those that are kept now."""
+    return [*_tables.copy().values()]

@@ -1,6 +1,7 @@
 """The secondary transform of tiles, as tensor code. `secondary` has its constants and its numpy version."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmvc_torch import parallel
 from dmvc_torch.transform import secondary
 from dmvc_torch.transform.constants import table
 from dmvc_torch.transform.lifting import DETAILS
@@ -29,6 +31,14 @@ class Tiling:
         costs = table(luma.device, torch.int32, _costs)[places].sum((-3, -1))
         costs[1:] += costs[1:] // secondary.SHARE + BIT * margin
         return cls(costs.argmin(0) * (_tiles(luma.detach(), side).abs().amax((-3, -1)) >= secondary.QUIET), side)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        modes = [each.modes for each in parts if each.modes is not None]
+        return cls(torch.cat(modes) if modes else None, parts[0].side)
+
+    def part(self, pictures: slice) -> Self:
+        return self if self.modes is None else replace(self, modes=self.modes[pictures])
 
     def coded(self, details: Tensor, exact: bool = False) -> Tensor:
         """Transform. exact: in the camera's integers, which every machine computes alike."""
@@ -61,17 +71,35 @@ class Tiling:
     def _apply(self, details: Tensor, basis: Tensor, exact: bool) -> Tensor:
         assert self.modes is not None
         rows, columns = (each * self.side for each in self.modes.shape[2:])
-        given = tiles = _tiles(details[..., :rows, :columns], self.side).unflatten(1, (-1, DETAILS))
-        if exact:  # the gradient passes the rounding
-            tiles = ((tiles.detach() * FRACTION).round() * (1 / FRACTION) + (tiles - tiles.detach())).double()
-        tiles = torch.where(self._has(ALONG_X), tiles @ basis.T, tiles)
-        tiles = torch.where(self._has(ALONG_Y), _along_y(tiles, basis), tiles)
-        if exact:
-            tiles = torch.where(self._has(ALONG_X | ALONG_Y), tiles.to(given.dtype), given)
+        if (
+            not torch.is_grad_enabled() and parallel.is_on()
+        ):  # a decoder on a CPU, which gains by looking only at the few tiles that have a mode
+            found, (picture, band, row, column) = details.clone(), self.modes.nonzero().unbind(1)
+            whole, own = (
+                _tiles(found[..., :rows, :columns], self.side).unflatten(1, (-1, DETAILS)),
+                self.modes[self.modes != 0],
+            )
+            chosen = whole[picture, :, band, row, :, column]
+            whole[picture, :, band, row, :, column] = _changed(
+                chosen[:, :, :, None], own.view(-1, 1, 1, 1, 1), basis, exact
+            )[:, :, :, 0]
+            return found
+        tiles = _tiles(details[..., :rows, :columns], self.side).unflatten(1, (-1, DETAILS))
+        tiles = _changed(tiles, self.modes[:, None, :, :, None, :, None], basis, exact)
         inner = tiles.reshape(*details.shape[:2], rows, columns)
         if inner.shape == details.shape:
             return inner
         return torch.cat([torch.cat([inner, details[..., :rows, columns:]], 3), details[..., rows:, :]], 2)
+
+
+def _changed(given: Tensor, modes: Tensor, basis: Tensor, exact: bool) -> Tensor:
+    """Transform tiles [..., side, columns, side] along the axes that their modes name."""
+    tiles = given
+    if exact:  # the gradient passes the rounding
+        tiles = ((tiles.detach() * FRACTION).round() * (1 / FRACTION) + (tiles - tiles.detach())).double()
+    tiles = torch.where((modes & ALONG_X).bool(), tiles @ basis.T, tiles)
+    tiles = torch.where(modes >= ALONG_Y, _along_y(tiles, basis), tiles)
+    return torch.where(modes.bool(), tiles.to(given.dtype), given) if exact else tiles
 
 
 def mode_costs(luma: Tensor, side: int) -> Tensor:

@@ -9,17 +9,17 @@ from dmvc_torch.transform.lifting import LOW_GAIN, STEPS
 def analyse(planes: Tensor) -> tuple[Tensor, Tensor]:
     """Split planes [..., H, W] into the low band [..., h, w] and the details [..., 3, h, w], h = ceil(H / 2)."""
     planes = _even(_even(planes, -1), -2)
-    rows = [_lift(planes[..., row::2, 0::2], planes[..., row::2, 1::2], -1) for row in range(2)]
-    (low, along_y), (along_x, both) = (_lift(even, odd, -2) for even, odd in zip(*rows, strict=True))
+    columns = torch.stack(_lift(planes[..., 0::2], planes[..., 1::2], -1))
+    (low, along_x), (along_y, both) = _lift(columns[..., 0::2, :], columns[..., 1::2, :], -2)
     return low * LOW_GAIN, torch.stack([along_x, along_y, both * (1 / LOW_GAIN)], -3)
 
 
 def synthesise(low: Tensor, details: Tensor, size: tuple[int, ...]) -> Tensor:
     """Invert `analyse`, for planes of the size (H, W)."""
     along_x, along_y, both = details.unbind(-3)
-    columns = _unlift(low * (1 / LOW_GAIN), along_y, -2), _unlift(along_x, both * LOW_GAIN, -2)
-    rows = [torch.stack(_unlift(*row, -1), -1).flatten(-2) for row in zip(*columns, strict=True)]
-    return torch.stack(rows, -2).flatten(-3, -2)[..., : size[0], : size[1]]
+    even, odd = torch.stack([low * (1 / LOW_GAIN), along_x]), torch.stack([along_y, both * LOW_GAIN])
+    left, right = torch.stack(_unlift(even, odd, -2), -2).flatten(-3, -2)
+    return torch.stack(_unlift(left, right, -1), -1).flatten(-2)[..., : size[0], : size[1]]
 
 
 def low_pass(planes: Tensor) -> Tensor:

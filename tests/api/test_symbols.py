@@ -25,7 +25,7 @@ from dmvc_torch import (
     serve,
     symbol_bits,
 )
-from dmvc_torch.exchange import words
+from dmvc_torch.exchange import side_information
 from dmvc_torch.exchange.distributions import cdf, checked
 from dmvc_torch.streams import symbol_container
 
@@ -197,8 +197,10 @@ def test_a_replay_with_another_model_is_refused_or_right(shift):
 
 @pytest.mark.parametrize("passes", [1, 2])
 def test_a_wrong_word_that_passes_its_crc_is_decoded_again_or_refused(monkeypatch, passes):
-    real, calls = words.to_symbols, []
-    monkeypatch.setattr(words, "to_symbols", lambda *given: calls.append(0) or real(*given) + (len(calls) <= passes))
+    real, calls = side_information.to_symbols, []
+    monkeypatch.setattr(
+        side_information, "to_symbols", lambda *given: calls.append(0) or real(*given) + (len(calls) <= passes)
+    )
     if passes == 2:
         with pytest.raises(DmvcError, match="do not have their checksum"):
             decode_symbols(BUFFER, MODEL)

@@ -10,28 +10,22 @@ The streams of a rig begin with rig-, trio- or pair-, and their CASE is the file
 The cases "deep" and "fisheye" have inputs that were then read otherwise than they are for a new stream.
 The cases "rateless", "small", "limited" and "compact" have rateless words or the compact file, and "psnr" a sketch.
 Those, "tiles" (with stripes added), "turned" and the pair- are from an adaptive camera and `pyramid-2`.
-The cases "link" came over a link, and "tensor" from the tensor engine. `PRIORS` has the priors that are not shipped.
+The cases "link" came over a link, and "tensor" from the tensor engine. tests/stored.py has their inputs.
 """
 
 import hashlib
-from functools import partial
-from pathlib import Path
 
 import pytest
 import torch
-from containers import unpack
-from own_priors import Floored, Laplace, Wider, fine_tuned
 from scenery import psnr
+from stored import CLIPS, GOLDEN, STREAMS, decoder_of
 
-from dmvc_torch import DecodeOptions, complete, decode, decode_clip, decode_rig, load_dictionary, load_prior, reply
+from dmvc_torch import complete, decode, decode_rig, load_dictionary, reply
 from dmvc_torch.codecs.geometric.dictionaries import dictionary_hash
 from dmvc_torch.codecs.table import CODECS
 from dmvc_torch.media.pictures import read_picture
 from dmvc_torch.streams.checkpoints import shipped
 
-GOLDEN = Path(__file__).parents[1] / "golden"
-STREAMS = sorted(path.name for path in GOLDEN.glob("[135]-*.dmvc"))
-CLIPS = sorted(path.name for path in GOLDEN.glob("2-*.dmvc"))
 WITHOUT_FEEDBACK = {
     ("geometric", "complete"),
     ("multiterminal", "complete"),
@@ -39,16 +33,6 @@ WITHOUT_FEEDBACK = {
     ("em", "budgeted"),
     ("progressive", "budgeted"),
     ("pyramid", "budgeted"),
-}
-CALIBRATIONS = {"calibrated": "calib.txt", "fisheye": "fisheye.yml"}
-POSE = "0.006,-0.014,0.104"
-PRIORS = {
-    "progressive-laplacian": lambda: "laplacian",
-    "progressive-own": Laplace,
-    "progressive-tuned": partial(fine_tuned, "stereo-1"),
-    "pyramid-floored": lambda: load_prior(GOLDEN / "floored.pt", into=Floored()),
-    "pyramid-tuned": partial(fine_tuned, "pyramid-1"),
-    "pyramid-wider": Wider,
 }
 RELEASED_FILES = {  # the first digits of their SHA-256
     "motion-1": "cfa0ee413a9561b2",
@@ -58,11 +42,6 @@ RELEASED_FILES = {  # the first digits of their SHA-256
     "sphere-2": "9b9523ef06831fec",
     "stereo-1": "b9a9ad8291631314",
 }
-
-
-def prior_of(name):
-    """A buffer takes the latest prior, so one that was released names that of its picture."""
-    return PRIORS.get(name[2:].split(".")[0], lambda: "pyramid-1" if "pyramid-colour.buffer" in name else None)()
 
 
 def samples(path):
@@ -103,21 +82,7 @@ def test_every_codec_has_both_forms():
 
 @pytest.mark.parametrize("name", STREAMS)
 def test_a_stored_stream_decodes_to_its_picture(name, device):
-    stream = unpack((GOLDEN / name).read_bytes())
-    panorama = "geometric" in name or "panorama" in name
-    views = ["panorama-reference.png"] * (stream.form != "complete") if panorama else ["left.png", "right.png"]
-    views = ["left-half.png"] if "half" in name else views
-    views = ["left-turned.png"] if "turned" in name else views
-    views = ["left-deep.png"] if "deep" in name else views
-    references = [GOLDEN / view for view in views[: len(stream.receipt.fingerprints) if stream.receipt else None]]
-    result = decode(
-        GOLDEN / name,
-        references[:1] if "joint" in name else references,
-        prior=prior_of(name),
-        calibration=next((GOLDEN / file for case, file in CALIBRATIONS.items() if case in name), None),
-        pose=POSE if panorama and ("pyramid" in name or stream.form == "buffer") else None,
-        device=device,
-    )
+    result = decoder_of(name)(GOLDEN / name, device=device)
     assert result.image.device == device
     expected = torch.tensor(read_picture(GOLDEN / f"{name.split('.')[0]}.png"))
     assert torch.equal(expected, result.image.cpu()) if "joint" in name else psnr(expected, result.image.cpu()) > 55
@@ -125,23 +90,14 @@ def test_a_stored_stream_decodes_to_its_picture(name, device):
 
 @pytest.mark.parametrize("name", [name for name in CLIPS if "multiterminal" in name])
 def test_a_stored_camera_decodes_to_its_h264_and_its_frames(name, device):
-    references = [GOLDEN / "left.h264"] * ("alone" not in name)
-    result = decode_clip(GOLDEN / name, references, device=device)
+    result = decoder_of(name)(GOLDEN / name, device=device)
     assert result.h264 == (GOLDEN / "right.h264").read_bytes()
     assert psnr(torch.tensor(read_picture(GOLDEN / f"{name.split('.')[0]}.png")), result.frames[-1]) > 55
 
 
 @pytest.mark.parametrize("name", [name for name in CLIPS if "multiterminal" not in name])
 def test_a_stored_clip_decodes_to_its_frames(name, tmp_path, device):
-    options = DecodeOptions(oracle=GOLDEN / "clip.y4m" if "oracle" in name else None)
-    decode_clip(
-        GOLDEN / name,
-        [GOLDEN / "camera.y4m"] * ("camera" in name),
-        prior=prior_of(name),
-        options=options,
-        device=device,
-        output=tmp_path / "out.y4m",
-    )
+    decoder_of(name)(GOLDEN / name, device=device, output=tmp_path / "out.y4m")
     found, expected = samples(tmp_path / "out.y4m"), samples(GOLDEN / f"{name.split('.')[0]}.y4m")
     assert torch.equal(found, expected) if "progressive" in name else psnr(expected, found) > 55
 

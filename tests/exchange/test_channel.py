@@ -43,18 +43,17 @@ def test_a_replay_takes_the_live_decoders_path_at_once_on_either_engine(monkeypa
     buffer, left = (PAIRED, PAIRED_LEFT) if link else (encode(TARGET, "progressive", 85), LEFT)
     with serve({"a": buffer}) as camera:
         result = decode(camera.urls["a"] if link else buffer, [left])
-    engine, schedule = ("compiled", "layered") if live == "auto" else ("tensor", "flooding")
-    assert unpack(result.received).receipt.method == Method(engine, schedule, link)
+    assert unpack(result.received).receipt.method == Method("compiled" if live == "auto" else "tensor", "layered", link)
     monkeypatch.setenv("DMVC_ENGINE", replaying)
     assert torch.equal(decode(result.received, [left]).image, result.image)
-    assert {name for _, name in tries} == {"_layered_try" if live == "auto" else "_retraced"}
+    assert {name for _, name in tries} == {"_layered_try"}
     assert len(tries) == len(set(tries)) > 1
 
 
-def test_for_paired_words_a_gpu_names_both_schedules_and_each_stage_replays_on_its_own(gpu, monkeypatch, tries):
-    monkeypatch.setattr(words, "_LONGEST_ON_HOST", 1000)
-    with serve({"a": PAIRED}) as camera:
-        received = decode(camera.urls["a"], [PAIRED_LEFT], device=gpu).received
+def test_a_stream_with_both_schedules_replays_each_stage_on_its_own(monkeypatch, tries):
+    """A GPU's decoder of paired words received it, with this limit so that a small picture has long stages."""
+    monkeypatch.setattr(words, "_FLOODED_FROM", 1000)
+    received = (GOLDEN / "split.dmvc").read_bytes()
     assert unpack(received).receipt.method == Method("both", "split", True)
     decode(received, [PAIRED_LEFT])
     names = [name for _, name in dict(tries).items()]

@@ -1,61 +1,79 @@
 """The rateless codes, and the two engines of their decoder."""
 
+import os
+import subprocess
+import sys
 import zlib
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from latents import gaussian
+from rateless_words import BATCH, CPU, assert_same_as_the_reference, history, reference
 
-from dmvc_torch.exchange.distributions import CdfModel
-from dmvc_torch.exchange.side_information import Prediction
-from dmvc_torch.ldpc.compiled import rateless as kernels
+from dmvc_torch.errors import DmvcNotice
+from dmvc_torch.ldpc import gpu
+from dmvc_torch.ldpc.gpu import engine
 from dmvc_torch.ldpc.rateless import code, propagation, units
-from dmvc_torch.ldpc.rateless.decoder import Decoder, Effort
-from dmvc_torch.ldpc.rateless.graph import LANES, Nodes, Rate
-from dmvc_torch.ldpc.rateless.requests import choose_code
-from dmvc_torch.streams.packing import Sparse
+from dmvc_torch.ldpc.rateless.graph import LANES, Blocks, Rate
+from dmvc_torch.ldpc.rateless.plan import Planner
+from dmvc_torch.ldpc.rateless.stepwise import Stepwise
 
-CPU = torch.device("cpu")
-
-
-def word(count, sparse, seed, share, outlier=0):
-    """Returns side information, a code, so many times the entropy in parity, and the set bits."""
-    symbols, model = gaussian(count, sparse, seed)
-    symbols[model.scale.argmin()] += outlier
-    held = Sparse.of(symbols.numpy())
-    side = Prediction.of(CdfModel.of(model, symbols.shape, CPU), held.planes, CPU).side
-    encoder = code.Encoder(number := choose_code(side, True), held.ones())
-    return side, number, (encoder.parity(0, 0, int(share * side.entropy)), encoder.parity(1, 0, 8)), held.ones()
+LARGER = [(300, False, 0, (0.7, 0.75, 1.9)), (20000, True, 1, (0, 0.7, 1.4))]
 
 
-def run(engine, words):
-    """Decode words in step. Returns each one's outcomes, its last graph, and its result."""
-    decoders = [Decoder(number, side, engine, lambda _: True, 1.3) for side, number, _, _ in words]
-    steps = [each.attempt(*own[2], Effort(10, 2, wakings=2)) for each, own in zip(decoders, words, strict=True)]
-    waiting, outcomes, results = dict(enumerate(map(next, steps))), [[] for _ in words], {}
-    while waiting:
-        for place, outcome in zip(list(waiting), engine.attempt(list(waiting.values())), strict=True):
-            outcomes[place].append(outcome)
-            try:
-                waiting[place] = steps[place].send(outcome)
-            except StopIteration as end:
-                results[place] = end.value
-                del waiting[place]
-    return [(outcomes[n], each.graph, results[n]) for n, each in enumerate(decoders)]
+def test_the_cpus_kernels_give_the_outcomes_of_tensor_code():
+    from dmvc_torch.ldpc.compiled import rateless as kernels
+
+    assert_same_as_the_reference(partial(Stepwise, steps=kernels), LARGER, CPU)
 
 
-def test_a_batch_in_tensor_code_and_the_kernels_word_by_word_give_the_same_messages():
-    words = [word(300, False, 0, 1.9), word(20000, True, 1, 1.25, outlier=1), word(150, False, 2, 0.7)]
-    together, alone = run(propagation, words), [run(kernels, [each])[0] for each in words]
-    for (outcomes, graph, _), (expected, own, _) in zip(together, alone, strict=True):
-        assert outcomes == expected and graph.layers == own.layers
-        assert all(torch.equal(getattr(graph, n), getattr(own, n)) for n in ("bits", "places", "messages", "sums"))
-    assert len(together[1][0]) > 1, "the outlier's bits were idle, and are woken"
-    assert [
-        np.array_equal(np.flatnonzero(found[2]), each[3]) for found, each in zip(together[:2], words, strict=False)
-    ] == [True] * 2
-    assert together[2][2] is None
+def test_the_gpus_kernel_gives_them_too(device):
+    if device.type != "cuda":
+        pytest.skip("it needs --device cuda")
+    assert gpu.is_available(device)
+    for batch in (BATCH, LARGER):
+        assert_same_as_the_reference(engine.Fused, batch, device)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("task", ["interpret", "compile 80", "compile 90"])
+def test_the_gpus_kernel_gives_them_in_tritons_interpreter_and_compiles_without_float_atomics(task):
+    pytest.importorskip("triton")
+    here, paths = Path(__file__).parent, os.environ.get("PYTHONPATH", "")
+    own = os.environ | {"PYTHONPATH": os.pathsep.join([str(here.parent), str(here.parents[1]), paths])}
+    done = subprocess.run(
+        [sys.executable, here / "triton_checks.py", *task.split()], env=own, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def test_those_words_wake_idle_bits_and_a_batch_changes_no_outcome():
+    engines = []
+    together, _ = history(lambda side: engines.append(reference(side)) or engines[0], BATCH, CPU)
+    alone, _ = history(reference, BATCH[:1], CPU)
+    assert [(outcomes[:1], bits[:1]) for outcomes, bits in together] == alone
+    layers = engines[0]._words[1].graph.layers
+    assert layers[-2] > layers[-3]
+
+
+def test_the_word_that_a_kernel_is_tried_on_decodes():
+    side, tried = engine._sample(CPU)
+    (own := reference(side)).attempt([tried], Planner(side.on_host, 1.1)([tried]))
+    assert own.outcomes[0, 0] == 1 and not torch.equal(own.bits, side.llrs < 0)
+
+
+@pytest.mark.parametrize(
+    ("capability", "agrees", "cause"),
+    [((7, 5), True, "compute capability 8.0"), ((9, 0), False, "differs"), ((9, 0), None, "ZeroDivisionError")],
+)
+def test_an_older_card_or_a_kernel_that_fails_leaves_the_work_to_tensor_code(monkeypatch, capability, agrees, cause):
+    monkeypatch.setattr(gpu, "find_spec", lambda name: name)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: capability)
+    monkeypatch.setattr(engine, "agrees_with_the_reference", lambda _: 1 / 0 if agrees is None else agrees)
+    with pytest.warns(DmvcNotice, match=cause):
+        assert not gpu._works.__wrapped__(torch.device("cuda:5"))
 
 
 @pytest.mark.parametrize("checks", [1, 2, 3, 37, 64, 500])
@@ -81,7 +99,7 @@ def test_a_symbol_node_gives_the_enumerated_marginals():
     bits = (torch.arange(8)[:, None] >> torch.arange(3) & 1).float()
     joint = tables * (bits @ (-llrs / units.LLR_UNIT)).exp()
     expected = ((1 - bits).T @ joint / (bits.T @ joint)).log() * units.LLR_UNIT - llrs
-    found = propagation.symbol_llrs(Nodes(llrs, tables), llrs)
+    found = propagation.symbol_llrs(Blocks(llrs, tables), llrs)
     torch.testing.assert_close(found.float(), expected, atol=1.5, rtol=0)
 
 

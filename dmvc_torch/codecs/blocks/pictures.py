@@ -59,7 +59,7 @@ class PictureJob:
     @property
     def receipt(self) -> Receipt:
         model, crc_bits = self.model, short_crc_bits(len(self.stream.words))
-        method = method_for(self.device, self.stream.remote is not None)
+        method = method_for(self.stream.remote is not None)
         return Receipt(model.name, crc_bits, self.fingerprints, model.settings, model.prior, method=method)
 
     @property

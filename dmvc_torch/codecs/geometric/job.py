@@ -71,7 +71,7 @@ class PanoramaJob:
 
     @property
     def receipt(self) -> Receipt:
-        crc_bits, method = short_crc_bits(len(self.stream.words)), method_for(self.device, bool(self.stream.remote))
+        crc_bits, method = short_crc_bits(len(self.stream.words)), method_for(bool(self.stream.remote))
         return Receipt(NAME, crc_bits, self.references.fingerprints, self.settings, method=method)
 
     def memory(self) -> tuple[int, int]:

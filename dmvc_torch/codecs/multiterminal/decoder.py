@@ -55,7 +55,7 @@ def decode_clip(inputs: ClipStreamInput, calibration: RigSource | None = None) -
     require_intact(reader)
     display, rig = Display.of(header), rig_for(header, calibration)
     marks, left = open_left(stack, inputs.references, header, display)
-    method = method_for(inputs.device, reader.is_remote)
+    method = method_for(reader.is_remote)
     receipt = header.receipt or Receipt(MODEL, short_crc_bits(_WORDS), marks, as_settings(rig), weights, method=method)
     received = header if header.variant == NOTHING else replace(header, receipt=receipt)
     outputs = ClipOutputs(inputs, received, display.shown(header))

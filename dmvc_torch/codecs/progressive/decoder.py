@@ -17,7 +17,9 @@ from dmvc_torch.codecs.progressive.views import ViewPredictor
 from dmvc_torch.sideinfo.candidates import Region
 from dmvc_torch.transform.colour import to_planes
 
-__all__ = ["as_prior", "decode_batch", "load_prior", "prepare_picture", "prior_bytes"]
+__all__ = ["decode_batch", "load_prior", "prepare_picture", "prior_bytes", "shared_prior"]
+
+shared_prior = as_prior
 MODEL = "progressive-1"
 
 

@@ -1,6 +1,6 @@
 """The camera's transform and quantiser as tensor code, and their inverses. Values are in quantiser steps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +20,7 @@ from dmvc_torch.codecs.pyramid.layout import (
     TILE_SIDES,
     Layout,
 )
+from dmvc_torch.devices import upload
 from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.transform import wavelet
 from dmvc_torch.transform.lifting import DETAILS
@@ -48,18 +49,29 @@ class Pyramid:
         return self.tiling(level).spatial(details.flatten(1, 2), exact=True).view_as(details)
 
 
-def to_opponent(pixels: Tensor, step: float) -> Tensor:
+def to_opponent(pixels: Tensor, step: float | Sequence[float]) -> Tensor:
     """Convert pixels [B, 1 or 3, H, W] in 0..255 to luma and two chromas [B, 3, H, W]. Grey has chromas of 0."""
     red, green, blue = pixels.expand(-1, CHANNELS, -1, -1).unbind(1)
     sums = red + green + blue - 3 * MID_GREY, red - blue, red + blue - 2 * green
-    return torch.stack([each * (gain / step) for each, gain in zip(sums, CHANNEL_GAINS, strict=True)], 1)
+    gains = _factors(lambda gain, step: gain / step, step, pixels)
+    return torch.stack([each * gain for each, gain in zip(sums, gains, strict=True)], 1)
 
 
-def from_opponent(planes: Tensor, step: float, colour: bool) -> Tensor:
+def _factors(
+    of: Callable[[float, float], float], step: float | Sequence[float], like: Tensor
+) -> Sequence[Tensor | float]:
+    """Compute a factor from each channel's gain and the step: a number, or with several steps a tensor [B, 1, 1]."""
+    steps = step if isinstance(step, Sequence) else [step]
+    if len(set(steps)) == 1:
+        return [of(gain, steps[0]) for gain in CHANNEL_GAINS]
+    found = np.array([[of(gain, each) for each in steps] for gain in CHANNEL_GAINS])
+    return upload(found, like.device).to(like.dtype)[..., None, None].unbind()
+
+
+def from_opponent(planes: Tensor, step: float | Sequence[float], colour: bool) -> Tensor:
     """Invert `to_opponent`."""
-    total, red_blue, magenta = (
-        each * (step / gain) for each, gain in zip(planes.unbind(1), CHANNEL_GAINS, strict=True)
-    )
+    gains = _factors(lambda gain, step: step / gain, step, planes)
+    total, red_blue, magenta = (each * gain for each, gain in zip(planes.unbind(1), gains, strict=True))
     grey = total * (1 / 3) + MID_GREY  # a GPU divides so too, and a rig needs the same bits everywhere
     if not colour:
         return grey[:, None]
@@ -145,7 +157,7 @@ def as_tensors(indices: Quantised, device: torch.device) -> Pyramid:
 
 def tiling_of(pictures: Sequence[Quantised], level: int, device: torch.device) -> Tiling:
     modes = [each for own in pictures if (each := own.modes_of(level)) is not None]
-    return Tiling(torch.from_numpy(np.stack(modes)).to(device), TILE_SIDES[level - 1]) if modes else Tiling()
+    return Tiling(upload(np.stack(modes), device), TILE_SIDES[level - 1]) if modes else Tiling()
 
 
 def dequantise(indices: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from dmvc_torch.codecs.pyramid.layout import Layout, Stage
 from dmvc_torch.codecs.pyramid.level_coder import decode_level, decode_lowest, encode_level, encode_lowest
 from dmvc_torch.errors import damaged
 from dmvc_torch.exchange.significance import check_sparse, plain_indices
-from dmvc_torch.ldpc.rateless.code import word_crc
+from dmvc_torch.ldpc.rateless.code import word_check
 from dmvc_torch.streams.answers import Answers
 from dmvc_torch.streams.packing import Sparse
 from dmvc_torch.streams.stream import EMPTY_WORD, Header, Stream
@@ -94,7 +94,7 @@ class Quantised:
 
     @property
     def check_of_words(self) -> int:
-        return check_of_words(word_crc(word.ones()) for word in self.words)
+        return check_of_words(word_check(word.ones()) for word in self.words)
 
     def file(self, header: Header) -> Stream:
         """Code the camera's file. Its layout has the camera's stages."""

@@ -42,6 +42,22 @@ def as_prior(prior: object, device: torch.device, generation: str = DEFAULT_GENE
     return whole
 
 
+class SharedPrior:
+    """A caller's prior for many streams. It is checked and hashed once, and they all get the same module."""
+
+    def __init__(self, given: object, device: torch.device) -> None:
+        self.load = cache(partial(as_prior, given, device))
+        self.hash = cache(lambda generation, short: (_short_form_hash if short else prior_hash)(self.load(generation)))
+
+
+def shared_prior(prior: object, device: torch.device) -> object:
+    """Check a caller's prior, and keep what was found."""
+    if prior is None or isinstance(prior, SharedPrior):
+        return prior
+    (shared := SharedPrior(prior, device)).hash(DEFAULT_GENERATION, False)
+    return shared
+
+
 def generation_for(form: str, header: Header) -> str:
     """Name the generation for a stream without a receipt. A budget of paired words was cut for the first."""
     return "pyramid-1" if form == "budgeted" and not header.rateless else DEFAULT_GENERATION
@@ -58,12 +74,12 @@ def resolve_prior(
     def hashed(generation: str) -> int | None:
         if given is None:
             return GENERATIONS[generation].short_form_hash if short else GENERATIONS[generation].hash
-        return (_short_form_hash if short else prior_hash)(load(generation))
+        return shared.hash(generation, short)
 
-    short, load = is_short_form(receipt), cache(partial(as_prior, given, device))
+    short, shared = is_short_form(receipt), given if isinstance(given, SharedPrior) else SharedPrior(given, device)
     for generation in dict.fromkeys([default, *GENERATIONS]):
         if (value := hashed(generation)) is not None and (receipt is None or receipt.prior == value):
-            return load(generation), value
+            return shared.load(generation), value
     assert receipt is not None
     names = {each.short_form_hash if short else each.hash: name for name, each in GENERATIONS.items()}
     wanted, found = (names.get(each) or f"{each or 0:06x}" for each in (receipt.prior, hashed(DEFAULT_GENERATION)))

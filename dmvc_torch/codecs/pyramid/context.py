@@ -97,13 +97,12 @@ class Mixture:
         standard, widths = wide._standard(edges), wide._width(edges[..., :-1], edges[..., 1:])
         return (standard[..., 1:].sigmoid() * (-standard[..., :-1]).sigmoid() * widths * wide.log_weights.exp()).sum(1)
 
-    def models(self, inside: Tensor | None, device: torch.device) -> list["MixtureModel"]:
-        """Give the exchange each picture's symbols: all, or those at some places."""
-        flat = self.apply(lambda each: each.flatten(2).to(device))
-        flat = flat if inside is None else flat.apply(lambda each: each.index_select(2, inside))
-        return [
-            MixtureModel(Mixture(*own)) for own in zip(*(each.split(1) for each in vars(flat).values()), strict=True)
-        ]
+    def model(self, inside: Tensor | slice, device: torch.device) -> "MixtureModel":
+        """Give the exchange the symbols at some places of each picture in turn."""
+        rows = torch.cat([each.flatten(2).transpose(0, 1) for each in vars(self).values()]).to(device)
+        return MixtureModel(
+            (rows[..., inside] if isinstance(inside, slice) else rows.index_select(2, inside)).flatten(1)
+        )
 
     def _width(self, lower: Tensor, upper: Tensor) -> Tensor:
         """The last factor in s(b) - s(a) = s(b) s(-a) (1 - exp(a - b)), a form in which nothing cancels."""
@@ -119,18 +118,23 @@ class Mixture:
 
 @dataclass(frozen=True)
 class MixtureModel:
-    """One picture's mixture [1, components, n], as the exchange's `SymbolModel`."""
+    """The mixtures of n coefficients, as the exchange's `SymbolModel`."""
 
-    mixture: Mixture
+    rows: Tensor  # [the components of all fields, n]
+
+    @property
+    def mixture(self) -> Mixture:
+        return Mixture(*self.rows[None].split(len(self.rows) // 3, 1))
 
     def take(self, places: Tensor | slice) -> "MixtureModel":
-        if isinstance(places, slice):
-            return MixtureModel(self.mixture.apply(lambda each: each[:, :, places]))
-        return MixtureModel(self.mixture.apply(lambda each: each[0].index_select(1, places)[None]))
+        return MixtureModel(self.rows[:, places] if isinstance(places, slice) else self.rows.index_select(1, places))
+
+    def of_each(self, run: slice, streams: int) -> "MixtureModel":
+        return MixtureModel(self.rows.unflatten(1, (streams, -1))[..., run].flatten(1))
 
     def below(self, values: Tensor) -> Tensor:
         own = self.mixture
-        edges = bin_edge(values[:, None].to(own.means.dtype), own.dead_zone)
+        edges = bin_edge(values[:, None], own.dead_zone)
         return (edges - own.means).div_(own.scales).sigmoid_().mul_(own.log_weights.exp()).sum(1).nan_to_num_(0.5)
 
     def zero_and_other(self) -> tuple[Tensor, Tensor]:
@@ -151,15 +155,15 @@ class Coefficients:
     def information(self, indices: Tensor) -> Tensor:
         return bits_between(self.distribution, *(bin_edge(indices + n, USUAL_DEAD_ZONE) for n in (0, 1)))
 
-    def models(self, inside: Tensor | None, device: torch.device) -> list[CdfModel]:
+    def model(self, inside: Tensor | slice, device: torch.device) -> CdfModel:
         whole = CdfModel.of(self.distribution, self.shape, device, partial(bin_edge, dead_zone=USUAL_DEAD_ZONE))
-        return [each if inside is None else each.take(inside) for each in whole.split(self.shape[0])]
+        return whole.take(whole.places.view(self.shape[0], -1)[:, inside].flatten())
 
 
 def bin_edge(index: Tensor, dead_zone: Tensor | float) -> Tensor:
     """Find where the bin of an index begins."""
-    middle = index - 0.5
-    return middle.sign() * torch.where(middle.abs() < 1, dead_zone, middle.abs() + (0.5 - _ROUNDING))
+    size = (middle := index - 0.5).abs()
+    return torch.where(size < 1, dead_zone, size + (0.5 - _ROUNDING)).copysign(middle)
 
 
 def known_after(quarters: int, like: Tensor) -> Tensor:

@@ -7,18 +7,18 @@ from threading import Event
 from typing import Any
 
 from dmvc_torch.codecs.inputs import StreamInput
-from dmvc_torch.codecs.pyramid.checkpoints import as_prior, load_prior, prior_bytes
+from dmvc_torch.codecs.pyramid.checkpoints import load_prior, prior_bytes, shared_prior
 from dmvc_torch.codecs.pyramid.guide import find_geometry
 from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, decode_job, job_of, result_of, views_of
 from dmvc_torch.codecs.pyramid.loop import Decoding
 from dmvc_torch.codecs.pyramid.members import require_no_member
-from dmvc_torch.codecs.pyramid.reception import Extent
+from dmvc_torch.codecs.pyramid.reception import Extent, may_be_blind
 from dmvc_torch.codecs.pyramid.rig import decode_rig
 from dmvc_torch.codecs.references import References
 from dmvc_torch.codecs.results import DecodeResult, PictureDecoder
 from dmvc_torch.exchange.channel import source_for, transmission_of
 
-__all__ = ["as_prior", "decode_batch", "decode_rig", "load_prior", "prepare_picture", "prior_bytes"]
+__all__ = ["decode_batch", "decode_rig", "load_prior", "prepare_picture", "prior_bytes", "shared_prior"]
 
 
 def prepare_picture(
@@ -40,7 +40,8 @@ def prepare_picture(
 def decode_batch(jobs: Sequence[PictureJob], abandoned: Event) -> list[DecodeResult | None]:
     """Decode pictures of one kind as a batch. One that fails is returned as None, to get the slow retries alone."""
     sources = [source_for([job.stream], job.receipt.crc_bits, retries=False) for job in jobs]
-    found = Decoding(replace(batch_of(jobs), abandoned=abandoned), sources).run(views_of(jobs))
+    batch = replace(batch_of(jobs), abandoned=abandoned)
+    found = Decoding(replace(batch, blind=may_be_blind(batch)), sources).run(views_of(jobs))
     return [
         result_of(transmission_of(found, [job.stream], source, job.receipt), job, place, job.given)
         if found.is_verified(place)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dmvc_torch import parallel
 from dmvc_torch.codecs.pyramid.analysis import Pyramid, compose, decompose
 from dmvc_torch.codecs.pyramid.context import Coefficients, Context, Mixture
 from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS
@@ -72,7 +73,8 @@ def planes(restorer: nn.Module, decoded: Decoded) -> Tensor:
 
 def _call(part: str, module: nn.Module, given: object) -> Any:
     try:
-        return module(given)
+        with parallel.whole():
+            return module(given)
     except DmvcError:
         raise
     except Exception as error:  # a caller's code can raise anything

@@ -16,6 +16,7 @@ from dmvc_torch.codecs.poses import as_poses, is_twice_as_wide, require_poses
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.mounts import Fitted
 from dmvc_torch.codecs.references import References, reference_name
+from dmvc_torch.devices import upload
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.media.calibration.readers import read_cameras
 from dmvc_torch.media.names import InputName
@@ -139,7 +140,7 @@ def guide_of(
                 [_sweep(*each, fitted, layout, level, geometry.short_form) for each in couples[: geometry.candidates]]
             )
         )
-    return torch.from_numpy(np.stack(flows).astype(np.float32)).to(device)
+    return upload(np.stack(flows).astype(np.float32), device)
 
 
 def _couples(

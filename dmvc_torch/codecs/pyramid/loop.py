@@ -1,53 +1,74 @@
 """The decoder's loop: for each level and stage, form a mixture, ask for parity, and update the model."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.codecs.pyramid.analysis import Pyramid, from_opponent, reconstruct, tiling_of
+from dmvc_torch import lockstep, parallel
+from dmvc_torch.codecs.pyramid.analysis import Pyramid, reconstruct, tiling_of
 from dmvc_torch.codecs.pyramid.camera_file import Quantised
-from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, TILE_SIDES, Layout, Stage
-from dmvc_torch.codecs.pyramid.plain import plain_picture
-from dmvc_torch.codecs.pyramid.state import DecoderState, Views
+from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, TILE_SIDES, Stage
+from dmvc_torch.codecs.pyramid.mounts import MountLog
+from dmvc_torch.codecs.pyramid.outputs import BLOCK_LEVEL, Outputs, to_blocks
+from dmvc_torch.codecs.pyramid.state import DecoderState
+from dmvc_torch.codecs.pyramid.views import Progress, Remount, Views
 from dmvc_torch.codecs.pyramid.words import StreamBatch, Words
+from dmvc_torch.devices import upload
 from dmvc_torch.exchange.distributions import TableModel
 from dmvc_torch.exchange.side_information import medians_of
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.ldpc.rate_control import UndecodableError
 from dmvc_torch.streams.packing import Sparse
+from dmvc_torch.transform.constants import table
 from dmvc_torch.transform.secondary import MODES
 from dmvc_torch.transform.tiling import Tiling
-
-BLOCK_LEVEL = 3  # results are reported for blocks of 8x8 pixels
 
 
 class Decoding:
     """One pass over all words. A stream that fails asks for nothing more, and does not hold up the others.
 
-    `run` does it all. A rig calls `begin`, `decode_level` and `restore` itself, and changes the references between.
+    `run` does it all. A rig calls `begin` and `advance` itself, and changes the references between.
     The streams have the same levels whole, and those need neither a model nor parity.
     """
 
     _low: Tensor
-    flows: Tensor | None = None  # [B * references, hypotheses, 2, h, w] of level 1, if there are references
-    weights: Tensor  # their posterior
-    planes: Tensor  # [B, 3, H, W]: the restorer's, unless every stream has failed
+    outputs: Outputs  # once the pictures are restored
 
     def __init__(self, job: StreamBatch, sources: Sequence[ParitySource]) -> None:
         self._job, self.words = job, Words(job, sources)
         self._levels: list[tuple[Tensor, Tiling]] = []  # the indices and the modes of each, from the coarsest
         self._model: Views | DecoderState | None = None
-        self._remounted: Callable[[Sequence[Quantised]], Views | None] | None = None
-        self.indices = [Quantised(job.layout)] * len(job.streams)  # the same on the host
-        self.faults = self.words.faults
-        self.sound = 0  # how many of the first stream's `Quantised.levels` are decoded, before any fault
+        self._remount: Remount | None = None
+        self._planes: Tensor | None = None  # of the views that the model has, if they may be mounted anew
+        self._read = list(map(Quantised, job.layouts))  # those of the levels that the host has
+        self.faults, self.mounts = self.words.faults, [MountLog.of(each.receipt) for each in job.streams]
+        self.sound = [0] * len(job.streams)  # how many of each one's `Quantised.levels` are decoded, before any fault
         self.guessed: list[str] = []  # the stages that a single stream lacks
         self.ideal_bits = torch.zeros(len(job.streams), *job.layout.size(BLOCK_LEVEL), device=job.device)
+
+    @property
+    def indices(self) -> list[Quantised]:
+        """Each stream's levels so far, on the host. All that it lacks of them come in one copy."""
+        layout, have = self._job.layout, len(self._read[0].levels) - 1
+        if missing := self._levels[have:]:
+            counts = (layout.shape(layout.levels - have - n)[0] for n in range(len(missing)))
+            parts = [
+                each.flatten(1).short()
+                for (own, tiling), bands in zip(missing, counts, strict=True)
+                for each in (own[:, :bands], own[:, :0] if tiling.modes is None else tiling.modes)
+            ]
+            ends = [*accumulate(each.shape[1] for each in parts)]
+            for place, row in enumerate(torch.cat(parts, 1).cpu().numpy()):
+                found = [*map(Sparse.of, np.split(row, ends[:-1]))]
+                for own, modes in zip(found[::2], found[1::2], strict=True):
+                    self._read[place] = self._read[place].with_level(own, modes if modes.count else None)
+        return self._read
 
     def is_verified(self, place: int = 0) -> bool:
         """Tell whether a stream has no fault, and its check. One that stopped at a limit has whole CRCs for that."""
@@ -75,27 +96,6 @@ class Decoding:
         details, tilings = zip(*empty, *self._levels[::-1], strict=True)
         return Pyramid(self._low, [each.unflatten(1, (CHANNELS, -1)) for each in details], tilings)
 
-    def image(self, place: int, scale: int = 1) -> Tensor:
-        """Return one picture, uint8 [C, H, W]. A smaller one is plain, since the restorer hardly changes its levels."""
-        if scale > 1:
-            return torch.from_numpy(plain_picture(self.indices[place], scale)).to(self._job.device)
-        pixels = from_opponent(self.planes[place, None], self._job.layout.step, self._job.layout.colour)
-        return pixels[0].round_().clamp_(0, 255).byte()
-
-    def shifts(self, place: int, numbers: Sequence[int], count: int) -> tuple[Tensor, Tensor]:
-        """Summarise the last match for each reference and block: its mean shift in pixels, and its share.
-
-        numbers: for each of the state's references, which of so many it stands for.
-        """
-        layout = self._job.layout
-        sums = self.ideal_bits.new_zeros(count, 3, *layout.size(BLOCK_LEVEL))
-        if numbers and self.flows is not None:
-            flows = self.flows.unflatten(0, (-1, len(numbers)))[place]
-            weights = self.weights[place].view_as(flows[:, :, 0]) + 1e-6
-            for number, own, weight in zip(numbers, flows, weights[:, :, None], strict=True):
-                sums[number] += _to_blocks(torch.cat([2 * own * weight, weight], 1).sum(0), 1, layout)
-        return sums[:, :2] / sums[:, 2:].clamp(min=1e-9), sums[:, 2].clamp(max=1)
-
     @property
     def level(self) -> int:
         """The finest level that is decoded."""
@@ -104,65 +104,107 @@ class Decoding:
     def run(self, views: Views) -> "Decoding":
         self.begin(views)
         del views  # the state lets go of them as early as it can
-        self.decode_to(self._job.finest)
-        if not self.stopped:
-            self.restore()
+        self.advance(1, restore=True)
         return self
 
-    @torch.no_grad()
     def begin(self, views: Views) -> None:
         """Take these references from now on."""
-        if not self.indices[0].levels:
+        if not self._read[0].levels:
             self._low = self._lowest_band()
-            self.sound += not self.faults[0]
-        self._model, self._remounted = views, views.remounted
+            self._count_sound()
+        self._model, self._remount, self._planes = views, views.remount, views.remount and views.planes
 
     def release(self) -> None:
         """Let go of the references and of all that was made of them."""
-        self._model = self._remounted = None
+        self._model = self._remount = self._planes = None
 
-    def decode_to(self, level: int) -> None:
-        while self.level > max(level, self._job.finest) and not self.stopped:
-            self.decode_level()
-
-    @torch.no_grad()
-    def decode_level(self) -> Tensor:
-        """Decode the next finer level, and return its indices."""
-        layout, level, stream = self._job.layout, self.level - 1, self._job.streams[0]
-        stages, place = layout.stages_of(level), len(self._levels) + 1
-        whole = bool(stream.levels) and stream.levels[place] is not None
-        if whole and not (self._job.salvage and self.faults[0]):
-            return self._keep(self._whole_level(BANDS, level), tiling_of(self.indices, level, self._job.device))
-        if lost := whole or not stream.words:  # a whole level's contexts are those of the true indices
-            self.words.fail(0, f"level {level}", UndecodableError("it is lost"))
-        (state := self._state()).begin()
-        modes = self._decode_modes(state, lost)
-        parts = [self._decode(state, stage, lost) for stage in stages if not self.stopped]
-        if len(parts) == len(stages):
-            each = zip(self.indices, modes, *parts, strict=True)
-            self.indices = [own.with_level(layout.from_stages(level, found), tiles) for own, tiles, *found in each]
-        return self._keep(state.indices, state.tiling)
-
-    def _keep(self, indices: Tensor, tiling: Tiling) -> Tensor:
-        self._levels.append((indices, tiling))
-        self.sound += not self.faults[0]
-        return indices
-
-    @torch.no_grad()
-    def restore(self) -> None:
-        if self.level > 1:
-            self.planes = reconstruct(self.known, self._job.layout.size(0))
+    def advance(self, level: int, restore: bool = False) -> None:
+        """Decode down to a level. Within `lockstep.run`, alike passes of several rigs or clips do that as one batch."""
+        if lockstep.is_running() and (kind := self._kind()) is not None:
+            lockstep.join((kind, level, restore), lambda each: Decoding._advance_all(each, level, restore), self)
         else:
-            self.planes = self._job.parts.restore((state := self._state()).decoded(), state.temporal)
-            if state.references:
-                self.flows, self.weights = state.flows.hypotheses, state.weights
+            self._advance(level, restore)
+
+    @torch.no_grad()
+    def _advance(self, level: int, restore: bool) -> None:
+        with parallel.in_pieces(self._job.device):
+            while self.level > max(level, self._job.finest) and not self.stopped:
+                self._decode_level()
+            if restore and not self.stopped:
+                self._restore()
+
+    def _kind(self) -> Hashable:
+        """A key that is equal for the single streams that can go on together, or None."""
+        job, stream = self._job, self._job.streams[0]
+        if len(job.streams) > 1 or job.salvage or job.on_step or self.words.one_by_one or self.stopped:
+            return None
+        if not isinstance(self._model, Views) or (None in stream.levels and not stream.budgeted):
+            return None
+        layout = job.layout if self._model.timing else job.parts.shared_by(job.layout)
+        whole = tuple(each is None for each in stream.levels)
+        way = job.rateless, job.root, job.blind, job.finest, job.device, id(job.parts)
+        return layout, self.level, whole, bool(stream.words), self._model.kind, way
+
+    @staticmethod
+    def _advance_all(parts: Sequence["Decoding"], level: int, restore: bool) -> None:
+        """Join single streams for a while. If that raises an error, they are as they were."""
+        jobs = [each._job for each in parts]
+        job = replace(jobs[0], streams=[each.streams[0] for each in jobs], layouts=[each.layout for each in jobs])
+        whole = Decoding(job, [each.words.sources[0] for each in parts])
+        whole._low, whole.ideal_bits = (torch.cat([vars(each)[n] for each in parts]) for n in ("_low", "ideal_bits"))
+        for levels in zip(*(each._levels for each in parts), strict=True):
+            indices, tilings = zip(*levels, strict=True)
+            whole._levels.append((torch.cat(indices), Tiling.joined(tilings)))
+        whole._read, whole.sound = [each.indices[0] for each in parts], [each.sound[0] for each in parts]
+        whole.mounts = [each.mounts[0].copy() for each in parts]
+        whole.begin(Views.joined([each._model for each in parts]))  # type: ignore[misc]
+        whole._advance(level, restore)
+        for place, part in enumerate(parts):
+            own = slice(place, place + 1)
+            part._levels = [(indices[own], tiling.part(own)) for indices, tiling in whole._levels]
+            part._read, part.sound, part.mounts = whole.indices[own], whole.sound[own], whole.mounts[own]
+            part.ideal_bits = whole.ideal_bits[own]
+            part.faults[0] |= whole.faults[place]
+            if restore and not whole.stopped:
+                part.outputs = whole.outputs.part(place)
+                part.release()
+
+    def _decode_level(self) -> None:
+        layout, level, stream = self._job.layout, self.level - 1, self._job.streams[0]
+        whole = bool(stream.levels) and stream.levels[len(self._levels) + 1] is not None
+        if whole and not (self._job.salvage and self.faults[0]):
+            self._levels.append((self._whole_level(BANDS, level), tiling_of(self._read, level, self._job.device)))
+        else:
+            if lost := whole or not stream.words:  # a whole level's contexts are those of the true indices
+                self.words.fail(0, f"level {level}", UndecodableError("it is lost"))
+            (state := self._state()).begin()
+            self._decode_modes(state, lost)
+            for stage in layout.stages_of(level):
+                if not self.stopped:
+                    self._decode(state, stage, lost)
+            self._levels.append((state.indices, state.tiling))
+        self._count_sound()
+
+    def _count_sound(self) -> None:
+        self.sound = [count + (not faults) for count, faults in zip(self.sound, self.faults, strict=True)]
+
+    def _restore(self) -> None:
+        job = self._job
+        if self.level > 1:
+            self.outputs = Outputs(job.layouts, reconstruct(self.known, job.layout.size(0)))
+        else:
+            planes = job.parts.restore((state := self._state()).decoded(), state.temporal)
+            match = (state.flows.hypotheses, state.weights) if state.references else None
+            self.outputs = Outputs(job.layouts, planes, match)
         self.release()
 
     def _state(self) -> DecoderState:
         """Match the references through the levels that are decoded."""
         job = self._job
-        if self._remounted is not None:
-            self._model = self._remounted(self.indices) or self._model
+        if self._remount is not None:
+            views = self._remount(Progress(self.level, self.mounts, lambda: self.indices))
+            if views.planes is not self._planes:
+                self._model, self._planes = views, views.planes
         if isinstance(self._model, Views):
             self._model = DecoderState(
                 job.layout,
@@ -170,6 +212,7 @@ class Decoding:
                 self._model,
                 self._low,
                 lambda pair: job.parts.match(replace(pair, root=job.root)),
+                job.steps,
             )
         assert self._model is not None
         self._model.replay(self._levels[job.layout.levels + 1 - self._model.level :])
@@ -177,79 +220,70 @@ class Decoding:
 
     def _whole_level(self, bands: int, level: int) -> Tensor:
         """Read the next of the streams' own levels. Returns indices [B, bands, h, w]."""
-        found = np.zeros((len(self.indices), bands, *self._job.layout.size(level)), np.int16)
+        found, sizes = np.zeros((len(self._read), bands, *self._job.layout.size(level)), np.int16), []
         for place, (stream, own) in enumerate(zip(self._job.streams, self.indices, strict=True)):
-            self.indices[place] = own = own.with_coded(data := stream.levels[len(own.levels)] or b"")
+            self._read[place] = own = own.with_coded(data := stream.levels[len(own.levels)] or b"")
             found[place].ravel()[own.levels[-1].places] = own.levels[-1].values
-            self.ideal_bits[place] += 8 * len(data) / self.ideal_bits[place].numel()
+            sizes.append(8 * len(data))
         self.words.report_whole(own.finest, data)
-        return torch.from_numpy(found).to(self.ideal_bits)
+        self._spread(upload(np.array(sizes), self._job.device))
+        return upload(found, self._job.device).float()
 
-    def _decode_modes(self, state: DecoderState, lost: bool) -> Sequence[Sparse | None]:
-        """Give the state its level's modes, and return each stream's. Those that it lacks are 0."""
+    def _spread(self, bits: Tensor) -> None:
+        """Share some bits of each stream evenly among its blocks."""
+        self.ideal_bits.add_(bits.to(self.ideal_bits).view(-1, 1, 1), alpha=1 / self.ideal_bits[0].numel())
+
+    def _decode_modes(self, state: DecoderState, lost: bool) -> None:
+        """Give the state its level's modes. Those that a stream lacks are 0."""
         job, words, count = self._job, self.words, len(self._job.streams)
         if (stage := job.layout.mode_stage(state.level)) is None:
-            return [None] * count
-        found = torch.zeros(2, count, stage.runs[0].stop, device=words.device_for(stage.runs[0].stop))
+            return
+        found = torch.zeros(2, count, stage.runs[0].stop, device=words.device)
         if not lost:
-            models = None
+            model = None
             if not words.are_empty(stage):
-                tables = state.mode_logits().softmax(-1).flatten(1, 3).to(found.device, torch.float32)
-                models = [TableModel(each, torch.arange(len(each), device=found.device)) for each in tables]
-            words.decode(stage, models, found)
+                tables = state.mode_logits().softmax(-1).flatten(0, 3).to(found.device, torch.float32)
+                model = TableModel(tables, torch.arange(len(tables), device=found.device))
+            words.decode(stage, model, found)
         if rest := words.lacking(stage):
             found[0, 0, rest] = 0
         modes = found[0].clamp(0, MODES - 1).byte()
         state.tiling = Tiling(modes.view(count, -1, *stage.size).to(job.device), TILE_SIDES[state.level - 1])
-        self.ideal_bits += found[1].sum(1).to(self.ideal_bits)[:, None, None] / self.ideal_bits[0].numel()
-        return [*map(Sparse.of, modes.cpu().numpy())]
+        self._spread(found[1].sum(1))
 
     def _lowest_band(self) -> Tensor:
-        layout = self._job.layout
-        if self._job.streams[0].levels:
+        job, layout = self._job, self._job.layout
+        if job.streams[0].levels:
             return self._whole_level(CHANNELS, layout.levels)
-        low, lengths = self.words.lowest_band()
-        self.indices = [Quantised(layout, (Sparse.of(each),)) for each in low.short().cpu().numpy()]
-        for own, bits in zip(self.ideal_bits, lengths, strict=True):
-            own += bits / own.numel()
-        low = low.view(len(low), -1, *layout.size(layout.levels))
-        return functional.pad(low, (0, 0, 0, 0, 0, CHANNELS - layout.channels)).to(self.ideal_bits)
+        low, sizes = self.words.lowest_band()
+        self._read = [Quantised(own, (Sparse.of(each),)) for own, each in zip(job.layouts, low, strict=True)]
+        self._spread(upload(np.array(sizes), job.device))
+        planes = upload(low, job.device).float().view(len(low), -1, *layout.size(layout.levels))
+        return functional.pad(planes, (0, 0, 0, 0, 0, CHANNELS - layout.channels))
 
-    def _decode(self, state: DecoderState, stage: Stage, lost: bool) -> list[Sparse]:
-        """Return each stream's indices of a stage. Those that it lacks are the medians of their model."""
+    def _decode(self, state: DecoderState, stage: Stage, lost: bool) -> None:
+        """Give the state a stage's indices. Those that a stream lacks are the medians of their model."""
         job, words, count = self._job, self.words, len(self._job.streams)
         shape = count, BANDS * len(stage.quarters), *((side + 1) // 2 for side in stage.size)
-        found = torch.zeros(2, count, stage.runs[-1].stop, device=words.device_for(stage.runs[-1].stop))
-        inside, models = _inside(stage, found), None
+        found, model = torch.zeros(2, count, stage.runs[-1].stop, device=words.device), None
+        odd = stage.size[0] % 2 or stage.size[1] % 2  # `Context.select` then has further places
+        inside = table(found.device, torch.int64, _unpadded, stage) if odd else slice(found.shape[2])
         if lost or words.lacking(stage) or not words.are_empty(stage):
-            models = job.parts.predict(state.context(stage.quarters), state.temporal).models(inside, found.device)
+            model = job.parts.predict(state.context(stage.quarters), state.temporal).model(inside, found.device)
         if not lost:
-            words.decode(stage, models, found)
-        if models and (rest := slice(found.shape[2]) if lost else words.lacking(stage)):
-            found[0, 0, rest], _ = medians_of(models[0].take(rest), job.layout.most_planes(stage.level), found.device)
+            words.decode(stage, model, found)
+        if model and (rest := slice(0, found.shape[2]) if lost else words.lacking(stage)):
+            planes = job.layout.most_planes(stage.level)
+            found[0, 0, rest] = medians_of(model.take(rest), planes, rest.stop - rest.start, found.device)
             self.guessed += [stage.name] * (not lost)
-        whole = found.new_zeros(2, count, math.prod(shape[1:]))
-        if inside is None:
-            whole[..., : found.shape[2]] = found
-        else:
-            whole.index_copy_(2, inside, found)
-        indices, bits = whole.to(self.ideal_bits).view(2, *shape)
+        if isinstance(inside, Tensor):
+            found = found.new_zeros(2, count, math.prod(shape[1:])).index_copy_(2, inside, found)
+        elif missing := math.prod(shape[1:]) - found.shape[2]:
+            found = functional.pad(found, (0, missing))
+        indices, bits = found.to(job.device).view(2, *shape)
         state.update(stage.quarters, indices)
-        self.ideal_bits += _to_blocks(bits.sum(1) / 4 ** (stage.level + 1 - BLOCK_LEVEL), stage.level + 1, job.layout)
-        return [*map(Sparse.of, found[0].short().cpu().numpy())]
-
-
-def _to_blocks(planes: Tensor, level: int, layout: Layout) -> Tensor:
-    """Average or repeat planes [N, h, w] of a level, to the size of the blocks."""
-    rows, columns = layout.size(BLOCK_LEVEL)
-    if level <= BLOCK_LEVEL:
-        return functional.avg_pool2d(planes, 2 ** (BLOCK_LEVEL - level), ceil_mode=True)
-    return functional.interpolate(planes[None], scale_factor=2 ** (level - BLOCK_LEVEL))[0, :, :rows, :columns]
-
-
-def _inside(stage: Stage, like: Tensor) -> Tensor | None:
-    """Find the stage's indices among those of `Context.select`, if an odd side has added others."""
-    return torch.from_numpy(_unpadded(stage)).to(like.device) if stage.size[0] % 2 or stage.size[1] % 2 else None
+        blocks = to_blocks(bits.sum(1), stage.level + 1, job.layout)
+        self.ideal_bits.add_(blocks, alpha=4.0 ** (BLOCK_LEVEL - stage.level - 1))
 
 
 def _unpadded(stage: Stage) -> np.ndarray:

@@ -80,7 +80,7 @@ class Matcher(nn.Module):
 
     def forward(self, pair: Pair) -> Flows:
         flow, terms = linearise(pair)
-        return Flows(in_strips(lambda rows: self.refine(*rows_of(rows, flow, terms)), flow.shape[2:], _MARGIN), flow)
+        return Flows(in_strips(lambda rows: self.refine(*rows_of(rows, flow, terms)), flow, _MARGIN), flow)
 
     def refine(self, flow: Tensor, terms: Tensor) -> Tensor:
         """Solve the normal equations of `linearise` for each hypothesis."""

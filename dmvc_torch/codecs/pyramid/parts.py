@@ -1,7 +1,9 @@
 """The learned parts of the decoder, any of which a caller may replace."""
 
-from collections.abc import Mapping
-from typing import Any, cast
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +12,7 @@ from dmvc_torch.codecs.pyramid import guards
 from dmvc_torch.codecs.pyramid.blending import Blender
 from dmvc_torch.codecs.pyramid.context import Coefficients, Context, Mixture
 from dmvc_torch.codecs.pyramid.generations import DEFAULT_GENERATION, GENERATIONS, Configuration
+from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.matcher import Flows, Matcher, Pair
 from dmvc_torch.codecs.pyramid.motion import Motion
 from dmvc_torch.codecs.pyramid.prior import FramePrior, Prior
@@ -17,9 +20,14 @@ from dmvc_torch.codecs.pyramid.restorer import Decoded, FrameRestorer, Restorer,
 from dmvc_torch.codecs.pyramid.strips import in_strips
 from dmvc_torch.codecs.pyramid.tiered_prior import Forecast, TieredPrior
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.graphs import graphed
+from dmvc_torch.sideinfo.exact import root
+from dmvc_torch.sideinfo.unet import fastest_convolutions
 from dmvc_torch.streams.checkpoints import read_checkpoint, shipped
 from dmvc_torch.transform.constants import constant
 from dmvc_torch.transform.tiling import mode_costs
+
+Result = TypeVar("Result")
 
 KIND = "prior pyramid-1"  # of its checkpoints
 PARTS: dict[str, type[nn.Module]] = {
@@ -110,6 +118,10 @@ class PyramidPrior(nn.Module):
             type(getattr(self, name)) is kind for name, kind in self.kinds.items()
         )
 
+    def shared_by(self, layout: Layout) -> Hashable:
+        """A key that is equal for the layouts that can share a batch. Another matcher may read `Pair.step`."""
+        return (replace(layout, step=0), layout.levels) if type(self.matcher) is Matcher else layout
+
     def fit_to(self, weights: Mapping[str, Tensor], prefix: str = "") -> None:
         """Become the generation that weights were saved from. A caller's own parts stay as they are."""
 
@@ -133,7 +145,17 @@ class PyramidPrior(nn.Module):
         super()._load_from_state_dict(weights, prefix, *more)
 
     def match(self, pair: Pair) -> Flows:
-        return self.matcher(pair) if type(self.matcher) is Matcher else guards.flows(self.matcher, pair)
+        if type(self.matcher) is not Matcher:
+            return guards.flows(self.matcher, pair)
+        if pair.root is not root:  # which waits for the device
+            return self.matcher(pair)
+        return self._run(self.matcher, self.matcher, replace(pair, step=1.0))
+
+    def _run(self, part: nn.Module, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Call a shipped part in the fastest way."""
+        fast = self.configuration.sizes.tiers and not torch.is_grad_enabled() and not torch.compiler.is_compiling()
+        with fastest_convolutions() if fast else nullcontext():
+            return graphed(part, function, *arguments)
 
     def serving(self, part: str, temporal: bool) -> nn.Module:
         """Return the module that does a part's work. temporal: for a frame that is predicted from other frames.
@@ -147,9 +169,10 @@ class PyramidPrior(nn.Module):
         """Look at a level before its first stage, if the prior does that."""
         if not isinstance(prior := self.serving("prior", temporal), TieredPrior):
             return None
-        size = context.indices.shape[2:]
         return in_strips(
-            lambda rows: prior.forecast(context.apply(lambda each: each[:, :, rows])), size, prior.margin(context)
+            lambda rows: self._run(prior, prior.forecast, context.apply(lambda each: each[:, :, rows])),
+            context.indices,
+            prior.margin(context),
         )
 
     def mode_logits(self, context: Context, forecast: Forecast | None, side: int) -> Tensor:
@@ -163,14 +186,19 @@ class PyramidPrior(nn.Module):
         """Run the prior. How far another one looks is unknown, so only the shipped ones run on strips."""
         if type(self.prior) not in _PRIORS:
             return guards.mixture(self.prior, context)
-        prior, size = cast(Prior, self.serving("prior", temporal)), context.indices.shape[2:]
+        prior = cast(Prior, self.serving("prior", temporal))
         return in_strips(
-            lambda rows: prior(context.apply(lambda each: each[:, :, rows])), size, prior.margin(context), stride=2
+            lambda rows: self._run(prior, prior, context.apply(lambda each: each[:, :, rows])),
+            context.indices,
+            prior.margin(context),
+            stride=2,
         )
 
     def restore(self, decoded: Decoded, temporal: bool = False) -> Tensor:
         restorer = self.serving("restorer", temporal)
-        return restorer(decoded) if type(self.restorer) in _RESTORERS else guards.planes(restorer, decoded)
+        if type(self.restorer) not in _RESTORERS:
+            return guards.planes(restorer, decoded)
+        return self._run(restorer, restorer, decoded)
 
 
 def _require_part(module: object, part: str) -> None:

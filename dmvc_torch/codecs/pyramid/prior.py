@@ -11,7 +11,7 @@ from dmvc_torch.codecs.pyramid.context import Context, Mixture
 from dmvc_torch.codecs.pyramid.generations import Sizes
 from dmvc_torch.codecs.pyramid.layout import BANDS, phase_of
 from dmvc_torch.codecs.pyramid.quantiser import FRACTION, NARROWEST, WIDEST
-from dmvc_torch.sideinfo.unet import Convolution, Enlargement, Residual, log_size, soft_limit
+from dmvc_torch.sideinfo.unet import Convolution, Enlargement, Residual, channels_last, log_size, soft_limit
 
 FEATURES = 48
 _COMPONENTS = 2
@@ -73,9 +73,9 @@ class StageNetwork(nn.Module):
         fine = self.enter(features).add_(fine_bias if more is None else fine_bias + more)
         fine = fine if shallow else self.deep_fine[0](fine)
         coarse = self.down(fine.relu()).add_(coarse_bias)
-        coarse = self.coarse(coarse.relu()).add_(coarse)
+        coarse = self.coarse(coarse.relu(), plus=coarse)
         fine = self.up((coarse if shallow else self.deep_coarse(coarse)).relu()).add_(fine)
-        fine = self.fine(fine.relu()).add_(fine)
+        fine = self.fine(fine.relu(), plus=fine)
         fine = fine if shallow else self.deep_fine[1](fine)
         outputs = self._outputs(fine, features, head_bias, context).to(features.dtype)  # under autocast too
         logits, sizes, gains, offsets, dead_zone = outputs.split(_COMPONENTS, 1)
@@ -133,5 +133,4 @@ def features_of(context: Context, *more: Tensor) -> Tensor:
     sizes = [surprise, context.predicted, context.indices[:, :3], context.parents, (context.doubt + 1e-4).sqrt()]
     sizes += [each.abs().sum(1, True) for each in (low, low_surprise)]
     phases = torch.stack([known[:, band] for band in _PHASE_BANDS], 1).expand(len(low), -1, -1, -1)
-    features = torch.cat([soft_limit(signed), log_size(torch.cat(sizes, 1).abs()), phases, *more], 1)
-    return features.contiguous(memory_format=torch.channels_last)
+    return channels_last([soft_limit(signed), log_size(torch.cat(sizes, 1).abs()), phases, *more])

@@ -4,24 +4,29 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
-import torch
-
 from dmvc_torch.codecs.options import as_count, as_scale
 from dmvc_torch.codecs.pyramid.camera_file import Quantised, require_levels
 from dmvc_torch.codecs.pyramid.generations import OF_THE_CAMERA, Configuration
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.limit import LimitedCamera
 from dmvc_torch.codecs.pyramid.loop import Decoding
+from dmvc_torch.codecs.pyramid.mounts import MOST_MOUNTS, compared_levels
 from dmvc_torch.codecs.pyramid.plain import finest_for
-from dmvc_torch.codecs.pyramid.state import Views
+from dmvc_torch.codecs.pyramid.views import Views
 from dmvc_torch.codecs.pyramid.words import StreamBatch
 from dmvc_torch.errors import DmvcError, ShortfallError, damaged, refuse
-from dmvc_torch.exchange.channel import Transmission, exchange, method_for, require_families
+from dmvc_torch.exchange.channel import (
+    Transmission,
+    exchange,
+    method_for,
+    require_families,
+    source_for,
+    transmission_of,
+)
 from dmvc_torch.exchange.runs import fits
-from dmvc_torch.ldpc.engine import runs_compiled
 from dmvc_torch.ldpc.feedback import ParitySource
-from dmvc_torch.ldpc.method import Method
 from dmvc_torch.ldpc.rate_control import UndecodableError
+from dmvc_torch.ldpc.rateless.decoder import runs_by_itself
 from dmvc_torch.sideinfo.exact import root
 from dmvc_torch.streams.answers import Answers
 from dmvc_torch.streams.packing import holds
@@ -62,14 +67,14 @@ class Extent:
             refuse(f"a {form} stream, of which nothing is asked", max_bytes=max_bytes)
         return cls(wanted, finest, as_count(max_bytes, "the number of bytes", 2**40))
 
-    def receipt(self, model: str, rateless: bool, link: bool, device: torch.device, paired_crc_bits: int) -> Receipt:
+    def receipt(self, model: str, rateless: bool, link: bool, paired_crc_bits: int) -> Receipt:
         """Say how a decoder runs, and how much of each word's CRC it takes."""
         if not rateless:
             if link:
                 refuse("a camera of an earlier release", scale=self.scale > 1, max_bytes=self.most_bytes)
-            return Receipt(model, paired_crc_bits + _LINK_CRC_BITS * link, (), method=method_for(device, link, True))
+            return Receipt(model, paired_crc_bits + _LINK_CRC_BITS * link, (), method=method_for(link))
         crc_bits = WORD_CRC_BITS if self.most_bytes is None else FULL_CRC_BITS
-        method = Method("compiled" if runs_compiled() else "tensor", "layered", link) if self.rate or link else None
+        method = method_for(link) if self.rate or link else None
         return Receipt(model, crc_bits, (), method=method, scale=self.scale)
 
 
@@ -139,13 +144,24 @@ def receive(
                 raise fault
         return found if found.faults[0] or found.is_verified() else None
 
+    if may_be_blind(job):
+        source = source_for(job.streams, receipt.crc_bits)
+        if (found := Decoding(replace(job, blind=True), [source]).run(views())).is_verified():
+            return transmission_of(found, job.streams, source, receipt)
     try:
-        source = LimitedCamera(job.streams[0], receipt, most_bytes) if most_bytes and job.streams[0].words else None
-        return exchange(job.streams, receipt, decode, source)
+        longest = replace(receipt, mounts=(MOST_MOUNTS,) * len(receipt.fingerprints) * len(compared_levels(job.layout)))
+        limited = LimitedCamera(job.streams[0], longest, most_bytes) if most_bytes and job.streams[0].words else None
+        return exchange(job.streams, receipt, decode, limited)
     except DmvcError:
         if job.root is root:
             raise
     return receive(replace(job, exact=True), views, receipt)
+
+
+def may_be_blind(job: StreamBatch) -> bool:
+    """Tell whether streams can be replayed without waiting for their device before the end."""
+    whole = all(each.form == "received" and each.receipt and not each.receipt.limited for each in job.streams)
+    return whole and job.rateless and job.on_step is None and runs_by_itself(job.device)
 
 
 def received_stream(asked: Stream, done: Transmission[Decoding], place: int = 0) -> Stream:
@@ -156,7 +172,10 @@ def received_stream(asked: Stream, done: Transmission[Decoding], place: int = 0)
     words = stream.words[: indices.layout.word_count(True, indices.finest)]
     if end is not None:
         words = (*words[:end], words[end] if len(words[end].parity) or len(words[end].plain) else EMPTY_WORD)
-    receipt, header = replace(stream.receipt, limited=end is not None), stream.header
+    receipt, header = (
+        replace(stream.receipt, limited=end is not None, mounts=done.decoded.mounts[place].mounts),
+        stream.header,
+    )
     if receipt.scale > 1:
         header = replace(header, index_check=indices.check_of_words, sketch=None)
     return replace(stream, header=header, words=words, receipt=receipt, nonzeros=indices.nonzeros)
@@ -164,7 +183,7 @@ def received_stream(asked: Stream, done: Transmission[Decoding], place: int = 0)
 
 def gap_of(stream: Stream, found: Decoding, record: int = 0) -> Gap | None:
     """Name what a reply must hold for a budgeted stream, after the levels that were verified."""
-    return gap_in(stream, found.sound, record) if stream.budgeted and found.faults[0] else None
+    return gap_in(stream, found.sound[0], record) if stream.budgeted and found.faults[0] else None
 
 
 def shortfall(cause: object, gaps: list[Gap]) -> ShortfallError:

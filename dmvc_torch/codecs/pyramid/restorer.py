@@ -14,7 +14,7 @@ from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, MID_GREY
 from dmvc_torch.codecs.pyramid.prior import Conditioning
 from dmvc_torch.codecs.pyramid.strips import in_strips, rows_of
 from dmvc_torch.sideinfo.exact import box_mean
-from dmvc_torch.sideinfo.unet import Convolution, Enlargement, Residual, log_size, soft_limit
+from dmvc_torch.sideinfo.unet import Convolution, Enlargement, Residual, channels_last, log_size, soft_limit
 from dmvc_torch.transform import wavelet
 from dmvc_torch.transform.lifting import DETAILS
 from dmvc_torch.transform.tiling import Tiling
@@ -64,7 +64,7 @@ class _Scale(nn.Module):
 
     def descend(self, bias: Tensor, *planes: Tensor) -> Tensor:
         """Take in a level's details, their prediction and its uncertainty, its views, and the finer scale, halved."""
-        return in_strips(lambda rows: self._enter(bias, *rows_of(rows, *planes)), planes[0].shape[2:], _MARGIN)
+        return in_strips(lambda rows: self._enter(bias, *rows_of(rows, *planes)), planes[0], _MARGIN)
 
     def ascend(self, bias: Tensor, skip: Tensor, coarser: Tensor | None, last: bool) -> tuple[Tensor | None, Tensor]:
         """Return this scale's features for the finer one, unless it is the last, and its outputs."""
@@ -79,8 +79,8 @@ class _Scale(nn.Module):
 
         margin = max(_MARGIN, 2 * (len(self.after) + last))
         if last:
-            return None, in_strips(lambda rows: self.leave(features(rows)).contiguous(), skip.shape[2:], margin)
-        return (hidden := in_strips(features, skip.shape[2:], margin)), self.leave(hidden).contiguous()
+            return None, in_strips(lambda rows: self.leave(features(rows)).contiguous(), skip, margin)
+        return (hidden := in_strips(features, skip, margin)), self.leave(hidden).contiguous()
 
     def _enter(
         self, bias: Tensor, details: Tensor, predicted: Tensor, uncertainty: Tensor, views: Tensor, *finer: Tensor
@@ -100,14 +100,12 @@ class _Scale(nn.Module):
                 1,
             )
         )
-        features = torch.cat([signed, 2 * towards.tanh(), sizes, views[:, _VIEWS:]], 1).contiguous(
-            memory_format=torch.channels_last
-        )
+        features = channels_last([signed, 2 * towards.tanh(), sizes, views[:, _VIEWS:]])
         return self.before(sum(finer, self.enter(features).add_(bias)))
 
     def halve(self, hidden: Tensor) -> Tensor:
         hidden = zero_padded(hidden)
-        return in_strips(lambda rows: self.down(hidden[:, :, rows].relu()), hidden.shape[2:], 0, stride=2)
+        return in_strips(lambda rows: self.down(hidden[:, :, rows].relu()), hidden, 0, stride=2)
 
 
 class Restorer(nn.Module):

@@ -5,6 +5,7 @@ The search sees the plain synthesis of a camera's verified indices, which is the
 is only warped.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,10 +17,9 @@ from dmvc_torch.codecs.inputs import StreamInput
 from dmvc_torch.codecs.poses import as_poses
 from dmvc_torch.codecs.pyramid import MODEL, RIG_MODEL
 from dmvc_torch.codecs.pyramid.analysis import from_opponent, reconstruct
-from dmvc_torch.codecs.pyramid.checkpoints import as_prior
+from dmvc_torch.codecs.pyramid.checkpoints import shared_prior
 from dmvc_torch.codecs.pyramid.guide import Geometry, as_received, calibrated, posed, require_one
 from dmvc_torch.codecs.pyramid.jobs import PictureJob, batch_of, decode_job, job_of, result_of, views_of
-from dmvc_torch.codecs.pyramid.layout import CHANNELS
 from dmvc_torch.codecs.pyramid.loop import Decoding
 from dmvc_torch.codecs.pyramid.members import membership, places_of
 from dmvc_torch.codecs.pyramid.mounts import fit
@@ -34,6 +34,7 @@ from dmvc_torch.sphere.epipolar import Pose
 from dmvc_torch.streams.replies import gap_in
 from dmvc_torch.streams.stream import FULL_CRC_BITS, Membership, is_short_form
 from dmvc_torch.transform.colour import luma_of, to_grey
+from dmvc_torch.transform.lifting import DETAILS
 
 _PREDICTING, _RESTORING = 2, 3  # the most other cameras that serve for each, so that time grows with their number
 _TURN_BELOW = (
@@ -61,7 +62,7 @@ def decode_rig(
     refuse("--together", **others)
     first = next(iter(cameras.values()))
     replay = first.stream.receipt is not None
-    prior = prior if prior is None or replay else as_prior(prior, first.device)
+    prior = shared_prior(prior, first.device)
     left = {name: cameras[name] for name in places_of({name: each.stream for name, each in cameras.items()})}
     setup = _Setup(prior, calibration, _poses_of([*left], len(first.references), pose, calibration))
     outcomes: dict[str, Outcome] = {name: damaged("it lacks levels") for name, each in left.items() if _is_cut(each)}
@@ -146,16 +147,18 @@ class _Member:
     order: list[int]  # see `References`
     decoding: Decoding
     seen: PictureJob  # with the other cameras that it is predicted from now
-    picture: Tensor | None = None  # uint8, from the levels so far
+    picture: Tensor | None = None  # uint8, from the levels so far, on the host
 
     @property
     def best(self) -> Tensor | None:
         """The restored picture, once there is one. It is not rounded if it predicts, so that an error stays small."""
-        if not hasattr(self.decoding, "planes"):
+        if not hasattr(self.decoding, "outputs"):
             return None
         if not self.job.parts.configuration.references.restored:
-            return self.decoding.image(0)
-        return from_opponent(self.decoding.planes, self.job.layout.step, self.job.layout.colour)[0].clamp_(0, 255)
+            return self.decoding.outputs.pixels[0].float()
+        return from_opponent(self.decoding.outputs.planes, self.job.layout.step, self.job.layout.colour)[0].clamp_(
+            0, 255
+        )
 
 
 class _Rig:
@@ -182,30 +185,28 @@ class _Rig:
         for number in everyone[1:] if len(everyone) > 2 else ():
             layout = self._cameras[number].job.layout
             self._advance(number, [0], max(turn, (layout.width // THUMBNAIL[0]).bit_length()))
-        neighbours = Neighbours(
-            [None if each.picture is None else each.picture.cpu().numpy() for each in self._cameras]
-        )
+        neighbours = Neighbours([None if each.picture is None else each.picture.numpy() for each in self._cameras])
         order, unrestored = neighbours.order(), []
         for done, number in enumerate(order[1:], start=1):
             self._advance(number, neighbours.nearest(number, order[:done], _PREDICTING), turn)
         for done, number in reversed(list(enumerate(order))):
-            self._advance(number, used := neighbours.nearest(number, order[done:], _PREDICTING), 1)
-            if not (camera := self._cameras[number]).decoding.is_verified():
+            used, best = (
+                neighbours.nearest(number, order[done:], _PREDICTING),
+                neighbours.nearest(number, everyone, _RESTORING),
+            )
+            camera = self._cameras[number]
+            final = used == best or camera.job.extent.finest > 1
+            self._advance(number, used, 1, final or bool(done and camera.job.parts.configuration.references.restored))
+            if not camera.decoding.is_verified():
                 raise _FailedError(camera.name, None)
-            if used == (best := neighbours.nearest(number, everyone, _RESTORING)) or camera.decoding.level > 1:
-                camera.decoding.restore()
-            else:
-                unrestored.append((number, best))
-                if done and camera.job.parts.configuration.references.restored:
-                    camera.decoding.restore()
-                camera.decoding.release()
+            unrestored += [] if final else [(number, best)]
         for number, best in unrestored:
-            self._begin(number, best).restore()
+            self._begin(number, best).advance(1, restore=True)
         return {each.name: self._result(number) for number, each in enumerate(self._cameras)}
 
     def shortfalls(self, name: str, error: DmvcError) -> dict[str, DmvcError]:
         """Ask each budgeted camera for all that is not decoded: what it needs depends on the one that fell short."""
-        gaps = {each.name: gap_in(each.job.stream, each.decoding.sound) for each in self._cameras}
+        gaps = {each.name: gap_in(each.job.stream, each.decoding.sound[0]) for each in self._cameras}
         causes = dict.fromkeys(gaps, f"it is predicted from {name}, which fell short") | {name: str(error)}
         return {each: shortfall(causes[each], [gap]) for each, gap in gaps.items() if gap is not None}
 
@@ -213,14 +214,15 @@ class _Rig:
         """Decode the first camera's coarse levels. Returns the last of them."""
         decoding = self._begin(0, [])
         while decoding.level > _FINEST_TURN and not (decoding.stopped or decoding.finished):
-            luma = decoding.decode_level()[:, :CHANNELS]
-            if int(luma.count_nonzero()) < _TURN_BELOW * luma.numel():
+            decoding.advance(decoding.level - 1)
+            luma = DETAILS * math.prod(self._cameras[0].job.layout.size(decoding.level))
+            if len(decoding.indices[0].levels[-1].between(0, luma).places) < _TURN_BELOW * luma:
                 break
         self._conclude(self._cameras[0])
         return decoding.level
 
-    def _advance(self, number: int, others: Sequence[int], level: int) -> None:
-        self._begin(number, others).decode_to(level)
+    def _advance(self, number: int, others: Sequence[int], level: int, restore: bool = False) -> None:
+        self._begin(number, others).advance(level, restore)
         self._conclude(self._cameras[number])
 
     def _begin(self, number: int, others: Sequence[int]) -> Decoding:
@@ -239,9 +241,8 @@ class _Rig:
         for fault in decoding.faults[0].values():
             raise _FailedError(camera.name, fault)
         pixels = from_opponent(reconstruct(decoding.known, layout.size(0)), layout.step, layout.colour)
-        camera.picture = pixels[0].round_().clamp_(0, 255).to(torch.uint8)
-        if not decoding.finished:
-            decoding.release()
+        camera.picture = pixels[0].round_().clamp_(0, 255).to(torch.uint8).cpu()
+        decoding.release()
 
     def _result(self, number: int) -> DecodeResult:
         """Its references are the caller's, in the caller's order, and then the other cameras in the rig's."""
@@ -256,16 +257,17 @@ def _beside(job: PictureJob, number: int, others: Mapping[int, _Member], restore
     references, shape = list(job.references), job.stream.header.shape
     for other, member in others.items():
         plain, best = (
-            as_reference(member.picture, "", shape, job.device, any_size=True),
+            as_reference(member.picture, "", shape, torch.device("cpu"), True),
             member.best if restored else None,
         )
         if best is not None and len(best) != len(plain):
+            rounded = not job.parts.configuration.references.restored
             best = (
-                best.expand_as(plain)
+                best.expand(plain.shape)
                 if len(best) == 1
+                else to_grey(best.byte()).float()
+                if rounded
                 else luma_of(best)
-                if best.is_floating_point()
-                else to_grey(best)
             )
         single = job.parts.configuration.references.mounted
         references += fit(plain, job.given + other - (other > number), job.layout, single, best)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dmvc_torch import parallel
 from dmvc_torch.codecs.pyramid.epipolar import Lines, fit_lines
 from dmvc_torch.sideinfo.exact import SUBPIXELS, Root, Sampler, box_mean, box_sum, neighbours, positions, root, summed
 
@@ -21,7 +22,7 @@ _SLOPE = 0.35  # of a central difference of two pictures' sum: above 1/4, since 
 _OFF_LINE, _FAR_OFF_LINE = 150.0, 2.0  # cost for each sample off the epipolar line, up to so many
 _PULL, _PULL_REACH = 1.0, 1.0  # towards that line, beside a data term of about 1, and how far it reaches
 _FLAT = 0.01  # a data term that says next to nothing
-_AT_ONCE = 2**21  # candidates times samples
+_AT_ONCE = {True: 2**17, False: 2**27}  # candidates times samples: for a CPU's cache, and a GPU's memory
 
 
 def features(low: Tensor, spacing: int = 1, root: Root = root) -> tuple[Tensor, Tensor]:
@@ -99,11 +100,14 @@ class Search:
         """Choose at each sample the flow that matches best around it, and stays near the first one's neighbours."""
         flows, least = [flow, *others], None
         around = neighbours(flow, _ROUGHNESS_OVER) if smooth else []
-        at_once = max(1, _AT_ONCE // flow[0, 0].numel())
-        for first in range(0, len(flows), at_once):
+        at_once = max(1, _AT_ONCE[flow.device.type == "cpu"] // flow[:, 0].numel())
+
+        def best_from(first: int) -> tuple[Tensor, Tensor]:
             candidates = torch.stack(flows[first : first + at_once], 1)
             cost, best = self._costs(candidates, around).min(1, keepdim=True)
-            chosen = candidates.gather(1, best[:, :, None].expand(-1, -1, 2, -1, -1))[:, 0]
+            return candidates.gather(1, best[:, :, None].expand(-1, -1, 2, -1, -1))[:, 0], cost
+
+        for chosen, cost in parallel.each(best_from, range(0, len(flows), at_once)):
             flow, least = (chosen, cost) if least is None else (chosen.where(cost < least, flow), cost.minimum(least))
         return flow
 

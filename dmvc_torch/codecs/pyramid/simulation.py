@@ -14,7 +14,8 @@ from dmvc_torch.codecs.pyramid import analysis, quantiser
 from dmvc_torch.codecs.pyramid.checkpoints import as_prior
 from dmvc_torch.codecs.pyramid.layout import Layout, step_of
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
-from dmvc_torch.codecs.pyramid.state import DecoderState, Views
+from dmvc_torch.codecs.pyramid.state import DecoderState
+from dmvc_torch.codecs.pyramid.views import Views
 from dmvc_torch.errors import DmvcError
 from dmvc_torch.precision import Autocast, present_autocast, without_autocast
 from dmvc_torch.transform.colour import luma_of

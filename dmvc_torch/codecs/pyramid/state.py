@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -11,7 +12,6 @@ from torch.nn import functional
 from dmvc_torch.codecs.pyramid import motion, restorer
 from dmvc_torch.codecs.pyramid.analysis import Pyramid, decompose, dequantise
 from dmvc_torch.codecs.pyramid.blending import Hypotheses, SideInformation, in_colour
-from dmvc_torch.codecs.pyramid.camera_file import Quantised
 from dmvc_torch.codecs.pyramid.context import Context, known_after, places_of
 from dmvc_torch.codecs.pyramid.generations import tier_of
 from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, MID_GREY, QUARTERS, TILE_SIDES, Layout
@@ -22,27 +22,15 @@ from dmvc_torch.codecs.pyramid.references import oversampled, warp
 from dmvc_torch.codecs.pyramid.restorer import Decoded
 from dmvc_torch.codecs.pyramid.strips import in_strips, rows_of
 from dmvc_torch.codecs.pyramid.tiered_prior import Forecast, TieredPrior, in_tiles
+from dmvc_torch.codecs.pyramid.views import Views
+from dmvc_torch.devices import upload
+from dmvc_torch.graphs import graphed
 from dmvc_torch.transform import wavelet
 from dmvc_torch.transform.lifting import DETAILS
 from dmvc_torch.transform.tiling import Tiling
 
 _MARGIN = 12  # rows that a hypothesis or a blend depends on
 _TILED_EVIDENCE, _GUESSED = 0.5, 0.5  # the weight of a transformed tile in a blend; steps, for the reach of a bin
-
-Guide = Callable[[int], Tensor | None]  # from a level to `Pair.guide`
-
-
-@dataclass(frozen=True)
-class Views:
-    """The references of B pictures, R of each."""
-
-    planes: Tensor  # [B, R, 3, H, W]: luma and chromas in steps
-    wraps: bool = False  # whether they are panoramas
-    guide: Guide | None = None
-    restored: Tensor | None = None  # better planes to warp, which no hard choice rests on
-    timing: Timing | None = None  # if the first two are frames of the same camera
-    # From the streams' indices so far to other views, if those show that a reference is mounted otherwise.
-    remounted: Callable[[Sequence[Quantised]], "Views | None"] | None = None
 
 
 class DecoderState:
@@ -62,8 +50,15 @@ class DecoderState:
         views: Views,
         low: Tensor,
         match: Callable[[Pair], Flows] | None = None,
+        steps: float | Sequence[float] | None = None,
     ) -> None:
+        """steps: of each picture, if they are not all the layout's."""
         self._match = match or parts.match
+        self._scales: Sequence[Tensor | float] = math.log2(layout.step), MID_GREY / layout.step
+        if isinstance(steps, Sequence):
+            self._scales = (
+                upload(np.array([np.log2(steps), MID_GREY / np.array(steps)]), low.device).to(low.dtype).unbind()
+            )
         self._layout, self._parts, self._wraps, self._guide = layout, parts, views.wraps, views.guide
         self._timing, self._blender = views.timing, parts.blender if views.timing is None else parts.motion.blender
         self.level, self.low, self.references = layout.levels + 1, low, views.planes.shape[1]
@@ -72,13 +67,14 @@ class DecoderState:
         self._matched[:1] = self.sources[:1]  # no match looks at level 0
         self.indices = low.new_zeros(len(low), BANDS, *layout.size(self.level))
         self.tiling, self._grey = Tiling(), None
-        if parts.configuration.references.mounted and layout.colour and self.references:
+        if parts.configuration.references.mounted and layout.colour and self.references and views.any_grey:
             self._grey = ~views.planes[:, :, 1:].flatten(0, 1).flatten(1).any(1)
         self._useful = low.new_full((len(low),), self.references)  # a reference of one colour counts as none
         if parts.configuration.references.mounted and self.references and views.timing is None:
             self._useful = (views.planes != views.planes[..., :1, :1]).flatten(2).any(2).sum(1).to(low.dtype)
         self._first: SideInformation | None = None  # the level's blend before any stage
         self._forecast: Forecast | None = None
+        self._known_conditions: dict[tuple[int, bool], Tensor] = {}
         self._state: Tensor | None = None
         self._motion: Tensor | None = None
         self._logits: Tensor | None = None
@@ -134,7 +130,9 @@ class DecoderState:
             for n in (level, level - 1)
         )
         frames = Frames(self.low[:, :1], lows, finer, level, self._layout.step, self._period, timing)
-        self._motion, logits = self._parts.motion(frames, direct[:, :FRAMES, 0], self._motion)
+        self._motion, logits = graphed(
+            self._parts.motion, self._parts.motion, frames, direct[:, :FRAMES, 0], self._motion
+        )
         both = torch.stack([direct[:, :, 0], torch.cat([self._motion, direct[:, FRAMES:, -1]], 1)], 2)
         self.flows = replace(self.flows, hypotheses=both.flatten(0, 1))
         self._logits = functional.pad(logits, (0, 0, 0, 0, 0, 0, 0, self.references - FRAMES)).flatten(1, 2)
@@ -153,8 +151,9 @@ class DecoderState:
         return self._layout.width / 2**self.level if self._wraps else None
 
     @property
-    def mid_grey(self) -> float:
-        return MID_GREY * 2**self.level / self._layout.step
+    def mid_grey(self) -> Tensor | float:
+        found = self._scales[1] * 2**self.level
+        return found.view(-1, 1, 1, 1) if isinstance(found, Tensor) else found
 
     @property
     def temporal(self) -> bool:
@@ -163,9 +162,13 @@ class DecoderState:
 
     def _conditions(self, colour: bool) -> Tensor:
         timing = (0.0, 0.0) if self._timing is None else (FRAMES, self._timing.finer)
-        values = self.level, math.log2(self._layout.step), colour, *timing
-        columns = [self.low.new_full((len(self.low),), each) for each in values]
-        return torch.stack([*columns[:3], self._useful, *columns[3:]], 1)
+        values = self.level, self._scales[0], colour, self._useful, *timing
+        if (key := (self.level, colour)) not in self._known_conditions:
+            columns = [
+                each if isinstance(each, Tensor) else self.low.new_full((len(self.low),), each) for each in values
+            ]
+            self._known_conditions[key] = torch.stack(columns, 1)
+        return self._known_conditions[key]
 
     def among_positions(self, quarters: range) -> Context:
         """Gather a stage's context, with predictions that have not been through the secondary transform."""
@@ -235,12 +238,13 @@ class DecoderState:
             size = min(2 * rows.stop, height) - 2 * rows.start, width
             warped = warp(finer, self.level, flows, size, self._period, 2 * rows.start)
             logits = None if self._logits is None else self._logits[:, :, rows]
-            found = self._blender.hypotheses(low, warped.reshape(len(low), -1, channels, *size), self.mid_grey, logits)
+            warped = warped.reshape(len(low), -1, channels, *size)
+            found = graphed(self._blender, self._blender.hypotheses, low, warped, self.mid_grey, logits)
             if self._grey is None:
                 return found
             return self._blender.coloured(found, low, self._grey.repeat_interleave(flows.shape[1]).view(len(low), -1))
 
-        self._hypotheses = in_strips(predict, self.low.shape[2:], _MARGIN)
+        self._hypotheses = in_strips(predict, self.low, _MARGIN)
 
     def _blend(self, done: int) -> SideInformation:
         if (hypotheses := self._hypotheses) is None:
@@ -252,9 +256,11 @@ class DecoderState:
 
         def blend(rows: slice) -> SideInformation:
             own = Hypotheses(*rows_of(rows, *vars(hypotheses).values()))
-            return self._blender(own, *rows_of(rows, self.low[:, :channels], values, known), done)
+            return graphed(
+                self._blender, self._blender, own, *rows_of(rows, self.low[:, :channels], values, known), done
+            )
 
-        found = in_strips(blend, self.low.shape[2:], _MARGIN)
+        found = in_strips(blend, self.low, _MARGIN)
         self._first = self._first if done else found
         return found
 

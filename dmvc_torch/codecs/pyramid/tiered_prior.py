@@ -14,7 +14,7 @@ from dmvc_torch.codecs.pyramid.layout import BANDS, CHANNELS, MID_GREY
 from dmvc_torch.codecs.pyramid.prior import FEATURES, Conditioning, StageNetwork, features_of
 from dmvc_torch.precision import without_autocast
 from dmvc_torch.sideinfo.exact import box_mean
-from dmvc_torch.sideinfo.unet import Convolution, Enlargement, Residual, log_size, soft_limit
+from dmvc_torch.sideinfo.unet import Convolution, Enlargement, Residual, channels_last, log_size, soft_limit
 from dmvc_torch.transform.lifting import DETAILS
 from dmvc_torch.transform.secondary import MODES
 from dmvc_torch.transform.tiling import Tiling, mode_costs
@@ -145,5 +145,4 @@ def _level_features(context: Context) -> tuple[Tensor, Tensor]:
         [both / sizes, soft_limit(2 * context.predicted / contrast.repeat_interleave(DETAILS, 1)), colours], 1
     )
     others = torch.cat([context.parents, (context.doubt + 1e-4).sqrt(), context.predicted[:, :DETAILS].abs()], 1)
-    features = torch.cat([signed, 0.6 * sizes.log(), log_size(others)], 1)
-    return features.contiguous(memory_format=torch.channels_last), torch.minimum(contrast, error)
+    return channels_last([signed, 0.6 * sizes.log(), log_size(others)]), torch.minimum(contrast, error)

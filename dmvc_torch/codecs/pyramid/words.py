@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 from threading import Event
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,10 +15,11 @@ from dmvc_torch.codecs.pyramid.limit import LimitedCamera, LimitError
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.results import Step
 from dmvc_torch.errors import DmvcError
+from dmvc_torch.exchange.binarisation import Indices, from_bits
 from dmvc_torch.exchange.channel import bits_sent
-from dmvc_torch.exchange.nodes import code_for, to_indices
-from dmvc_torch.exchange.runs import decode_runs
-from dmvc_torch.exchange.words import ROUND_TRIP_BITS, Run, decode_words, plain_words
+from dmvc_torch.exchange.nodes import code_for
+from dmvc_torch.exchange.runs import Run, decode_runs
+from dmvc_torch.exchange.words import ROUND_TRIP_BITS, Group, Manner, Slot, decode_words, plain_words
 from dmvc_torch.ldpc.engine import runs_compiled
 from dmvc_torch.ldpc.feedback import ParitySource
 from dmvc_torch.ldpc.rate_control import RequestPolicy, UndecodableError, Word
@@ -25,19 +27,19 @@ from dmvc_torch.ldpc.requests import recover_each
 from dmvc_torch.sideinfo.exact import Root, host_root, root
 from dmvc_torch.streams.stream import Stream, is_short_form
 
-_LONGEST_ON_HOST = 2**17  # indices of a stage. A GPU would spend its time on launches and waits for shorter words
 _RUNS_AT_ONCE = 4  # of each stream
 _POLICY = replace(RequestPolicy.for_long_words(), start=0.93)  # of paired words; the prior is well calibrated
+_FLOODED_FROM = 2**17  # indices of a stage, beyond which the schedule "split" floods its paired words
 _BOOST_FROM, _FULL_BOOST = 500_000, 2_000_000  # pixels. A large picture has more words, and can spare more bits
 _LOWEST = "the lowest band"
 
 
 @dataclass(frozen=True)
 class StreamBatch:
-    """Streams of one layout, which go through the model as one batch."""
+    """Streams that go through the model as one batch. Their layouts differ at most in the step."""
 
     streams: Sequence[Stream]
-    layout: Layout
+    layouts: Sequence[Layout]
     parts: PyramidPrior
     device: torch.device
     on_step: Callable[[Step], None] | None = None  # for a single stream
@@ -45,6 +47,17 @@ class StreamBatch:
     abandoned: Event = field(default_factory=Event)  # another thread sets it to end the loop
     exact: bool = False  # whether to take the exact root for a short-form receipt too, as a GPU's decoder did
     finest: int = 1  # the last level to decode
+    blind: bool = False  # see `Manner`
+
+    @property
+    def layout(self) -> Layout:
+        return self.layouts[0]
+
+    @property
+    def steps(self) -> float | list[float]:
+        """The step of all streams, or that of each."""
+        own = [each.step for each in self.layouts]
+        return own if len(set(own)) > 1 else own[0]
 
     @property
     def rateless(self) -> bool:
@@ -59,7 +72,7 @@ class Words:
     """Recovers the streams' indices from their sources of parity, given a model of each stage."""
 
     def __init__(self, job: StreamBatch, sources: Sequence[ParitySource]) -> None:
-        self._job, self._sources, first = job, sources, job.streams[0]
+        self._job, self.sources, first = job, sources, job.streams[0]
         counts = (len(stage.words) if job.rateless else 2 * len(stage.runs) for stage in job.layout.stages)
         self._ranges = dict(
             zip(job.layout.stages, (range(*each) for each in pairwise(accumulate(counts, initial=1))), strict=True)
@@ -67,19 +80,22 @@ class Words:
         self.faults: list[dict[str, DmvcError]] = [{} for _ in job.streams]  # by the name of their stage
         # The first word that a single stream lacks, since it stops at a limit.
         self.end = len(first.words) - 1 if first.receipt and first.receipt.limited else None
+        self.one_by_one = self.end is not None or isinstance(sources[0], LimitedCamera)
+        # Paired words have kernels only for a CPU.
+        self.device = torch.device("cpu") if not job.rateless and runs_compiled() else job.device
 
-    def lowest_band(self) -> tuple[Tensor, list[int]]:
+    def lowest_band(self) -> tuple[Indices, list[int]]:
         """Its few indices come as plain bits. Returns them, [B, indices], and each stream's number of bits."""
-        layout, stored = self._job.layout, [stream.words[0] for stream in self._job.streams]
-        low = torch.zeros(len(stored), layout.lowest, device=self.device_for(0))
-        lengths = {place: layout.lowest * word.planes for place, word in enumerate(stored) if word.planes}
-        for place, bits in zip(lengths, self._plain_bits(lengths, low), strict=True):
-            if isinstance(bits, DmvcError):
-                self.fail(place, _LOWEST, bits)
-            else:
-                low[place] = to_indices(bits, stored[place].planes)
-        self._report(0, _LOWEST, lengths.get(0, 0))
-        return low, [layout.lowest * word.planes for word in stored]
+        count, streams = self._job.layout.lowest, self._job.streams
+        slots = [Slot(source, 0, each.words[0].planes) for source, each in zip(self.sources, streams, strict=True)]
+        low = np.zeros((len(slots), count), np.int16)
+        for place, bits in enumerate(plain_words(slots, count) if self._job.rateless else self._paired_lowest(slots)):
+            if (fault := slots[place].fault) is not None:
+                self.fail(place, _LOWEST, fault)
+            elif bits is not None:
+                low[place] = from_bits(bits, slots[place].planes)
+        self._report(0, _LOWEST, count * slots[0].planes)
+        return low, [count * each.planes for each in slots]
 
     def are_empty(self, stage: Stage) -> bool:
         numbers = self._ranges[stage]
@@ -93,40 +109,24 @@ class Words:
             return None
         return slice(stage.words[max(self.end - numbers.start, 0)].start, stage.words[-1].stop)
 
-    def decode(self, stage: Stage, models: Sequence[Any] | None, found: Tensor) -> None:
-        """Fill found [2, B, indices] with the indices and their information. Without models, all words are empty."""
-        job, header, first = self._job, self._job.streams[0].header, self._ranges[stage].start
-        numbered, words = list(enumerate(stage.words if job.rateless else stage.runs)), 1 if job.rateless else 2
-        boost = min(max((header.width * header.height - _BOOST_FROM) / (_FULL_BOOST - _BOOST_FROM), 0), 1)
-        at_once = 1 if self.end is not None or isinstance(self._sources[0], LimitedCamera) else _RUNS_AT_ONCE
-        for start in range(0, len(numbered), at_once):
+    def decode(self, stage: Stage, model: Any, found: Tensor) -> None:
+        """Fill found [2, B, indices] with the indices and their information.
+
+        model: of all streams' symbols in turn. Without one, all words are empty.
+        """
+        job, first, words = self._job, self._ranges[stage].start, 1 if self._job.rateless else 2
+        boost = min(max((job.layout.width * job.layout.height - _BOOST_FROM) / (_FULL_BOOST - _BOOST_FROM), 0), 1)
+        numbered = [(first + words * n, run) for n, run in enumerate(stage.words if job.rateless else stage.runs)]
+        for start in range(0, len(numbered), at_once := 1 if self.one_by_one else _RUNS_AT_ONCE):
             if self.end is not None and self.end <= first + start:
                 return
-            runs = {
-                (place, n): Run(stream.words, source, first + words * n, models[place].take(run), *found[:, place, run])
-                for place, (stream, source) in enumerate(zip(job.streams, self._sources, strict=True))
-                for n, run in numbered[start:][:at_once]
-                if models is not None and (job.salvage or not self.faults[place])
-            }
-            if job.rateless:
-                decode_words(list(runs.values()), ROUND_TRIP_BITS * (1 + 5 * boost))
-            else:
-                decode_runs(
-                    list(runs.values()), replace(_POLICY, link_boost=boost, long=found.shape[2] > _LONGEST_ON_HOST)
-                )
-            for (place, _), own in runs.items():
-                if isinstance(own.fault, LimitError):
-                    self.end = own.number
-                    own.information.zero_()
-                elif own.fault is not None:
-                    self.fail(place, stage.name, own.fault)
-            for number in range(words * start, words * min(start + at_once, len(numbered))):
-                own_run = runs.get((0, number // words))
-                self._report(first + number, stage.name, own_run.ideal_bits[number % words] if own_run else 0)
-
-    def device_for(self, indices: int) -> torch.device:
-        """Choose where words of so many indices are decoded."""
-        return torch.device("cpu") if indices <= _LONGEST_ON_HOST and runs_compiled() else self._job.device
+            runs, ideal_bits = dict(numbered[start : start + at_once]), dict[int, Tensor | float]()
+            places = [place for place, own in enumerate(self.faults) if job.salvage or not own]
+            if model is not None and places:
+                decode = self._rateless if job.rateless else self._paired
+                ideal_bits = decode(stage.name, runs, places, model, found, boost)
+            for number in range(min(runs), max(runs) + words):
+                self._report(number, stage.name, ideal_bits.get(number, 0))
 
     def fail(self, place: int, name: str, error: DmvcError) -> None:
         named = UndecodableError(f"{error} ({name})") if isinstance(error, UndecodableError) else error
@@ -138,19 +138,64 @@ class Words:
         name = _LOWEST if level > layout.levels else f"level {level}, whole"
         self._step(layout.word_count(self._job.rateless, level), name, bits, bits)
 
+    def _rateless(
+        self, name: str, runs: dict[int, slice], places: list[int], model: Any, found: Tensor, boost: float
+    ) -> dict[int, Tensor | float]:
+        """Decode some runs of some streams, by their words' numbers. Returns the first stream's ideal bits."""
+        job, groups, ideal_bits, sources = (
+            self._job,
+            [],
+            dict[int, Tensor | float](),
+            {n: self.sources[n] for n in places},
+        )
+        for number, run in runs.items():
+            slots = [Slot(sources.get(n), number, each.words[number].planes) for n, each in enumerate(job.streams)]
+            groups.append(Group(model.of_each(run, len(slots)), slots, run.stop - run.start))
+        manner = Manner(ROUND_TRIP_BITS * (1 + 5 * boost), blind=job.blind)
+        for (number, run), group, decoded in zip(
+            runs.items(), groups, decode_words(groups, found.device, manner), strict=True
+        ):
+            found[0, :, run], found[1, :, run] = decoded
+            for place, slot in enumerate(group.slots):
+                if isinstance(slot.fault, LimitError):
+                    self.end, found[1, :, run] = number, 0
+                elif slot.fault is not None:
+                    self.fail(place, name, slot.fault)
+            ideal_bits[number] = found[1, 0, run].sum() if job.on_step else 0
+        return ideal_bits
+
+    def _paired(
+        self, name: str, runs: dict[int, slice], places: list[int], model: Any, found: Tensor, boost: float
+    ) -> dict[int, Tensor | float]:
+        count, streams = found.shape[2], self._job.streams
+        own = {
+            (n, number): Run(streams[n].words, self.sources[n], number, symbols.take(run), *found[:, n, run])
+            for n in places
+            for symbols in [model.take(slice(n * count, (n + 1) * count))]
+            for number, run in runs.items()
+        }
+        decode_runs([*own.values()], replace(_POLICY, link_boost=boost, long=count > _FLOODED_FROM))
+        for (place, _), each in own.items():
+            if each.fault is not None:
+                self.fail(place, name, each.fault)
+        return {number + n: each.ideal_bits[n] for (place, number), each in own.items() if not place for n in range(2)}
+
+    def _paired_lowest(self, slots: Sequence[Slot]) -> list[Any]:
+        found: list[Any] = [None] * len(slots)
+        codes = {
+            n: code_for(self._job.layout.lowest * slot.planes, self._job.streams[n].words[0].family)
+            for n, slot in enumerate(slots)
+            if slot.planes
+        }
+        words = [(self.sources[n], 0, Word(code, torch.zeros(code.length, device="cpu"))) for n, code in codes.items()]
+        for place, bits in zip(codes, recover_each(words), strict=True):
+            found[place], slots[place].fault = (None, bits) if isinstance(bits, DmvcError) else (bits.numpy(), None)
+        return found
+
     def _report(self, number: int, name: str, ideal_bits: Tensor | float) -> None:
         if self._job.on_step is not None:
-            self._step(number + 1, name, bits_sent(self._job.streams[0], self._sources[0], number), float(ideal_bits))
+            self._step(number + 1, name, bits_sent(self._job.streams[0], self.sources[0], number), float(ideal_bits))
 
     def _step(self, done: int, name: str, bits: int, ideal_bits: float) -> None:
         if (job := self._job).on_step is not None:
             job.on_step(Step(done, job.layout.word_count(job.rateless, job.finest), name, bits, ideal_bits, []))
-
-    def _plain_bits(self, lengths: dict[int, int], like: Tensor) -> Sequence[Tensor | DmvcError]:
-        """Get the first word of some streams, by their places."""
-        if self._job.rateless:
-            return plain_words([(self._sources[n], 0, size) for n, size in lengths.items()], like.device)
-        codes = {n: code_for(size, self._job.streams[n].words[0].family) for n, size in lengths.items()}
-        return recover_each(
-            [(self._sources[n], 0, Word(code, like.new_zeros(code.length))) for n, code in codes.items()]
-        )

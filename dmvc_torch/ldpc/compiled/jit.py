@@ -16,7 +16,7 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_SHARED = ("code", "graph", "units")  # modules whose formulas and constants are compiled into kernels
+_SHARED = ("code", "graph", "plan", "units")  # modules whose formulas and constants are compiled into kernels
 _COMPILING = threading.Lock()
 
 

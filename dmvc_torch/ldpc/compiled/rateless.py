@@ -1,7 +1,9 @@
 """The kernels of `rateless.propagation`, with the same functions and the same results, bit for bit."""
 
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
+from contextlib import suppress
 from functools import partial
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -13,19 +15,9 @@ from dmvc_torch.ldpc.compiled.jit import helper, kernel, lean_helper
 from dmvc_torch.ldpc.compiled.simd import load, pick, store
 from dmvc_torch.ldpc.engine import run_jobs
 from dmvc_torch.ldpc.rateless import code as codes
-from dmvc_torch.ldpc.rateless.code import LEAST_EDGES, PLACE_BITS, degrees_of, width_of
-from dmvc_torch.ldpc.rateless.graph import (
-    BUSY_LAYERS,
-    FIXED,
-    LANES,
-    SYMBOLS,
-    WOKEN,
-    Graph,
-    Job,
-    Outcome,
-    Patience,
-    Rate,
-)
+from dmvc_torch.ldpc.rateless.code import LEAST_EDGES, degrees_of, shift_for, width_of
+from dmvc_torch.ldpc.rateless.graph import LANES, Graph, Job, Patience, Progress, Rate
+from dmvc_torch.ldpc.rateless.plan import BUSY_LAYERS, FIXED, QUIET_LAYERS, SYMBOLS, WOKEN
 from dmvc_torch.ldpc.rateless.units import (
     CLIP,
     ERRORS,
@@ -47,7 +39,9 @@ from dmvc_torch.ldpc.rateless.units import (
 
 Array = NDArray[Any]
 Line = tuple[int, int, int]  # see `_lines`
-_kind_of, _edges_of, _place_of = helper(codes.kind_of), helper(codes.edges_of), helper(codes.place_of)
+_kind_of, _edges_of = helper(codes.kind_of), helper(codes.edges_of)
+_hashed, _placed = helper(codes.hashed), helper(codes.place_of)
+_DEGREES = 4  # of a code
 _AT_ONCE = 2048  # idle bits
 _phi = helper(phi)
 _at = np.uint32  # an index that is unsigned needs no test for counting from the end
@@ -59,37 +53,76 @@ def edges(code: int, bits: Tensor, llrs: Tensor) -> tuple[Tensor, Tensor, Tensor
     return starts, places, messages
 
 
-def attempt(jobs: Sequence[Job]) -> list[Outcome]:
-    return run_jobs([partial(_attempt_one, *each) for each in jobs])
+def drive(words: Sequence[Generator[Job, Progress, None]]) -> None:
+    @torch.no_grad()
+    def run(word: Generator[Job, Progress, None], abandoned: Event) -> None:
+        with suppress(StopIteration):
+            job = next(word)
+            while not abandoned.is_set():
+                job = word.send(_attempt_one(*job))
+
+    run_jobs([partial(run, each) for each in words])
+
+
+def in_layers(code: int, llrs: Tensor, quiet_from: int, idle_from: int) -> tuple[Tensor, tuple[int, ...]]:
+    """Within a layer, the bits are in the order of their degrees, so that the loops over their edges repeat."""
+    by_degree = np.diff(degrees_of(code), prepend=2).astype(bool).cumsum()
+    bits, starts = _in_layers(llrs.numpy(), by_degree, quiet_from, idle_from)
+    return torch.from_numpy(bits), tuple(starts[::_DEGREES].tolist())
 
 
 def doubted(code: int, graph: Graph, rate: Rate, sizes: range, edge: int) -> Tensor:
-    bits = graph.side.llrs.numpy()[:-1], graph.priors.numpy(), degrees_of(code), width_of(degrees_of(code))
+    bits = graph.llrs.numpy(), graph.priors.numpy(), degrees_of(code), width_of(degrees_of(code))
     return torch.from_numpy(_doubted(*bits, graph.sums.numpy(), *_lines(rate), TO_BIT, sizes.start, sizes.stop, edge))
 
 
-def _attempt_one(graph: Graph, rate: Rate, patience: Patience, _: object) -> Outcome:
+def _attempt_one(graph: Graph, rate: Rate, patience: Patience) -> Progress:
     syndrome, messages = (rate.sums.numpy() < 0).astype(np.int32), graph.messages.numpy()
     sums = rate.sums.numpy().copy()
     checks, graph.sums = _connect(graph.places.numpy(), messages, sums, *_lines(rate)), torch.from_numpy(sums)
     found = _attempt(
         (graph.bits.numpy(), np.array(graph.layers), graph.starts.numpy(), checks, messages, sums, syndrome),
-        (graph.priors.numpy(), graph.extrinsic.numpy(), (graph.trust.gain, graph.trust.limit)),
-        tuple((each.members.numpy(), each.tables.numpy()) for each in graph.side.nodes),
+        (graph.priors.numpy(), graph.extrinsic.numpy(), (graph.plan.gain, graph.plan.limit)),
+        tuple((each.members.numpy(), each.tables.numpy()) for each in graph.nodes),
         (ODDS.view(np.int32), LOGARITHM, ERRORS),
         np.array(patience.schedule),
         (patience.progress, patience.strikes, patience.near, patience.lowest, patience.rounds),
     )
-    return Outcome(*found)
+    return Progress(*found)
 
 
 def _lines(rate: Rate) -> tuple[Line, Line]:
     """Describe both lines: the shift from places to nodes, the last node, and a node's offset."""
     ordinary, guards = (
-        (PLACE_BITS + 1 - (2 * count - 1).bit_length(), 2 * count - 1, first - count)
+        (shift_for(count), 2 * count - 1, first - count)
         for count, first in ((rate.ordinary, 0), (rate.guards, rate.ordinary))
     )
     return ordinary, guards
+
+
+@helper
+def _place_of(bit: Any, edge: Any, degree: Any, width: Any) -> Any:
+    return _placed(_hashed(bit, edge), edge, degree, width)
+
+
+@kernel
+def _in_layers(llrs: Array, by_degree: Array, quiet_from: int, idle_from: int) -> tuple[Array, Array]:
+    found, count = np.empty(len(llrs) + 1, np.int32), 0
+    for bit in range(len(llrs)):
+        found[np.uintp(count)] = bit
+        count += llrs[bit] < idle_from
+    keys, starts = np.empty(count, np.uint8), np.zeros(_DEGREES * (FIXED + 1) + 1, np.int64)
+    for n in range(count):
+        own, size = _at(found[n]), abs(pick(llrs, found[n]))
+        layer = own % _at(BUSY_LAYERS) if size < quiet_from else _at(BUSY_LAYERS) + own % _at(QUIET_LAYERS)
+        keys[n] = _DEGREES * (FIXED if size >= idle_from else np.int64(layer)) + by_degree[_at(_kind_of(np.int64(own)))]
+        starts[keys[n] + 1] += 1
+    starts, bits = starts.cumsum(), np.empty(count, np.int32)
+    ends = starts.copy()
+    for n in range(count):
+        bits[_at(ends[keys[n]])] = found[n]
+        ends[keys[n]] += 1
+    return bits, starts
 
 
 @helper

@@ -7,7 +7,6 @@ same at every rate, and it lowers the threshold by 2%, since the small checks ge
 A bit of degree 2 has a third edge, to a second such line: the guards. Without them, short cycles would be codewords.
 """
 
-import zlib
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -23,8 +22,9 @@ PLACE_BITS = 30  # places lie from 2**30 to 2**31; a guard's are stored negative
 KINDS = 256  # a bit's kind decides its degree
 LOADS, _DESIGNED_LOAD = 64, 31
 LEAST_EDGES = 3  # of a bit
-_GOLDEN, _LOW_32 = 0x9E3779B1, 0xFFFFFFFF
-_EDGE_BITS, _RECIPROCAL_BITS = 6, 26
+GOLDEN, MIXERS, _LOW_32 = 0x9E3779B1, (0x85EBCA6B, 0xC2B2AE35), 0xFFFFFFFF
+EDGE_BITS, RECIPROCAL_BITS = 6, 26
+CHECK_EDGE = 62  # a number that no edge has
 _AT_ONCE = 2**13  # bits, so that the temporary arrays stay in the cache
 _USUAL_CHECKS = 2  # for each bit that is set. A decoder seldom asks for more
 
@@ -77,7 +77,7 @@ class Encoder:
 
     def parity(self, line: int, first: int, end: int) -> Bits:
         """Bit 0 counts all edges of the checks' line (0) or the guards' (1), and bit j those before node j's middle."""
-        if end > 2**self._depth:
+        if end > 2**self._depth or self._depth < 0:
             self._count(max(end - 1, _USUAL_CHECKS * len(self._ones), 1).bit_length())
         return self._lines[line, first:end]
 
@@ -120,13 +120,26 @@ def set_bits(places: NDArray[np.int64], values: NDArray[np.int64], count: int, p
     return np.concatenate([places[:0], *(places.compress(level & 1 << n != 0) + n * count for n in range(planes))])
 
 
-def word_crc(ones: NDArray[np.int64]) -> int:
-    return zlib.crc32(ones.astype("<u4").data)
+def word_check(ones: NDArray[np.int64]) -> int:
+    """Hash a word's set bits to 32 bits. It is a sum, so that a GPU takes them in any order."""
+    return int(hashed(ones, CHECK_EDGE).sum()) & _LOW_32
+
+
+def syndrome_of(sent: Bits) -> Bits:
+    """Undo the accumulation on one line. The edge before node j is the middle of its first ancestor on the left."""
+    nodes = np.arange(len(sent), 2 * len(sent) + 1)
+    ancestors = nodes // (nodes & -nodes) >> 1
+    return (sent[ancestors[:-1]] & (ancestors[:-1] > 0)) ^ sent[ancestors[1:]]
+
+
+def shift_for(checks: int) -> int:
+    """Find the shift from places to the nodes of a line with so many checks."""
+    return PLACE_BITS + 1 - (2 * checks - 1).bit_length()
 
 
 def kind_of(bit: Integers) -> Integers:
     """Spread the kinds evenly over any run of bits, by the golden ratio."""
-    return (bit * _GOLDEN & _LOW_32) >> 24
+    return (bit * GOLDEN & _LOW_32) >> 24
 
 
 def edges_of(degree: Integers) -> Integers:
@@ -135,16 +148,21 @@ def edges_of(degree: Integers) -> Integers:
 
 def width_of(degree: Integers) -> Integers:
     """The share of the line for each edge of a bit, in fixed point."""
-    return 2**_RECIPROCAL_BITS // degree
+    return 2**RECIPROCAL_BITS // degree
 
 
-def place_of(bit: Integers, edge: Integers, degree: Integers, width: Integers) -> Integers:
-    """Place an edge in its own of `degree` equal parts of the line, or the one beyond those among the guards."""
-    mixed = (bit << _EDGE_BITS) + edge + 1
-    mixed = (mixed ^ mixed >> 16) * 0x85EBCA6B & _LOW_32  # the finaliser of Appleby's MurmurHash3
-    mixed = (mixed ^ mixed >> 13) * 0xC2B2AE35 & _LOW_32
-    mixed, guard = (mixed ^ mixed >> 16) >> 2, (edge == degree) * 1
-    even = ((edge * (1 - guard) << PLACE_BITS) + mixed) * width >> _RECIPROCAL_BITS - guard
+def hashed(bit: Integers, edge: Integers) -> Integers:
+    """Give an edge 32 random bits, by the finaliser of Appleby's MurmurHash3."""
+    mixed = (bit << EDGE_BITS) + edge + 1
+    mixed = (mixed ^ mixed >> 16) * MIXERS[0] & _LOW_32
+    mixed = (mixed ^ mixed >> 13) * MIXERS[1] & _LOW_32
+    return mixed ^ mixed >> 16
+
+
+def place_of(random: Integers, edge: Integers, degree: Integers, width: Integers) -> Integers:
+    """Place an edge by its hash in its own of `degree` equal parts of the line, or the one beyond among the guards."""
+    mixed, guard = random >> 2, (edge == degree) * 1
+    even = ((edge * (1 - guard) << PLACE_BITS) + mixed) * width >> RECIPROCAL_BITS - guard
     lag = 11 * (even * (2**PLACE_BITS - even) >> PLACE_BITS) >> 5  # 1 + u - 11/32 u (1 - u) is about 2**u
     return (2**PLACE_BITS + even - lag) * (1 - 2 * guard)
 
@@ -152,6 +170,5 @@ def place_of(bit: Integers, edge: Integers, degree: Integers, width: Integers) -
 def _places(code: int, bits: NDArray[np.int64]) -> Iterator[NDArray[np.int64]]:
     degrees = degrees_of(code).take(kind_of(bits))
     for degree in set(degrees_of(code).tolist()):
-        yield place_of(
-            bits.compress(degrees == degree), np.arange(edges_of(degree))[:, None], degree, width_of(degree)
-        ).ravel()
+        edges = np.arange(edges_of(degree))[:, None]
+        yield place_of(hashed(bits.compress(degrees == degree), edges), edges, degree, width_of(degree)).ravel()

@@ -1,48 +1,25 @@
-"""A word while it is decoded: its side information, the edges of its uncertain bits, and their messages."""
+"""A word while the host takes it through its steps: the edges of its uncertain bits, and their messages."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn import functional
 
 from dmvc_torch.ldpc.checksum import Bits
-from dmvc_torch.ldpc.rateless.units import LLR_UNIT, MOST_PHI, SIGN
+from dmvc_torch.ldpc.rateless.code import syndrome_of
+from dmvc_torch.ldpc.rateless.plan import Plan
+from dmvc_torch.ldpc.rateless.units import MOST_PHI, SIGN
 
 LANES = 16  # symbols in a block of tables
-BUSY_LAYERS, QUIET_LAYERS = 6, 4
-WOKEN = BUSY_LAYERS + QUIET_LAYERS  # the layer of the bits that were idle at first
-FIXED = WOKEN + 1  # that of the set bits which take no part
-SYMBOLS = -1  # in a schedule: the update of the symbol nodes
 
 
 @dataclass(frozen=True)
-class Nodes:
-    """Symbol nodes of one width. Each holds the joint distribution of some bits, its members."""
+class Blocks:
+    """One word's `Nodes` of one width, as vector instructions take them. A spare member is the bit after its last."""
 
     members: Tensor  # int32 [blocks, width, LANES]
-    tables: Tensor  # float32 [blocks, 2**width, LANES]: probabilities; member j is bit j of the row's number
-
-
-@dataclass(frozen=True)
-class SideInformation:
-    """What is known of a word before any parity."""
-
-    llrs: Tensor  # int16 [bits + 1], in `units`. The last is no bit, and fills up the last block of symbol nodes
-    nodes: tuple[Nodes, ...]  # narrow ones, and wide ones
-    counts: NDArray[np.int64]  # of the bits that are not known, by the size of their LLR
-    entropy: float  # in bits
-
-
-@dataclass(frozen=True)
-class Trust:
-    """How the side information becomes priors: it is scaled by a gain, and then held within a limit."""
-
-    gain: int
-    limit: int
+    tables: Tensor  # float32 [blocks, 2**width, LANES]
 
 
 @dataclass(frozen=True)
@@ -54,10 +31,10 @@ class Rate:
     sums: Tensor  # int32 [checks], before any edge: the syndrome as the sign, and the noise of the idle bits
 
     @classmethod
-    def of(cls, lines: tuple[Bits, Bits], noise: tuple[float, float], device: torch.device) -> "Rate":
+    def of(cls, lines: tuple[Bits, Bits], noise: tuple[int, int], device: torch.device) -> "Rate":
         """Take the parity of both lines, and the phi of all idle edges on each."""
         sums = [
-            _syndrome(sent) * np.int32(SIGN) + min(int(own / len(sent)), MOST_PHI)
+            syndrome_of(sent) * np.int32(SIGN) + min(own // len(sent), MOST_PHI)
             for sent, own in zip(lines, noise, strict=True)
         ]
         return cls(len(sums[0]), len(sums[1]), torch.from_numpy(np.concatenate(sums)).to(device))
@@ -65,18 +42,18 @@ class Rate:
 
 @dataclass(frozen=True)
 class Patience:
-    """How long to go on at one rate. A round that brings no progress is a strike."""
+    """How long to go on with one graph. See `Effort`."""
 
     schedule: tuple[int, ...]  # of a round: layers, and `SYMBOLS`
-    progress: int  # in 1024ths of the expected errors
-    strikes: int  # in a row
+    progress: int
+    strikes: int
     near: int  # expected errors, in `units`. Only below these is the syndrome checked
     lowest: int  # so far, against which progress is measured
     rounds: int
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Progress:
     errors: int  # expected, in `units`
     failing: int  # checks
     rounds: int
@@ -90,8 +67,9 @@ class Graph:
     the *quiet* ones take turns, and *idle* bits have no edges: they are noise on the checks, until some are woken.
     """
 
-    side: SideInformation
-    trust: Trust
+    llrs: Tensor  # int16 [bits]
+    nodes: tuple[Blocks, ...]
+    plan: Plan
     bits: Tensor  # int32 [n], in the order of their layers
     layers: tuple[int, ...]  # where each begins in `bits`, and the end
     starts: Tensor  # int32 [n + 1]: where each bit's edges begin
@@ -102,17 +80,4 @@ class Graph:
     sums: Tensor  # int32 [checks], after the last attempt
 
 
-Job = tuple[Graph, Rate, Patience]  # for an engine's `attempt`
-
-
-def entropy_of(llrs: Tensor) -> Tensor:
-    """Return the entropy in bits for each of some LLRs in `units`."""
-    size = llrs.abs() / LLR_UNIT
-    return (functional.softplus(-size) + size * (-size).sigmoid()) / math.log(2)
-
-
-def _syndrome(sent: Bits) -> Bits:
-    """Undo the accumulation on one line. The edge before node j is the middle of its first ancestor on the left."""
-    nodes = np.arange(len(sent), 2 * len(sent) + 1)
-    ancestors = nodes // (nodes & -nodes) >> 1
-    return (sent[ancestors[:-1]] & (ancestors[:-1] > 0)) ^ sent[ancestors[1:]]
+Job = tuple[Graph, Rate, Patience]  # the iterations between two wakings

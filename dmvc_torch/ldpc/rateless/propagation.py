@@ -4,7 +4,8 @@ The words of a batch run side by side as one graph, and each stops by itself. Ba
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from itertools import accumulate, pairwise
@@ -14,21 +15,35 @@ from torch import Tensor
 from torch.nn import functional
 
 from dmvc_torch.ldpc.rateless import units
-from dmvc_torch.ldpc.rateless.code import PLACE_BITS, degrees_of, edges_of, kind_of, place_of, width_of
-from dmvc_torch.ldpc.rateless.graph import (
-    BUSY_LAYERS,
-    FIXED,
-    SYMBOLS,
-    WOKEN,
-    Graph,
-    Job,
-    Nodes,
-    Outcome,
-    Rate,
-)
+from dmvc_torch.ldpc.rateless.code import degrees_of, edges_of, hashed, kind_of, place_of, shift_for, width_of
+from dmvc_torch.ldpc.rateless.graph import Blocks, Graph, Job, Progress, Rate
+from dmvc_torch.ldpc.rateless.plan import BUSY_LAYERS, FIXED, QUIET_LAYERS, SYMBOLS, WOKEN
 from dmvc_torch.ldpc.rateless.units import CLIP, GAIN_BITS, MANTISSA_BITS, MOST_PHI, SIGN, STRONGEST
 
 _BELIEFS = ("priors", "extrinsic")  # of a `Graph`
+
+
+def drive(words: Sequence[Generator[Job, Progress, None]]) -> None:
+    """Run the words to their ends, with the jobs of all side by side."""
+    answers: list[Progress | None] = [None] * len(words)
+    while True:
+        waiting = {}
+        for word, answer in zip(words, answers, strict=True):
+            with suppress(StopIteration):
+                waiting[word] = word.send(answer)  # type: ignore[arg-type]
+        if not waiting:
+            return
+        words, answers = [*waiting], [*attempt([*waiting.values()])]
+
+
+def in_layers(code: int, llrs: Tensor, quiet_from: int, idle_from: int) -> tuple[Tensor, tuple[int, ...]]:
+    """Sort the bits that are not idle, and the set ones that are, into layers. Returns them, and the layers' bounds."""
+    bits = (llrs < idle_from).nonzero()[:, 0]
+    sizes = llrs.index_select(0, bits).abs()
+    layer = torch.where(sizes < quiet_from, bits % BUSY_LAYERS, BUSY_LAYERS + bits % QUIET_LAYERS)
+    layer.masked_fill_(sizes >= idle_from, FIXED)
+    bounds = (0, *torch.bincount(layer, minlength=FIXED + 1).cumsum(0).tolist())
+    return bits.index_select(0, layer.argsort(stable=True)).int(), bounds
 
 
 def edges(code: int, bits: Tensor, llrs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -37,15 +52,15 @@ def edges(code: int, bits: Tensor, llrs: Tensor) -> tuple[Tensor, Tensor, Tensor
     starts = functional.pad(edges_of(degrees).cumsum(0), (1, 0))
     owner = torch.repeat_interleave(starts.diff())
     edge = torch.arange(len(owner), device=bits.device) - starts[owner]
-    places = place_of(bits.long()[owner], edge, degrees[owner], width_of(degrees)[owner])
+    places = place_of(hashed(bits.long()[owner], edge), edge, degrees[owner], width_of(degrees)[owner])
     return starts.int(), places.int(), _by_llr("TO_CHECK", llrs.int())[owner]
 
 
 def doubted(code: int, graph: Graph, rate: Rate, sizes: range, edge: int) -> Tensor:
     """Find the bits to wake among those whose LLR has one of these sizes. Only those that one edge doubts are heard."""
-    llrs = graph.side.llrs[:-1]
+    llrs = graph.llrs
     bits = ((llrs.abs() >= sizes.start) & (llrs.abs() < sizes.stop)).nonzero()[:, 0]
-    places = place_of(bits, torch.full_like(bits, edge), -1, width_of(_degrees(code, bits)))
+    places = place_of(hashed(bits, edge), edge, -1, width_of(_degrees(code, bits)))
     bits = bits[graph.sums[_checks(places, *_lines(rate))] < 0]
     starts, places, _ = edges(code, bits, llrs[bits])
     heard = _to_bit(graph.sums[_checks(places.long(), *_lines(rate))])
@@ -53,9 +68,9 @@ def doubted(code: int, graph: Graph, rate: Rate, sizes: range, edge: int) -> Ten
     return bits[trust.index_add_(0, _owners(starts.diff().long(), len(heard)), heard) < units.WAKE_BELOW].int()
 
 
-def attempt(jobs: Sequence[Job]) -> list[Outcome]:
+def attempt(jobs: Sequence[Job]) -> list[Progress]:
     """Iterate on each word until it has its syndrome, or its patience ends."""
-    alike, outcomes = defaultdict(list), dict[int, Outcome]()
+    alike, outcomes = defaultdict(list), dict[int, Progress]()
     for place, (graph, _, patience) in enumerate(jobs):
         alike[patience.schedule, graph.bits.device].append(place)
     for places in alike.values():
@@ -63,7 +78,7 @@ def attempt(jobs: Sequence[Job]) -> list[Outcome]:
     return [outcomes[place] for place in range(len(jobs))]
 
 
-def symbol_llrs(nodes: Nodes, extrinsic: Tensor) -> Tensor:
+def symbol_llrs(nodes: Blocks, extrinsic: Tensor) -> Tensor:
     """Find what each member's node says of it, given the LLRs of the others. Both are as `nodes.members`.
 
     The members are summed out from the last. Row 0 is the table, and two more rows join for each member: 0 and 1.
@@ -101,8 +116,8 @@ class _Batch:
                 first_checks[n],
                 len(graph.bits),
                 len(rate.sums),
-                graph.trust.gain,
-                graph.trust.limit,
+                graph.plan.gain,
+                graph.plan.limit,
                 *_lines(rate),
             )
             for n, (graph, rate, _) in enumerate(jobs)
@@ -126,7 +141,7 @@ class _Batch:
         self._layers = self._by_layer(layer, [sum(each) for each in zip(*sizes, strict=True)])
         self._nodes = self._by_width(graphs, first_bit)
 
-    def run(self) -> list[Outcome]:
+    def run(self) -> list[Progress]:
         patience = [each for _, _, each in self._jobs]
         rows = [(each.progress, each.strikes, each.near, each.lowest, each.rounds) for each in patience]
         progress, most_strikes, near, lowest, most_rounds = torch.tensor(rows, device=self._sums.device).T
@@ -149,7 +164,7 @@ class _Batch:
             *found, left = torch.stack([errors, failing, rounds, running]).tolist()
             if not any(left):
                 self._hand_back()
-                return list(map(Outcome, *found))
+                return list(map(Progress, *found))
 
     def _update(self, layer: _Layer, running: Tensor) -> None:
         if not len(layer.bits):
@@ -190,17 +205,17 @@ class _Batch:
         ]
 
     @staticmethod
-    def _by_width(graphs: Sequence[Graph], first_bit: Tensor) -> list[tuple[Nodes, Tensor]]:
+    def _by_width(graphs: Sequence[Graph], first_bit: Tensor) -> list[tuple[Blocks, Tensor]]:
         """Join the symbol nodes of each width. Returns them with the word of each block."""
         alike, found = defaultdict(list), []
         for word, graph in enumerate(graphs):
-            for nodes in graph.side.nodes:
+            for nodes in graph.nodes:
                 if len(nodes.members):
                     alike[nodes.members.shape[1]].append((word, nodes))
         for own in alike.values():
             words = first_bit.new_tensor([word for word, each in own for _ in range(len(each.members))])[:, None, None]
             members = torch.cat([each.members for _, each in own]) + first_bit[words]
-            found.append((Nodes(members, torch.cat([each.tables for _, each in own])), words))
+            found.append((Blocks(members, torch.cat([each.tables for _, each in own])), words))
         return found
 
     def _hand_back(self) -> None:
@@ -219,8 +234,7 @@ def _owners(counts: Tensor, total: int) -> Tensor:
 
 def _lines(rate: Rate) -> tuple[int, int, int, int]:
     """List the checks of both lines, and for each the shift from places to nodes."""
-    shifts = [PLACE_BITS + 1 - (2 * count - 1).bit_length() for count in (rate.ordinary, rate.guards)]
-    return rate.ordinary, rate.guards, shifts[0], shifts[1]
+    return rate.ordinary, rate.guards, shift_for(rate.ordinary), shift_for(rate.guards)
 
 
 def _checks(places: Tensor, *lines: Tensor | int) -> Tensor:

@@ -11,6 +11,7 @@ import numpy as np
 
 LLR_UNIT, PHI_UNIT, ERROR_UNIT, GAIN_BITS = 64, 1024, 2**16, 4
 FULL_GAIN = 2**GAIN_BITS
+ENTROPY_UNIT = 2**32  # of a bit
 SIGN = -(2**31)
 
 STRONGEST = 18 * LLR_UNIT  # of a prior, so that no value is ever ruled out
@@ -34,6 +35,12 @@ def phi(size: Any, unit: int, result_unit: int) -> Any:
     logarithm = falling + np.float32(result_unit * (_ONE / _PER_NAT + np.log(2.0 * unit) - 0.02) + 0.5)
     exponent = np.float32(_ONE + _PER_NAT * (np.log(2.0 * result_unit) - 0.03)) - x * np.float32(_PER_NAT / unit)
     return np.maximum(np.int32(logarithm), np.int32(np.int32(exponent).view(np.float32) + np.float32(0.5)))
+
+
+def entropy_of(sizes: Any) -> Any:
+    """Return the entropy in bits for the sizes of some LLRs."""
+    nats = sizes / LLR_UNIT
+    return (np.log1p(np.exp(-nats)) + nats / (1 + np.exp(nats))) / np.log(2)
 
 
 _LLRS = np.arange(-CLIP, CLIP + 1, dtype=np.int32)

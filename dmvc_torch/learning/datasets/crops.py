@@ -16,8 +16,9 @@ from dmvc_torch.codecs.pyramid.layout import CHANNELS, QUARTERS, TILE_SIDES, div
 from dmvc_torch.codecs.pyramid.matcher import linearise
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
 from dmvc_torch.codecs.pyramid.restorer import LEVELS, Decoded
-from dmvc_torch.codecs.pyramid.state import DecoderState, Views, decoded_from
+from dmvc_torch.codecs.pyramid.state import DecoderState, decoded_from
 from dmvc_torch.codecs.pyramid.tiered_prior import TieredPrior
+from dmvc_torch.codecs.pyramid.views import Views
 from dmvc_torch.learning.datasets.scenes import Scene
 from dmvc_torch.learning.synthetic.rng import Rng
 from dmvc_torch.transform.lifting import DETAILS

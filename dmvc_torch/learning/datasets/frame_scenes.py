@@ -14,7 +14,8 @@ from dmvc_torch.codecs.pyramid.clips.references import Reference, views_of
 from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.matcher import Flows
 from dmvc_torch.codecs.pyramid.parts import PyramidPrior
-from dmvc_torch.codecs.pyramid.state import DecoderState, Views, decoded_from
+from dmvc_torch.codecs.pyramid.state import DecoderState, decoded_from
+from dmvc_torch.codecs.pyramid.views import Views
 from dmvc_torch.learning.datasets.footage import Footage
 from dmvc_torch.learning.datasets.scenes import Scene
 from dmvc_torch.learning.synthetic.rng import Rng

@@ -1,6 +1,7 @@
 """Scenes from cameras' files. The rate needs only their indices, so there are no originals."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import torch
@@ -10,9 +11,11 @@ from dmvc_torch.api.sources import Source
 from dmvc_torch.codecs.pyramid import analysis
 from dmvc_torch.codecs.pyramid.camera_file import Quantised
 from dmvc_torch.codecs.pyramid.checkpoints import as_prior
+from dmvc_torch.codecs.pyramid.jobs import mounted_views
 from dmvc_torch.codecs.pyramid.layout import Layout
-from dmvc_torch.codecs.pyramid.mounts import MountSearch, fit
-from dmvc_torch.codecs.pyramid.state import Views, decoded_from
+from dmvc_torch.codecs.pyramid.mounts import MountLog, MountSearch, fit
+from dmvc_torch.codecs.pyramid.state import decoded_from
+from dmvc_torch.codecs.pyramid.views import Views
 from dmvc_torch.codecs.references import as_reference
 from dmvc_torch.learning.datasets.recordings import Moment
 from dmvc_torch.learning.datasets.scenes import Scene
@@ -21,6 +24,7 @@ from dmvc_torch.transform.colour import luma_of
 
 _ALONE, _ALONE_IN_A_RIG = 0.08, 0.45  # shares of the scenes. A rig's cameras lead for about half of their bits
 _KEPT = 64  # cameras' pictures in memory
+_HOST = torch.device("cpu")
 
 
 class RecordedScenes:
@@ -39,17 +43,16 @@ class RecordedScenes:
         indices = _indices(own)
         layout, given = indices.layout, () if rng.happens(_ALONE) else moment.references
         shape = layout.channels, *layout.size(0)
-        pictures = [(each := as_reference(path, str(path), shape, device, any_size=True), each) for path in given]
+        pictures: list[tuple[Tensor, Tensor | None]] = [
+            (as_reference(n, str(n), shape, _HOST, True), None) for n in given
+        ]
         for other in () if rng.happens(_ALONE_IN_A_RIG) else others:
             plain, restored = self._pictures(other, device)
             restored = restored.float() if layout.colour else luma_of(restored.float())
-            pictures.append((as_reference(plain, "", shape, device, any_size=True), restored))
-        planes = torch.zeros(2, 1, len(pictures), 3, *layout.size(0), device=device)
-        for number, both in enumerate(pictures):
-            (search := MountSearch(fit(both[0], number, layout, single=True)[0], layout)).advance(indices)
-            pixels = torch.stack([search.best.mount.apply(each, layout.size(0)).float() for each in both])
-            planes[:, 0, number] = analysis.to_opponent(pixels, layout.step)
-        views = Views(planes[0], layout.width == 2 * layout.height, restored=planes[1])
+            pictures.append((as_reference(plain, "", shape, _HOST, any_size=True), restored))
+        searches = (MountSearch(fit(plain, 0, layout, True, restored)[0], layout) for plain, restored in pictures)
+        fitted = [each.best(1, MountLog(), lambda: indices) for each in searches]
+        views = replace(mounted_views([fitted], [layout], device), wraps=layout.width == 2 * layout.height)
         return Scene(None, views, layout, analysis.as_tensors(indices, device))
 
 
@@ -64,4 +67,4 @@ def _pictures(file: object, device: torch.device) -> tuple[Tensor, Tensor]:
     bands, alone = analysis.as_tensors(indices, device), Views(torch.zeros(1, 0, 3, *layout.size(0), device=device))
     both = analysis.reconstruct(bands, layout.size(0)), parts.restore(decoded_from(bands, alone, layout, parts))
     plain, restored = (analysis.from_opponent(each, layout.step, True)[0].clamp(0, 255) for each in both)
-    return plain.round().byte(), restored.half()
+    return plain.round().byte().cpu(), restored.half()

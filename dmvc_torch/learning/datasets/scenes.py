@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from dmvc_torch.codecs.pyramid import analysis, state
+from dmvc_torch.codecs.pyramid import analysis
 from dmvc_torch.codecs.pyramid.layout import Layout, step_of
+from dmvc_torch.codecs.pyramid.views import Views as References
 from dmvc_torch.errors import notice
 from dmvc_torch.learning.datasets.views import Pictures, Views, choose_views, stack_views
 from dmvc_torch.learning.synthetic import augment, cameras
@@ -39,7 +40,7 @@ class Scene:
     """A picture or a frame to code."""
 
     target: Tensor | None  # [1, 3, H, W]: luma and chromas in steps
-    views: state.Views
+    views: References
     layout: Layout
     recorded: analysis.Pyramid | None = None  # a camera's indices, where there is no original
 
@@ -80,7 +81,7 @@ class Scenes:
         pixels = torch.stack([to_grey(each) if grey else each for each in views]).float()
         layout = Layout(pixels.shape[3], pixels.shape[2], not grey, step_of(quality), adaptive=not rng.happens(_FIXED))
         planes = analysis.to_opponent(pixels.to(device), layout.step)
-        return Scene(planes[:1], state.Views(planes[None, 1:]), layout)
+        return Scene(planes[:1], References(planes[None, 1:]), layout)
 
     def _views(self, rng: Rng, alone: bool, pristine: bool) -> Tensor:
         if alone and rng.happens(_TEXTURE_ALONE):

@@ -25,7 +25,7 @@ from dmvc_torch import (
     encode_clip,
 )
 from dmvc_torch.codecs.pyramid.level_coder import decode_level, encode_level
-from dmvc_torch.exchange import words
+from dmvc_torch.exchange import side_information
 from dmvc_torch.streams.container import pack
 from dmvc_torch.streams.packing import Sparse
 
@@ -177,8 +177,10 @@ def test_a_scale_asks_for_fewer_bytes_and_gives_the_means_of_squares(scale):
 
 
 def test_a_wrong_word_that_passes_its_short_crc_is_caught_at_a_scale_too(monkeypatch):
-    real, calls = words.to_symbols, []
-    monkeypatch.setattr(words, "to_symbols", lambda *given: calls.append(0) or real(*given).roll(int(len(calls) == 3)))
+    real, calls = side_information.to_symbols, []
+    monkeypatch.setattr(
+        side_information, "to_symbols", lambda *given: calls.append(0) or real(*given).roll(int(len(calls) == 3))
+    )
     result = decode(FILE, [LEFT], scale=4)
     assert unpack(result.received).crc_bits == 32 and torch.equal(result.image, shown(FILE, scale=4))
 

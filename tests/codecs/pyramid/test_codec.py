@@ -12,7 +12,7 @@ from scenery import panorama_pair, psnr, texture, views
 import dmvc_torch
 from dmvc_torch import DmvcError, decode, decode_batch, encode, load_prior, save_prior
 from dmvc_torch.codecs.pyramid import layout
-from dmvc_torch.exchange import words
+from dmvc_torch.exchange import side_information
 from dmvc_torch.media.pixels import to_pillow
 from dmvc_torch.streams.container import pack
 
@@ -168,8 +168,10 @@ def test_long_stages_are_cut_into_runs(monkeypatch):
 
 
 def test_a_wrong_word_that_passes_its_short_crc_is_caught_and_decoded_again(monkeypatch):
-    expected, real, calls = coded().image, words.to_symbols, []
-    monkeypatch.setattr(words, "to_symbols", lambda *given: calls.append(0) or real(*given).roll(int(len(calls) == 5)))
+    expected, real, calls = coded().image, side_information.to_symbols, []
+    monkeypatch.setattr(
+        side_information, "to_symbols", lambda *given: calls.append(0) or real(*given).roll(int(len(calls) == 5))
+    )
     result = decode(buffer(), [LEFT])
     assert unpack(result.received).crc_bits == 32 and torch.equal(result.image, expected)
 

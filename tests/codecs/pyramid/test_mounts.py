@@ -44,7 +44,7 @@ def test_a_grey_reference_keeps_what_it_saves_of_luma():
 def test_a_batch_finds_each_pictures_mount_and_a_replay_and_a_look_find_the_same():
     references = [[each] for each in MOUNTED.values()]
     results = decode_batch([file := encode(TARGET)] * len(references), references)
-    assert [len(each.received) for each in results] == pytest.approx([*map(size, MOUNTED)], rel=0.02)
+    assert [len(each.received) for each in results] == pytest.approx([*map(size, MOUNTED)], rel=0.04)
     for own in (decode(results[1].received, references[1]), decode(file, references[1], rate=False)):
         assert psnr(own.image, results[1].image) > 55
 

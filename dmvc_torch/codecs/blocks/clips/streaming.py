@@ -32,7 +32,7 @@ def decode_groups(
     if model.oracle is not None:
         cameras.append(stack.enter_context(as_camera(model.oracle, "the oracle's original", header)))
     crc_bits = short_crc_bits(Layout.of(model.scheme, header.frame).word_count)
-    method = method_for(inputs.device, reader.is_remote)
+    method = method_for(reader.is_remote)
     receipt = header.receipt or Receipt(model.name, crc_bits, marks, model.settings, model.prior, method=method)
     decoder = ClipDecoder(header, model, receipt, cameras, len(inputs.references), inputs.device, bool(salvage))
     outputs = ClipOutputs(inputs, replace(header, receipt=receipt))

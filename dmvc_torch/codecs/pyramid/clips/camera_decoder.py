@@ -19,7 +19,7 @@ from dmvc_torch.codecs.pyramid.layout import Layout
 from dmvc_torch.codecs.pyramid.loop import Decoding
 from dmvc_torch.codecs.pyramid.plain import plain_frame
 from dmvc_torch.codecs.pyramid.reception import Extent, camera_file, gap_of, opened, receive, received_stream, shortfall
-from dmvc_torch.codecs.pyramid.state import Views
+from dmvc_torch.codecs.pyramid.views import Views
 from dmvc_torch.codecs.pyramid.words import StreamBatch
 from dmvc_torch.codecs.references import fingerprint
 from dmvc_torch.codecs.results import ClipResult, DecodedFrame
@@ -74,7 +74,7 @@ class CameraDecoder:
         marks, self._others = open_cameras(inputs.stack, inputs.references, header)
         self._model, link = RIG_MODEL if rig else MODEL, inputs.reader.is_remote
         frame = replace(header.frame, rateless=header.frame.rateless or (header.form == "buffer" and not link))
-        way = extent.receipt(self._model, frame.rateless, link, inputs.device, _CRC_BITS)
+        way = extent.receipt(self._model, frame.rateless, link, _CRC_BITS)
         crc_bits = min(way.crc_bits + frame.rateless * ((header.count - 1) // _FEW_FRAMES).bit_length(), FULL_CRC_BITS)
         self._receipt = header.receipt or replace(
             way, crc_bits=crc_bits, fingerprints=marks, settings=(1,) * low_delay, prior=value, rig=rig
@@ -146,7 +146,7 @@ class CameraDecoder:
             return
         frame = self._open[number]
         frame.decoding.begin(self._views(number, sides, frame.given, others, frame.layout))
-        frame.decoding.restore()
+        frame.decoding.advance(1, restore=True)
         self._hold(number)
 
     def finish(self, number: int, sides: Sequence[int], needed: set[int]) -> None:
@@ -155,8 +155,8 @@ class CameraDecoder:
         if (frame := self._open.pop(number, None)) is not None:
             found, own = frame.decoding, None
             shown = DecodedFrame(number, self._planes(number, frame), not sides, len(frame.record))
-            if sides and found.flows is not None:
-                shifts, shares = found.shifts(0, range(len(found.flows)), len(found.flows))
+            if sides and (count := found.outputs.references):
+                shifts, shares = found.outputs.shifts(0, range(count), count)
                 shown = replace(shown, motion=shifts[0], confidence=shares[0])
             if self._writer.keeps_standalone and found.is_whole():
                 own = (
@@ -196,7 +196,7 @@ class CameraDecoder:
         if stream.receipt is not None and found != expected:
             raise DmvcError("a reference's frames are not those that the stream was received with")
         salvage = self._salvage and stream.budgeted
-        job = StreamBatch([stream], layout, self._parts, self._device, salvage=salvage, finest=self._extent.finest)
+        job = StreamBatch([stream], [layout], self._parts, self._device, salvage=salvage, finest=self._extent.finest)
         done = receive(job, partial(self._views, number, sides, given, others, layout), self._receipt)
         self._requests += done.requests
         if (gap := gap_of(stream, done.decoded, number)) is not None and number not in self.doubtful:
@@ -230,4 +230,4 @@ class CameraDecoder:
     @torch.no_grad()
     def _hold(self, number: int) -> None:
         frame = self._open[number]
-        self.held[number] = Reference.of(frame.decoding.known, frame.decoding.planes, frame.layout)
+        self.held[number] = Reference.of(frame.decoding.known, frame.decoding.outputs.planes, frame.layout)

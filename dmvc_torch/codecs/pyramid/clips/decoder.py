@@ -6,7 +6,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 from dmvc_torch.codecs.clip_streams import ClipStreamInput
-from dmvc_torch.codecs.pyramid.checkpoints import as_prior
+from dmvc_torch.codecs.pyramid.checkpoints import shared_prior
 from dmvc_torch.codecs.pyramid.clips.camera_decoder import CameraDecoder
 from dmvc_torch.codecs.pyramid.clips.references import Reference
 from dmvc_torch.codecs.pyramid.clips.schedule import order_of
@@ -61,7 +61,7 @@ def decode_rig(
     refuse("--together", **others)
     first, keys, outcomes = next(iter(cameras.values())), {}, dict[str, ClipResult | DmvcError]()
     replay = any(each.reader.header.receipt is not None for each in cameras.values())
-    prior = prior if prior is None or replay else as_prior(prior, first.device)
+    prior = shared_prior(prior, first.device)
     _require_alike({name: each.reader.header for name, each in cameras.items()})
     for name, each in cameras.items():
         _require_order(each.reader.header, low_delay)

@@ -11,7 +11,7 @@ from torch import Tensor
 from dmvc_torch.codecs.pyramid import analysis
 from dmvc_torch.codecs.pyramid.layout import MID_GREY, Layout
 from dmvc_torch.codecs.pyramid.motion import FRAMES, Timing
-from dmvc_torch.codecs.pyramid.state import Views
+from dmvc_torch.codecs.pyramid.views import Views
 from dmvc_torch.media.frames import Frame, padded_to_even
 from dmvc_torch.media.pixels import Pixels
 
