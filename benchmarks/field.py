@@ -1,5 +1,6 @@
 """`pyramid` in the field, in real bytes: references as they are mounted, and learning from the cameras' own files."""
 
+import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -14,7 +15,7 @@ import dmvc_torch
 from dmvc_torch.media.pictures import read_picture
 from dmvc_torch.media.pixels import from_pillow, to_pillow
 
-LEARNED_FROM = 14  # of KITTI's 20 pairs
+LEARNED_FROM, STEPS = 14, 900  # of KITTI's 20 pairs; as many as fit into ten minutes
 MOUNTS = {
     "upside down": lambda view: view.rotate(180),
     "in portrait": lambda view: view.rotate(90, expand=True),
@@ -55,31 +56,29 @@ def mounts(data: Path) -> Rows:
 
 
 def learning(data: Path) -> Rows:
-    """`train_prior` with its defaults, on one thread."""
+    """`train_prior` on one thread, with the references that its decoder will have."""
     torch.set_num_threads(1)
     paths = {side: sorted(data.glob(f"test/stereo_video/kitti/{side}/*")) for side in ("left", "right")}
-    files, prior = {side: [*map(dmvc_torch.encode, each)] for side, each in paths.items()}, dmvc_torch.load_prior()
-    with tempfile.TemporaryDirectory() as folder:
-        for side, own in files.items():
-            Path(folder, side).mkdir()
-            for number, file in enumerate(own[:LEARNED_FROM]):
-                Path(folder, side, f"{number}.dmvc").write_bytes(file)
-        start = time.process_time()
-        dmvc_torch.train_prior(prior, folder)
-        cells = {"time of one core": (time.process_time() - start, "s")}
+    files = {side: [*map(dmvc_torch.encode, each)] for side, each in paths.items()}
     later = [*zip(*files.values(), paths["left"], strict=True)][LEARNED_FROM:]
     ways = {
-        "both cameras together": lambda own: [
-            each for pair in later for each in dmvc_torch.decode_rig(pair[:2], prior=own)
-        ],
-        "right, from the left picture": lambda own: [
-            dmvc_torch.decode(file, [left], prior=own) for _, file, left in later
-        ],
+        "both cameras together": lambda own: [n for pair in later for n in dmvc_torch.decode_rig(pair[:2], prior=own)],
+        "right, from the left picture": lambda own: [dmvc_torch.decode(n, [left], prior=own) for _, n, left in later],
     }
     for way, decoded in ways.items():
+        with tempfile.TemporaryDirectory() as folder:
+            for side, own in files.items():
+                Path(folder, side).mkdir()
+                for number, (file, picture) in enumerate(zip(own[:LEARNED_FROM], paths[side], strict=False)):
+                    if side == "left" and "picture" in way:
+                        shutil.copy(picture, Path(folder, side, f"{number}{picture.suffix}"))
+                    else:
+                        Path(folder, side, f"{number}.dmvc").write_bytes(file)
+            prior, start = dmvc_torch.load_prior(), time.process_time()
+            dmvc_torch.train_prior(prior, folder, training=dmvc_torch.Training(steps=STEPS, bfloat16=True))
+            taken = time.process_time() - start
         before, after = (sum(len(each.received) for each in decoded(own)) for own in (None, prior))
-        cells[way] = 100 * after / before - 100, "percent"
-    yield "field", "KITTI", cells
+        yield "field", way, {"time of one core": (taken, "s"), "bytes": (100 * after / before - 100, "percent")}
 
 
 PARTS = mounts, learning

@@ -4,6 +4,7 @@ import itertools
 import math
 import os
 import statistics
+import subprocess
 import sys
 import tempfile
 from functools import partial
@@ -46,6 +47,17 @@ def megapixel(data: Path) -> Rows:
     times = in_turns(*works.values())
     for row, taken in zip(works, times, strict=True):
         yield "megapixel", row, {"time": (1e3 * taken, "ms"), "in AVIF encodes": (taken / times[0], "number")}
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+        try:
+            (shared,) = in_turns(works["decoding"])
+        finally:
+            busy.kill()
+    alone = times[[*works].index("decoding")]
+    yield (
+        "megapixel",
+        "decoding beside a busy process",
+        {"time": (1e3 * shared, "ms"), "over alone": (shared / alone, "number")},
+    )
     with tempfile.TemporaryDirectory() as name:
         for size, repeats in (("one", 1), ("ten", TENFOLD)):
             to_pillow(np.tile(reference, repeats)).save(Path(name, f"{size}.bmp"))

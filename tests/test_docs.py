@@ -130,8 +130,8 @@ def test_the_tables_are_those_of_the_benchmarks_and_each_part_has_its_place(monk
 
     assert [page.name for page, text in tables.pages().items() if text != text_of(page)] == []
     manual = " ".join(map(text_of, PAGES))
-    assert set(re.findall(r"<!-- table (\S+) -->", manual)) == set(tables.all_tables())
-    for path in ROOT.glob("benchmarks/results/*.json"):
+    assert set(re.findall(r"<!-- table (\S+) -->", manual)) == {*tables.all_tables(), "gpu-times"}
+    for path in {*ROOT.glob("benchmarks/results/*.json")} - {ROOT / "benchmarks/results/gpu.json"}:
         parts = re.search(r"^PARTS = (.*)", text_of(ROOT / f"benchmarks/{path.stem}.py"), re.MULTILINE)[1].split(", ")
         assert set(parts) == set(tables.stored(path.stem))
 

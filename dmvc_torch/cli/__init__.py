@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import re
 import sys
 import warnings
@@ -19,6 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A failure prints one line, so notices wait for the end."""
     if arguments is None:
         atexit.register(gc.freeze)  # a last collection over torch's objects would hold up the exit
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # torch's huge pages save a fifth of a large picture's time
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DmvcNotice)

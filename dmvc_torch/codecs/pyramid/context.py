@@ -99,10 +99,12 @@ class Mixture:
 
     def model(self, inside: Tensor | slice, device: torch.device) -> "MixtureModel":
         """Give the exchange the symbols at some places of each picture in turn."""
-        rows = torch.cat([each.flatten(2).transpose(0, 1) for each in vars(self).values()]).to(device)
-        return MixtureModel(
-            (rows[..., inside] if isinstance(inside, slice) else rows.index_select(2, inside)).flatten(1)
-        )
+
+        def chosen(field: Tensor) -> Tensor:
+            rows = field.flatten(2).transpose(0, 1).to(device)
+            return (rows[..., inside] if isinstance(inside, slice) else rows.index_select(2, inside)).flatten(1)[None]
+
+        return MixtureModel(self.apply(chosen))
 
     def _width(self, lower: Tensor, upper: Tensor) -> Tensor:
         """The last factor in s(b) - s(a) = s(b) s(-a) (1 - exp(a - b)), a form in which nothing cancels."""
@@ -120,17 +122,15 @@ class Mixture:
 class MixtureModel:
     """The mixtures of n coefficients, as the exchange's `SymbolModel`."""
 
-    rows: Tensor  # [the components of all fields, n]
-
-    @property
-    def mixture(self) -> Mixture:
-        return Mixture(*self.rows[None].split(len(self.rows) // 3, 1))
+    mixture: Mixture  # [1, components, n]
 
     def take(self, places: Tensor | slice) -> "MixtureModel":
-        return MixtureModel(self.rows[:, places] if isinstance(places, slice) else self.rows.index_select(1, places))
+        if isinstance(places, slice):
+            return MixtureModel(self.mixture.apply(lambda each: each[:, :, places]))
+        return MixtureModel(self.mixture.apply(lambda each: each[0].index_select(1, places)[None]))
 
     def of_each(self, run: slice, streams: int) -> "MixtureModel":
-        return MixtureModel(self.rows.unflatten(1, (streams, -1))[..., run].flatten(1))
+        return MixtureModel(self.mixture.apply(lambda each: each.unflatten(2, (streams, -1))[..., run].flatten(2)))
 
     def below(self, values: Tensor) -> Tensor:
         own = self.mixture

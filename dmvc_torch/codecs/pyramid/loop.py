@@ -276,6 +276,7 @@ class Decoding:
             planes = job.layout.most_planes(stage.level)
             found[0, 0, rest] = medians_of(model.take(rest), planes, rest.stop - rest.start, found.device)
             self.guessed += [stage.name] * (not lost)
+        del model
         if isinstance(inside, Tensor):
             found = found.new_zeros(2, count, math.prod(shape[1:])).index_copy_(2, inside, found)
         elif missing := math.prod(shape[1:]) - found.shape[2]:

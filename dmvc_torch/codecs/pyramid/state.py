@@ -184,7 +184,9 @@ class DecoderState:
         return logits[:, :, :rows, :columns]
 
     def context(self, quarters: range) -> Context:
-        return in_tiles(self.among_positions(quarters), self.tiling, self.forecast())
+        if (forecast := self.forecast()) is not None:  # the modes are known by now
+            self._forecast = forecast = replace(forecast, clues=forecast.clues.new_empty(0))
+        return in_tiles(self.among_positions(quarters), self.tiling, forecast)
 
     def forecast(self) -> Forecast | None:
         """Let the prior look at the level, once."""
@@ -198,6 +200,8 @@ class DecoderState:
         placed = functional.pixel_shuffle(cells.index_copy_(1, places_of(quarters, indices), indices), 2)
         if self.level == 1:  # nothing needs the references any more
             self._matched = self.sources = []
+        if quarters.stop == QUARTERS:
+            self._forecast = None
         self.indices = self.indices + placed[..., : self.indices.shape[2], : self.indices.shape[3]]
 
     def decoded(self) -> Decoded:
