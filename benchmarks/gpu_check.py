@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -138,13 +139,15 @@ def profiled(device: torch.device) -> dict[str, object]:
 
 def counts() -> Rows:
     """Count on the simulated device, in a warm process: for a shape that is new, and once its graphs are recorded."""
+    with Simulation():
+        works(PIECE, 1, 1, DEVICE)["decode"]()  # which loads the prior
     for count in COUNTED:
         own = works(PIECE, count, 1, DEVICE)
         with Simulation(count_launches=True) as simulation:
             for name, turn in [
-                ("decode", "first"),
-                *itertools.product(own, ["new"]),
-                ("replay", "second"),
+                ("decode", "new"),
+                ("replay", "new"),
+                ("replay", "recording"),
                 *itertools.product(own, ["known"]),
             ]:
                 if turn == "new":
@@ -168,6 +171,7 @@ def main() -> None:
     if (chosen := parser.parse_args()).publish:
         return publish(json.loads(chosen.publish.read_text()))
     report: dict[str, Any] = {"device": chosen.device, "torch": torch.__version__, **provenance(), "tables": {}}
+    warnings.filterwarnings("ignore", ".*(16-bit depth|fisheye model)")  # of the stored streams' inputs
     chosen.output.parent.mkdir(parents=True, exist_ok=True)
     start, real = time.time(), chosen.device != "simulated"
 

@@ -50,7 +50,7 @@ class Group:
 class Manner:
     round_trip_bits: float = ROUND_TRIP_BITS
     thorough: bool = False  # see `Word`
-    blind: bool = False  # whether to replay recordings without waiting for the device. No word then gets a fault
+    alive: Tensor | None = None  # to replay without waiting for the device, and so with no faults: see `Decoder`
 
 
 @torch.no_grad()
@@ -65,12 +65,12 @@ def decode_words(groups: Sequence[Group], device: torch.device, manner: Manner) 
         for place, (each, count) in enumerate(zip(slots, counts, strict=True))
         if each.planes and each.source is not None
     }
-    predictions = [_prediction(each, device, manner.blind) for each in groups]
+    predictions = [_prediction(each, device, manner.alive is not None) for each in groups]
     side = _with_plain_bits(groups, predictions, slots, words)
     words = {n: each for n, each in words.items() if slots[n].fault is None and len(slots[n].sent.plain) < each.length}
     decoder = Decoder(side, LIMITED_FROM[manner.thorough])
-    if manner.blind and words:
-        decoder.attempt_blindly([blind_replay(each, slots[place].sent) for place, each in words.items()])
+    if manner.alive is not None and words:
+        decoder.attempt_blindly([blind_replay(each, slots[place].sent) for place, each in words.items()], manner.alive)
     elif words:
         _drive({place: _steps(slots[place], each, side, manner) for place, each in words.items()}, slots, decoder)
     for place, word in words.items():

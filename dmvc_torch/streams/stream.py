@@ -11,9 +11,7 @@ from dmvc_torch.streams.declaration import BUDGET_VERSION, COMPACT_VERSION, VERS
 from dmvc_torch.streams.remote import RemoteRecord
 
 FULL_CRC_BITS, FINGERPRINT_BITS, PRIOR_HASH_BITS = 32, 16, 24
-WORD_CRC_BITS = (
-    7  # of a rateless word. If a wrong one passes these, the index check sees it, and the decoder starts again
-)
+WORD_CRC_BITS = 8  # of a rateless word. If a wrong one passes these, the index check sees it, and a second pass follows
 MOST_CAMERAS = 16  # of a rig
 SCALES = (1, 2, 4, 8, 16)
 ERROR_UNIT, SKETCH_SUMS = 2**12, (0, 127, 251, 509)  # the sums are primes, so that none keeps to a column

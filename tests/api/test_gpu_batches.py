@@ -1,7 +1,10 @@
 """What a batch shares, and how seldom it waits for its device."""
 
+from dataclasses import replace
+
 import pytest
 import torch
+from containers import unpack
 from scenery import clip, psnr, views
 from simulation import DEVICE, Simulation
 from torch.distributions import Normal
@@ -10,8 +13,11 @@ from torch.utils.data import DataLoader
 import dmvc_torch
 from dmvc_torch import DecodedDataset, DmvcError, DmvcNotice, decode, decode_batch, encode, graphs
 from dmvc_torch.codecs.pyramid.loop import Decoding
+from dmvc_torch.exchange import side_information
+from dmvc_torch.ldpc.gpu.engine import Fused
 from dmvc_torch.ldpc.rateless.decoder import Decoder
 from dmvc_torch.media.pixels import to_pillow
+from dmvc_torch.streams.container import pack
 
 QUALITIES = (30, 55, 80)
 PAIRS = [views(40, 48, (2 + seed, 0), channels=3, seed=seed) for seed in range(len(QUALITIES))]
@@ -80,8 +86,8 @@ def test_a_graph_that_differs_from_its_function_is_not_used(alone, monkeypatch):
 
 def test_a_kernel_that_claims_wrong_bits_gives_an_error_and_no_picture(alone, monkeypatch, gpu):
     def wrong(real):
-        def attempt(self, tries):
-            found = real(self, tries)
+        def attempt(self, *given):
+            found = real(self, *given)
             self.engine.bits[:1] ^= True
             return found
 
@@ -132,3 +138,33 @@ def test_a_dataset_decodes_a_loaders_batch_as_one_on_the_device(alone, passes, g
     (tmp_path / "streams/b.dmvc").write_bytes(b"DMVC")
     with pytest.raises(DmvcError, match=r"b\.dmvc.*cut short"):
         pictures[1]
+
+
+def test_a_stream_that_fails_in_a_replay_takes_no_further_tries_and_the_others_decode(alone, monkeypatch):
+    stream, planned, real = unpack(alone[1][1].received), [], Fused.attempt
+    place = next(n for n, word in enumerate(stream.words) if len(word.parity))
+    words = [
+        *stream.words[:place],
+        replace(stream.words[place], crc=stream.words[place].crc ^ 1),
+        *stream.words[place + 1 :],
+    ]
+    received = [alone[1][0].received, pack(replace(stream, words=tuple(words))), alone[1][2].received]
+
+    def attempt(self, tries, plans):
+        planned.extend(bool(own.any()) for each, own in zip(tries, plans, strict=True) if each.word == 1)
+        real(self, tries, plans)
+
+    monkeypatch.setattr(Fused, "attempt", attempt)
+    with Simulation():
+        first, failed, last = decode_batch(received, REFERENCES, device=DEVICE)
+        assert_alike([first, last], alone[1][::2])
+    assert isinstance(failed, DmvcError) and planned[0] and len(planned) > 2 and not any(planned[1:])
+
+
+def test_wrong_words_that_pass_their_checks_get_one_second_pass_together(alone, passes, monkeypatch):
+    real, calls = side_information.to_symbols, []
+    monkeypatch.setattr(
+        side_information, "to_symbols", lambda *given: calls.append(0) or real(*given) + (len(calls) == 1)
+    )
+    assert_alike(decode_batch(alone[0], REFERENCES), alone[1])
+    assert passes == [len(QUALITIES)] * 2

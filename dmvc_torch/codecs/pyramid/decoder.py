@@ -17,6 +17,7 @@ from dmvc_torch.codecs.pyramid.rig import decode_rig
 from dmvc_torch.codecs.references import References
 from dmvc_torch.codecs.results import DecodeResult, PictureDecoder
 from dmvc_torch.exchange.channel import source_for, transmission_of
+from dmvc_torch.streams.stream import FULL_CRC_BITS
 
 __all__ = ["decode_batch", "decode_rig", "load_prior", "prepare_picture", "prior_bytes", "shared_prior"]
 
@@ -40,11 +41,18 @@ def prepare_picture(
 def decode_batch(jobs: Sequence[PictureJob], abandoned: Event) -> list[DecodeResult | None]:
     """Decode pictures of one kind as a batch. One that fails is returned as None, to get the slow retries alone."""
     sources = [source_for([job.stream], job.receipt.crc_bits, retries=False) for job in jobs]
-    batch = replace(batch_of(jobs), abandoned=abandoned)
-    found = Decoding(replace(batch, blind=may_be_blind(batch)), sources).run(views_of(jobs))
-    return [
-        result_of(transmission_of(found, [job.stream], source, job.receipt), job, place, job.given)
-        if found.is_verified(place)
-        else None
-        for place, (job, source) in enumerate(zip(jobs, sources, strict=True))
-    ]
+    results: list[DecodeResult | None] = [None] * len(jobs)
+    due = list(range(len(jobs)))
+    while due:
+        batch = replace(batch_of(own := [jobs[each] for each in due]), abandoned=abandoned)
+        found = Decoding(replace(batch, blind=may_be_blind(batch)), [sources[each] for each in due]).run(views_of(own))
+        again = []
+        for place, (number, job, source) in enumerate((each, jobs[each], sources[each]) for each in due):
+            if found.is_verified(place):
+                done = transmission_of(found, [job.stream], source, job.receipt)
+                results[number] = result_of(done, job, place, job.given)
+            elif source.live and source.crc_bits < FULL_CRC_BITS and found.finished and not found.faults[place]:
+                source.crc_bits = FULL_CRC_BITS  # a wrong word has passed a short one
+                again.append(number)
+        due = again
+    return results

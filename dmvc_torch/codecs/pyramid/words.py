@@ -47,7 +47,7 @@ class StreamBatch:
     abandoned: Event = field(default_factory=Event)  # another thread sets it to end the loop
     exact: bool = False  # whether to take the exact root for a short-form receipt too, as a GPU's decoder did
     finest: int = 1  # the last level to decode
-    blind: bool = False  # see `Manner`
+    blind: bool = False  # whether to replay without waiting for the device
 
     @property
     def layout(self) -> Layout:
@@ -81,6 +81,7 @@ class Words:
         # The first word that a single stream lacks, since it stops at a limit.
         self.end = len(first.words) - 1 if first.receipt and first.receipt.limited else None
         self.one_by_one = self.end is not None or isinstance(sources[0], LimitedCamera)
+        self._alive = torch.ones(len(sources), dtype=torch.bool, device=job.device) if job.blind else None
         # Paired words have kernels only for a CPU.
         self.device = torch.device("cpu") if not job.rateless and runs_compiled() else job.device
 
@@ -151,7 +152,7 @@ class Words:
         for number, run in runs.items():
             slots = [Slot(sources.get(n), number, each.words[number].planes) for n, each in enumerate(job.streams)]
             groups.append(Group(model.of_each(run, len(slots)), slots, run.stop - run.start))
-        manner = Manner(ROUND_TRIP_BITS * (1 + 5 * boost), blind=job.blind)
+        manner = Manner(ROUND_TRIP_BITS * (1 + 5 * boost), alive=self._alive)
         for (number, run), group, decoded in zip(
             runs.items(), groups, decode_words(groups, found.device, manner), strict=True
         ):

@@ -384,7 +384,8 @@ def decode(
     built_gain, built_limit, looks = tl.load(state), tl.load(state + 1), tl.load(state + 2)
     errors, first, verified, turn = tl.load(outcome + 1), tl.load(outcome + 2), length < 0, 0 * length
 
-    while (turn < efforts) & ~verified:
+    turns = tl.where(_int(plans + tl.program_id(0) * efforts * PLAN) > 0, efforts, 0)
+    while (turn < turns) & ~verified:
         effort, own = row + ROW + turn * EFFORT, plans + (tl.program_id(0) * efforts + turn) * PLAN
         progress, most_strikes, free_wakings, most_rounds = (
             tl.load(effort),

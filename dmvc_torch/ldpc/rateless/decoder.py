@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from dmvc_torch.devices import upload
 from dmvc_torch.ldpc import gpu
 from dmvc_torch.ldpc.engine import runs_compiled
 from dmvc_torch.ldpc.gpu.engine import Fused
@@ -24,7 +26,7 @@ class Engine(Protocol):
     outcomes: Tensor  # int64 [words, 3]: 1 if its last try has verified it; its expected errors; `Plan.errors`
 
     def attempt(self, tries: Sequence[Try], plans: Tensor) -> None:
-        """Make at most one try for each word."""
+        """Make at most one try for each word. A plan of zeros is skipped."""
 
 
 @dataclass(frozen=True)
@@ -49,9 +51,15 @@ class Decoder:
         rows = self.engine.outcomes.tolist()
         return [Outcome(bool(rows[n.word][0]), rows[n.word][1] / rows[n.word][2]) for n in tries]
 
-    def attempt_blindly(self, tries: Sequence[Try]) -> None:
-        """Make the tries, and do not look how they went."""
-        self.engine.attempt(tries, Planner(self._side.statistics, self._limited_from)(tries))
+    def attempt_blindly(self, tries: Sequence[Try], alive: Tensor) -> None:
+        """Make the tries, and do not look how they went.
+
+        alive: bool [streams], whose words are in turn. One that fails is marked there, and costs no further work.
+        """
+        words = upload(np.array([each.word % len(alive) for each in tries]), alive.device)
+        self.engine.attempt(tries, Planner(self._side.statistics, self._limited_from)(tries) * alive[words, None, None])
+        verified, _, tried = self.engine.outcomes.view(-1, len(alive), 3).unbind(2)
+        alive &= (verified >= tried.sign()).all(0)
 
 
 def engine_for(side: SideInformation) -> Engine:

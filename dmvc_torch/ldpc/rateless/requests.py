@@ -39,6 +39,7 @@ _RETRIED_BITS = 2_000_000  # a short word's outcome is more by chance, and its t
 _FUTILE_FROM, _FUTILE_ABOVE = 3, 0.94  # after so many tries, one that leaves this share of the errors is the last
 _CODING_COSTS = 22  # bits of a coded word beside its parity: its code, its counts and its CRC
 _GUARDS, _MOST_GUARDS, _GUARDS_AT = 0.06, 0.03, 0.15  # first, in roots; as a share; more below this share of the errors
+_LIKELIEST_BELOW = 2  # bits. Beyond, the likeliest word is seldom right, and each wrong one may pass its check
 _SPARSE_BELOW = 0.003  # bits of entropy for each bit: of such a word, models often misjudge the entropy by a third
 _STRIDES_FROM = (0.93, 0.86, 0.6)  # shares of the errors left
 _LOST_BELOW = 0.01  # a decoder that fails twice with so few errors left has settled on wrong bits
@@ -79,7 +80,8 @@ def ask(word: Word, side: Summary, reply: Reply, round_trip_bits: float) -> Step
     spread = max(spread, 0.2 * should * (side.entropy < _SPARSE_BELOW * word.length))
     leap = math.sqrt(2 * round_trip_bits * spread)  # the step at which the trips cost as much as asking too much
     first = should - spread * (0.5 if leap else word.pace(should).spreads)
-    step = step_for(max(first, len(reply.parity), plain > 0), checks_at)  # plain bits without parity are the whole word
+    least = plain > 0 or side.entropy > _LIKELIEST_BELOW  # plain bits without parity are the whole word
+    step = step_for(max(first, len(reply.parity), least), checks_at)
     guard_step = step_for(max(_GUARDS * math.sqrt(should) * (1 + 2 * bool(leap)), len(reply.guards)), guards_at)
     left, fresh, asked = 1.0, True, 0
     while (count := checks_at(step)) < (word.length - plain) / (1 + (count > 2 * should + 50)):
@@ -104,8 +106,8 @@ def ask(word: Word, side: Summary, reply: Reply, round_trip_bits: float) -> Step
         stride *= not (guarded and left < _LOST_BELOW)  # only guards tell a codeword of low weight from the word
         fresh = not count or (left < _LOST_BELOW and before < _LOST_BELOW)
         growth = _CLOSE_GROWTH if left < _CLOSE else _GROWTH
-        least = count + max(leap, growth * (count - _WRONG_FROM * should))
-        step = max(step + stride, step_for(least, checks_at) * bool(stride))
+        wanted = count + max(leap, growth * (count - _WRONG_FROM * should))
+        step = max(step + stride, step_for(wanted, checks_at) * bool(stride))
     yield Request(word.number, 0, word.length, 0, code)
     return True
 

@@ -43,7 +43,7 @@ class Stepwise:
         self._ranges = [each.ranges.tolist() for each in side.nodes]
 
     def attempt(self, tries: Sequence[Try], plans: Tensor) -> None:
-        running = [self._attempt(each, rows) for each, rows in zip(tries, plans.tolist(), strict=True)]
+        running = [self._attempt(each, rows) for each, rows in zip(tries, plans.tolist(), strict=True) if rows[0][0]]
         self._steps.drive(running)
 
     def _attempt(self, tried: Try, rows: list[list[int]]) -> Generator[Job, Progress, None]:
