@@ -7,7 +7,7 @@ wait, the caller's own thread does the alike steps together.
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -38,6 +38,9 @@ def is_running() -> bool:
 def join(kind: Hashable, work: Callable[[Sequence[Item]], None], item: Item) -> None:
     """Wait until the work is done on this item and on others of its kind. After an error, it must be repeatable."""
     _own.events.put(step := _Step(kind, work, item))
+    wait([step.done, _own.abandoned], return_when=FIRST_COMPLETED)
+    if _own.abandoned.done():
+        raise _AbandonedError
     step.done.result()
 
 
@@ -48,10 +51,11 @@ def run(tasks: Iterable[tuple[Callable[[], Result], float]]) -> Iterator[tuple[i
     One that leaves no room for a second of its size runs in the caller's thread, where Ctrl-C reaches it.
     """
     events, waiting, shares = SimpleQueue[Any](), list[_Step](), dict[int, float]()
+    abandoned = Future[None]()
 
     def start(place: int, task: Callable[[], Result]) -> None:
         def in_thread() -> Result:
-            _own.events = events
+            _own.events, _own.abandoned = events, abandoned
             return task()
 
         pool.submit(in_thread).add_done_callback(lambda outcome: events.put((place, outcome)))
@@ -78,11 +82,7 @@ def run(tasks: Iterable[tuple[Callable[[], Result], float]]) -> Iterator[tuple[i
                     del shares[event[0]]
                     yield event
         finally:
-            while shares:
-                if isinstance(event := waiting.pop() if waiting else events.get(), _Step):
-                    event.done.set_exception(_AbandonedError())
-                else:
-                    del shares[event[0]]
+            abandoned.set_result(None)
 
 
 def _at_once(task: Callable[[], Result]) -> Future[Result]:

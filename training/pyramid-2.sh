@@ -18,5 +18,4 @@ train restorer 12500 0.0015 picture-restorer
 train prior 6000 0.0007 picture-prior-again --seed 3
 train restorer 7000 0.0008 picture-restorer-again --seed 3
 train prior 6000 0.001 frame-prior "$data/video" --motion
-train restorer 4000 0.001 frame-restorer "$data/video" --motion
 python -c "import sys, dmvc_torch as d; d.save_prior(d.load_prior(sys.argv[1]).half(), sys.argv[2])" "$start" "$out/pyramid-2.pt"

@@ -122,7 +122,7 @@ _SECOND = Configuration(
 )
 GENERATIONS = {
     "pyramid-1": Generation("pyramid-1.pt", 0x9C8EE3, short_form_hash=0x913302C9),
-    "pyramid-2": Generation("pyramid-2.pt", 0x469730, _SECOND),
+    "pyramid-2": Generation("pyramid-2.pt", 0xA8FBBB, _SECOND),
 }
 DEFAULT_GENERATION = "pyramid-2"  # for new decodes; a replay takes what its receipt names
 OF_THE_CAMERA = Configuration()  # the stages in which a camera writes its words

@@ -44,9 +44,10 @@ _SPARSE_BELOW = 0.003  # bits of entropy for each bit: of such a word, models of
 _STRIDES_FROM = (0.93, 0.86, 0.6)  # shares of the errors left
 _LOST_BELOW = 0.01  # a decoder that fails twice with so few errors left has settled on wrong bits
 _HASTY_LOAD = 0.08  # more, since a word that stalls at the start wastes less time than one that stalls on the way
-_WRONG_FROM = 1.25  # times what a word should need: from here its side information is wrong, and the steps grow
-_GROWTH, _CLOSE_GROWTH, _CLOSE = 0.3, 0.1, 0.4  # by so much of the excess; less below this share of the errors
-_HURRY_FROM, _HURRY = 14, 1.3  # from so many requests the least stride grows, since a batch waits for its slowest word
+_WRONG_FROM = 1.7  # times what a word should need: from here its side information is wrong, and the steps grow
+_GROWTH, _CLOSE = (0.3, 0.1), 0.4  # by so much of the excess; the second below this share of the errors
+# From so many requests, a step is at least a share of the parity, as the strides go: a batch waits for its slowest word.
+_HURRY_FROM, _HURRY = 12, (0.05, 0.04, 0.015, 0.01)
 _DOUBT = 1 - np.tanh(np.arange(CLIP) / (2 * LLR_UNIT)) ** 2  # by the size of an LLR
 
 # It yields requests, which get replies, and tries, which get outcomes. It returns whether the word is verified.
@@ -102,11 +103,10 @@ def ask(word: Word, side: Summary, reply: Reply, round_trip_bits: float) -> Step
             stride = 4 * pace.strides[1]
         else:
             stride = pace.strides[sum(left < each for each in _STRIDES_FROM)]
-        stride = max(stride, int(_HURRY ** min(asked - _HURRY_FROM * (1 + 2 * word.thorough), 20)))
         stride *= not (guarded and left < _LOST_BELOW)  # only guards tell a codeword of low weight from the word
         fresh = not count or (left < _LOST_BELOW and before < _LOST_BELOW)
-        growth = _CLOSE_GROWTH if left < _CLOSE else _GROWTH
-        wanted = count + max(leap, growth * (count - _WRONG_FROM * should))
+        share = _HURRY[sum(left < each for each in _STRIDES_FROM)] * (asked >= _HURRY_FROM * (1 + 2 * word.thorough))
+        wanted = count + max(leap, share * count, _GROWTH[left < _CLOSE] * (count - _WRONG_FROM * should))
         step = max(step + stride, step_for(wanted, checks_at) * bool(stride))
     yield Request(word.number, 0, word.length, 0, code)
     return True
