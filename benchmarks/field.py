@@ -15,7 +15,7 @@ import dmvc_torch
 from dmvc_torch.media.pictures import read_picture
 from dmvc_torch.media.pixels import from_pillow, to_pillow
 
-LEARNED_FROM, STEPS = 14, 900  # of KITTI's 20 pairs; as many as fit into ten minutes
+LEARNED_FROM = 14  # of KITTI's 20 pairs
 MOUNTS = {
     "upside down": lambda view: view.rotate(180),
     "in portrait": lambda view: view.rotate(90, expand=True),
@@ -56,7 +56,7 @@ def mounts(data: Path) -> Rows:
 
 
 def learning(data: Path) -> Rows:
-    """`train_prior` on one thread, with the references that its decoder will have."""
+    """`train_prior` with its defaults on one thread, with the references that its decoder will have."""
     torch.set_num_threads(1)
     paths = {side: sorted(data.glob(f"test/stereo_video/kitti/{side}/*")) for side in ("left", "right")}
     files = {side: [*map(dmvc_torch.encode, each)] for side, each in paths.items()}
@@ -75,7 +75,7 @@ def learning(data: Path) -> Rows:
                     else:
                         Path(folder, side, f"{number}.dmvc").write_bytes(file)
             prior, start = dmvc_torch.load_prior(), time.process_time()
-            dmvc_torch.train_prior(prior, folder, training=dmvc_torch.Training(steps=STEPS, bfloat16=True))
+            dmvc_torch.train_prior(prior, folder)
             taken = time.process_time() - start
         before, after = (sum(len(each.received) for each in decoded(own)) for own in (None, prior))
         yield "field", way, {"time of one core": (taken, "s"), "bytes": (100 * after / before - 100, "percent")}

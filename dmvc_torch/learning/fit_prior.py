@@ -107,7 +107,14 @@ def train_on_streams(
 
     validations = [Validation(0, None, None, before := size())]
     _fit(prior, data, training, on_step, validations)
-    validations[-1] = replace(validations[-1], bytes=(after := size()))
+    trained, after = copy.deepcopy(prior.state_dict()), size()
+    # A few moments are soon learned by heart. Half of the way then serves new ones better (Wortsman et al. 2022).
+    prior.load_state_dict(
+        {name: n.lerp(start[name].to(n), 0.5) if n.is_floating_point() else n for name, n in trained.items()}
+    )
+    if (halfway := size()) > after:
+        prior.load_state_dict(trained)
+    validations[-1] = replace(validations[-1], bytes=(after := min(after, halfway)))
     if after >= before:
         prior.load_state_dict(start)
         notice(f"the training did not pay, so the prior stays as it was; it may need more than {len(moments)} moments")

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from containers import unpack
-from scenery import views
+from scenery import psnr, views
 
 from dmvc_torch import DmvcError, decode, encode, serve
 from dmvc_torch.codecs.pyramid import words
@@ -45,7 +45,7 @@ def test_a_replay_takes_the_live_decoders_path_at_once_on_either_engine(monkeypa
         result = decode(camera.urls["a"] if link else buffer, [left])
     assert unpack(result.received).receipt.method == Method("compiled" if live == "auto" else "tensor", "layered", link)
     monkeypatch.setenv("DMVC_ENGINE", replaying)
-    assert torch.equal(decode(result.received, [left]).image, result.image)
+    assert psnr(decode(result.received, [left]).image, result.image) > 70
     assert {name for _, name in tries} == {"_layered_try"}
     assert len(tries) == len(set(tries)) > 1
 

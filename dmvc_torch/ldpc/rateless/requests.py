@@ -46,7 +46,7 @@ _LOST_BELOW = 0.01  # a decoder that fails twice with so few errors left has set
 _HASTY_LOAD = 0.08  # more, since a word that stalls at the start wastes less time than one that stalls on the way
 _WRONG_FROM = 1.7  # times what a word should need: from here its side information is wrong, and the steps grow
 _GROWTH, _CLOSE = (0.3, 0.1), 0.4  # by so much of the excess; the second below this share of the errors
-# From so many requests, a step is at least a share of the parity, as the strides go: a batch waits for its slowest word.
+# From so many requests, each stride is at least a share of the parity, since a batch waits for its slowest word.
 _HURRY_FROM, _HURRY = 12, (0.05, 0.04, 0.015, 0.01)
 _DOUBT = 1 - np.tanh(np.arange(CLIP) / (2 * LLR_UNIT)) ** 2  # by the size of an LLR
 
