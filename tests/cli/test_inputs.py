@@ -18,11 +18,10 @@ def test_the_flag_for_twelve_bits_scales_the_picture_and_its_reference(command):
     Image.fromarray(torch.cat([LEFT, TARGET], 2)[0].numpy().astype(np.uint16) * 16).save("both.tiff")
     assert "from 1296 to 3696" in command("encode both.tiff:right -o a.dmvc")[2]
     assert command("encode both.tiff:right -o a.dmvc --bits 12 --quality 95")[0] == 0
-    sizes = [
-        json.loads(command(f"decode a.dmvc --ref both.tiff:left -o a.png --json {flag}")[1])["received_bytes"]
-        for flag in ("", "--bits 12")
-    ]
-    assert sizes[1] < sizes[0] and psnr(TARGET, torch.tensor(read_picture("a.png"))) > 38
+    assert command("decode a.dmvc --ref both.tiff:left --bits 12 -o a.png --save-received got.dmvc")[0] == 0
+    replay = "decode got.dmvc --ref both.tiff:left -o b.png"  # which needs the very same reference
+    assert command(replay)[0] != 0 and command(f"{replay} --bits 12")[0] == 0
+    assert psnr(TARGET, torch.tensor(read_picture("a.png"))) > 38
 
 
 def test_the_flag_names_a_raw_files_pixel_format(command, assert_refused):

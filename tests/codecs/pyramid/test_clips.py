@@ -261,5 +261,5 @@ def test_a_long_clip_keeps_more_of_each_words_crc(monkeypatch):
     monkeypatch.setattr("dmvc_torch.codecs.pyramid.clips.camera_decoder._FEW_FRAMES", 1)
     result = decode_clip(encode_clip(clip(3, 16, 16)))
     with read_clip(result.received, CODECS) as reader:
-        assert reader.header.receipt.crc_bits == 7 + 2
+        assert reader.header.receipt.crc_bits == 8 + 2
     assert torch.equal(decode_clip(result.received).frames, result.frames)
