@@ -1,4 +1,5 @@
 import _thread
+import signal
 import socket
 import threading
 import time
@@ -284,8 +285,10 @@ def test_a_drop_in_the_tls_handshake_and_a_proxys_502_are_tried_again(tmp_path, 
     assert not detours
 
 
-def test_a_server_that_is_waited_for_wakes_for_an_interruption_that_no_signal_brings():
+def test_a_server_that_is_waited_for_wakes_for_an_interruption_that_no_signal_brings(request):
     """That is how Ctrl-C arrives on Windows."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     given_up = threading.Event()
     with serve({"a": BUFFER}) as camera:
         threading.Timer(0.05, _thread.interrupt_main).start()
