@@ -123,13 +123,16 @@ def test_gops_in_a_batch_give_the_same_frames_with_fewer_requests():
 
 
 @pytest.mark.slow
-def test_other_arithmetic_gives_the_very_same_frames_down_a_long_gop(tmp_path):
-    live = decode_clip(encode_clip(clip(17, 24, 32, (1, 1)).clamp(90, 170), quality=70, gop=16))
+@pytest.mark.parametrize(("codec", "rounded"), [("progressive", 0), ("pyramid", 5)])
+def test_other_arithmetic_does_not_drift_down_a_long_gop(codec, rounded, tmp_path):
+    """The restorer of `pyramid` works in floats, so a few of the 13,056 values may round the other way."""
+    live = decode_clip(encode_clip(clip(17, 24, 32, (1, 1)).clamp(90, 170), codec, 70, gop=16))
     (tmp_path / "received").write_bytes(live.received)
     script = "import dmvc_torch, torch; torch.save(dmvc_torch.decode_clip('received').frames, 'frames')"
     other = {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "SSE41", "OMP_NUM_THREADS": "1"}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | other, check=True)
-    assert torch.equal(torch.load(tmp_path / "frames"), live.frames)
+    errors = (torch.load(tmp_path / "frames").int() - live.frames.int()).abs()
+    assert errors.max() <= 1 and errors.sum() <= rounded
 
 
 def test_a_wrong_word_that_passes_its_short_crc_is_caught_in_its_group(monkeypatch):
