@@ -103,7 +103,25 @@ def sample(planes: Tensor, x: Tensor, y: Tensor, mode: str = "bicubic", outside:
 
 def root(values: Tensor) -> Tensor:
     """Take a correctly rounded square root in float32. Torch's own, on a CPU, is often a last bit off."""
-    return values.double().sqrt_().to(values.dtype)
+    if values.device.type in ("cpu", "cuda"):
+        return values.double().sqrt_().to(values.dtype)
+    return mended_root(values)
+
+
+def mended_root(values: Tensor) -> Tensor:
+    """Take `root` on a device that may lack float64, with one Newton step.
+
+    Its residual is exact, from halves of 12 bits (Dekker 1971), and it is taken a little low, since such a step always
+    lands high. A test goes through every mantissa.
+    """
+    near = values.sqrt()
+    with torch.no_grad():
+        high = near * 4097
+        high -= high - near
+        low = near - high
+        step = (values - high * high - (high + high) * low - low * low) / (near + near).clamp_(min=1e-30)
+        step -= step.abs() * 2**-23
+    return near + step
 
 
 def host_root(values: Tensor) -> Tensor:

@@ -16,11 +16,13 @@ def test_the_root_of_every_mantissa_is_correctly_rounded_whichever_way_the_devic
     monkeypatch.setattr(torch.Tensor, "sqrt", lambda values: rounded_root(values, off_by))
     for values in torch.arange(0x3F800000, 0x40800000, dtype=torch.int32).view(torch.float32).split(2**17):
         assert torch.equal(exact.root(values), rounded_root(values))
+        assert torch.equal(exact.mended_root(values), rounded_root(values))
 
 
-def test_the_root_of_zero_and_its_gradient():
+@pytest.mark.parametrize("root", [exact.root, exact.mended_root])
+def test_the_root_of_zero_and_its_gradient(root):
     values = torch.tensor([0.0, 4.0], requires_grad=True)
-    (found := exact.root(values))[1].backward()
+    (found := root(values))[1].backward()
     assert found.tolist() == [0, 2] and values.grad[1] == 0.25
 
 
